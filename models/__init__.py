@@ -1,0 +1,1 @@
+"""The built-in models. Each file is also an example to copy."""

@@ -1,0 +1,1 @@
+"""Single-cluster PHD filters."""

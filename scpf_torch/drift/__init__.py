@@ -1,0 +1,1 @@
+"""Tools for a parent that shifts every detection alike: self-tuning and whole-recording fits."""

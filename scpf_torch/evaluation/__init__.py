@@ -1,0 +1,1 @@
+"""Simulation, error measures, the known-association bound, and running many jobs."""

@@ -1,0 +1,1 @@
+"""Reading detections, and writing results and checkpoints."""

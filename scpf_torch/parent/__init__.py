@@ -1,0 +1,1 @@
+"""Inference of the parent: the Pyro model, its engines, smoothing and fitting."""

@@ -1,0 +1,1 @@
+"""Pictures of a run: Matplotlib figures, the HTML page and TensorBoard."""
