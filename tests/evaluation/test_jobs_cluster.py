@@ -1,0 +1,67 @@
+"""A real Dask scheduler and two worker processes, all on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from scpf_torch.evaluation.jobs import run_jobs
+
+distributed = pytest.importorskip("distributed")
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The scheduler's address and the worker processes."""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    with ExitStack() as stack:
+
+        def start(role, *arguments):
+            command = [sys.executable, "-m", "dask", role, *LOOPBACK, *arguments]
+            process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, env=environment))
+            stack.callback(process.kill)
+            return process
+
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        address = None
+        while address is None:
+            assert scheduler.poll() is None
+            with suppress(OSError, ValueError):
+                address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
+            time.sleep(0.05)
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, workers
+
+
+def work(seed, fail=False, kill_once=None):
+    if fail:
+        raise ZeroDivisionError("on purpose")
+    result = np.random.default_rng(seed).random(3)
+    if kill_once and not os.path.exists(kill_once):
+        Path(kill_once).touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return result
+
+
+def test_study_that_loses_a_worker_gives_the_numbers_of_a_serial_run(cluster, tmp_path):
+    address, workers = cluster
+    jobs = {f"run {index}": {} for index in range(8)}
+    serial = run_jobs(work, jobs, workers=1)
+    jobs |= {"run 4": {"kill_once": str(tmp_path / "killed")}, "bad": {"fail": True}}
+    outcome = run_jobs(work, jobs, scheduler=address, folder=tmp_path / "results")
+    assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
+    assert len(serial.results) == 8
+    np.testing.assert_equal(outcome.results, serial.results)
+    assert {key: failure.message for key, failure in outcome.failures.items()} == {
+        "bad": "ZeroDivisionError: on purpose"
+    }
