@@ -1,0 +1,180 @@
+"""Find the cells of delimited text as spans of bytes, a block of rows at a time.
+
+CSV libraries give a cell's value but not its place. The place is what lets a message name the line,
+and lets a corrected file differ from its input in the coordinates alone.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.options import WHITESPACE
+from scpf_torch.io.sheet import Indices, Mask
+
+Bytes = NDArray[np.uint8]
+QUOTE, RETURN, NEWLINE = b'"\r\n'
+LONGEST_LINE = 1 << 24
+LONGEST_QUOTED_CELL = 1 << 16
+
+
+def byte_set(members: bytes) -> Mask:
+    """(256,) a look-up table that is true at these bytes."""
+    return np.isin(np.arange(256), list(members))
+
+
+BLANK = byte_set(b" \t\r\n\x1a")  # \x1a ends a file under DOS
+
+
+@dataclass(frozen=True)
+class Block:
+    """N whole rows that hold C cells.
+
+    Attributes:
+        text: The rows' bytes.
+        data: The same with a newline added, so that every row has an end.
+        starts, ends: (C,) each cell's span, with its padding and quotes.
+        first: (N + 1,) row n has the cells `first[n]:first[n + 1]`.
+        bounds: (N + 1,) row n has the bytes `bounds[n]:bounds[n + 1]`.
+        lines: (N + 1,) the line on which each row begins.
+    """
+
+    text: bytes
+    data: Bytes
+    starts: Indices
+    ends: Indices
+    first: Indices
+    bounds: Indices
+    lines: Indices
+
+    def __len__(self) -> int:
+        return len(self.first) - 1
+
+    def line(self, row: int) -> bytes:
+        """One row as written."""
+        return self.text[self.bounds[row] : self.bounds[row + 1]].strip(b"\r\n")
+
+    def row(self, row: int) -> list[bytes]:
+        """One row's cells, without padding or quotes."""
+        part = slice(self.first[row], self.first[row + 1])
+        spans = zip(self.starts[part].tolist(), self.ends[part].tolist(), strict=True)
+        cells = [self.text[start:end].strip(b" \t\r\n\x1a") for start, end in spans]
+        return [
+            cell[1:-1].replace(b'""', b'"').strip() if cell[:1] == cell[-1:] == b'"' else cell
+            for cell in cells
+        ]
+
+    def spans(self, rows: Indices, column: int) -> tuple[Indices, Indices]:
+        """Where a column's content starts and ends. It is empty in a row that is too short."""
+        cell = self.first[rows] + column
+        present = cell < self.first[rows + 1]
+        starts, ends = self.bounds[rows], self.bounds[rows]
+        starts[present], ends[present] = self.starts[cell[present]], self.ends[cell[present]]
+        self._trim(starts, ends)
+        quoted = (ends - starts > 1) & (self.data[starts] == QUOTE) & (self.data[ends - 1] == QUOTE)
+        if quoted.any():
+            starts, ends = starts + quoted, ends - quoted
+            self._trim(starts, ends)
+        return starts, ends
+
+    def _trim(self, starts: Indices, ends: Indices) -> None:
+        for edge, inside, step in ((starts, 0, 1), (ends, -1, -1)):
+            padded = np.flatnonzero(BLANK[self.data[edge + inside]] & (starts < ends))
+            while len(padded):
+                edge[padded] += step
+                more = BLANK[self.data[edge[padded] + inside]] & (starts[padded] < ends[padded])
+                padded = padded[more]
+
+    def column(self, rows: Indices, column: int) -> pa.Array:
+        """A column's content in these rows, as binary strings."""
+        pieces = self._cut(np.column_stack(self.spans(rows, column)))
+        return pieces.take(np.arange(1, len(pieces), 2))
+
+    def replaced(self, rows: Indices, columns: Mapping[int, pa.Array]) -> bytes:
+        """The block's text with new content in some columns of these rows."""
+        order = sorted(columns)
+        pieces = self._cut(np.column_stack([edge for c in order for edge in self.spans(rows, c)]))
+        choice = np.arange(len(pieces))
+        choice[1::2] = (
+            len(pieces) + np.arange(len(order) * len(rows)).reshape(len(order), -1).T.ravel()
+        )
+        joined = pa.concat_arrays([pieces, *(columns[c] for c in order)]).take(choice)
+        return joined.buffers()[2].to_pybytes()[: joined.total_values_length]
+
+    def _cut(self, edges: Indices) -> pa.Array:
+        """The text cut at rising offsets, without a copy: gap, cell, gap, ..., cell, gap."""
+        offsets = np.concatenate([[0], edges.ravel(), [len(self.text)]]).astype(np.int32)
+        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self.text)]
+        return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+
+
+def blocks(chunks: Iterable[bytes], delimiter: str, label: str) -> Iterator[Block]:
+    """Split a stream into blocks, whose texts add up to the stream."""
+    line, rest = 1, b""
+    for chunk in chunks:
+        rest += chunk
+        if end := _last_row_end(rest):
+            block = split(rest[:end], delimiter, line)
+            line, rest = int(block.lines[-1]), rest[end:]
+            yield block
+        elif len(rest) > LONGEST_LINE:
+            raise InputError(f"{label}, line {line}: the line does not end; this is not a table")
+    if rest:
+        yield split(rest, delimiter, line)
+
+
+def _last_row_end(text: bytes) -> int:
+    """The last place to cut at, outside quotes where they pair up, or 0."""
+    end = text.rfind(b"\n") + 1 or text.rstrip(b"\r").rfind(b"\r") + 1
+    cut, quotes = end, text.count(b'"', 0, end)
+    while quotes % 2 and end - cut < LONGEST_QUOTED_CELL:
+        previous = text.rfind(b"\n", 0, cut - 1) + 1
+        cut, quotes = previous, quotes - text.count(b'"', previous, cut)
+    return end if quotes % 2 else cut
+
+
+def split(text: bytes, delimiter: str, line: int = 1) -> Block:
+    """Find the cells of some text that starts on a given line."""
+    data = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
+    breaks = _line_breaks(data)
+    all_breaks = np.flatnonzero(breaks)
+    parts = BLANK[data] if delimiter == WHITESPACE else (data == ord(delimiter)) | breaks
+    if b'"' in text:
+        parts &= ~_quoted(text, data, parts, delimiter)
+    bounds = np.concatenate([[0], all_breaks[parts[all_breaks]] + 1])
+    if delimiter == WHITESPACE:
+        edges = np.flatnonzero(np.diff(parts, prepend=True))
+        starts, ends = edges[0::2], edges[1::2]
+    else:
+        ends = np.flatnonzero(parts)
+        starts = np.concatenate([[0], ends[:-1] + 1])
+    first, lines = np.searchsorted(starts, bounds), line + np.searchsorted(all_breaks, bounds)
+    return Block(text, data, starts, ends, first, bounds, lines)
+
+
+def _line_breaks(data: Bytes) -> Mask:
+    """True at the last byte of LF, CR LF, CR CR LF or a lone CR."""
+    breaks = data == NEWLINE
+    returns = np.flatnonzero(data == RETURN)
+    after, later = data[returns + 1], data[np.minimum(returns + 2, len(data) - 1)]
+    breaks[returns] = (after != NEWLINE) & ~((after == RETURN) & (later == NEWLINE))
+    return breaks
+
+
+def _quoted(text: bytes, data: Bytes, parts: Mask, delimiter: str) -> Mask:
+    """True inside quotes that enclose a whole cell. Any other quote, as in 5", is plain text."""
+    quotes = np.flatnonzero(data == QUOTE)
+    beside = np.concatenate([quotes[0::2] - 1, quotes[1::2] + 1])
+    regular = parts[beside] | (data[beside] == QUOTE) | (data[beside] == RETURN)
+    if len(quotes) % 2 or not regular.all():
+        edge = rb" \t\r\n" if delimiter == WHITESPACE else re.escape(delimiter).encode() + rb"\r\n"
+        cell = rb'(?<![^%b]) *+("(?:[^"]++|"")*+")(?= *(?![^%b]))' % (edge, edge)
+        quotes = np.array([found.span(1) for found in re.finditer(cell, text)], dtype=np.int64)
+    lengths = np.diff(quotes.ravel(), prepend=0, append=len(data))
+    return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)

@@ -1,0 +1,142 @@
+"""Numbers as text, with either decimal mark and any usual grouping of thousands."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.sheet import Floats, Mask, shown
+
+MISSING = r"(?i)^(|[+-]?(nan|inf|infinity)|n/?a|#n/a|<na>|null|none|-+|\?)$"
+# The minus sign, no-break spaces and the Swiss apostrophe, in UTF-8 and then in a code page.
+LOOK_ALIKES = {
+    b"\xe2\x88\x92": b"-",
+    b"\xe2\x80\xaf": b" ",
+    b"\xe2\x80\x89": b" ",
+    b"\xe2\x80\x99": b"'",
+    b"\xc2\xa0": b" ",
+    b"\xa0": b" ",
+}
+
+
+def _pattern(decimal: str) -> str:
+    group = "[ ',]" if decimal == "." else "[ '.]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
+    return rf"^[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eEdD][+-]?\d+)?$"
+
+
+PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_NUMBER = re.compile("|".join(PATTERNS.values()).encode())
+
+
+def is_number(cell: bytes) -> bool:
+    """Whether one cell is a number under either decimal mark."""
+    if not cell.isascii():
+        for odd, plain in LOOK_ALIKES.items():
+            cell = cell.replace(odd, plain)
+    return _NUMBER.match(cell.strip()) is not None and not cell.endswith(b",")
+
+
+def is_missing(cell: bytes) -> bool:
+    """Whether one cell is a usual way to write that there is no finite value."""
+    return re.match(MISSING.encode(), cell) is not None
+
+
+def matches(cells: pa.Array, pattern: str) -> Mask:
+    """(N,) which cells match a regular expression."""
+    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+
+
+def _plain(cells: pa.Array) -> pa.Array:
+    for odd, plain in LOOK_ALIKES.items():
+        cells = pc.replace_substring(cells, odd, plain)
+    return pc.replace_substring_regex(cells, "^ +| +$", "")
+
+
+class Numerals:
+    """Reads and writes one file's numbers. The first cells with a mark settle which is decimal.
+
+    Args:
+        decimal: The mark, if it is known.
+        others: Cells from anywhere in the file, for when the columns read leave it open.
+        point_is_usual: Whether 1.234 may be taken as a fraction with no other sign of that.
+    """
+
+    def __init__(
+        self, decimal: str | None, others: Sequence[bytes] = (), point_is_usual: bool = True
+    ) -> None:
+        self.decimal = decimal
+        self._others = pa.array(others, pa.binary())
+        self._point_is_usual = point_is_usual
+
+    def settle(self, columns: Sequence[pa.Array], error: Callable[[int, str], InputError]) -> None:
+        """Find the decimal mark from columns of N cells, if they have any mark."""
+        if self.decimal or not columns:
+            return
+        cells = pa.concat_arrays(columns)
+        marked = np.flatnonzero(matches(cells, r"^[^A-Za-z]*[.,]\d"))
+        cells = _plain(cells.take(marked))
+        either = matches(cells, PATTERNS["."]) | matches(cells, PATTERNS[","])
+        if not either.any():
+            return
+        self.decimal = _favoured(cells) or _favoured(_plain(self._others))
+        if self.decimal:
+            return
+        if self._point_is_usual and not matches(cells.filter(either), ",").any():
+            self.decimal = "."
+            return
+        example = int(either.argmax())
+        raise error(
+            int(marked[example]) % len(columns[0]),
+            f"the mark in {shown(cells[example].as_py())} may be a decimal mark or group "
+            "thousands; say which is decimal with --decimal point or --decimal comma",
+        )
+
+    def parse(self, cells: pa.Array) -> tuple[Floats, Mask]:
+        """(N,) values, NaN where there is none, and (N,) which cells hold some other text."""
+        decimal = self.decimal or "."
+        if decimal == "." or not pc.any(pc.match_substring(cells, ".")).as_py():
+            try:
+                pointed = cells if decimal == "." else pc.replace_substring(cells, ",", ".")
+                return _floats(pointed), np.zeros(len(cells), dtype=bool)
+            except pa.ArrowInvalid:
+                pass
+        cells = _plain(cells)
+        valid = matches(cells, PATTERNS[decimal])
+        digits = pc.replace_substring_regex(cells.filter(valid), rf"[^\deEdD+\-{decimal}]", "")
+        digits = pc.replace_substring_regex(pc.replace_substring(digits, ",", "."), "[dD]", "e")
+        values = np.full(len(cells), np.nan)
+        values[valid] = _floats(digits)
+        return values, ~valid & ~matches(cells, MISSING)
+
+    def complaint(self, name: str, cell: bytes) -> str:
+        """What is wrong with a cell that gave no finite number, and the fix."""
+        if not cell:
+            return f"column {shown(name)} is empty; fill it in or remove the row"
+        found = f"column {shown(name)} holds {shown(cell)}"
+        if is_number(cell) and np.isnan(self.parse(pa.array([cell]))[0][0]):
+            return (
+                f"{found}, but the decimal mark was taken to be {self.decimal or '.'!r}; "
+                "use one mark throughout, or name it with --decimal"
+            )
+        return f"{found}, which is not a finite number; mend or remove the row"
+
+    def spell(self, values: Floats) -> pa.Array:
+        """(N,) the shortest binary strings that read back as these values."""
+        cells = pa.array(values).cast(pa.string()).cast(pa.binary())
+        return pc.replace_substring(cells, ".", ",") if self.decimal == "," else cells
+
+
+def _floats(cells: pa.Array) -> Floats:
+    return cells.cast(pa.float64()).to_numpy()
+
+
+def _favoured(cells: pa.Array) -> str | None:
+    """The decimal mark under which more of the cells are numbers."""
+    points, commas = (matches(cells, PATTERNS[mark]).sum() for mark in ".,")
+    return None if points == commas else "." if points > commas else ","

@@ -1,0 +1,196 @@
+"""Sort the lines of a text table: each is data, is skipped with a note, or is an error."""
+
+from __future__ import annotations
+
+import re
+from codecs import BOM_UTF8
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from string import ascii_letters
+
+import numpy as np
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.cells import Block, byte_set
+from scpf_torch.io.dates import DATE, is_date
+from scpf_torch.io.layout import COMMENT, Layout, Row, filled, is_value
+from scpf_torch.io.numerals import Numerals, is_missing, matches
+from scpf_torch.io.options import WHITESPACE
+from scpf_torch.io.sheet import Column, Indices, Mask, Request, counted, shown
+
+SUMMARY = re.compile(rb"(?i)(grand |sub)?(totals?|sum|summe|mean|average|median|count|min|max)\b")
+COMMENT_START = byte_set(b"#%/")
+LETTER = byte_set(ascii_letters.encode())
+
+
+class RowReader:
+    """One pass over the rows. Python looks at a row only where it is not plainly data."""
+
+    def __init__(
+        self, label: str, layout: Layout, numerals: Numerals, requests: Mapping[int, Request]
+    ) -> None:
+        self.label, self.layout, self.numerals, self.requests = label, layout, numerals, requests
+        self.width = len(layout.names)
+        self.dated = {
+            i for i, r in requests.items() if r.kind == "time" and self._mostly(is_date, i)
+        }
+        self.numeric = [i for i, r in requests.items() if r.kind != "text" and i not in self.dated]
+        self.starts_with_value = self._mostly(is_value, 0)
+        self.skipped: dict[str, list[tuple[int, bytes]]] = defaultdict(list)
+        self.skipped["above the data"] += self.layout.above
+        self.empty = self.short = self.spanning = 0
+        self.trailer: InputError | None = None
+
+    def _mostly(self, test: Callable[[bytes], bool], column: int) -> bool:
+        cells = [row[column] for row in self.layout.sample if column < len(row)]
+        return 2 * sum(map(test, cells)) > len(cells)
+
+    def read(self, block: Block) -> tuple[Indices, dict[int, Column]]:
+        """The data rows of a block, and the requested columns in them."""
+        rows = self._filled_rows(block)
+        cells = {index: block.column(rows, index) for index in self.requests}
+        self.numerals.settle(
+            [cells[index] for index in self.numeric],
+            lambda row, problem: self._error(block, rows[row], problem),
+        )
+        columns, faults = dict(cells), {}
+        for index, request in self.requests.items():
+            if index in self.numeric:
+                columns[index], garbled = self.numerals.parse(cells[index])
+                faults[index] = ~np.isfinite(columns[index]) if request.required else garbled
+            elif request.required:
+                faults[index] = ~matches(cells[index], DATE if index in self.dated else "(?s).")
+        keep = self._sort_out(block, rows, faults)
+        self.spanning += int((np.diff(block.lines)[rows[keep]] > 1).sum())
+        return rows[keep], {
+            index: column[keep] if index in self.numeric else column.filter(keep)
+            for index, column in columns.items()
+        }
+
+    def _filled_rows(self, block: Block) -> Indices:
+        """The rows below the header that hold more than delimiters and a line ending."""
+        rows = np.flatnonzero(block.lines[:-1] >= self.layout.first_line)
+        lengths, counts = np.diff(block.bounds)[rows], np.diff(block.first)[rows]
+        returns = (block.data[block.bounds[rows + 1] - 2] == ord("\r")) & (lengths > 1)
+        empty = counts == 0 if self.layout.delimiter == WHITESPACE else lengths - returns == counts
+        self.empty += int(empty.sum())
+        return rows[~empty]
+
+    def _sort_out(self, block: Block, rows: Indices, faults: Mapping[int, Mask]) -> Mask:
+        """(N,) which rows are data."""
+        counts = np.diff(block.first)[rows]
+        misshapen = counts > self.width
+        if misshapen.any():
+            starts, ends = block.spans(rows, self.width)
+            misshapen &= (counts > self.width + 1) | (starts < ends)
+        # Cells left off the end of a row are harmless, unless the rest may have moved or been cut.
+        cut = ~np.isin(
+            block.data[np.minimum(block.bounds[rows + 1], len(block.text)) - 1], (10, 13)
+        )
+        misshapen |= (counts < self.width) & (cut | (self.layout.delimiter == WHITESPACE))
+        initial = block.data[block.spans(rows, 0)[0]]
+        odd = misshapen | COMMENT_START[initial] | (LETTER[initial] & self.starts_with_value)
+        odd |= np.any(list(faults.values()), axis=0)
+        keep = np.ones(len(rows), dtype=bool)
+        trailer_from = 0 if self.trailer else len(rows)
+        for at in np.flatnonzero(odd).tolist():
+            faulty = [index for index, fault in faults.items() if fault[at]]
+            keep[at] = self._is_data(block, int(rows[at]), faulty)
+            if self.trailer:
+                trailer_from = min(trailer_from, at)
+        if self.trailer and keep[trailer_from:].any():
+            raise self.trailer
+        self.short += int((keep & (counts < self.width)).sum())
+        return keep
+
+    def _is_data(self, block: Block, row: int, faulty: list[int]) -> bool:
+        cells = block.row(row)
+        if not any(cells):
+            self.empty += 1
+            return False
+        problem = self._problem(cells, faulty, ended=block.bounds[row + 1] <= len(block.text))
+        opening = next(cell for cell in cells if cell)
+        label = problem is None and re.match(rb"#\w+$", cells[0]) and not self.starts_with_value
+        if (
+            cells[0].startswith(COMMENT)
+            and not label
+            and not re.match(rb"#[A-Z/0]+[!?A]$", cells[0])
+        ):
+            kind = "of comment"
+        elif (
+            cells in self.layout.headers
+            or [c.removeprefix(BOM_UTF8) for c in cells] in self.layout.headers
+        ):
+            kind = "repeating the header"
+        elif self._is_trailer(cells, opening, faulty, problem):
+            kind = "below the data"
+            self.trailer = self.trailer or self._error(
+                block,
+                row,
+                f"{shown(block.line(row))} is not a row of data, yet more rows follow it; "
+                "mend or remove it, or begin it with #",
+            )
+        elif problem:
+            raise self._error(block, row, problem)
+        else:
+            return True
+        self.skipped[kind].append((int(block.lines[row]), block.line(row)[:80]))
+        return False
+
+    def _is_trailer(
+        self, cells: Row, opening: bytes, faulty: list[int], problem: str | None
+    ) -> bool:
+        """Whether a row is a remark or a total. A damaged row of data must never pass for one."""
+        if SUMMARY.match(opening) and (problem or self.starts_with_value):
+            return True
+        values = sum(map(is_value, cells))
+        if problem is None:
+            return False
+        if self.trailer and filled(cells) < self.width:
+            return True
+        if is_value(opening) or (is_missing(opening) and opening.strip(b"-")):
+            # "120 rows" is a remark, in a whitespace table too.
+            return (
+                self.layout.delimiter == WHITESPACE
+                and values == 1 < len(cells)
+                and all(cell.isalpha() and not is_missing(cell) for cell in cells[1:])
+            )
+        if self.layout.delimiter == WHITESPACE and len(cells) != self.width:
+            return self.starts_with_value or values < 2
+        return values == 0 or (values == 1 and filled(cells) < self.width)
+
+    def _problem(self, cells: Row, faulty: list[int], ended: bool) -> str | None:
+        exact = self.layout.delimiter == WHITESPACE or not ended
+        needed = max(index for index, request in self.requests.items() if request.required)
+        if filled(cells) > self.width or len(cells) < (self.width if exact else needed + 1):
+            return (
+                f"the row has {len(cells)} cells where the table has {self.width} columns; mend "
+                "or remove it, or check --delimiter (a cell that holds the delimiter needs quotes)"
+            )
+        if not faulty:
+            return None
+        name, cell = self.layout.names[faulty[0]], b"".join(cells[faulty[0] : faulty[0] + 1])
+        if cell and faulty[0] in self.dated:
+            return f"column {shown(name)} holds {shown(cell)}, which is not a date; mend the row"
+        return self.numerals.complaint(name, cell)
+
+    def _error(self, block: Block, row: int, problem: str) -> InputError:
+        return InputError(f"{self.label}, line {block.lines[row]}: {problem}")
+
+    def notes(self) -> list[str]:
+        """What the pass skipped or assumed."""
+        notes = [
+            f"skipped {counted(len(lines), 'line')} {kind}, from line {lines[0][0]}: "
+            + shown(lines[0][1], 40)
+            for kind, lines in self.skipped.items()
+            if lines
+        ]
+        if self.empty:
+            notes.append(f"skipped {counted(self.empty, 'empty line')}")
+        if self.short:
+            notes.append(f"read {counted(self.short, 'row')} with the last cells left off")
+        if self.spanning:
+            notes.append(f"read {counted(self.spanning, 'row')} with a line break inside quotes")
+        if self.numerals.decimal == ",":
+            notes.append("the decimal mark is a comma")
+        return notes

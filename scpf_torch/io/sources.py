@@ -1,0 +1,78 @@
+"""Open any source as a `Sheet`. A file's kind is told by its first bytes, not by its name."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from torch import Tensor
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.picasso import PicassoSheet
+from scpf_torch.io.sheet import Sheet
+from scpf_torch.io.text import TextSheet
+from scpf_torch.io.typed import ArraySheet, FrameSheet, ParquetSheet
+
+Source = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
+
+NOT_TABLES = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive; save or unpack it as CSV",
+    (b"II*\0", b"MM\0*", b"\x89PNG", b"\xff\xd8\xff"): "an image; locate its spots first",
+    (b"<?xml",): "XML; export its spots as CSV",
+    (b"MATLAB ",): "a MATLAB file; export it with writetable",
+    (b"{", b"[{", b"[\n", b"[\r"): "JSON; convert it to CSV",
+}
+
+
+def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) -> Sheet:
+    """Open a source. In text, the header is the row that has names with keys in `wanted`."""
+    if isinstance(source, pd.DataFrame):
+        return FrameSheet(source, options)
+    if isinstance(source, Tensor):
+        values = source.detach().cpu()
+        source = (values.double() if values.is_floating_point() else values).numpy()
+    if isinstance(source, np.ndarray):
+        return ArraySheet(source, None, options)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"cannot read a {type(source).__name__}; "
+            "pass a path, a pandas frame, a NumPy array or a tensor"
+        )
+    path = Path(source)
+    try:
+        start = _first_bytes(path)
+        return _open_binary(path, start, options) or TextSheet(path, wanted, options)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def _first_bytes(path: Path) -> bytes:
+    if path.is_fifo() or path.is_char_device():
+        return b""
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+def _open_binary(path: Path, start: bytes, options: ReadOptions) -> Sheet | None:
+    for marks, advice in NOT_TABLES.items():
+        if start.startswith(marks):
+            raise InputError(f"{path} is {advice}")
+    try:
+        if start.startswith(b"PAR1"):
+            return ParquetSheet(path, options)
+        if start.startswith(b"\x89HDF"):
+            return PicassoSheet(path, options)
+        if start.startswith(b"\x93NUMPY"):
+            return ArraySheet(np.load(path, allow_pickle=False), path, options)
+    except InputError:
+        raise
+    except Exception as error:
+        # On a damaged file, these libraries raise errors of almost any type.
+        raise InputError(f"{path} is damaged or cut short ({error}); export it again") from error
+    return None

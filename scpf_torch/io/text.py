@@ -1,0 +1,114 @@
+"""CSV, TSV and whitespace tables, read and written again byte for byte."""
+
+from __future__ import annotations
+
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.cells import QUOTE, Block, blocks
+from scpf_torch.io.layout import find_layout
+from scpf_torch.io.numerals import Numerals
+from scpf_torch.io.options import DELIMITERS, ReadOptions
+from scpf_torch.io.rows import RowReader
+from scpf_torch.io.sheet import Column, Floats, Indices, Request, Sheet, shown
+from scpf_torch.io.stream import Stream
+
+HEAD_BYTES = 1 << 19
+
+
+class TextSheet(Sheet):
+    """A text table. It is streamed, so memory holds only the columns that are asked for."""
+
+    def __init__(self, path: Path, wanted: Collection[str], options: ReadOptions) -> None:
+        self.stream = Stream(path, options.encoding)
+        self.layout = layout = find_layout(self._head(), options.delimiter, wanted, str(path))
+        spelled = {mark: word for word, mark in DELIMITERS.items()}
+        kind = f"{spelled.get(layout.delimiter, repr(layout.delimiter))}-separated text"
+        super().__init__(str(path), path, kind, layout.names)
+        self.named, self.units = layout.header_line is not None, layout.units
+        self._ending = Path(path.name.removesuffix(".gz")).suffix
+        # Semicolons are the habit of places where a point groups thousands.
+        cells = [cell for row in layout.sample for cell in row]
+        self.numerals = Numerals(options.decimal, cells, point_is_usual=layout.delimiter != ";")
+        self._lines: Indices = np.zeros(0, dtype=np.int64)
+        self._checksum = 0
+
+    def _head(self) -> bytes:
+        text = b""
+        for chunk in self.stream:
+            text += chunk
+            if len(text) > HEAD_BYTES:
+                end = max(text.rfind(b"\n", 0, HEAD_BYTES), text.rfind(b"\r", 0, HEAD_BYTES))
+                return text[: end + 1 or HEAD_BYTES]
+        return text
+
+    def _blocks(self) -> Iterator[Block]:
+        return blocks(self.stream, self.layout.delimiter, self.label)
+
+    @property
+    def suffix(self) -> str:
+        return self._ending or ".csv"
+
+    def where(self, row: int) -> str:
+        return f"line {self._lines[row]}"
+
+    def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
+        reader = RowReader(self.label, self.layout, self.numerals, requests)
+        lines, parts, self._checksum = [], defaultdict(list), 0
+        for block in self._blocks():
+            self._checksum = zlib.crc32(block.text, self._checksum)
+            rows, columns = reader.read(block)
+            lines.append(block.lines[rows])
+            for index, column in columns.items():
+                parts[index].append(column)
+        self._lines = np.concatenate(lines)
+        self.notes += reader.notes()
+        return {
+            index: np.concatenate(parts.pop(index))
+            if index in reader.numeric
+            else self._decoded(pa.concat_arrays(parts.pop(index)), index)
+            for index in requests
+        }
+
+    def _decoded(self, cells: pa.Array, index: int) -> pa.Array:
+        try:
+            return pc.replace_substring(cells, '""', '"').cast(pa.string())
+        except pa.ArrowInvalid:
+            odd = next(
+                c for c in cells.unique().to_pylist() if c.decode(errors="ignore").encode() != c
+            )
+            raise self.error(
+                pc.index(cells, odd).as_py(),
+                f"{shown(odd)} in column {shown(self.names[index])} is not UTF-8; "
+                "name the file's code page with --encoding, such as --encoding cp1252",
+            ) from None
+
+    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
+        self.stream.write(self._rewritten(changes), path)
+
+    def _rewritten(self, changes: Mapping[int, Floats]) -> Iterator[bytes]:
+        checksum = 0
+        for block in self._blocks():
+            checksum = zlib.crc32(block.text, checksum)
+            part = slice(*np.searchsorted(self._lines, block.lines[[0, -1]]))
+            rows = np.searchsorted(block.lines, self._lines[part])
+            if len(rows) and (rows[-1] == len(block) or (np.diff(rows) == 0).any()):
+                break
+            cells = {c: self._cells(block, rows, c, values[part]) for c, values in changes.items()}
+            yield block.replaced(rows, cells) if len(rows) else block.text
+        if checksum != self._checksum:
+            raise InputError(f"{self.label} has changed since it was read; run again")
+
+    def _cells(self, block: Block, rows: Indices, column: int, values: Floats) -> pa.Array:
+        cells = self.numerals.spell(values)
+        if self.numerals.decimal == self.layout.delimiter:
+            bare = block.data[block.spans(rows, column)[0] - 1] != QUOTE
+            cells = pc.if_else(bare, pc.binary_join_element_wise(b'"', cells, b'"', b""), cells)
+        return cells

@@ -1,0 +1,192 @@
+"""Sources whose columns have types: pandas frames, arrays and Parquet."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.dates import is_date
+from scpf_torch.io.numerals import Numerals
+from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.sheet import Column, Floats, Request, Sheet, numbered, shown
+
+
+class TypedSheet(Sheet):
+    """A source that hands over whole columns. Numbers that it holds as text are parsed."""
+
+    def __init__(
+        self, label: str, path: Path | None, format: str, names: list[str], options: ReadOptions
+    ) -> None:
+        super().__init__(label, path, format, names)
+        self._numerals = Numerals(options.decimal)
+
+    @abstractmethod
+    def series(self, index: int) -> pd.Series:
+        """One column as it is stored."""
+
+    def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
+        return {index: self._column(index, request) for index, request in requests.items()}
+
+    def _column(self, index: int, request: Request) -> Column:
+        series, name = self.series(index), self.names[index]
+        kind = series.dtype.kind
+        if request.kind == "time" and kind == "M":
+            return pa.array(pd.DatetimeIndex(series))
+        if request.kind == "time" and kind == "m":
+            series, kind = series.dt.total_seconds(), "f"
+        if request.kind != "text" and kind in "iuf":
+            values = series.to_numpy(np.float64, na_value=np.nan)
+            faults = ~np.isfinite(values) & request.required
+        else:
+            texts = pa.array(_texts(series), pa.string())
+            if isinstance(texts, pa.ChunkedArray):
+                texts = texts.combine_chunks()
+            cells = texts.cast(pa.binary())
+            dated = request.kind == "time" and len(cells) and is_date(cells[0].as_py())
+            if request.kind == "text" or dated:
+                return texts
+            self._numerals.settle([cells], self.error)
+            values, faults = self._numerals.parse(cells)
+            faults = ~np.isfinite(values) if request.required else faults
+        if faults.any():
+            row = int(faults.argmax())
+            raise self.error(row, self._numerals.complaint(name, str(series.iloc[row]).encode()))
+        return values
+
+
+def _texts(series: pd.Series) -> pd.Series:
+    """Cells as text. A sensor stored as 1.0 is the sensor 1, and a missing cell is empty."""
+    texts = series.astype(str).where(series.notna(), "").astype(str).str.strip()
+    return texts.str.removesuffix(".0") if series.dtype.kind == "f" else texts
+
+
+def _float_type(dtype: Any) -> np.dtype[Any]:
+    """The type of a corrected column: its own, unless that cannot hold a fraction well."""
+    return np.dtype(np.float32 if dtype == np.float32 else np.float64)
+
+
+class FrameSheet(TypedSheet):
+    """A pandas frame. A named index counts as a column, as trackpy's "frame" may be one."""
+
+    suffix = ".csv"
+
+    def __init__(self, frame: pd.DataFrame, options: ReadOptions) -> None:
+        self._frame = frame.copy(deep=False)
+        self._levels = [
+            level
+            for level, name in enumerate(frame.index.names)
+            if name is not None and name not in list(frame.columns)
+        ]
+        labels = [*frame.columns, *(frame.index.names[level] for level in self._levels)]
+        super().__init__("the data frame", None, "pandas frame", list(map(_name, labels)), options)
+        if labels == list(range(len(labels))):
+            self.names, self.named = numbered(len(labels)), False
+
+    def series(self, index: int) -> pd.Series:
+        if index < self._frame.shape[1]:
+            return self._frame.iloc[:, index]
+        level = self._levels[index - self._frame.shape[1]]
+        return self._frame.index.get_level_values(level).to_series()
+
+    def changed(self, changes: Mapping[int, Floats]) -> pd.DataFrame:
+        """A copy of the frame with new values in some columns."""
+        frame = self._frame.copy()
+        for index, values in changes.items():
+            if index >= frame.shape[1]:
+                raise InputError(
+                    f"{shown(self.names[index])} is an index; call reset_index() first"
+                )
+            frame.isetitem(index, values.astype(_float_type(frame.dtypes.iloc[index])))
+        return frame
+
+    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
+        frame = self.changed(changes)
+        counting = frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.name is None
+        repeated = frame.index.name is not None and not self._levels
+        frame.to_csv(path, index=not (counting or repeated), compression=None)
+
+
+def _name(label: Any) -> str:
+    """A column label as text. In ("x", "nm") the second level reads as a unit."""
+    return " ".join(map(str, label)).strip() if isinstance(label, tuple) else str(label)
+
+
+class ArraySheet(TypedSheet):
+    """An (R, columns) array, or an (R,) array of records."""
+
+    def __init__(self, array: NDArray[Any], path: Path | None, options: ReadOptions) -> None:
+        label, fields = str(path or "the array"), array.dtype.names
+        if array.ndim != (1 if fields else 2):
+            raise InputError(
+                f"{label} has shape {array.shape}; it needs a row for each detection "
+                "and a column for each quantity, such as frame, x, y"
+            )
+        names = list(fields or numbered(array.shape[1]))
+        super().__init__(label, path, "array", names, options)
+        self._array, self.named = array, bool(fields)
+
+    @property
+    def suffix(self) -> str:
+        return ".npy"
+
+    def series(self, index: int) -> pd.Series:
+        column = self._array[self.names[index]] if self.named else self._array[:, index]
+        if column.ndim != 1 or column.dtype.kind == "V":
+            raise InputError(f"{self.label} has several values a row in {shown(self.names[index])}")
+        if np.ma.is_masked(column):
+            raise self.error(int(np.ma.getmaskarray(column).argmax()), "it is masked; remove it")
+        if column.dtype.kind == "S":
+            column = np.char.decode(column, errors="replace")
+        return pd.Series(np.asarray(column, column.dtype.newbyteorder("=")).ravel())
+
+    def changed(self, changes: Mapping[int, Floats]) -> NDArray[Any]:
+        """A copy of the array with new values in some columns."""
+        dtype = self._array.dtype
+        if not self.named:
+            array = np.array(self._array, _float_type(dtype) if dtype.kind in "iuf" else object)
+            array[:, list(changes)] = np.column_stack(list(changes.values()))
+            return array
+        types = [_float_type(dtype[i]) if i in changes else dtype[i] for i in range(len(dtype))]
+        array = self._array.astype(list(zip(self.names, types, strict=True)))
+        for index, values in changes.items():
+            array[self.names[index]] = values
+        return array
+
+    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
+        array = self.changed(changes)
+        if array.dtype.hasobject:
+            raise InputError("an array of Python objects cannot be saved; pass a pandas frame")
+        with path.open("wb") as file:
+            np.save(file, array, allow_pickle=False)
+
+
+class ParquetSheet(TypedSheet):
+    """A Parquet file."""
+
+    suffix = ".parquet"
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        with pq.ParquetFile(path) as file:
+            self._table = file.read()
+        self._table.validate(full=True)
+        super().__init__(str(path), path, "Parquet", self._table.column_names, options)
+
+    def series(self, index: int) -> pd.Series:
+        return self._table.column(index).to_pandas()
+
+    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
+        table = self._table
+        for index, values in changes.items():
+            field = table.field(index)
+            field = field if field.type == pa.float32() else field.with_type(pa.float64())
+            table = table.set_column(index, field, pa.array(values).cast(field.type))
+        pq.write_table(table, path)
