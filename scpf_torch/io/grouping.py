@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -75,7 +77,8 @@ def _sensor_codes(sheet: Sheet, sensors: pa.Array | None) -> tuple[list[str], In
     coded = sensors.dictionary_encode()
     # A sensor written as 1.0 is the sensor 1.
     written = pc.replace_substring_regex(coded.dictionary, r"^(\d+)[.,]0+$", r"\1")
-    names, places = np.unique(np.array(written.to_pylist(), dtype=object), return_inverse=True)
+    spelled = [unicodedata.normalize("NFC", name) for name in written.to_pylist()]
+    names, places = np.unique(np.array(spelled, dtype=object), return_inverse=True)
     codes = places[coded.indices.to_numpy()]
     if names[0] == "":
         raise sheet.error(int(codes.argmin()), "the sensor is empty; fill it in or remove the row")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -54,6 +53,14 @@ def is_value(cell: bytes) -> bool:
     return is_number(cell) or is_date(cell)
 
 
+def is_comment(row: Row, may_be_label: bool) -> bool:
+    """Whether a row is a comment, and not data that begins with #REF! or a label such as #12."""
+    if not row or not row[0].startswith(COMMENT):
+        return False
+    cell = rb"#\S+$" if may_be_label else rb"#(N/A|[A-Z/0]+[!?]|#{3,})$"
+    return not (re.match(cell, row[0]) and any(map(is_value, row)))
+
+
 def filled(row: Row) -> int:
     """The number of cells up to the last that is not empty."""
     return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
@@ -76,7 +83,7 @@ class _Head:
 
     def is_comment(self, index: int) -> bool:
         row = self.rows[index]
-        return bool(row) and row[0].startswith(COMMENT) and not re.match(rb"#\w+$", row[0])
+        return is_comment(row, may_be_label=sum(map(is_value, row)) >= 2)
 
     def fit(self) -> float:
         """The number of data rows. One with several numbers left in a cell counts for half."""
@@ -97,20 +104,18 @@ class _Head:
             if self.delimiter == WHITESPACE and not cells[0] and len(cells) != width:
                 del cells[0]
         ways = [cells]
-        if len(cells) == 1 and self.delimiter in cells[0] and len(cells[0]) < 1 << 16:
+        if len(cells) == 1:
             # A spreadsheet that saw the header as one cell has put it in quotes.
-            ways.append(
-                next(csv.reader([" ".join(cells[0].splitlines())], delimiter=self.delimiter))
-            )
+            ways.append(_split(cells[0], self.delimiter))
         if self.delimiter in (WHITESPACE, "\t"):
             ways.append(re.split(r"\s{2,}|\t", line))
             ways.append(re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]{0,40}[\])])?", line))
-        ways += [
-            next(csv.reader([line[: 1 << 16]], delimiter=","))
-            if "\n" not in line and "\r" not in line
-            else []
-        ]
+            ways.append(_split(line, ","))
         return next((names for names in ways if len(names) == width), cells)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return [readable(cell) for cell in split(line.encode(), delimiter).row(0)]
 
 
 def find_layout(text: bytes, delimiter: str | None, wanted: Collection[str], label: str) -> Layout:

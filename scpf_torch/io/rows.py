@@ -13,7 +13,7 @@ import numpy as np
 from scpf_torch.errors import InputError
 from scpf_torch.io.cells import Block, byte_set
 from scpf_torch.io.dates import DATE, is_date
-from scpf_torch.io.layout import COMMENT, Layout, Row, filled, is_value
+from scpf_torch.io.layout import Layout, Row, filled, is_comment, is_value
 from scpf_torch.io.numerals import Numerals, is_missing, matches
 from scpf_torch.io.options import WHITESPACE
 from scpf_torch.io.sheet import Column, Indices, Mask, Request, counted, shown
@@ -109,20 +109,11 @@ class RowReader:
             self.empty += 1
             return False
         problem = self._problem(cells, faulty, ended=block.bounds[row + 1] <= len(block.text))
-        opening = next(cell for cell in cells if cell)
-        label = problem is None and re.match(rb"#\w+$", cells[0]) and not self.starts_with_value
-        if (
-            cells[0].startswith(COMMENT)
-            and not label
-            and not re.match(rb"#[A-Z/0]+[!?A]$", cells[0])
-        ):
+        if is_comment(cells, may_be_label=not self.starts_with_value and len(cells) == self.width):
             kind = "of comment"
-        elif (
-            cells in self.layout.headers
-            or [c.removeprefix(BOM_UTF8) for c in cells] in self.layout.headers
-        ):
+        elif [cells[0].removeprefix(BOM_UTF8).strip(b'"'), *cells[1:]] in self.layout.headers:
             kind = "repeating the header"
-        elif self._is_trailer(cells, opening, faulty, problem):
+        elif self._is_trailer(cells, sound=problem is None):
             kind = "below the data"
             self.trailer = self.trailer or self._error(
                 block,
@@ -137,27 +128,27 @@ class RowReader:
         self.skipped[kind].append((int(block.lines[row]), block.line(row)[:80]))
         return False
 
-    def _is_trailer(
-        self, cells: Row, opening: bytes, faulty: list[int], problem: str | None
-    ) -> bool:
+    def _is_trailer(self, cells: Row, sound: bool) -> bool:
         """Whether a row is a remark or a total. A damaged row of data must never pass for one."""
-        if SUMMARY.match(opening) and (problem or self.starts_with_value):
+        opening, *rest = (cell for cell in cells if cell)
+        if SUMMARY.match(opening) and (self.starts_with_value or not sound):
             return True
-        values = sum(map(is_value, cells))
-        if problem is None:
+        if sound:
             return False
         if self.trailer and filled(cells) < self.width:
             return True
+        spaced = self.layout.delimiter == WHITESPACE
         if is_value(opening) or (is_missing(opening) and opening.strip(b"-")):
-            # "120 rows" is a remark, in a whitespace table too.
-            return (
-                self.layout.delimiter == WHITESPACE
-                and values == 1 < len(cells)
-                and all(cell.isalpha() and not is_missing(cell) for cell in cells[1:])
-            )
-        if self.layout.delimiter == WHITESPACE and len(cells) != self.width:
-            return self.starts_with_value or values < 2
-        return values == 0 or (values == 1 and filled(cells) < self.width)
+            # "120 rows" is a remark.
+            return spaced and bool(rest) and all(c.isalpha() and not is_missing(c) for c in rest)
+        if not (values := sum(map(is_value, rest))):
+            return True
+        kinds, usual = ([is_value(cell) for cell in row] for row in (cells, self.layout.sample[0]))
+        if kinds == usual[: len(kinds)] and not re.search(rb"[:= ]", opening):
+            return False
+        if spaced and len(cells) != self.width:
+            return self.starts_with_value or values == 1
+        return values == 1 and filled(cells) < self.width
 
     def _problem(self, cells: Row, faulty: list[int], ended: bool) -> str | None:
         exact = self.layout.delimiter == WHITESPACE or not ended

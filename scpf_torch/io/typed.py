@@ -18,6 +18,7 @@ from scpf_torch.io.dates import is_date
 from scpf_torch.io.numerals import Numerals
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.sheet import Column, Floats, Request, Sheet, numbered, shown
+from scpf_torch.io.stream import readable
 
 
 class TypedSheet(Sheet):
@@ -65,6 +66,8 @@ class TypedSheet(Sheet):
 
 def _texts(series: pd.Series) -> pd.Series:
     """Cells as text. A sensor stored as 1.0 is the sensor 1, and a missing cell is empty."""
+    if series.dtype == object:
+        series = series.map(lambda cell: readable(cell) if isinstance(cell, bytes) else cell)
     texts = series.astype(str).where(series.notna(), "").astype(str).str.strip()
     return texts.str.removesuffix(".0") if series.dtype.kind == "f" else texts
 
@@ -145,7 +148,7 @@ class ArraySheet(TypedSheet):
         if np.ma.is_masked(column):
             raise self.error(int(np.ma.getmaskarray(column).argmax()), "it is masked; remove it")
         if column.dtype.kind == "S":
-            column = np.char.decode(column, errors="replace")
+            column = column.astype(object)
         return pd.Series(np.asarray(column, column.dtype.newbyteorder("=")).ravel())
 
     def changed(self, changes: Mapping[int, Floats]) -> NDArray[Any]:

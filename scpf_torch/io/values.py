@@ -54,6 +54,12 @@ class Values:
                 times, options.date_order, self.sheet.error
             )
 
+        elif times is not None and not roles.unit("time") and _may_be_day_numbers(times):
+            self.sheet.notes.append(
+                "times are taken as plain numbers; if they are a spreadsheet's dates, they count "
+                "days, and so must every rate in the settings"
+            )
+
     def _check_twins(self, role: str, twins: Sequence[Column]) -> None:
         column = np.asarray(self.columns[role]) if twins else np.zeros(0)
         numeric = column.dtype.kind == "f"
@@ -119,11 +125,13 @@ class Values:
             self.sheet.notes.append(f"left out {role}: {self.roles.name(role)} has no valid value")
             return None
         if expected and failed.any():
-            self.columns[role] = np.where(failed, values[~failed].max(), values)
+            # A failed estimate is a poor one, but the very largest may be as wide as the field.
+            wide = np.quantile(values[~failed], 0.99, method="higher")
+            self.columns[role] = np.where(failed, wide, values)
             self.sheet.notes.append(
                 f"{self.roles.name(role)} is negative or not finite in "
                 f"{counted(int(failed.sum()), 'row')}, first at "
-                f"{self.sheet.where(int(failed.argmax()))}; took its largest value there"
+                f"{self.sheet.where(int(failed.argmax()))}; took its 99th percentile there"
             )
         elif not self.keeps_optional(role, needs_spread=False):
             return None
@@ -155,6 +163,11 @@ class Values:
 def unit_axis(axis: str, axes: Sequence[str]) -> str:
     """The axis whose unit this one takes: x, y and z share that of the first."""
     return axes[0] if axis in SPATIAL and axes[0] in SPATIAL else axis
+
+
+def _may_be_day_numbers(times: Floats) -> bool:
+    """A spreadsheet numbers the days of the years 2000 to 2049 from 36,526 to 54,788."""
+    return bool(times.min() >= 36_526 and times.max() < 54_789 and (times % 1).any())
 
 
 def _with_days(times: pa.Array, days: Column) -> pa.Array:
