@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import re
+
+from scpf_torch.io.layout import Row, filled
+from scpf_torch.io.numerals import is_number
+from scpf_torch.io.options import WHITESPACE
 from scpf_torch.io.roles import Roles
 from scpf_torch.io.text import TextSheet
 
@@ -32,15 +37,16 @@ def find_boxes(roles: Roles) -> None:
 
 def _has_the_shape(roles: Roles) -> bool:
     sheet = roles.sheet
-    if not isinstance(sheet, TextSheet) or sheet.named or not 7 <= len(sheet.names) <= 10:
+    if not isinstance(sheet, TextSheet) or sheet.named or sheet.layout.delimiter == WHITESPACE:
         return False
+    # A line above that speaks of x may be a header that was not understood.
+    if any(re.search(rb"(?i)\bx\b", line) for _, line in sheet.layout.above):
+        return False
+    return sum(map(_is_box, sheet.layout.sample)) > 0.9 * len(sheet.layout.sample)
 
-    def is_box(row: list[bytes]) -> bool:
-        try:
-            frame, identity, _, _, width, height = (float(c.replace(b",", b".")) for c in row[:6])
-        except ValueError:
-            return False
-        return frame.is_integer() and identity.is_integer() and min(frame, width, height) >= 0
 
-    sample = sheet.layout.sample
-    return sum(map(is_box, sample)) > 0.9 * len(sample)
+def _is_box(row: Row) -> bool:
+    if len(row) < 7 or filled(row) > 10 or not all(map(is_number, row[:6])):
+        return False
+    counts = all(re.fullmatch(rb"-?\d+([.,]0*)?", cell) for cell in row[:2])
+    return counts and not any(row[index].startswith(b"-") for index in (0, 4, 5))

@@ -11,7 +11,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.io.cells import Block, split
 from scpf_torch.io.dates import is_date
 from scpf_torch.io.names import UNITS, key, key_and_unit, unit_of
-from scpf_torch.io.numerals import is_number
+from scpf_torch.io.numerals import is_missing, is_number
 from scpf_torch.io.options import DELIMITERS, WHITESPACE
 from scpf_torch.io.sheet import numbered, shown
 from scpf_torch.io.stream import readable
@@ -51,6 +51,11 @@ class Layout:
 def is_value(cell: bytes) -> bool:
     """Whether a cell is a number or a date."""
     return is_number(cell) or is_date(cell)
+
+
+def lacks_values(row: Row) -> bool:
+    """Whether a row has NaN or the like where data would have numbers."""
+    return sum(is_missing(cell) for cell in row if cell.strip(b"-?")) >= 2
 
 
 def is_comment(row: Row, may_be_label: bool) -> bool:
@@ -104,9 +109,10 @@ class _Head:
             if self.delimiter == WHITESPACE and not cells[0] and len(cells) != width:
                 del cells[0]
         ways = [cells]
-        if len(cells) == 1:
-            # A spreadsheet that saw the header as one cell has put it in quotes.
-            ways.append(_split(cells[0], self.delimiter))
+        if filled(self.rows[index]) == 1:
+            # The header has a delimiter of its own, or a spreadsheet has quoted it as one cell.
+            whole = self.delimiter.join(cells)
+            ways += [_split(whole, mark) for mark in (self.delimiter, *",;\t") if mark in whole]
         if self.delimiter in (WHITESPACE, "\t"):
             ways.append(re.split(r"\s{2,}|\t", line))
             ways.append(re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]{0,40}[\])])?", line))
@@ -137,7 +143,10 @@ def find_layout(text: bytes, delimiter: str | None, wanted: Collection[str], lab
         layout.units = {index: unit_of(unit) for index, (_, unit) in enumerate(fields)}
         layout.above = layout.above[1:]
     elif header is not None:
-        layout.names = _with_index_column(head.names(header, width), sample)
+        layout.names = head.names(header, width)
+        # Between commas, one cell too many may as well be a decimal comma, unless R quoted it.
+        if head.delimiter != "," or head.block.line(start).startswith(b'"'):
+            layout.names = _with_index_column(layout.names, sample)
         layout.header_line, layout.headers = lines[header], head.rows[header:start]
         for index in range(header + 1, start):
             layout.units |= _units(head.names(index, width), width)
@@ -170,6 +179,8 @@ def _find_header(head: _Head, width: int, wanted: Collection[str]) -> int | None
         return best
     start = _first_row(head, None, width)
     fitting = [i for i in words if i < start and merits[i][1] and (merits[i][2] or merits[i][0])]
+    # A spreadsheet pads a title with empty cells to the table's width.
+    fitting = [i for i in fitting if sum(map(bool, head.names(i, width))) > 1]
     return max(fitting, key=lambda index: (merits[index][0], index), default=None)
 
 
@@ -182,7 +193,7 @@ def _first_row(head: _Head, header: int | None, width: int) -> int:
             return False
         if header is None:
             return bool(row) and (is_number(row[0]) or (index in head.data and len(row) == width))
-        return any(map(is_value, row)) or (len(row) > 1 and all(c.lower() == b"nan" for c in row))
+        return any(map(is_value, row)) or lacks_values(row)
 
     below = range(0 if header is None else header + 1, len(head.rows))
     return next(filter(begins, below), head.data[-1])
@@ -230,5 +241,5 @@ def _why_no_rows(text: bytes, label: str) -> str:
     number, line = lines[1]
     return (
         f"{label} has no row with two or more numbers: line {number} is {shown(line)}; "
-        "if that is a row of data, name what parts its cells with --delimiter"
+        "a row needs plain numbers, each in its own cell, parted by the mark given as --delimiter"
     )

@@ -127,7 +127,7 @@ class Roles:
         left = [role for role in roles if role not in self.index and role not in self.ignored]
         if placed := dict(zip(left, free, strict=False)):
             self.index |= placed
-            self.sheet.notes.append(f"no header: took {', '.join(placed)} in that order")
+            self.sheet.notes.append("there is no header, so columns were taken by their order")
 
     def name(self, role: str) -> str:
         """The quoted name of a role's column, or its number."""

@@ -13,7 +13,7 @@ import numpy as np
 from scpf_torch.errors import InputError
 from scpf_torch.io.cells import Block, byte_set
 from scpf_torch.io.dates import DATE, is_date
-from scpf_torch.io.layout import Layout, Row, filled, is_comment, is_value
+from scpf_torch.io.layout import Layout, Row, filled, is_comment, is_value, lacks_values
 from scpf_torch.io.numerals import Numerals, is_missing, matches
 from scpf_torch.io.options import WHITESPACE
 from scpf_torch.io.sheet import Column, Indices, Mask, Request, counted, shown
@@ -35,10 +35,11 @@ class RowReader:
             i for i, r in requests.items() if r.kind == "time" and self._mostly(is_date, i)
         }
         self.numeric = [i for i, r in requests.items() if r.kind != "text" and i not in self.dated]
-        self.starts_with_value = self._mostly(is_value, 0)
+        self.starts_with_value = is_value(layout.sample[0][0]) or self._mostly(is_value, 0)
         self.skipped: dict[str, list[tuple[int, bytes]]] = defaultdict(list)
         self.skipped["above the data"] += self.layout.above
-        self.empty = self.short = self.spanning = 0
+        self.empty = self.short = 0
+        self.spanning: list[int] = []
         self.trailer: InputError | None = None
 
     def _mostly(self, test: Callable[[bytes], bool], column: int) -> bool:
@@ -61,7 +62,7 @@ class RowReader:
             elif request.required:
                 faults[index] = ~matches(cells[index], DATE if index in self.dated else "(?s).")
         keep = self._sort_out(block, rows, faults)
-        self.spanning += int((np.diff(block.lines)[rows[keep]] > 1).sum())
+        self.spanning += block.lines[rows[keep & (np.diff(block.lines)[rows] > 1)]].tolist()
         return rows[keep], {
             index: column[keep] if index in self.numeric else column.filter(keep)
             for index, column in columns.items()
@@ -133,7 +134,7 @@ class RowReader:
         opening, *rest = (cell for cell in cells if cell)
         if SUMMARY.match(opening) and (self.starts_with_value or not sound):
             return True
-        if sound:
+        if sound or lacks_values(cells):
             return False
         if self.trailer and filled(cells) < self.width:
             return True
@@ -181,7 +182,10 @@ class RowReader:
         if self.short:
             notes.append(f"read {counted(self.short, 'row')} with the last cells left off")
         if self.spanning:
-            notes.append(f"read {counted(self.spanning, 'row')} with a line break inside quotes")
+            notes.append(
+                f"read {counted(len(self.spanning), 'row')} with line breaks inside quotes, "
+                f"from line {self.spanning[0]}"
+            )
         if self.numerals.decimal == ",":
             notes.append("the decimal mark is a comma")
         return notes

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ from scpf_torch.errors import InputError
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Column = Floats | pa.Array
+Column: TypeAlias = Floats | pa.Array
 """(R,) numbers, with NaN for an empty cell; or Arrow strings or timestamps."""
 
 

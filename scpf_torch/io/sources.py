@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from scpf_torch.io.sheet import Sheet
 from scpf_torch.io.text import TextSheet
 from scpf_torch.io.typed import ArraySheet, FrameSheet, ParquetSheet
 
-Source = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
 
 NOT_TABLES = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive; save or unpack it as CSV",
@@ -53,7 +53,9 @@ def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) ->
 
 
 def _first_bytes(path: Path) -> bytes:
-    if path.is_fifo() or path.is_char_device():
+    if path.is_char_device():
+        raise InputError(f"{path} is a device; give a file or a pipe")
+    if path.is_fifo():
         return b""
     with path.open("rb") as file:
         return file.read(8)

@@ -158,7 +158,9 @@ class ArraySheet(TypedSheet):
             array = np.array(self._array, _float_type(dtype) if dtype.kind in "iuf" else object)
             array[:, list(changes)] = np.column_stack(list(changes.values()))
             return array
-        types = [_float_type(dtype[i]) if i in changes else dtype[i] for i in range(len(dtype))]
+        types = [
+            _float_type(dtype[i]) if i in changes else dtype[i] for i in range(len(self.names))
+        ]
         array = self._array.astype(list(zip(self.names, types, strict=True)))
         for index, values in changes.items():
             array[self.names[index]] = values

@@ -91,6 +91,8 @@ class Values:
         """(R,) a column with angles in radians, and lengths in the unit of the role `like`."""
         like = like or role
         unit, target = self.roles.unit(role), self.roles.unit(like)
+        if unit and not target:
+            self.sheet.notes.append(f"{like} states no unit; took it to be that of {role}")
         if not unit:
             scale = self.scales.get(like, 1.0)
         elif unit in RADIANS and like not in SPATIAL:

@@ -93,6 +93,11 @@ def test_named_boxes_are_read_as_boxes_and_not_by_their_world_coordinates():
     assert read_table(frame).recording.points.tolist() == [[10, 20]]
 
 
+def test_boxes_are_known_under_a_title_and_with_a_trailing_comma(tmp_path):
+    (tmp_path / "det.txt").write_text('Street,,,,,,,,,,\n1,-1,"1,008.5",15,4,10,0.9,-1,-1,-1,\n')
+    assert read_table(tmp_path / "det.txt").recording.points.tolist() == [[1010.5, 20]]
+
+
 def test_axial_uncertainty_is_taken_from_its_own_column():
     names = ["frame", "x [nm]", "y [nm]", "z [nm]", "uncertainty_xy [nm]", "uncertainty_z [nm]"]
     frame = pd.DataFrame([[1, 1, 2, 3, 7, 30], [1, 4, 5, 6, 8, 40]], columns=names)
