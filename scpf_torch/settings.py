@@ -1,0 +1,39 @@
+"""Named settings, checked by pydantic, with one message for a mistake."""
+
+from __future__ import annotations
+
+from difflib import get_close_matches
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from scpf_torch.errors import InputError
+
+
+class Settings(BaseModel):
+    """The base of a model's settings: declare each as a pydantic field."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(self._explain(error.errors()[0])) from None
+
+    @classmethod
+    def _explain(cls, error: Any) -> str:
+        name = ".".join(map(str, error["loc"]))
+        if error["type"] == "extra_forbidden":
+            close = get_close_matches(name, cls.model_fields, n=1)
+            known = ", ".join(cls.model_fields) or "none"
+            hint = f"did you mean {close[0]!r}?" if close else f"the settings are: {known}"
+            return f"unknown setting {name!r}; {hint}"
+        if error["type"] == "missing":
+            return f"the setting {name!r} is required"
+        reason = error["msg"].removeprefix("Value error, ")
+        return f"bad setting {name} = {error['input']!r}: {reason}" if name else reason
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with these changes."""
+        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)

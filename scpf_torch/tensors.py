@@ -1,0 +1,86 @@
+"""Turning arguments into tensors, and checking them with errors that name the cause."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.errors import InputError
+
+TensorLike: TypeAlias = Tensor | float | Sequence[Any] | np.ndarray
+Record = TypeVar("Record")
+
+
+def as_tensor(
+    value: TensorLike, name: str, low: float = -math.inf, high: float = math.inf
+) -> Tensor:
+    """A floating-point tensor whose entries are finite and lie in [low, high].
+
+    Python numbers become float64 on the CPU, whatever torch's defaults are. Code that uses them
+    moves them to the data with `.to(like)`.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value, dtype=np.float64))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a number or a tensor, not {value!r}") from None
+    elif not value.is_floating_point():
+        value = value.double()
+    if value.numel():
+        for extreme in map(float, value.detach().aminmax()):
+            if not math.isfinite(extreme):
+                raise InputError(f"{name} must be finite, but has the value {extreme}")
+            if not low <= extreme <= high:
+                bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+                raise InputError(f"{name} must be {bounds}, but has the value {extreme:g}")
+    return value
+
+
+def as_covariance(value: TensorLike, name: str) -> Tensor:
+    """A tensor (..., D, D) of symmetric, positive definite matrices."""
+    matrix = as_tensor(value, name)
+    if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise InputError(f"{name} must have the shape (..., D, D), not {tuple(matrix.shape)}")
+    plain = matrix.detach()
+    scale = plain.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    if ((plain - plain.mT).abs() > 1e-3 * scale[..., None] * scale[..., None, :]).any():
+        raise InputError(f"{name} must be symmetric")
+    if torch.linalg.cholesky_ex(plain).info.any():
+        raise InputError(f"{name} is not positive definite")
+    return matrix
+
+
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """The shape that the named batch shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise InputError(f"these batch shapes do not broadcast together: {listed}") from None
+
+
+def trusted(cls: type[Record], **fields: Any) -> Record:
+    """A record built without its checks, for values that the library computed itself."""
+    record = object.__new__(cls)
+    vars(record).update(fields)
+    return record
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom for a share of a total: 0 / 0 is 0, with a finite gradient."""
+    return top / torch.where(bottom > 0, bottom, 1.0)
+
+
+def steps(size: int, like: Tensor) -> Tensor:
+    """0, 1, ..., size - 1 with the type and device of `like`."""
+    return torch.arange(size, dtype=like.dtype, device=like.device)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The (size, size) identity with the type and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
