@@ -1,0 +1,93 @@
+"""Tensors in, tensors out: the compiled kernels as a `Backend`. They compute in float64."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.kernels.compiled.convolve import convolve_rows
+from scpf_torch.kernels.compiled.grid import build_grid
+from scpf_torch.kernels.compiled.jit import array, axes_of, thread_count
+from scpf_torch.kernels.compiled.reduce import Mixture, pack
+from scpf_torch.kernels.compiled.update import Limits, Shares, Terms, update_all
+from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms, search_axes
+from scpf_torch.mixture import GaussianMixture, Reduction
+
+# The (D, Z) that get a kernel of their own. Each costs a compilation; all others share one.
+UNROLLED = ((2, 2), (4, 2))
+
+
+def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
+    """See `Backend.update`."""
+    particles, components, size = terms.mixture.means.shape
+    number, width = terms.detections.shape
+    state, measured = (axes_of(x, (size, width) in UNROLLED) for x in (size, width))
+    detections = array(terms.detections, 2)
+    first, second, *_ = (*search_axes(width, terms.periods), -1, -1)
+    rows, columns, starts, order = build_grid(detections, number, first, second)
+    extra = detections[:0] if terms.extra_variance is None else array(terms.extra_variance, 2)
+    arrays = Terms(
+        found=array(terms.found, 2),
+        missed=array(terms.missed, 2),
+        kept=array(terms.kept, 2),
+        centres=array(terms.expected.mean, 3),
+        jacobian=array(terms.expected.jacobian, 4),
+        noise=array(terms.expected.noise, 4),
+        detections=detections,
+        extra_variance=extra,
+        most_extra=extra.max(0, initial=0.0),
+        periods=np.array(terms.periods or [0.0] * width, dtype=np.float64),
+        clutter_density=array(terms.clutter_density, 2),
+        object_mean=array(terms.counts.object_mean, 1),
+        clutter_mean=array(terms.counts.clutter_mean, 1),
+        log_objects=array(terms.counts.log_objects, 2),
+        log_clutter=array(terms.counts.log_clutter, 2),
+        starts=starts,
+        order=order,
+    )
+    prior, newborn = _arrays(terms.mixture), _arrays(terms.newborn)
+    cap = int(reduction.max_components)
+    limits = Limits(float(reduction.gate), float(reduction.prune), float(reduction.merge), cap)
+    lengths = (particles, (particles, number), particles)
+    shares = Shares(
+        *map(np.empty, (*lengths, (particles, 0 if terms.counts.factorised else number + 1)))
+    )
+
+    thread_count(particles)
+    numbers = np.empty(particles, np.int64)
+    room, needed = -1, min(components + 2 * number + 16, cap)
+    while room < needed:
+        room, wide = needed, _blank(particles, needed, size)
+        update_all(
+            state, measured, prior, newborn, arrays, rows, columns, limits, wide, numbers, shares
+        )
+        needed = int(numbers.max())
+    tight = _blank(particles, needed, size)
+    pack(state, wide, numbers, tight)
+    mixture = GaussianMixture.trusted(*map(torch.from_numpy, tight)).to(terms.found.dtype)
+    return mixture, Assignment(*map(torch.from_numpy, shares))
+
+
+def _arrays(mixture: GaussianMixture) -> Mixture:
+    return Mixture(*map(array, vars(mixture).values(), (2, 3, 4, 2)))
+
+
+def _blank(particles: int, components: int, size: int) -> Mixture:
+    shape = (particles, components)
+    means, covariances = np.empty((*shape, size)), np.empty((*shape, size, size))
+    return Mixture(np.empty(shape), means, covariances, np.empty(shape, np.int64))
+
+
+def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
+    """See `logspace.log_convolve`. The batch has at most one dimension."""
+    batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    out = np.empty((math.prod(batch), size))
+    thread_count(len(out))
+    convolve_rows(array(first, 2), array(second, 2), start, out)
+    return torch.from_numpy(out.reshape(*batch, size)).to(first.dtype)
+
+
+BACKEND = Backend(update, convolve)

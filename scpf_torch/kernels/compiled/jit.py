@@ -1,0 +1,64 @@
+"""How the kernels are compiled, cached and fed."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Sized
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+
+# Numba renews a function's cache only when its own file changes, not when a callee's does.
+# A checksum of all the kernels in each cached name renews them together.
+_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    function.__qualname__ += f"_{_SOURCES:08x}"
+    options |= {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "nogil": True}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # there is no folder that the cache could be written to
+        return numba.njit(function, **options)
+
+
+kernel = _compile
+threaded = partial(_compile, parallel=True)
+inlined = partial(_compile, inline="always")
+
+
+def thread_count(jobs: int) -> int:
+    """Make the kernels use torch's number of threads, or fewer for few jobs, and return it."""
+    wanted = torch.get_num_threads()
+    threads = max(1, min(wanted, numba.config.NUMBA_NUM_THREADS, jobs))  # type: ignore[attr-defined]
+    numba.set_num_threads(threads)
+    if torch.get_num_threads() != wanted:  # both libraries may share one OpenMP runtime
+        torch.set_num_threads(wanted)
+    return threads
+
+
+def array(tensor: Tensor, dimensions: int) -> Any:
+    """A tensor's memory as a contiguous float64 or int64 array, with leading 1s as needed."""
+    values = tensor.detach().cpu().numpy()
+    values = np.ascontiguousarray(values, np.float64 if values.dtype.kind == "f" else np.int64)
+    return values.reshape((1,) * (dimensions - tensor.dim()) + tuple(tensor.shape))
+
+
+def axes_of(size: int, unrolled: bool) -> Sized:
+    """Something of this length. A tuple's length is part of its type, so loops over it unroll."""
+    return (0,) * size if unrolled else np.zeros(size, np.int64)
+
+
+@inlined
+def shared(index: int, size: int) -> int:
+    """An index into a dimension that may have the size 1, to be shared."""
+    return min(index, size - 1)

@@ -1,0 +1,292 @@
+"""The posterior of K Gaussian variables u that move every expected detection of a scan.
+
+The likelihood is a product over detections of a sum over components, so it has many modes when u
+is loose. A beam of Gaussian hypotheses takes the detections one at a time. A hypothesis branches
+on each pair that would pin it down, and once it is tight it matches moments instead. So a large
+jump is found without a starting guess, and an ordinary scan costs one Kalman update a detection.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import prange
+
+from scpf_torch.kernels.compiled.grid import build_grid, cell
+from scpf_torch.kernels.compiled.hypotheses import (
+    Beam,
+    Edge,
+    Scene,
+    Work,
+    add_pair,
+    copy_hypothesis,
+    innovate,
+    merge_alike,
+    new_beam,
+    settle,
+)
+from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel, shared, threaded
+from scpf_torch.kernels.compiled.small import wrapped
+
+BEAM = 64
+# A hypothesis is dropped this far below the best in log weight. One that is still uncommitted gets
+# twice as long, as it is the only way back when the first detections were all false.
+PATIENCE = 20.0
+BACKGROUND, BLEND = -1, -2
+
+
+@kernel
+def search(
+    scene: Scene,
+    log_weights: Floats,
+    means: Floats,
+    deviations: Floats,
+    gate: float,
+    axes: Integers,
+) -> tuple[Beam, int, Integers, Floats]:
+    """Update a prior of H Gaussians (H,), (H, K), (H, K) with all detections, in their order.
+
+    `axes` (2,) are the coordinates to index by. Returns the beam, whose weights add up to the
+    expectation of the likelihood; its size; and (component, detection) pairs (L, 2) with their
+    probabilities (L,). A pair may be listed more than once.
+    """
+    number, size = means.shape
+    width, room = len(scene.periods), max(BEAM, number)
+    beam, spare = new_beam(room, size), new_beam(room, size)
+    work = Work(
+        np.empty((width, width)),
+        np.empty(width),
+        np.empty((width, size)),
+        np.empty(size),
+        np.zeros(size),
+    )
+    edges = [(0, 0, 0.0, -1, -1)]
+    for h in range(number):
+        beam.log_weights[h] = log_weights[h]
+        for a in range(size):
+            beam.means[h, a], beam.covariances[h, a, a] = means[h, a], deviations[h, a] ** 2
+
+    first = 0
+    while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
+        last = min(max(4 * first, 4), len(scene.detections))
+        starts, components = _candidates(scene, first, last, beam, number, gate, axes)
+        for z in range(first, last):
+            near = components[starts[z - first] : starts[z - first + 1]]
+            if len(near) == 0:
+                for h in range(number):
+                    beam.log_weights[h] += math.log(scene.background[z])
+            else:
+                number = _advance(scene, z, near, beam, number, spare, gate, work, edges)
+                beam, spare = spare, beam
+        number, first = merge_alike(beam, number, edges), last
+    pairs, chances = _pair_chances(beam, number, edges)
+    return beam, number, pairs, chances
+
+
+@kernel
+def _candidates(
+    scene: Scene, first: int, last: int, beam: Beam, number: int, gate: float, axes: Integers
+) -> tuple[Integers, Integers]:
+    """For each detection of a block, the components that any hypothesis could pair it with."""
+    components, width, size = scene.slopes.shape
+    cover, centre, reach = np.zeros((size, size)), np.empty(width), np.empty(width)
+    for h in range(number):
+        for a in range(size):
+            for b in range(size):
+                apart = (beam.means[h, a] - beam.means[0, a]) * (
+                    beam.means[h, b] - beam.means[0, b]
+                )
+                cover[a, b] += beam.covariances[h, a, b] + apart / 4
+    block, most_extra = scene.detections[first:last], np.zeros(width)
+    for z in range(first, last):
+        for y in range(width):
+            most_extra[y] = max(most_extra[y], scene.extra_variance[z, y])
+    rows, columns, cells, order = build_grid(block, len(block), axes[0], axes[1])
+
+    found, starts = [(0, 0) for _ in range(0)], np.zeros(len(block) + 1, np.int64)
+    for j in range(components):
+        if scene.weights[j] <= 0:
+            continue
+        for y in range(width):
+            middle, variance = scene.centres[j, y], scene.spreads[j, y, y] + most_extra[y]
+            for a in range(size):
+                middle += scene.slopes[j, y, a] * beam.means[0, a]
+                for b in range(size):
+                    variance += scene.slopes[j, y, a] * cover[a, b] * scene.slopes[j, y, b]
+            centre[y], reach[y] = middle, gate * math.sqrt(variance)
+        down, across = rows.axis, columns.axis
+        left = cell(columns, centre[across] - reach[across])
+        right = cell(columns, centre[across] + reach[across])
+        for row in range(
+            cell(rows, centre[down] - reach[down]), cell(rows, centre[down] + reach[down]) + 1
+        ):
+            for place in range(
+                cells[row * columns.cells + left], cells[row * columns.cells + right + 1]
+            ):
+                z, inside = order[place], True
+                for y in range(width):
+                    inside &= abs(wrapped(block[z, y] - centre[y], scene.periods[y])) <= reach[y]
+                if inside:
+                    found.append((j, z))
+                    starts[z] += 1
+
+    for z in range(len(block)):
+        starts[z + 1] += starts[z]
+    near = np.empty(len(found), np.int64)
+    for j, z in found:
+        starts[z] -= 1
+        near[starts[z]] = j
+    return starts, near
+
+
+@kernel
+def _score(
+    scene: Scene, z: int, near: Integers, beam: Beam, h: int, gate: float, work: Work, out: Floats
+) -> bool:
+    """Put each pair's intensity in `out[h]`; return whether any would pin hypothesis h down."""
+    width, size = work.gain.shape
+    deviations, pins = work.step, False
+    for a in range(size):
+        deviations[a] = math.sqrt(beam.covariances[h, a, a])
+    for p in range(len(near)):
+        j, out[h, p], possible = near[p], 0.0, True
+        for y in range(width):  # a bound that costs K, before the test that costs K^2
+            residual, slack = scene.detections[z, y] - scene.centres[j, y], 0.0
+            for a in range(size):
+                residual -= scene.slopes[j, y, a] * beam.means[h, a]
+                slack += abs(scene.slopes[j, y, a]) * deviations[a]
+            variance = scene.spreads[j, y, y] + scene.extra_variance[z, y] + slack**2
+            if wrapped(residual, scene.periods[y]) ** 2 > gate * gate * variance:
+                possible = False
+                break
+        if possible:
+            out[h, p], looseness = innovate(scene, j, z, beam, h, gate, work)
+            pins |= looseness > 1 and out[h, p] > 1e-6 * scene.background[z]
+    return pins
+
+
+@kernel
+def _advance(
+    scene: Scene,
+    z: int,
+    near: Integers,
+    beam: Beam,
+    number: int,
+    after: Beam,
+    gate: float,
+    work: Work,
+    edges: list[Edge],
+) -> int:
+    """Put the best children of the beam, given detection z, in `after`; return how many."""
+    intensity, background = np.empty((number, len(near))), scene.background[z]
+    children = [(0.0, 0.0, 0, 0) for _ in range(0)]  # priority, likelihood, parent, choice
+    best = -math.inf
+    for h in range(number):
+        pins, total = _score(scene, z, near, beam, h, gate, work, intensity), background
+        for p in range(len(near)):
+            total += intensity[h, p]
+            if pins and intensity[h, p] > 0:
+                log_weight = beam.log_weights[h] + math.log(intensity[h, p])
+                best = max(best, log_weight)
+                if log_weight > best - PATIENCE:
+                    children.append((log_weight, intensity[h, p], h, p))
+        likelihood, choice = (background, BACKGROUND) if pins else (total, BLEND)
+        log_weight = beam.log_weights[h] + math.log(likelihood)
+        best = max(best, log_weight)
+        children.append((log_weight + PATIENCE * beam.uncommitted[h], likelihood, h, choice))
+
+    kept = 0
+    while kept < min(len(children), len(after.nodes)):
+        top = kept
+        for c in range(kept + 1, len(children)):
+            if children[c][0] > children[top][0]:
+                top = c
+        priority, likelihood, h, choice = children[top]
+        if priority < best - PATIENCE:
+            break
+        children[top] = children[kept]
+        copy_hypothesis(beam, h, after, kept)
+        after.log_weights[kept] += math.log(likelihood)
+        node, rest = len(edges), 1.0
+        for p in range(len(near)) if choice == BLEND else range(max(choice, 0), choice + 1):
+            share = intensity[h, p] / likelihood
+            if share > 1e-9:
+                innovate(scene, near[p], z, beam, h, gate, work)
+                add_pair(work, share, after, kept)
+                edges.append((node, beam.nodes[h], share, near[p], z))
+                rest -= share
+        settle(work, after, kept)
+        edges.append((node, beam.nodes[h], rest, -1, z))
+        after.nodes[kept] = node
+        if choice >= 0:
+            after.uncommitted[kept] = 0
+        kept += 1
+    return kept
+
+
+@kernel
+def _pair_chances(beam: Beam, number: int, edges: list[Edge]) -> tuple[Integers, Floats]:
+    """Let the final weights flow back through the graph, and collect what passes each pair."""
+    flow, total = np.zeros(len(edges)), -math.inf
+    for h in range(number):
+        total = np.logaddexp(total, beam.log_weights[h])
+    for h in range(number):
+        flow[beam.nodes[h]] += math.exp(beam.log_weights[h] - total)
+    pairs, chances, used = np.empty((len(edges), 2), np.int64), np.empty(len(edges)), 0
+    for e in range(len(edges) - 1, 0, -1):
+        node, parent, share, j, z = edges[e]
+        flow[parent] += share * flow[node]
+        if j >= 0 and flow[node] > 0:
+            pairs[used, 0], pairs[used, 1], chances[used] = j, z, share * flow[node]
+            used += 1
+    return pairs[:used], chances[:used]
+
+
+@kernel
+def _search_one(
+    n: int,
+    scenes: Scene,
+    log_weights: Floats,
+    means: Floats,
+    deviations: Floats,
+    gate: float,
+    axes: Integers,
+    out: Beam,
+) -> None:
+    scene = Scene(
+        scenes.weights[n],
+        scenes.centres[n],
+        scenes.slopes[n],
+        scenes.spreads[n],
+        scenes.background[shared(n, len(scenes.background))],
+        scenes.detections,
+        scenes.extra_variance,
+        scenes.periods,
+    )
+    beam, number, _, _ = search(scene, log_weights[n], means[n], deviations[n], gate, axes)
+    keep = len(out.nodes) // len(log_weights)
+    for place in range(n * keep, (n + 1) * keep):
+        top = 0
+        for h in range(number):
+            top = h if beam.log_weights[h] > beam.log_weights[top] else top
+        copy_hypothesis(beam, top, out, place)
+        beam.log_weights[top] = -math.inf
+
+
+@threaded
+def search_all(
+    scenes: Scene,
+    log_weights: Floats,
+    means: Floats,
+    deviations: Floats,
+    gate: float,
+    axes: Integers,
+    out: Beam,
+) -> None:
+    """`search` for N particles, which lead the prior's arrays and the scene's first five.
+
+    `out` gets the same number of the best hypotheses of each, padded with a weight of 0.
+    """
+    for n in prange(len(log_weights)):
+        _search_one(np.int64(n), scenes, log_weights, means, deviations, gate, axes, out)

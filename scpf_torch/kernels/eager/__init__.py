@@ -1,0 +1,1 @@
+"""The torch back end: differentiable, and at home on any device."""

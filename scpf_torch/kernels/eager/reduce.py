@@ -1,0 +1,99 @@
+"""Merging and capping, on the components of all particles in one flat list."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scpf_torch.gaussian import diagonal, squared_distance
+from scpf_torch.kernels.eager.neighbours import within_reach
+from scpf_torch.tensors import identity
+
+
+class Components(NamedTuple):
+    """L Gaussians, each of which belongs to one particle.
+
+    Attributes:
+        particle: (L,).
+        weights: (L,).
+        moments: (L, D, 1 + K) the mean, then its slopes in K shared standard normal variables.
+            K is 0 except under a Gaussian parent.
+        covariances: (L, D, D).
+        labels: (L,).
+    """
+
+    particle: Tensor
+    weights: Tensor
+    moments: Tensor
+    covariances: Tensor
+    labels: Tensor
+
+    def take(self, index: Tensor) -> Components:
+        """The components at these places in the list."""
+        return Components(*(x.index_select(0, index) for x in self))
+
+
+def where(mask: Tensor) -> Tensor:
+    """The places where a flat mask is set. On a GPU this waits for the device."""
+    return mask.nonzero()[:, 0]
+
+
+def merge(parts: Components, distance: float) -> Components:
+    """Merge by the rule of `Reduction.merge`, keeping each group's mass, mean and covariance."""
+    if distance == 0:
+        return parts
+    leader = _leaders(parts, distance)
+    leads = leader == torch.arange(len(leader), device=leader.device)
+    heads, followers = parts.take(where(leads)), where(~leads)
+    group = (leads.cumsum(0) - 1)[leader[followers]]
+    tails = parts.take(followers)
+
+    weights = heads.weights.index_add(0, group, tails.weights)
+    share = (tails.weights / weights[group])[:, None, None]
+    offset = tails.moments - heads.moments.index_select(0, group)
+    shift = torch.zeros_like(heads.moments).index_add(0, group, share * offset)
+    scatter = share * (tails.covariances + offset @ offset.mT)
+    own = (heads.weights / weights)[:, None, None] * heads.covariances - shift @ shift.mT
+    covariances = own.index_add(0, group, scatter)
+    return Components(heads.particle, weights, heads.moments + shift, covariances, heads.labels)
+
+
+@torch.no_grad()
+def _leaders(parts: Components, distance: float) -> Tensor:
+    """(L,) the component that each one joins, which is itself if it joins none."""
+    means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
+    order = parts.weights.argsort(descending=True, stable=True)
+    rank = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
+
+    light, heavy = within_reach(means[:, 0], reach[:, 0], means[:, 0], parts.particle)
+    axis = min(1, means.shape[-1] - 1)
+    across, limit = means[:, axis].contiguous(), reach[:, axis].contiguous()
+    close = (across.take(light) - across.take(heavy)).abs() <= limit.take(light)
+    keep = where(close & (rank.take(heavy) < rank.take(light)))
+    light, heavy = light[keep], heavy[keep]
+    offset = means.index_select(0, light) - means.index_select(0, heavy)
+    near = squared_distance(offset, parts.covariances.index_select(0, light)) <= distance**2
+
+    best = order[rank.scatter_reduce(0, light, rank[torch.where(near, heavy, light)], "amin")]
+    return torch.where(best[best] == best, best, order[rank])
+
+
+def pack(parts: Components, particles: int, cap: int) -> Components:
+    """The heaviest components of each particle, with every field padded to (N, J, ...)."""
+    order = parts.weights.argsort(descending=True, stable=True)
+    owner, by_owner = parts.particle[order].sort(stable=True)
+    bounds = torch.searchsorted(owner, torch.arange(particles + 1, device=owner.device))
+    slots = torch.arange(min(int(bounds.diff().max()), cap), device=owner.device)
+    place = bounds[:-1, None] + slots
+    used = place < bounds[1:, None]
+    source = order[by_owner][torch.where(used, place, 0)]
+    padded = Components(*(x.unflatten(0, used.shape) for x in parts.take(source.flatten())))
+    eye = identity(parts.covariances.shape[-1], parts.covariances)
+    return padded._replace(
+        weights=padded.weights * used,
+        moments=padded.moments * used[..., None, None],
+        covariances=torch.where(used[..., None, None], padded.covariances, eye),
+        labels=padded.labels * used,
+    )

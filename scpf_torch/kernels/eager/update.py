@@ -1,0 +1,174 @@
+"""The gated update, on a sparse list of (component, detection) pairs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scpf_torch.gaussian import LOG_TWO_PI, diagonal, invert, kalman, wrap
+from scpf_torch.kernels.eager.assign import assign
+from scpf_torch.kernels.eager.neighbours import within_reach
+from scpf_torch.kernels.eager.reduce import Components, merge, pack, where
+from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms, search_axes
+from scpf_torch.logspace import log_convolve, safe_log
+from scpf_torch.mixture import GaussianMixture, Reduction
+from scpf_torch.tensors import ratio
+
+
+class Pairs(NamedTuple):
+    """L pairs of a component and a detection.
+
+    Attributes:
+        component: (L,) an index into the flattened (N, J).
+        detection: (L,).
+        weight: (L,) the pair's part of a_z, in float64.
+    """
+
+    component: Tensor
+    detection: Tensor
+    weight: Tensor
+
+
+class Slopes(NamedTuple):
+    """How means move with K shared standard normal variables.
+
+    Attributes:
+        mixture: (N, J, D, K).
+        expected: (N, J, Z, K).
+        newborn: (N, M, D, K).
+    """
+
+    mixture: Tensor
+    expected: Tensor
+    newborn: Tensor
+
+
+def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
+    """See `Backend.update`."""
+    parts, assignment = correct(terms, gate(terms, reduction.gate), reduction)
+    mixture = GaussianMixture.trusted(
+        parts.weights, parts.moments[..., 0], parts.covariances, parts.labels
+    )
+    return mixture, assignment
+
+
+def _gather(tensor: Tensor, event: int, batch: torch.Size, index: Tensor) -> Tensor:
+    """Entries of a tensor that broadcasts to (N, J) + `event` more dimensions, by flat index."""
+    tail = tensor.shape[tensor.dim() - event :]
+    if tensor.numel() == tail.numel():
+        return tensor.reshape(tail).expand(len(index), *tail)
+    return tensor.expand(*batch, *tail).flatten(0, 1).index_select(0, index)
+
+
+def _with_extra(covariances: Tensor, terms: UpdateTerms, detection: Tensor) -> Tensor:
+    if terms.extra_variance is None:
+        return covariances
+    return covariances + torch.diag_embed(terms.extra_variance[detection])
+
+
+def _residual(terms: UpdateTerms, component: Tensor, detection: Tensor) -> Tensor:
+    centres = _gather(terms.expected.mean, 1, terms.found.shape, component)
+    return wrap(terms.detections.index_select(0, detection) - centres, terms.periods)
+
+
+@torch.no_grad()
+def _boxed(terms: UpdateTerms, spread: Tensor, width: float) -> tuple[Tensor, Tensor]:
+    """The pairs whose detection lies in the bounding box of the component's gate."""
+    live = where(terms.found.flatten() > 0)
+    centres = _gather(terms.expected.mean, 1, terms.found.shape, live)
+    variance = _gather(diagonal(spread), 1, terms.found.shape, live)
+    if terms.extra_variance is not None and len(terms.detections):
+        variance = variance + terms.extra_variance.amax(0)
+    reach = width * variance.sqrt()
+    axes = search_axes(centres.shape[-1], terms.periods)
+    first = axes[0] if axes else 0
+    line_reach = reach[:, first] + (0 if axes else torch.inf)
+    which, detection = within_reach(centres[:, first], line_reach, terms.detections[:, first])
+    residual = terms.detections.index_select(0, detection) - centres.index_select(0, which)
+    keep = where((wrap(residual, terms.periods).abs() <= reach.index_select(0, which)).all(-1))
+    return live[which[keep]], detection[keep]
+
+
+def gate(terms: UpdateTerms, width: float) -> Pairs:
+    """The pairs that may lie within `width` standard deviations; those beyond have weight 0."""
+    spread = terms.expected.covariance(terms.mixture.covariances)
+    component, detection = _boxed(terms, spread, width)
+    spread = _with_extra(_gather(spread, 2, terms.found.shape, component), terms, detection)
+    precision, log_determinant = invert(spread)
+    residual = _residual(terms, component, detection)
+    distance = (residual[..., None] * precision * residual[..., None, :]).sum((-2, -1))
+    log_density = -(distance + log_determinant + residual.shape[-1] * LOG_TWO_PI).double() / 2
+    weight = terms.found.flatten()[component] * log_density.exp() * (distance <= width**2)
+    return Pairs(component, detection, weight)
+
+
+def correct(
+    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, slopes: Slopes | None = None
+) -> tuple[Components, Assignment]:
+    """Weigh the pairs, and build the reduced posterior mixture, padded to (N, J')."""
+    particles, components = terms.found.shape
+    size = len(terms.detections)
+    slot = pairs.component // max(components, 1) * size + pairs.detection
+    newborn = terms.newborn.weights.double().expand(particles, size)
+    a = newborn.flatten().index_add(0, slot, pairs.weight).view(particles, size)
+    assignment = assign(safe_log(a), safe_log(terms.clutter_density), terms.counts)
+
+    gain = ratio(assignment.from_object, a)
+    missed = terms.missed * assignment.miss_gain[:, None] + terms.kept
+    pairs = pairs._replace(weight=pairs.weight * gain.flatten()[slot])
+    groups = (
+        _pruned(terms.mixture, missed, slopes and slopes.mixture, reduction.prune),
+        detected_components(terms, pairs, slopes, reduction.prune),
+        _pruned(terms.newborn, newborn * gain, slopes and slopes.newborn, reduction.prune),
+    )
+    parts = merge(Components(*map(torch.cat, zip(*groups, strict=True))), reduction.merge)
+    return pack(parts, particles, reduction.max_components), assignment
+
+
+def _select(
+    mixture: GaussianMixture,
+    slopes: Tensor | None,
+    batch: torch.Size,
+    index: Tensor,
+    weights: Tensor,
+) -> Components:
+    moments = _gather(mixture.means, 1, batch, index)[..., None]
+    if slopes is not None:
+        moments = torch.cat([moments, _gather(slopes, 2, batch, index)], -1)
+    return Components(
+        index // max(batch[1], 1),
+        weights.to(moments),
+        moments,
+        _gather(mixture.covariances, 2, batch, index),
+        _gather(mixture.labels, 0, batch, index),
+    )
+
+
+def _pruned(
+    mixture: GaussianMixture, weights: Tensor, slopes: Tensor | None, prune: float
+) -> Components:
+    index = where(weights.flatten() > prune)
+    return _select(mixture, slopes, weights.shape, index, weights.flatten()[index])
+
+
+def detected_components(
+    terms: UpdateTerms, pairs: Pairs, slopes: Slopes | None, prune: float
+) -> Components:
+    """The Kalman update of each pair that survives pruning."""
+    batch, keep = terms.found.shape, where(pairs.weight > prune)
+    component, detection, weight = (x[keep] for x in pairs)
+    prior = _select(terms.mixture, slopes and slopes.mixture, batch, component, weight)
+    jacobian = terms.expected.jacobian
+    jacobian = jacobian if jacobian.dim() == 2 else _gather(jacobian, 2, batch, component)
+    noise = _with_extra(_gather(terms.expected.noise, 2, batch, component), terms, detection)
+    spread = terms.expected._replace(jacobian=jacobian, noise=noise).covariance(prior.covariances)
+    gain, covariances = kalman(prior.covariances, jacobian, noise, invert(spread)[0])
+    residual = _residual(terms, component, detection)[..., None]
+    if slopes is not None:
+        residual = torch.cat([residual, -_gather(slopes.expected, 2, batch, component)], -1)
+    return prior._replace(moments=prior.moments + gain @ residual, covariances=covariances)
+
+
+BACKEND = Backend(update, log_convolve)

@@ -1,0 +1,102 @@
+"""What goes into a back end and what comes out. The symbols are those of docs/mathematics.md.
+
+N counts particles, J components and M detections. A dimension written N|1 may be 1, to be shared.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from scpf_torch.gaussian import Linearised
+from scpf_torch.logspace import Convolve
+from scpf_torch.mixture import GaussianMixture, Reduction
+
+
+class CountTerms(NamedTuple):
+    """The laws of objects and clutter, as far as a scan of M detections needs them, in float64.
+
+    Where both are Poisson the likelihood factorises, and each table holds its first term alone.
+
+    Attributes:
+        object_mean: (N|1,).
+        clutter_mean: (N|1,).
+        log_objects: (N, M + 3) log G_j(q).
+        log_clutter: (N|1, M + 1) log C_j(0).
+    """
+
+    object_mean: Tensor
+    clutter_mean: Tensor
+    log_objects: Tensor
+    log_clutter: Tensor
+
+    @property
+    def factorised(self) -> bool:
+        """Whether objects and clutter are both Poisson."""
+        return self.log_objects.shape[-1] == 1
+
+
+class UpdateTerms(NamedTuple):
+    """One scan, set against N predicted mixtures.
+
+    Attributes:
+        mixture: (N, J). Its weights are split into the next three.
+        found: (N, J) pd s, the chance that an object is this component and is detected.
+        missed: (N, J) (1 - pd) s, the chance that it is this component and is missed.
+        kept: (N, J) the weight that is out of view, and so stays as it is.
+        expected: The measurement near each component.
+        detections: (M, Z).
+        extra_variance: (M, Z) each detection's own variance, if it has one.
+        periods: Those of the measurement.
+        clutter_density: (N|1, M) c(z).
+        newborn: (N|1, M) the component that each detection may start, with its part of a_z
+            as its weight. Its tensors need only broadcast.
+        counts: The two count laws.
+    """
+
+    mixture: GaussianMixture
+    found: Tensor
+    missed: Tensor
+    kept: Tensor
+    expected: Linearised
+    detections: Tensor
+    extra_variance: Tensor | None
+    periods: Sequence[float] | None
+    clutter_density: Tensor
+    newborn: GaussianMixture
+    counts: CountTerms
+
+
+class Assignment(NamedTuple):
+    """How a scan is shared between objects and clutter, in float64.
+
+    Attributes:
+        log_likelihood: (N,) log L. Minus infinity for an impossible scan, where the rest is 0.
+        from_object: (N, M) the probability that each detection is an object's.
+        miss_gain: (N,) Y_1(Z) / L, which turns `missed` into a posterior weight.
+        detected: (N, M + 1) the law of the number of objects detected; (N, 0) if factorised.
+    """
+
+    log_likelihood: Tensor
+    from_object: Tensor
+    miss_gain: Tensor
+    detected: Tensor
+
+
+class Backend(NamedTuple):
+    """The routines that exist both in torch and compiled.
+
+    Attributes:
+        update: Gates, weighs, corrects, prunes, merges and caps. The mixture is padded to (N, J').
+        convolve: As `logspace.log_convolve`.
+    """
+
+    update: Callable[[UpdateTerms, Reduction], tuple[GaussianMixture, Assignment]]
+    convolve: Convolve
+
+
+def search_axes(size: int, periods: Sequence[float] | None) -> list[int]:
+    """The coordinates that a spatial search can sort by: those that do not wrap."""
+    return [axis for axis in range(size) if periods is None or periods[axis] == 0]

@@ -1,0 +1,116 @@
+"""Finding the shift of the expected detections that explains a scan.
+
+The search branches on the data, so it has no torch form: it runs compiled on the CPU, whatever
+the device, and has no gradient. Only proposals and the Gaussian parent use it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.kernels.compiled.hypotheses import Scene, new_beam
+from scpf_torch.kernels.compiled.jit import Integers, array, thread_count
+from scpf_torch.kernels.compiled.search import search, search_all
+from scpf_torch.kernels.interface import UpdateTerms, search_axes
+
+_FAINTEST = 1e-100  # the background where there is neither clutter nor birth
+
+
+class Gaussians(NamedTuple):
+    """A mixture of H Gaussians over K variables.
+
+    Attributes:
+        log_weights: (..., H).
+        means: (..., H, K).
+        covariances: (..., H, K, K). Those of a prior must be diagonal.
+    """
+
+    log_weights: Tensor
+    means: Tensor
+    covariances: Tensor
+
+
+class Matches(NamedTuple):
+    """L pairs of a `component` and a `detection`, with the posterior `probability` of each."""
+
+    component: Tensor
+    detection: Tensor
+    probability: Tensor
+
+
+def background(terms: UpdateTerms) -> Tensor:
+    """(N, M) the intensity of clutter and of first detections, in float64."""
+    born = terms.counts.object_mean[..., None] * terms.newborn.weights
+    false = terms.counts.clutter_mean[..., None] * terms.clutter_density
+    return (born + false).double().clamp(min=_FAINTEST)
+
+
+def _scattered(detections: np.ndarray) -> Integers:
+    """An order that hops about the scene, and does not depend on the order given."""
+    hops = (np.arange(len(detections)) * 0.6180339887498949) % 1
+    return np.lexsort(detections.T)[hops.argsort()]
+
+
+def _inputs(
+    terms: UpdateTerms, slopes: Tensor, prior: Gaussians
+) -> tuple[Scene, Sequence[np.ndarray], Integers, Integers]:
+    order = _scattered(detections := array(terms.detections, 2))
+    extra = (
+        np.zeros_like(detections)
+        if terms.extra_variance is None
+        else array(terms.extra_variance, 2)
+    )
+    width = detections.shape[1]
+    scene = Scene(
+        array(terms.counts.object_mean[..., None] * terms.found, 2),
+        array(terms.expected.mean, 3),
+        array(slopes, 4),
+        array(terms.expected.covariance(terms.mixture.covariances), 4),
+        array(background(terms), 2).take(order, -1),
+        detections[order],
+        extra[order],
+        np.array(terms.periods or [0.0] * width, dtype=np.float64),
+    )
+    deviations = prior.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
+    start = (array(prior.log_weights, 2), array(prior.means, 3), array(deviations, 3))
+    return scene, start, np.array([*search_axes(width, terms.periods), -1, -1][:2]), order
+
+
+def best_shifts(
+    terms: UpdateTerms, slopes: Tensor, prior: Gaussians, gate: float, keep: int
+) -> Gaussians:
+    """The `keep` heaviest Gaussians (N, keep) of each particle's posterior, not normalised.
+
+    `slopes` (N, J, Z, K) say how the expected detections move with the K variables.
+    """
+    scene, start, axes, _ = _inputs(terms, slopes, prior)
+    particles = len(slopes)
+    out = new_beam(particles * keep, slopes.shape[-1])
+    thread_count(particles)
+    search_all(scene, *start, float(gate), axes, out)
+    found = (torch.from_numpy(x).unflatten(0, (particles, keep)) for x in out[:3])
+    return Gaussians(*(x.to(slopes.device) for x in found))
+
+
+def shift_posterior(
+    terms: UpdateTerms, slopes: Tensor, prior: Gaussians, gate: float
+) -> tuple[Gaussians, Matches]:
+    """For a single particle, the whole posterior (H,) and the pairs that it rests on.
+
+    The weights add up to the prior expectation of prod_z (background + sum of pair intensities).
+    """
+    scenes, start, axes, order = _inputs(terms, slopes, prior)
+    scene = Scene(*(x[0] for x in scenes[:5]), *scenes[5:])
+    beam, number, pairs, chances = search(scene, *(x[0] for x in start), float(gate), axes)
+    size = max(len(order), 1)
+    codes, which = np.unique(pairs[:, 0] * size + order[pairs[:, 1]], return_inverse=True)
+    matches = (codes // size, codes % size, np.bincount(which, chances).astype(np.float64))
+    return (
+        Gaussians(*(torch.from_numpy(x[:number]).to(slopes.device) for x in beam[:3])),
+        Matches(*(torch.from_numpy(x).to(slopes.device) for x in matches)),
+    )
