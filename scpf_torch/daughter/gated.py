@@ -1,0 +1,160 @@
+"""The update that the filters run: gated, reduced, and with diffuse births.
+
+`prepare` sets a scan against the prediction, a back end does the heavy part, and `conclude` turns
+its result into the next `Daughter`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scpf_torch.birth import Birth, DiffuseBirth, Newborn
+from scpf_torch.counts import Cardinality, CountLaw, Poisson
+from scpf_torch.daughter.laws import count_terms, miss_probability, posterior_count
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.errors import InputError
+from scpf_torch.kernels import choose_backend
+from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
+from scpf_torch.mixture import GaussianMixture
+from scpf_torch.scans import Scan
+from scpf_torch.sensor import Sensor
+from scpf_torch.tensors import identity, ratio
+
+
+class Encounter(NamedTuple):
+    """A scan set against N predictions.
+
+    Attributes:
+        terms: The back end's input.
+        backend: The back end that suits its tensors.
+        in_view: (N,) the count of the objects that the sensor could detect.
+        out_of_view: (N,) the count of the others, where it is kept apart.
+        clutter: The clutter's count.
+        miss: (N,) q.
+        unseen_missed: (N,) the unseen objects' part of q.
+    """
+
+    terms: UpdateTerms
+    backend: Backend
+    in_view: CountLaw
+    out_of_view: CountLaw | None
+    clutter: CountLaw
+    miss: Tensor
+    unseen_missed: Tensor
+
+
+def prepare(
+    prediction: Prediction,
+    scan: Scan,
+    sensor: Sensor,
+    birth: Birth | None,
+    first_label: int = 0,
+    backend: str = "auto",
+) -> Encounter:
+    """Set a scan against the prediction. Objects born at its detections are numbered from here."""
+    mixture, unseen, survivors, births, _ = prediction
+    detections, particles = scan.detections, len(unseen)
+    sensor.check(detections)
+    detection, density = sensor.detection_at(mixture.means), sensor.clutter.density_at(detections)
+    _check_batches(
+        particles,
+        {
+            "measurement": sensor.measurement.batch_shape(mixture.means),
+            "detection probability": detection.shape[:-1],
+            "clutter count": sensor.clutter.count.mean.shape,
+            "clutter density": density.shape[:-1],
+        },
+    )
+    expected = sensor.measurement.linearise(mixture.means, mixture.covariances)
+    new = _newborn(birth, sensor, scan, mixture.means.shape[-1])
+
+    # A law other than Poisson would move weight between objects that the sensor cannot see.
+    splits = callable(sensor.detection) and not isinstance(survivors, Poisson)
+    kept = mixture.weights * (detection == 0) if splits else torch.zeros_like(mixture.weights)
+    visible = mixture.weights - kept if splits else mixture.weights
+    mass = visible.sum(-1) + unseen
+    scale = ratio(torch.ones_like(mass), mass)
+    share, unseen_share = visible * scale[:, None], unseen * scale
+    found, missed = detection * share, (1 - detection) * share
+    unseen_missed = (1 - new.detection) * unseen_share
+    miss = miss_probability(
+        found.sum(-1) + new.detection * unseen_share, missed.sum(-1) + unseen_missed
+    )
+
+    labels = torch.arange(first_label, first_label + len(detections), device=detections.device)
+    newborn = GaussianMixture.trusted(
+        unseen_share[:, None] * new.density, new.means, new.covariances, labels
+    )
+    laws = (x for law in (survivors, births) for x in vars(law).values())
+    clutter = sensor.clutter.count.to(miss)
+    inputs = (miss, density, *expected, *vars(newborn).values(), mixture.covariances, *laws)
+    kernels = choose_backend(backend, *inputs, *vars(clutter).values())
+
+    size = None
+    if isinstance(survivors, Cardinality):
+        size = _count_size(survivors, births, len(detections), 1.0 if splits else miss)
+    in_view, out_of_view = survivors.plus(births, size, kernels.convolve), None
+    if splits:
+        seen = ratio(mass, mass + kept.sum(-1)).double()
+        in_view, out_of_view = in_view.split(seen, kernels.convolve)
+    counts = count_terms(in_view, clutter, miss, len(detections), kernels.convolve)
+    extra = None if scan.uncertainty is None else scan.uncertainty.square().expand_as(detections)
+    periods = sensor.measurement.periods
+    terms = UpdateTerms(
+        mixture, found, missed, kept, expected, detections, extra, periods, density, newborn, counts
+    )
+    return Encounter(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
+
+
+def conclude(encounter: Encounter, mixture: GaussianMixture, assignment: Assignment) -> Daughter:
+    """The daughter after the scan, from a back end's reduced mixture (N, J') and assignment."""
+    convolve = encounter.backend.convolve
+    count = posterior_count(
+        encounter.in_view, encounter.miss, encounter.terms.counts, assignment, convolve
+    )
+    if encounter.out_of_view is not None:
+        count = count.plus(encounter.out_of_view, None, convolve)
+    if isinstance(count, Cardinality):
+        count = count.trimmed()
+    unseen = (encounter.unseen_missed * assignment.miss_gain).to(mixture.weights)
+    # What pruning took goes back to the components left, so that mass and count stay in step.
+    scale = ratio((count.mean.to(unseen) - unseen).clamp(min=0), mixture.mass)
+    return Daughter(mixture.reweighted(mixture.weights * scale[:, None]), unseen, count)
+
+
+def _newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:
+    if isinstance(birth, DiffuseBirth):
+        return birth.newborn(sensor, scan, size)
+    nothing = scan.detections.new_zeros(len(scan.detections), size)
+    return Newborn(nothing.new_ones(()), nothing[:, 0], nothing, identity(size, nothing))
+
+
+def _count_size(
+    survivors: CountLaw, births: CountLaw, detections: int, miss: Tensor | float
+) -> int:
+    """How many probabilities of the predicted count can matter to the posterior.
+
+    Beyond the bulk of the prior and the size of the scan, each further object must be missed.
+    """
+    bulk = max(survivors.reach() + math.ceil(births.mean.detach().max()), detections + 1)
+    whole = max(survivors.reach() + births.reach(), bulk)
+    q = float(miss.detach().max()) if isinstance(miss, Tensor) else miss
+    size, log_chance = bulk, 0.0
+    while q > 0 and log_chance > -30 and size < whole + detections:
+        size += 1
+        log_chance += math.log(q * size / (size - bulk))
+    return size
+
+
+def _check_batches(particles: int, shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if tuple(shape) not in ((), (1,), (particles,)):
+            raise InputError(
+                f"the sensor's {name} has the batch shape {tuple(shape)}, which would give its "
+                f"likelihood factor the wrong shape; it must be () or ({particles},), "
+                "one for each particle"
+            )

@@ -1,0 +1,53 @@
+"""The count laws' part in an update, which the exact and the gated form share."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson, Sighting
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.interface import Assignment, CountTerms
+from scpf_torch.logspace import Convolve, log_convolve
+
+FILTERS: dict[str, type[CountLaw]] = {"phd": Poisson, "so-phd": Panjer, "cphd": Cardinality}
+
+
+def law_of(filter: str) -> type[CountLaw]:
+    """The kind of count law that the filter of this name carries."""
+    if filter not in FILTERS:
+        raise InputError(f"unknown filter {filter!r}; the choices are {', '.join(FILTERS)}")
+    return FILTERS[filter]
+
+
+def count_terms(
+    objects: CountLaw, clutter: CountLaw, miss: Tensor, size: int, convolve: Convolve = log_convolve
+) -> CountTerms:
+    """The laws' tables for a scan of `size` detections, where q is `miss` (...) in float64."""
+    objects, clutter = objects.to(miss), clutter.to(miss)
+    factorised = isinstance(objects, Poisson) and isinstance(clutter, Poisson)
+    return CountTerms(
+        objects.mean,
+        clutter.mean,
+        objects.log_derivatives(miss, 1 if factorised else size + 3, convolve),
+        clutter.log_derivatives(miss.new_zeros(()), 1 if factorised else size + 1),
+    )
+
+
+def posterior_count(
+    objects: CountLaw,
+    miss: Tensor,
+    terms: CountTerms,
+    assignment: Assignment,
+    convolve: Convolve = log_convolve,
+) -> CountLaw:
+    """The count after the update, as a law of the same kind, in float64."""
+    mean = assignment.from_object.sum(-1) + miss * assignment.miss_gain
+    sighting = Sighting(mean, miss, assignment.detected, terms.log_objects)
+    return objects.to(miss).given(sighting, convolve)
+
+
+def miss_probability(detected: Tensor, missed: Tensor) -> Tensor:
+    """q (...) in float64, from the masses (...) that are detected and missed. 1 if both are 0."""
+    total = (detected + missed).double()
+    return torch.where(total > 0, missed / torch.where(total > 0, total, 1.0), 1.0)

@@ -1,0 +1,77 @@
+"""Moving the objects to the time of the next scan."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scpf_torch.birth import Birth, GaussianBirth, UniformBirth
+from scpf_torch.counts import Poisson
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels import choose_backend
+from scpf_torch.linearise import StateFunction
+from scpf_torch.mixture import GaussianMixture
+from scpf_torch.motion import Motion
+from scpf_torch.regions import even_points
+from scpf_torch.sensor import evaluate
+from scpf_torch.tensors import TensorLike, identity, ratio, trusted
+
+_SURVIVAL = "the survival probability"
+
+
+def predict(
+    daughter: Daughter,
+    motion: Motion,
+    survival: TensorLike | StateFunction,
+    birth: Birth | None,
+    dt: float | None,
+    backend: str = "auto",
+) -> Prediction:
+    """Let objects die, move and be born over `dt`, which is None at the first scan.
+
+    `survival` is the probability of living through one unit of time: a constant, or a function
+    from states (N, J, D) to (N, J).
+    """
+    mixture, unseen, count = daughter
+    jacobian = identity(mixture.means.shape[-1], mixture.means)
+    if dt:
+        lives = evaluate(survival, mixture.means, _SURVIVAL) ** dt
+        step = motion.linearise(mixture.means, mixture.covariances, dt)
+        covariances, jacobian = step.covariance(mixture.covariances), step.jacobian
+        moved = GaussianMixture.trusted(
+            lives * mixture.weights, step.mean, covariances, mixture.labels
+        )
+        if callable(survival):
+            left = unseen * _mean_survival(survival, birth, mixture.means, dt)
+            average = ratio(moved.mass + left, mixture.mass + unseen).clamp(max=1)
+        else:
+            left, average = unseen * lives[..., 0], lives[..., 0]
+        convolve = choose_backend(backend, average, *vars(count).values()).convolve
+        mixture, unseen, count = moved, left, count.thin(average.double(), convolve)
+
+    if birth is None:
+        return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)
+    births = birth.initial if dt is None else birth.count if dt == 1 else birth.count.over(dt)
+    born = births.mean.to(unseen)
+    if isinstance(birth, GaussianBirth):
+        source = birth.mixture.to(mixture.means)
+        mixture = mixture.joined(source.reweighted(born[..., None] * source.weights))
+    else:
+        unseen = unseen + born
+    return Prediction(mixture, unseen, count, births.to(unseen.device, torch.float64), jacobian)
+
+
+def _nobody(like: Tensor) -> Poisson:
+    return trusted(Poisson, mean=like.new_zeros((), dtype=torch.float64))
+
+
+def _mean_survival(
+    survival: StateFunction, birth: Birth | None, means: Tensor, dt: float
+) -> Tensor:
+    """The survival of an unseen object, which only a uniform birth carries from scan to scan."""
+    if not isinstance(birth, UniformBirth):
+        return means.new_ones(())
+    grid = birth.region.place(even_points(256, birth.axes).to(means))
+    states = pad(grid, (0, means.shape[-1] - birth.axes))
+    return (evaluate(survival, states, _SURVIVAL) ** dt).mean(-1)

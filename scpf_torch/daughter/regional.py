@@ -1,0 +1,47 @@
+"""The number of objects in a region, after a gated update."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scpf_torch.birth import Birth, UniformBirth
+from scpf_torch.daughter.exact import Evidence
+from scpf_torch.daughter.gated import Encounter
+from scpf_torch.kernels.eager.update import Pairs, detected_components
+from scpf_torch.logspace import safe_log
+from scpf_torch.regions import Box, Region, even_points, share_inside
+from scpf_torch.tensors import ratio
+
+
+def count_in(
+    region: Region, encounter: Encounter, pairs: Pairs, birth: Birth | None
+) -> tuple[Tensor, Tensor]:
+    """The posterior mean and variance (N,) of the count in a region."""
+    terms, particles = encounter.terms, len(encounter.miss)
+    region = region if callable(region) else Box(region)
+    inside = share_inside(region, terms.mixture.means, terms.mixture.covariances)
+    missed = (terms.missed * inside).sum(-1)
+    if isinstance(birth, UniformBirth):
+        grid = birth.region.place(even_points(4096, birth.axes).to(inside))
+        states = pad(grid, (0, terms.mixture.means.shape[-1] - birth.axes))
+        missed = missed + encounter.unseen_missed * region(states).to(inside).mean()
+
+    pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))
+    parts = detected_components(terms, pairs, None, 0.0)
+    born = terms.newborn.weights.double().expand(particles, -1)
+    born_inside = born * share_inside(region, terms.newborn.means, terms.newborn.covariances)
+    pair_inside = pairs.weight * share_inside(region, parts.moments[..., 0], parts.covariances)
+    slot = (parts.particle, pairs.detection)
+    a = born.index_put(slot, pairs.weight, accumulate=True)
+    a_inside = born_inside.index_put(slot, pair_inside, accumulate=True)
+
+    log_c = safe_log(terms.clutter_density.double())
+    evidence = Evidence(encounter.in_view, encounter.clutter, encounter.miss, safe_log(a), log_c)
+    mean, variance = evidence.count_in(ratio(missed, encounter.miss), ratio(a_inside, a))
+    if encounter.out_of_view is None:
+        return mean, variance
+    share = ratio((terms.kept * inside).sum(-1), terms.kept.sum(-1)).clamp(max=1)
+    hidden = encounter.out_of_view.thin(share.to(torch.float64))
+    return mean + hidden.mean, variance + hidden.variance
