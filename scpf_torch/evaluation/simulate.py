@@ -1,0 +1,137 @@
+"""Drawing a recording, and the truth behind it, from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from torch import Tensor
+
+from scpf_torch.birth import DetectionBirth
+from scpf_torch.errors import InputError
+from scpf_torch.gaussian import wrap
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.program import Program
+from scpf_torch.scans import Recording, Scan
+from scpf_torch.sensor import Sensor, evaluate
+from scpf_torch.tensors import identity
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated recording and its truth.
+
+    Attributes:
+        scans: The scans, with any controls that they were given.
+        recording: Their detections, packed.
+        parent: The frame or time of each scan, and the model's quantities then.
+        objects: The frame or time, `label` and state of each object in each scan.
+    """
+
+    scans: list[Scan]
+    recording: Recording
+    parent: pd.DataFrame
+    objects: pd.DataFrame
+
+
+def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simulation:
+    """Draw from a model: this many scans one unit of time apart, or the detections of these."""
+    blanks = [Scan(t, torch.zeros(0, 1)) for t in range(scans)] if isinstance(scans, int) else scans
+    if not blanks:
+        raise InputError("a simulation needs at least one scan")
+    program, drawn, parents, objects = Program(model), [], [], []
+    with (
+        torch.random.fork_rng(devices=[]),
+        torch.no_grad(),
+        program.defaults(),
+        pyro.plate("truth", 1),
+    ):
+        torch.default_generator.manual_seed(seed)
+        parent, world = program.batched(model.initial(), 1, "initial"), _World(model)
+        for index, blank in enumerate(blanks):
+            scan = replace(blank, dt=blank.time - blanks[max(index - 1, 0)].time)
+            if index and (scan.dt > 0 or scan.control is not None):
+                parent = program.batched(model.transition(parent, scan), 1, "transition")
+            sensor = program.sensor(parent, scan)
+            newborn = world.advance(scan.dt if index else None, sensor)
+            drawn.append(
+                replace(blank, detections=world.observe(sensor, newborn), uncertainty=None)
+            )
+            names, values = program.quantities(parent, 1)
+            parents.append(values[0].numpy())
+            objects.append((world.labels.numpy(), world.states.numpy()))
+    return _tabulate(model, drawn, pd.DataFrame(parents, columns=names), objects)
+
+
+def _tabulate(
+    model: Model,
+    scans: list[Scan],
+    parent: pd.DataFrame,
+    objects: list[tuple[np.ndarray, np.ndarray]],
+) -> Simulation:
+    times = np.array([scan.time for scan in scans])
+    numbered = bool((np.diff(times) == 1).all() and times[0] % 1 == 0)
+    time_name, times = ("frame", times.astype(np.int64)) if numbered else ("time", times)
+    labels, states = zip(*objects, strict=True)
+    truth = pd.DataFrame(np.concatenate(states), columns=model.state_names())
+    truth.insert(0, "label", np.concatenate(labels))
+    truth.insert(0, time_name, np.repeat(times, [len(some) for some in labels]))
+    parent.insert(0, time_name, times)
+    axes = (*model.axes, *model.optional_axes, "z")[: scans[0].detections.shape[1]]
+    last = parent.drop_duplicates(time_name, keep="last", ignore_index=True)
+    truth = truth.drop_duplicates([time_name, "label"], ignore_index=True)
+    return Simulation(scans, Recording.from_scans(scans, axes, time_name), last, truth)
+
+
+def _noise(covariance: Tensor, like: Tensor) -> Tensor:
+    """Draws shaped `like` (I, D) from covariances (..., D, D), which may be singular."""
+    variances, axes = torch.linalg.eigh(covariance.to(like))
+    draws = (axes * variances.clamp(min=0).sqrt()[..., None, :]) @ torch.randn_like(like)[..., None]
+    return draws.reshape(like.shape)
+
+
+class _World:
+    """The true objects: `states` (I, D) and `labels` (I,)."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.size = model, model.state_size()
+        self.states, self.labels, self.born = torch.zeros(0, self.size), torch.arange(0), 0
+        if model.objects is not None:
+            known = model.objects.to(self.states)
+            self._add(known.means + _noise(known.covariances, known.means))
+
+    def _add(self, states: Tensor) -> None:
+        self.states = torch.cat([self.states, states])
+        self.labels = torch.cat([self.labels, self.born + torch.arange(len(states))])
+        self.born += len(states)
+
+    def advance(self, dt: float | None, sensor: Sensor) -> int:
+        """Let objects die, move and be born; return how many at the end must be detected."""
+        model = self.model
+        if dt:
+            lives = evaluate(model.survival, self.states, "the survival probability") ** dt
+            alive = torch.rand(len(self.states)) < lives.flatten()
+            self.states, self.labels = self.states[alive], self.labels[alive]
+            points = 1e-18 * identity(self.size, self.states).expand(len(self.states), -1, -1)
+            step = model.motion.linearise(self.states, points, dt)
+            self.states = step.mean + _noise(step.noise, self.states)
+        if model.birth is None:
+            return 0
+        number = int((model.birth.initial if dt is None else model.birth.count.over(dt)).sample())
+        self._add(model.birth.sample(number, self.size, sensor))
+        return number if isinstance(model.birth, DetectionBirth) else 0
+
+    def observe(self, sensor: Sensor, surely: int) -> Tensor:
+        """(M, Z) a scan, in random order."""
+        seen = torch.rand(len(self.states)) < sensor.detection_at(self.states[None]).flatten()
+        seen[len(seen) - surely :] = True
+        true = sensor.measurement(self.states[seen][None])[0]
+        parts = [wrap(true + _noise(sensor.measurement.noise, true), sensor.measurement.periods)]
+        if false := int(sensor.clutter.count.sample()):
+            parts.append(sensor.clutter.sample(false))
+        detections = torch.cat(parts)
+        return detections[torch.randperm(len(detections))]

@@ -1,0 +1,117 @@
+"""Proposals for the parent, as guides for `pyro.infer.SMCFilter`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from scpf_torch.gaussian import diagonal, wrap
+from scpf_torch.kernels.shift import Gaussians, best_shifts
+from scpf_torch.parent.model import Parent
+from scpf_torch.parent.program import Forecast, Program
+from scpf_torch.parent.sites import Driven
+from scpf_torch.scans import Scan
+
+_MODES = 4
+_FROM_PRIOR = 0.03  # bounds the weights where the search has missed a mode
+_NUDGE = 0.1  # the step of the finite differences, in standard deviations
+
+
+class BootstrapGuide:
+    """Proposes nothing, so the parent is drawn from its own transition."""
+
+    def init(self, state: Any) -> None:
+        """Leave the first draw to the model."""
+
+    def step(self, state: Any, scan: Scan) -> None:
+        """Leave the transition to the model."""
+
+
+class ScanGuide(BootstrapGuide):
+    """Proposes the parent's step from the scan that it is about to be weighed by.
+
+    The transition is run as a function of standard noise, and differenced to see how that noise
+    moves each expected detection. The proposal is the resulting posterior of the noise, a mixture
+    of Gaussians for each particle. Its density is exact, so errors in it cost only efficiency.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    def step(self, state: Any, scan: Scan) -> None:
+        """Sample every site of the model's transition."""
+        program, particles = self.program, state._num_particles
+        with program.defaults():
+            forecast = program.forecast(state, scan)
+        if not forecast.moves:
+            return
+        with program.defaults(), torch.no_grad():
+            parent = program.parent(state)
+            still = Driven(program.like.new_zeros(particles, 0))
+            centre = self._move(still, parent, forecast)
+            fixed = {name: draw.value for name, draw in still.draws.items() if not draw.driven}
+            if still.size == 0:
+                return
+            proposal = self._proposal(forecast, parent, centre, still, fixed)
+            noise = _sample(proposal)
+            moved = Driven(noise.to(program.like), fixed)
+            self._move(moved, parent, forecast)
+            # Model and guide push the noise through one map, whose Jacobian cancels in the weight.
+            excess = _log_density(proposal, noise) - _log_density(moved.prior, noise)
+            for name, draw in moved.draws.items():
+                source = draw if draw.driven else still.draws[name]
+                log_density = source.fn.log_prob(draw.value) + excess
+                pyro.sample(name, dist.Delta(draw.value, log_density, draw.fn.event_dim))
+                excess = torch.zeros_like(excess)
+
+    def _move(self, driver: Driven, parent: Parent, forecast: Forecast) -> Parent:
+        moved = driver.run(self.program.model.transition, parent, forecast.scan)
+        return self.program.batched(moved, len(driver.noise), "transition")
+
+    def _proposal(
+        self, forecast: Forecast, parent: Parent, centre: Parent, still: Driven, fixed: Parent
+    ) -> Gaussians:
+        program, size, particles = self.program, still.size, len(still.noise)
+
+        def tiled(tensor: Tensor) -> Tensor:
+            return tensor.expand(size, *tensor.shape).flatten(0, 1)
+
+        nudges = _NUDGE * torch.eye(size).repeat_interleave(particles, 0)
+        driver = Driven(nudges, {name: tiled(x) for name, x in fixed.items()})
+        nudged = self._move(driver, {name: tiled(x) for name, x in parent.items()}, forecast)
+        terms = program.meet(forecast, centre).terms
+        means = terms.mixture.means
+        here = program.sensor(centre, forecast.scan).measurement(means)
+        there = program.sensor(nudged, forecast.scan).measurement(tiled(means))
+        slopes = wrap(there.unflatten(0, (size, particles)) - here, terms.periods) / _NUDGE
+        prior = Gaussians(*(x.double() for x in still.prior))
+        found = best_shifts(terms, slopes.movedim(0, -1), prior, program.reduction.gate, _MODES)
+        found = found._replace(
+            log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
+        )
+        prior = prior._replace(log_weights=prior.log_weights + math.log(_FROM_PRIOR))
+        return Gaussians(*(torch.cat(pair, 1) for pair in zip(found, prior, strict=True)))
+
+
+def _sample(mixture: Gaussians) -> Tensor:
+    """(N, S) one draw from each of N mixtures."""
+    choice = torch.multinomial(mixture.log_weights.exp(), 1)[:, 0]
+    rows = torch.arange(len(choice), device=choice.device)
+    mean, root = (
+        mixture.means[rows, choice],
+        torch.linalg.cholesky(mixture.covariances[rows, choice]),
+    )
+    return mean + (root @ torch.randn_like(mean)[..., None])[..., 0]
+
+
+def _log_density(mixture: Gaussians, noise: Tensor) -> Tensor:
+    """(N,) the log density of N mixtures at points (N, S), less S log(2 pi) / 2."""
+    root = torch.linalg.cholesky(mixture.covariances.double())
+    offset = (noise[:, None] - mixture.means)[..., None]
+    distance = torch.linalg.solve_triangular(root, offset, upper=False).square().sum((-2, -1))
+    return (mixture.log_weights - distance / 2 - diagonal(root).log().sum(-1)).logsumexp(-1)

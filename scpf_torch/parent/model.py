@@ -1,0 +1,133 @@
+"""The base class of a user's model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from scpf_torch import settings
+from scpf_torch.birth import Birth, GaussianBirth
+from scpf_torch.errors import InputError
+from scpf_torch.linearise import StateFunction
+from scpf_torch.mixture import GaussianMixture, Reduction
+from scpf_torch.motion import Motion, Static
+from scpf_torch.parent.options import Method, Options
+from scpf_torch.scans import Recording, Scan
+from scpf_torch.sensor import Sensor
+from scpf_torch.tensors import TensorLike
+
+if TYPE_CHECKING:
+    from scpf_torch.parent.result import Result
+
+Parent: TypeAlias = dict[str, Tensor]
+
+
+class Model:
+    """A parent process, and the objects and sensor that depend on it.
+
+    A subclass sets the attributes that describe the objects and writes `sensor`. With `initial`
+    and `transition` as well it has a parent; without them it is a plain multi-object tracker.
+    Each tensor of the parent that these methods receive has the particles as its first dimension.
+
+    Attributes:
+        motion: How objects move.
+        birth: How they appear, if they do.
+        survival: The probability of living through one unit of time: a number, or a function from
+            states (N, J, D) to (N, J).
+        objects: (J,) those known before the first scan, such as a star catalogue.
+        method: The method used unless the caller names another.
+        reduction: The limits on the mixture, unless the caller names others.
+        settings: The settings that `build` settled on, to be saved with the results.
+        Settings: What `scpf run --set` accepts.
+        axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
+    """
+
+    motion: Motion = Static()
+    birth: Birth | None = None
+    survival: TensorLike | StateFunction = 0.99
+    objects: GaussianMixture | None = None
+    method: Method = "guided"
+    reduction: Reduction = Reduction()
+
+    Settings: ClassVar[type[settings.Settings]] = settings.Settings
+    axes: ClassVar[tuple[str, ...]] = ("x", "y")
+    optional_axes: ClassVar[tuple[str, ...]] = ()
+    needs_sensor: ClassVar[bool] = False
+    settings: Any = None
+
+    def initial(self) -> Parent:
+        """The parent at the first scan, written as for one particle. It may call `pyro.sample`."""
+        return {}
+
+    def transition(self, parent: Parent, scan: Scan) -> Parent:
+        """The parent (N, ...) at this scan, `scan.dt` after the last. It may call `pyro.sample`.
+
+        It is not called at the first scan, nor where no time has passed and there is no control.
+        """
+        return parent
+
+    def sensor(self, parent: Parent, scan: Scan) -> Sensor:
+        """The sensor that made this scan, given the parent (N, ...)."""
+        raise InputError(f"the model {type(self).__name__} needs a method sensor(parent, scan)")
+
+    def quantities(self, parent: Parent) -> dict[str, Tensor]:
+        """The numbers (N,) to report. By default all of the parent's, as name or name_index."""
+        return {
+            name if value.dim() == 1 else f"{name}_{index}": column
+            for name, value in parent.items()
+            for index, column in enumerate(value.reshape(len(value), -1).unbind(-1))
+        }
+
+    def state_size(self) -> int:
+        """D, the length of an object's state."""
+        sizes = [] if self.objects is None else [self.objects.means.shape[-1]]
+        if isinstance(self.birth, GaussianBirth):
+            sizes.append(self.birth.mixture.means.shape[-1])
+        elif isinstance(self.birth, Birth):
+            sizes.append(self.motion.state_size(self.birth.axes))
+        if not sizes:
+            raise InputError(f"the model {type(self).__name__} needs a `birth` or known `objects`")
+        if len(set(sizes)) > 1:
+            raise InputError(
+                f"known objects have a state of {sizes[0]} numbers, births of {sizes[1]}"
+            )
+        return sizes[0]
+
+    def state_names(self) -> list[str]:
+        """The D names of an object's state: x, y, z, then vx, vy, vz, as far as these fit."""
+        size = self.state_size()
+        axes = next((n for n in (1, 2, 3) if self.motion.state_size(n) == size), 0)
+        if self.motion.state_size(1) == self.motion.state_size(2):  # a state of the user's own
+            axes = 0
+        names = [*"xyz"[:axes], *(f"v{axis}" for axis in "xyz"[:axes])][:size]
+        return names + [f"state_{index}" for index in range(len(names), size)]
+
+    @classmethod
+    def build(cls, settings: Any, recording: Recording) -> Self:
+        """The model that `scpf run` uses: by default `cls(settings)`, or `cls()` without any."""
+        model = cls(settings) if cls.Settings.model_fields else cls()  # type: ignore[call-arg]
+        model.settings = model.settings or settings
+        return model
+
+    @classmethod
+    def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[Scan]]:
+        """The model that `scpf simulate` draws from, and the empty scans to fill."""
+        blank = [Scan(time, torch.zeros(0, len(cls.axes))) for time in range(scans)]
+        return cls.build(settings, Recording.from_scans(blank, cls.axes)), blank
+
+    def prepare(self, scans: Sequence[Scan], options: Options) -> Sequence[Scan]:
+        """The scans that `infer` filters. Override it to attach controls or to pool scans."""
+        return scans
+
+    def refine(self, result: Result, scans: Sequence[Scan]) -> Result:
+        """What `infer` returns, from the filter's result and the scans as they were given."""
+        return result
+
+    def correct(self, recording: Recording, result: Result) -> NDArray[np.float64] | None:
+        """(R, Z) the recording's points without the parent's effect, if that has a meaning."""
+        return None
