@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -119,6 +120,10 @@ class Model:
         """The model that `scpf simulate` draws from, and the empty scans to fill."""
         blank = [Scan(time, torch.zeros(0, len(cls.axes))) for time in range(scans)]
         return cls.build(settings, Recording.from_scans(blank, cls.axes)), blank
+
+    def side_tables(self, scans: Sequence[Scan]) -> dict[str, pd.DataFrame]:
+        """What `scpf simulate` writes besides detections, by the setting that names each file."""
+        return {}
 
     def prepare(self, scans: Sequence[Scan], options: Options) -> Sequence[Scan]:
         """The scans that `infer` filters. Override it to attach controls or to pool scans."""

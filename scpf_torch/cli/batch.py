@@ -1,0 +1,82 @@
+"""`scpf run` on any number of inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from scpf_torch.cli.console import complain, say
+from scpf_torch.cli.problem import Request
+from scpf_torch.cli.run import check_folder, run_one
+from scpf_torch.errors import InputError
+from scpf_torch.evaluation.jobs import Failure, run_jobs
+
+
+def run_all(
+    request: Request,
+    inputs: Sequence[Path],
+    out: Path,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> int:
+    """Run each input, and return the exit status. One that fails does not stop the others."""
+    problem = request.load()
+    if len(inputs) == 1 and scheduler is None:
+        run_one(problem, inputs[0], out, resume, overwrite)
+        return 0
+    folders = _folders(inputs, out)
+    for folder in folders.values():
+        check_folder(folder, resume, overwrite)
+    jobs = {
+        str(path): {
+            "request": request,
+            "path": path.absolute(),
+            "folder": folder.absolute(),
+            # The folders were checked, so a job that a cluster starts again may pick up its work.
+            "resume": resume or not overwrite,
+            "overwrite": overwrite,
+        }
+        for path, folder in folders.items()
+    }
+
+    def report(key: str, failure: Failure | None) -> None:
+        if failure is None:
+            say(f"{key}: results in {folders[Path(key)]}")
+        else:
+            complain(f"error: {key}: {failure.message}")
+
+    say(f"Running {len(jobs)} inputs on {scheduler or 'the local cores'}")
+    outcome = run_jobs(_job, jobs, workers=workers, scheduler=scheduler, on_finish=report)
+    for key, lines in outcome.results.items():
+        say("\n".join(["", f"== {key}", *lines]))
+    if not outcome.failures:
+        return 0
+    say(f"\n{len(outcome.failures)} of {len(jobs)} failed; --resume runs only what is missing")
+    return 2 if all(failure.bad_input for failure in outcome.failures.values()) else 1
+
+
+def _folders(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
+    if len(inputs) == 1:
+        return {inputs[0]: out}
+    owners: dict[str, Path] = {}
+    for path in inputs:
+        if not path.stem.strip("."):
+            raise InputError(f"the input {path} has no name to give its folder; rename it")
+        if (stem := path.stem.casefold()) in owners:
+            raise InputError(
+                f"{owners[stem]} and {path} would share the folder {out / path.stem}; "
+                "rename one, or run them apart"
+            )
+        owners[stem] = path
+    return {path: out / path.stem for path in inputs}
+
+
+def _job(
+    seed: int, request: Request, path: Path, folder: Path, resume: bool, overwrite: bool
+) -> list[str]:
+    """The lines of one run. It goes by `--seed`, so that it gives what it would give alone."""
+    lines: list[str] = []
+    run_one(request.load(), path, folder, resume, overwrite, lines.append)
+    return lines

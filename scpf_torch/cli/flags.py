@@ -1,0 +1,67 @@
+"""The arguments that several commands share. Nothing heavy is imported here."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Model = Annotated[
+    str,
+    Argument(
+        metavar="MODEL",
+        help="A built-in model (drift, registration, slam, clutter), FILE.py or FILE.py:CLASS.",
+    ),
+]
+Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in DIR.")]
+Config = Annotated[
+    list[str] | None,
+    Option("--config", metavar="FILE.toml", help="Settings from a file or a built-in preset."),
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="One setting. It wins over --config."),
+]
+Filter = Annotated[
+    str | None,
+    Option("--filter", metavar="phd|so-phd|cphd", help="The daughter filter. [default: phd]"),
+]
+Likelihood = Annotated[
+    str | None,
+    Option("--likelihood", metavar="full|association", help="The parent's score. [default: full]"),
+]
+Method = Annotated[
+    str | None,
+    Option(
+        "--method",
+        metavar="bootstrap|guided|laplace",
+        help="How the parent is inferred. [default: the model's choice]",
+    ),
+]
+Particles = Annotated[
+    int | None, Option("--particles", metavar="N", help="Parent particles. [default: 300]")
+]
+Seed = Annotated[int | None, Option("--seed", metavar="N", help="Fixes every draw. [default: 0]")]
+Device = Annotated[
+    str | None, Option("--device", metavar="DEV", help="A torch device. [default: cpu]")
+]
+Column = Annotated[
+    list[str] | None,
+    Option("--column", metavar="ROLE=NAME", help="The column for a role, as in x='Centre X'."),
+]
+Encoding = Annotated[
+    str | None, Option("--encoding", metavar="CODEC", help="That of a text file, such as cp1252.")
+]
+Delimiter = Annotated[
+    str | None, Option("--delimiter", metavar="MARK", help="What parts the cells of a text file.")
+]
+Decimal = Annotated[
+    str | None, Option("--decimal", metavar="point|comma", help="The decimal mark.")
+]
+DateOrder = Annotated[
+    str | None, Option("--date-order", metavar="dmy|mdy|ymd", help="How dates are written.")
+]
+PixelSize = Annotated[
+    float | None,
+    Option("--pixel-size", metavar="NM", help="For a table that mixes pixels with lengths."),
+]

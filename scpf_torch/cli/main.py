@@ -1,0 +1,103 @@
+"""The `scpf` command. Each command imports its own work, so that `--help` answers at once."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from scpf_torch import __version__
+from scpf_torch.cli import flags
+from scpf_torch.cli.console import complain, say
+from scpf_torch.errors import InputError
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        say(f"scpf-torch {__version__}")
+        raise Exit
+
+
+@app.callback()
+def scpf(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Estimate a sensor's drift, bias or pose, and the objects, from cluttered detections."""
+
+
+@app.command()
+def run(
+    model: flags.Model,
+    inputs: Annotated[
+        list[Path],
+        Argument(metavar="INPUT...", help="Tables of detections. Several each get DIR/<stem>/."),
+    ],
+    out: flags.Out,
+    filter: flags.Filter = None,
+    likelihood: flags.Likelihood = None,
+    method: flags.Method = None,
+    particles: flags.Particles = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    no_smooth: Annotated[bool, Option("--no-smooth", help="Give the causal estimate.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from DIR's checkpoint.")] = False,
+    overwrite: flags.Overwrite = False,
+    config: flags.Config = None,
+    assignments: flags.Set = None,
+    column: flags.Column = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    pixel_size: flags.PixelSize = None,
+    workers: Annotated[
+        int | None,
+        Option("--workers", metavar="N", help="Processes for several inputs. [default: the cores]"),
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Run a model on tables of detections."""
+    from scpf_torch.cli.batch import run_all
+    from scpf_torch.cli.problem import Request
+    from scpf_torch.io.options import ReadOptions
+
+    request = Request.parse(
+        model,
+        config,
+        assignments,
+        column,
+        ReadOptions(encoding, delimiter, decimal, date_order, pixel_size),
+        filter=filter,
+        likelihood=likelihood,
+        method=method,
+        particles=particles,
+        seed=seed,
+        device=device,
+        smooth=False if no_smooth else None,
+    )
+    raise Exit(run_all(request, inputs, out, resume, overwrite, workers, scheduler))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake exits with status 2 and one message."""
+    try:
+        app(arguments, prog_name="scpf")
+    except (InputError, OSError, MemoryError) as error:
+        if os.environ.get("SCPF_TRACEBACK"):
+            raise
+        lack = "out of memory; use fewer particles, or a smaller max_components"
+        complain(f"error: {lack if isinstance(error, MemoryError) else error}")
+        sys.exit(2)

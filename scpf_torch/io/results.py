@@ -1,0 +1,127 @@
+"""A `Result` as files: tables, settings and `summary.json`."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import tomli_w
+
+from scpf_torch import __version__
+from scpf_torch.io.atomic import replacing
+from scpf_torch.io.folder import SUMMARY
+from scpf_torch.io.table import Table
+from scpf_torch.parent.options import Options
+from scpf_torch.parent.result import Result
+from scpf_torch.settings import Settings
+
+FORMAT_VERSION = 1
+TABLES = ("parent", "counts", "objects", "diagnostics")
+
+
+def write_tables(result: Result, folder: Path, table: Table | None = None) -> None:
+    """Write parent.csv and the other tables, with any dates as the input `table` had them."""
+    for name in TABLES:
+        frame = getattr(result, name)
+        if table is not None and table.dates:
+            times, rows = np.unique(frame[result.time_name], return_inverse=True)
+            dates = np.array(table.format_times(times), dtype=object)
+            frame = frame.assign(**{result.time_name: dates[rows]})
+        write_csv(frame, folder / f"{name}.csv")
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table in UTF-8, with numbers that read back exactly and text that stays text."""
+    header = io.StringIO()
+    csv.writer(header).writerow(_as_text(str(name)) for name in frame.columns)
+    columns = [
+        pa.array(column if column.dtype.kind in "biuf" else column.map(str).map(_as_text))
+        for _, column in frame.items()
+    ]
+    # Arrow formats millions of rows many times faster than pandas does.
+    body = pa.table(columns, names=[str(index) for index in range(len(columns))])
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(header.getvalue().removesuffix("\r\n").encode(errors="replace") + b"\n")
+        pyarrow.csv.write_csv(body, file, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
+
+
+def write_text(text: str, path: Path) -> None:
+    """Write a file in UTF-8, whole or not at all."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(text.encode(errors="replace"))
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON holds it, with None for a number that is not finite."""
+    if isinstance(value, Settings):
+        value = value.model_dump()
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def settings_toml(*groups: Settings | None) -> str:
+    """The text of a file for `--config`. Where groups share a name, the first has it."""
+    values: dict[str, Any] = {}
+    for group in filter(None, groups):
+        for name, value in plain(group).items():
+            if value is not None:
+                values.setdefault(name, _without_nulls(value))
+            elif type(group).model_fields[name].default is not None:
+                values.setdefault(name, "none")
+    return tomli_w.dumps(values)
+
+
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return value
+
+
+def all_settings(settings: Settings | None, options: Options) -> dict[str, Any]:
+    """A model's settings and the options of its run, side by side."""
+    own = plain(settings) if isinstance(settings, Settings) else {}
+    return own | {name: value for name, value in plain(options).items() if name not in own}
+
+
+def summarise(result: Result, settings: Settings | None, **more: Any) -> dict[str, Any]:
+    """The content of `summary.json`."""
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "log_evidence": result.log_evidence,
+        "seconds_per_scan": result.seconds_per_scan,
+        "scans": len(result.parent),
+        "steps": len(result.diagnostics),
+        "quantities": result.quantities,
+        "warnings": result.warnings,
+        "settings": all_settings(settings, result.options),
+    }
+    return plain(summary | more)
+
+
+def write_summary(summary: Mapping[str, Any], folder: Path) -> None:
+    """Write `summary.json`, with the list of the files that stand beside it."""
+    files = sorted(str(p.relative_to(folder).as_posix()) for p in folder.rglob("*") if p.is_file())
+    text = json.dumps({**summary, "files": files}, indent=2, allow_nan=False)
+    write_text(text + "\n", folder / SUMMARY)
