@@ -25,8 +25,10 @@ from scpf_torch.parent.program import Program
 from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
+from scpf_torch.polar import FieldOfView, check_bearings
 from scpf_torch.regions import Box
 from scpf_torch.scans import Recording, Scan
+from scpf_torch.scene import SceneSettings
 from scpf_torch.sensor import Clutter, Sensor
 from scpf_torch.settings import Settings
 
@@ -41,6 +43,7 @@ __all__ = [
     "CountLaw",
     "DetectionBirth",
     "Estimate",
+    "FieldOfView",
     "Filter",
     "GaussianBirth",
     "GaussianMixture",
@@ -67,11 +70,13 @@ __all__ = [
     "Result",
     "Scan",
     "ScanGuide",
+    "SceneSettings",
     "Sensor",
     "Settings",
     "Simulation",
     "Static",
     "UniformBirth",
+    "check_bearings",
     "extract",
     "infer",
     "jumpy_normal",
