@@ -12,13 +12,16 @@ This is the paper's formula multiplied out, so that it holds at pd = 1 and kappa
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from numbers import Integral, Real
 
 import torch
 from torch import Tensor
 
 from scpf_torch.errors import InputError
+from scpf_torch.gaussian import LOG_TWO_PI, invert, wrap
 from scpf_torch.kernels.compiled.matching import LARGEST_SIDE, log_matching_sums
 
 
@@ -88,6 +91,24 @@ def association_log_likelihood(
             f"too many to sum; set group_cap to {LARGEST_SIDE} or less, or raise the threshold"
         )
     return torch.from_numpy(sums).to(pair_log_likelihood) - clutter_rate
+
+
+def pair_log_densities(
+    centres: Tensor, detections: Tensor, noise: Tensor, periods: Sequence[float] | None = None
+) -> Tensor:
+    """(N, I, M) log N(detection; centre, noise), for centres (N, I, Z) and detections (M, Z).
+
+    The noise broadcasts to (N, I, M, Z, Z). Going axis by axis makes no tensor of that size.
+    """
+    precision, log_determinant = invert(noise)
+    residuals = [
+        wrap(detections[:, axis] - centres[..., axis, None], periods and periods[axis : axis + 1])
+        for axis in range(detections.shape[-1])
+    ]
+    total = torch.zeros_like(residuals[0]).sub_((log_determinant + len(residuals) * LOG_TWO_PI) / 2)
+    for a, b in combinations_with_replacement(range(len(residuals)), 2):
+        total.addcmul_(residuals[a] * precision[..., a, b], residuals[b], value=-1 + (a == b) / 2)
+    return total
 
 
 def _check_threshold(name: str, value: float) -> None:

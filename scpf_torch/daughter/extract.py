@@ -12,9 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from scpf_torch.daughter.association import association_log_likelihood
+from scpf_torch.daughter.association import association_log_likelihood, pair_log_densities
 from scpf_torch.daughter.gated import Encounter
-from scpf_torch.gaussian import invert, log_density, wrap
 from scpf_torch.logspace import safe_log
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.tensors import ratio
@@ -50,10 +49,9 @@ def point_likelihood(encounter: Encounter, threshold: float, group_cap: int | No
     noise = noise[..., None, :, :]
     if terms.extra_variance is not None:
         noise = noise + torch.diag_embed(terms.extra_variance)
-    residual = wrap(terms.detections - centres[..., None, :], terms.periods)
     rate = terms.counts.clutter_mean
     return association_log_likelihood(
-        log_density(residual, *invert(noise)),
+        pair_log_densities(centres, terms.detections, noise, terms.periods),
         ratio(terms.found, terms.found + terms.missed).take_along_dim(index, -1),
         weights > OBJECT_WEIGHT,
         safe_log(rate[..., None] * terms.clutter_density),

@@ -4,7 +4,11 @@ import math
 import pytest
 import torch
 
-from scpf_torch.daughter.association import Association, association_log_likelihood
+from scpf_torch.daughter.association import (
+    Association,
+    association_log_likelihood,
+    pair_log_densities,
+)
 from scpf_torch.errors import InputError
 
 
@@ -97,6 +101,22 @@ def test_many_separate_pairs_do_not_underflow():
     detection, clutter, rate = scalars
     found = association_log_likelihood(pair, detection, torch.tensor(True), clutter, rate)
     assert found.item() == pytest.approx(500 * math.log((math.exp(-5) + math.exp(-20)) / 2) - 1)
+
+
+@pytest.mark.parametrize("axes", [1, 2, 3])
+def test_pair_densities_are_gaussian_and_wrap_angles(axes):
+    generator = torch.Generator().manual_seed(axes)
+    centres, detections, root = (
+        torch.rand(*shape, axes, generator=generator, dtype=torch.float64)
+        for shape in ((2, 3), (4,), (3, 4, axes))
+    )
+    noise = root @ root.mT + 0.1 * torch.eye(axes)
+    law = torch.distributions.MultivariateNormal(centres[:, :, None], noise)
+    expected = law.log_prob(detections)
+    torch.testing.assert_close(pair_log_densities(centres, detections, noise), expected)
+    detections[:, -1] += 2 * math.pi
+    periods = (0.0,) * (axes - 1) + (2 * math.pi,)
+    torch.testing.assert_close(pair_log_densities(centres, detections, noise, periods), expected)
 
 
 def test_group_too_large_to_sum_is_refused():
