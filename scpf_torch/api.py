@@ -1,10 +1,15 @@
 """The public names, which `scpf_torch` hands out on first use."""
 
 from scpf_torch.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
+from scpf_torch.census import Census, take_census
 from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.daughter.exact import Posterior, update
 from scpf_torch.daughter.extract import Objects, extract
+from scpf_torch.daughter.sightings import Sightings
 from scpf_torch.errors import InputError
+from scpf_torch.evaluation.bound import known_association_bound
+from scpf_torch.evaluation.jobs import run_jobs
+from scpf_torch.evaluation.metrics import gospa, ospa
 from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.read import read_scans
 from scpf_torch.measurement import (
@@ -16,6 +21,7 @@ from scpf_torch.measurement import (
 )
 from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
+from scpf_torch.network import NetworkSettings
 from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.infer import Observer, infer
@@ -26,6 +32,7 @@ from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
 from scpf_torch.polar import FieldOfView, check_bearings
+from scpf_torch.profile import Profile
 from scpf_torch.regions import Box
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.scene import SceneSettings
@@ -38,6 +45,7 @@ __all__ = [
     "Box",
     "Brownian",
     "Cardinality",
+    "Census",
     "Clutter",
     "ConstantVelocity",
     "CountLaw",
@@ -52,6 +60,7 @@ __all__ = [
     "Measurement",
     "Model",
     "Motion",
+    "NetworkSettings",
     "NonlinearMeasurement",
     "NonlinearMotion",
     "Objects",
@@ -63,6 +72,7 @@ __all__ = [
     "Poisson",
     "Position",
     "Posterior",
+    "Profile",
     "Program",
     "RangeBearing",
     "Recording",
@@ -73,14 +83,20 @@ __all__ = [
     "SceneSettings",
     "Sensor",
     "Settings",
+    "Sightings",
     "Simulation",
     "Static",
     "UniformBirth",
     "check_bearings",
     "extract",
+    "gospa",
     "infer",
     "jumpy_normal",
+    "known_association_bound",
+    "ospa",
     "read_scans",
+    "run_jobs",
     "simulate",
+    "take_census",
     "update",
 ]
