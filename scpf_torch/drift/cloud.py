@@ -1,0 +1,102 @@
+"""A recording as the estimators here see it: a cloud of points in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scpf_torch.drift.kalman import Flags
+from scpf_torch.drift.pairs import resolution
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.scans import Recording
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The R detections of T scans, along the D axes on which they vary.
+
+    Attributes:
+        times: (T,).
+        starts: (T + 1,) as in `Recording`.
+        points: (R, D).
+        variances: (R, D) each detection's own stated variance, 0 where none is stated.
+        varying: (Z,) which of the recording's axes these are. A 2-D export often has a z of 0.
+    """
+
+    times: Floats
+    starts: Integers
+    points: Floats
+    variances: Floats
+    varying: Flags
+
+    @classmethod
+    def of(cls, recording: Recording) -> Cloud:
+        """The cloud of a recording."""
+        points = recording.points
+        varying = (points != points[:1]).any(0)
+        varying |= not varying.any()
+        stated = 0.0 if recording.uncertainty is None else recording.uncertainty**2
+        variances = np.broadcast_to(stated, points.shape)
+        points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
+        return cls(recording.times, recording.starts, points, variances, varying)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dims(self) -> int:
+        """D."""
+        return self.points.shape[1]
+
+    @cached_property
+    def counts(self) -> Integers:
+        """(T,) the number of detections in each scan."""
+        return np.diff(self.starts)
+
+    @property
+    def scan_of_point(self) -> Integers:
+        """(R,) the scan that holds each detection."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def tick(self) -> float:
+        """The mean time from one scan to the next."""
+        return float(np.ptp(self.times)) / max(len(self) - 1, 1) or 1.0
+
+    @cached_property
+    def floor(self) -> Floats:
+        """(D,) the least noise that the rounded coordinates can show."""
+        return resolution(self.points)
+
+    @cached_property
+    def extent(self) -> Floats:
+        """(D,) the sides of the box that holds the detections, a few stray ones aside."""
+        some = self.points[:: len(self.points) // 100_000 + 1]
+        return np.maximum(np.ptp(np.quantile(some, [0.001, 0.999], axis=0), axis=0), self.floor)
+
+    def between(self, first: int, last: int) -> Floats:
+        """(M, D) the detections of the scans from `first` up to but without `last`."""
+        return self.points[self.starts[first] : self.starts[min(last, len(self))]]
+
+    def stretch(self, scans: int, points: int) -> Cloud:
+        """A typical run of at most this many scans, and of about this many detections."""
+        scans = min(scans, len(self), max(points * len(self) // max(len(self.points), 1), 12))
+        sizes = self.starts[scans:] - self.starts[:-scans]
+        first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
+        starts = self.starts[first : first + scans + 1]
+        rows, times = slice(starts[0], starts[-1]), self.times[first : first + scans]
+        return Cloud(
+            times, starts - starts[0], self.points[rows], self.variances[rows], self.varying
+        )
+
+    def corrected(self, path: Floats) -> Floats:
+        """(R, D) the detections with a drift path (T, D) removed."""
+        return self.points - np.repeat(path, self.counts, axis=0)
+
+    def widen(self, values: Floats, fill: float = 0.0) -> Floats:
+        """(..., Z) values along the D axes, with `fill` along those that do not vary."""
+        wide = np.full((*values.shape[:-1], len(self.varying)), fill)
+        wide[..., self.varying] = values
+        return wide

@@ -1,0 +1,154 @@
+"""The drift of static objects from a whole recording, by turns of map and path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scpf_torch.drift.cloud import Cloud
+from scpf_torch.drift.joint import Joint
+from scpf_torch.drift.jumps import Start, spread_of_sites
+from scpf_torch.drift.kalman import Flags
+from scpf_torch.drift.path import PathPrior, find_jumps, fit_prior, roughest_prior
+from scpf_torch.drift.sites import SiteMap, Tally, assign, seed_sites, site_totals
+from scpf_torch.kernels.compiled.jit import Floats
+
+MOST_MAPS = 5
+MOST_TURNS = 6
+
+
+@dataclass(frozen=True)
+class Known:
+    """Standard deviations that are given, and so are not learned. None is "learn it"."""
+
+    noise: Floats | None = None
+    walk: float | None = None
+    acceleration: float | None = None
+    jumps: bool = True
+
+
+@dataclass(frozen=True)
+class StaticFit:
+    """The drift in T scans and a map of K sites, along D axes.
+
+    Attributes:
+        path: (T, D), 0 at the first scan.
+        sd: (T, D) of the path, apart from the constant offset that no data can fix.
+        jumps: (T,) True where the stage jumped into a scan.
+        matched: (T,) how many of each scan's detections come from a site.
+        noise: (D,) the standard deviation of a detection, beyond its stated one.
+        priors: The path's prior along each axis.
+        sites: (K, D) positions.
+        site_counts: (K,) the number of detections of each.
+        lifetime: The scans between a typical site's first detection and its last.
+        log_likelihood: Of the detections, each given the map without its neighbours in time.
+    """
+
+    path: Floats
+    sd: Floats
+    jumps: Flags
+    matched: Floats
+    noise: Floats
+    priors: list[PathPrior]
+    sites: Floats
+    site_counts: Floats
+    lifetime: float
+    log_likelihood: float
+
+
+class _Turns:
+    """The state of the alternation. `noise` (D,) and `doubt` (T, D) are variances."""
+
+    sites: SiteMap
+    tally: Tally
+
+    def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
+        self.cloud, self.known = cloud, known
+        self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
+        self.stated = np.median(cloud.variances[:: len(cloud.points) // 10_000 + 1], axis=0)
+        self.noise = np.maximum(spread**2 - self.stated, spread**2 / 4)
+        self.doubt = np.zeros_like(self.path) + start.doubt
+        self.priors: list[PathPrior] = []
+        self.block = len(cloud)
+
+    @property
+    def spread(self) -> Floats:
+        return np.sqrt(self.noise + self.stated)
+
+    def new_map(self) -> None:
+        points = self.cloud.corrected(self.path)
+        self.sites = seed_sites(self.cloud, points, self.spread)
+        self.share_out(points)
+
+    def share_out(self, points: Floats) -> None:
+        block = max(min(self.block, self.sites.window), 1)
+        self.tally = assign(self.sites, self.cloud, points, self.noise, self.doubt, block)
+        given = self.known.noise
+        self.noise = self.tally.noise if given is None else np.maximum(given, self.cloud.floor) ** 2
+
+    def joint(self, axis: int) -> Joint:
+        cloud, path = self.cloud, self.path[:, axis].copy()
+        positions = cloud.points[:, axis] - np.repeat(path, cloud.counts)
+        variances = cloud.variances[:, axis] + self.noise[axis]
+        quality = self.tally.sharpness[axis], self.tally.scatter[axis]
+        return Joint(cloud, self.sites, positions, variances, path, self.jumps, *quality)
+
+    def new_path(self) -> float:
+        """Fit the prior and the path. Returns the change, in the path's standard deviations."""
+        joints = [self.joint(axis) for axis in range(self.cloud.dims)]
+        self.priors = [
+            fit_prior(joint.series, self.known.walk, self.known.acceleration, start)
+            for joint, start in zip(joints, self.priors or [None] * len(joints), strict=True)
+        ]
+        if self.known.jumps:
+            self.jumps = find_jumps([joint.series for joint in joints], self.priors)
+        before = self.path.copy()
+        for axis, (joint, prior) in enumerate(zip(joints, self.priors, strict=True)):
+            joint.series = replace(joint.series, jumps=self.jumps)
+            self.path[:, axis], self.doubt[:, axis] = joint.best_path(prior)
+        # Errors that last longer than the path averages over do not add up within it.
+        own_part = float(np.mean(joints[0].series.weights * self.doubt[:, 0]))
+        self.block = int(min(4 / max(own_part, 1e-9) - 3, len(self.cloud)))
+        return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.doubt + 1e-300))))
+
+    def variance(self, axis: int) -> Floats:
+        """(T,) of the path, with the doubt about the sites and about the prior."""
+        joint, prior = self.joint(axis), self.priors[axis]
+        rough = roughest_prior(joint.series, prior) if self.known.walk is None else prior
+        return joint.series.smooth(rough)[1] + joint.variance_from_sites(prior)
+
+
+def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
+    """Refine a first path. Returns None where no object is seen again and again."""
+    spread = spread_of_sites(cloud, start.path)
+    if spread is None:
+        return None
+    state = _Turns(cloud, start, known, np.sqrt(spread**2 + start.doubt))
+    for attempt in range(MOST_MAPS):
+        seeded = state.spread
+        state.new_map()
+        for _ in range(MOST_TURNS):
+            state.share_out(cloud.corrected(state.path))
+            if state.tally.matched.sum() < 2:
+                return None
+            change = state.new_path()
+            if change < 0.15:
+                break
+        if attempt > 0 and change < 0.3 and np.abs(np.log(state.spread / seeded)).max() < 0.15:
+            break
+    path = state.path - state.path[0]
+    totals = site_totals(state.sites, cloud.corrected(path), cloud.variances + state.noise)
+    totals = totals[totals[:, 0, 0] > 1.5]
+    return StaticFit(
+        path=path,
+        sd=np.sqrt(np.stack([state.variance(d) for d in range(cloud.dims)], 1) + start.variance),
+        jumps=state.jumps,
+        matched=state.tally.matched,
+        noise=np.sqrt(state.noise),
+        priors=state.priors,
+        sites=totals[..., 2] / totals[..., 1],
+        site_counts=totals[:, 0, 0],
+        lifetime=state.sites.lifetime,
+        log_likelihood=state.tally.log_likelihood,
+    )
