@@ -11,6 +11,7 @@ from scpf_torch.evaluation.bound import known_association_bound
 from scpf_torch.evaluation.jobs import run_jobs
 from scpf_torch.evaluation.metrics import gospa, ospa
 from scpf_torch.evaluation.simulate import Simulation, simulate
+from scpf_torch.io.checkpoint import Checkpoint
 from scpf_torch.io.read import read_scans
 from scpf_torch.measurement import (
     LinearMeasurement,
@@ -23,17 +24,22 @@ from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
 from scpf_torch.network import NetworkSettings
 from scpf_torch.parent.filter import Estimate, Filter
+from scpf_torch.parent.fitted import Fit
+from scpf_torch.parent.fitting import fit
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.infer import Observer, infer
+from scpf_torch.parent.marginal import log_likelihood
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.program import Program
+from scpf_torch.parent.rates import follow_count
 from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
 from scpf_torch.polar import FieldOfView, check_bearings
 from scpf_torch.profile import Profile
 from scpf_torch.regions import Box
+from scpf_torch.report.save import write_result
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.scene import SceneSettings
 from scpf_torch.sensor import Clutter, Sensor
@@ -46,6 +52,7 @@ __all__ = [
     "Brownian",
     "Cardinality",
     "Census",
+    "Checkpoint",
     "Clutter",
     "ConstantVelocity",
     "CountLaw",
@@ -53,6 +60,7 @@ __all__ = [
     "Estimate",
     "FieldOfView",
     "Filter",
+    "Fit",
     "GaussianBirth",
     "GaussianMixture",
     "InputError",
@@ -89,14 +97,18 @@ __all__ = [
     "UniformBirth",
     "check_bearings",
     "extract",
+    "fit",
+    "follow_count",
     "gospa",
     "infer",
     "jumpy_normal",
     "known_association_bound",
+    "log_likelihood",
     "ospa",
     "read_scans",
     "run_jobs",
     "simulate",
     "take_census",
     "update",
+    "write_result",
 ]

@@ -24,13 +24,13 @@ from scpf_torch.daughter.gated import Encounter, conclude
 from scpf_torch.daughter.regional import count_in
 from scpf_torch.errors import InputError
 from scpf_torch.gaussian import diagonal, wrap
-from scpf_torch.kernels.eager.update import Pairs, Slopes, correct
+from scpf_torch.kernels.eager.update import Pairs, Slopes
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, Matches, background, shift_posterior
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.engine import Belief, to_arrays, to_tensors
-from scpf_torch.parent.model import Parent
+from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.program import DAUGHTER, Forecast, Program
 from scpf_torch.parent.sites import Driven
 from scpf_torch.parent.smc import ImpossibleScan
@@ -66,6 +66,11 @@ class LaplaceEngine:
     """The method "laplace"."""
 
     def __init__(self, program: Program, smooth: bool) -> None:
+        if type(program.model).observe is not Model.observe:
+            raise InputError(
+                "the method laplace learns about a parent only from where it moves the "
+                f"detections, but this model also weighs it in observe(): {_USE_PARTICLES}"
+            )
         self.program, self.smoother = program, GaussianSmoother() if smooth else None
         self.sizes = [math.prod(shape) for shape in program.shapes.values()]
         numbers = sum(self.sizes)
@@ -93,7 +98,7 @@ class LaplaceEngine:
         encounter = encounter._replace(terms=_shifted(encounter.terms, slopes, shift))
         pairs, log_product = _as_pairs(encounter.terms, matches)
         slopes = Slopes(*(x @ root for x in slopes))
-        parts, assignment = correct(encounter.terms, pairs, program.reduction, slopes)
+        parts, assignment = program.correct(encounter.terms, pairs, program.reduction, slopes)
         log_likelihood = float(
             assignment.log_likelihood + posterior.log_weights.logsumexp(0) - log_product
         )

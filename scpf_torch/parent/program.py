@@ -17,8 +17,10 @@ from scpf_torch.daughter.extract import point_likelihood
 from scpf_torch.daughter.gated import Encounter, conclude, prepare
 from scpf_torch.daughter.laws import law_of
 from scpf_torch.daughter.predict import predict
+from scpf_torch.daughter.sightings import Sightings
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
+from scpf_torch.kernels.eager.update import correct
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.motion import Motion
 from scpf_torch.parent.model import Model, Parent
@@ -62,7 +64,10 @@ class Program:
 
     Attributes:
         encounter: The last scan, as set against the prediction.
+        correct: The update that "laplace" gives its pairs to. Fitting has one of its own.
     """
+
+    correct = staticmethod(correct)
 
     def __init__(self, model: Model, **options: Any) -> None:
         _check_model(model)
@@ -110,6 +115,8 @@ class Program:
             encounter = self.meet(forecast, parent)
             mixture, assignment = encounter.backend.update(encounter.terms, self.reduction)
             pyro.factor("likelihood", self._score(forecast, encounter, assignment.log_likelihood))
+            sightings = Sightings(encounter, assignment.log_likelihood)
+            self.model.observe(parent, forecast.scan, sightings)
             state.update(parent)
             state.update(self.stored(conclude(encounter, mixture, assignment), forecast))
         self.encounter, self._memo = encounter, None

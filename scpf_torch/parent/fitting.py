@@ -1,0 +1,222 @@
+"""Fitting a model's settings to a recording, by maximum likelihood or with priors.
+
+The scores come from differences of the forward filter. For a handful of settings that is quicker
+than autograd, as it runs on the compiled kernels; it gives each scan's score, holds no graph, and
+serves the method laplace and any model whose settings pass through plain Python.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.distributions import Distribution
+
+from scpf_torch.errors import InputError
+from scpf_torch.parent.bounds import Coordinate, coordinates
+from scpf_torch.parent.fitted import Fit
+from scpf_torch.parent.laplace import LaplaceEngine
+from scpf_torch.parent.marginal import fitting_program
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.program import Program
+from scpf_torch.parent.replay import Choices, is_random, record, replay
+from scpf_torch.parent.scoring import Array, Point, Slope, Summit, climb, survey
+from scpf_torch.parent.smc import ImpossibleScan
+from scpf_torch.scans import Recording, Scan
+from scpf_torch.settings import Settings
+
+_FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
+_ROUGH, _CLOSE = 2.0, 0.1  # what may be left to gain on a part, and on the whole, in nats
+
+
+def fit(
+    model: Model,
+    scans: Sequence[Scan],
+    names: Sequence[str] | None = None,
+    *,
+    priors: Mapping[str, Distribution] | None = None,
+    max_steps: int = 40,
+    on_step: Callable[[dict[str, float]], None] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit numeric settings, starting from `model.settings` and keeping the others as they are.
+
+    Args:
+        model: A model with `settings`, as `build` returns it. It is built anew for each trial.
+        scans: The scans, in the order of their times.
+        names: The settings to fit. By default the clutter rate, the detection probability and
+            the sensor's noises; for a model with none of these, every setting that is a float.
+        priors: Laws for some of them, which make this the maximum of the posterior density.
+        max_steps: The most steps on the whole recording.
+        on_step: Called with each row of `Fit.history`, as it comes.
+        **options: As for `log_likelihood`, and `method` may be "laplace".
+    """
+    if not isinstance(getattr(model, "settings", None), Settings):
+        raise InputError("fit needs a model with settings: make it with build(settings, recording)")
+    if max_steps < 1:
+        raise InputError(f"max_steps must be at least 1, not {max_steps}")
+    free = coordinates(model.settings, [names] if isinstance(names, str) else names)
+    objective = _Objective(model, scans, free, priors or {}, options)
+    place, total = np.array([each.origin() for each in free]), len(objective.scans)
+    reach, rows = np.array([1.5 if each.bounded else math.inf for each in free]), []
+
+    def note(point: Point) -> None:
+        size = point.terms.shape[1]
+        rows.append({"scans": size, "loss": -point.value / size} | objective.values(point.place))
+        if on_step is not None:
+            on_step(rows[-1])
+
+    # Most of the way is covered on the first scans alone, where a step is cheap.
+    for size in _stages(objective.scans):
+        measure, whole = partial(objective.measure, size), size == total
+        steps = climb(measure, measure(place, strict=True), reach, _CLOSE if whole else _ROUGH)
+        for step in islice(steps, max_steps if whole else 6):
+            slope, converged = step
+            note(slope.point)
+        place = slope.point.place
+    _check_effects(free, slope, priors or {})
+    summit = survey(measure, slope)
+    note(summit.point)
+    return Fit(
+        objective.build(summit.point.place),
+        summit.point.log_likelihood,
+        pd.DataFrame(rows),
+        converged,
+        _warnings(free, slope, summit, converged),
+        objective.settled,
+        free,
+        summit.point.place,
+        summit.covariance,
+    )
+
+
+class _Objective:
+    """The log likelihood of the first so many scans, and the log prior, at any coordinates."""
+
+    def __init__(
+        self,
+        model: Model,
+        scans: Sequence[Scan],
+        free: list[Coordinate],
+        priors: Mapping[str, Distribution],
+        options: dict[str, Any],
+    ) -> None:
+        self.model, self.free, self.priors, self.options = model, free, priors, options
+        for name in priors.keys() - {each.name for each in free}:
+            raise InputError(f"there is a prior for {name!r}, which is not fitted: name it too")
+        program = fitting_program(model, **options)
+        scans = scans if isinstance(scans, Sequence) else list(scans)
+        self.recording = scans if isinstance(scans, Recording) else Recording.from_scans(scans)
+        self.scans = list(model.prepare(scans, program.options))
+        self.random = is_random(program, self.scans)
+        self.gaussian = self.random and program.options.method == "laplace"
+        self.seeds = [program.options.seed + run for run in range(1 + self.random - self.gaussian)]
+        self.settled = program.options.model_dump() | {"filter": options.get("filter", "pmb")}
+
+    def values(self, place: Array) -> dict[str, float]:
+        return {each.name: float(each.value(x)) for each, x in zip(self.free, place, strict=True)}
+
+    def build(self, place: Array) -> Model:
+        settings = self.model.settings.replace(**self.values(place))
+        model = type(self.model).build(settings, self.recording)
+        model.settings = model.settings or settings
+        return model
+
+    def program(self, place: Array, **changes: Any) -> Program:
+        return fitting_program(self.build(place), **self.options | changes)
+
+    def prior(self, place: Array) -> float:
+        total, values = 0.0, self.values(place)
+        for name, law in self.priors.items():
+            value = torch.tensor(values[name], dtype=torch.float64)
+            total += float(law.log_prob(value)) if law.support.check(value) else -math.inf
+        return total
+
+    def measure(self, size: int, place: Array, strict: bool = False) -> Point:
+        """Settings that the model refuses, or that explain nothing, are a point of no value."""
+        scans, runs = self.scans[:size], list[list[Choices]]()
+        refused = np.full((len(self.seeds), size), -math.inf)
+
+        def terms(place: Array, strict: bool = False) -> Array:
+            try:
+                program = self.program(place)
+            except InputError:
+                if strict:
+                    raise
+                return refused
+            try:
+                if self.gaussian:
+                    return _laplace_terms(program, scans)[None]
+                if not runs:
+                    runs.extend([record(self.program(place, seed=x), scans) for x in self.seeds])
+                return np.stack([_replayed_terms(program, scans, choices) for choices in runs])
+            except ImpossibleScan:
+                if strict:
+                    raise
+                return refused
+
+        if strict and not math.isfinite(self.prior(place)):
+            raise InputError("a start lies where its prior has no density: start inside it")
+        return Point(place, terms(place, strict), terms, self.prior)
+
+
+@torch.no_grad()
+def _laplace_terms(program: Program, scans: Sequence[Scan]) -> Array:
+    with program.defaults():
+        engine = LaplaceEngine(program, smooth=False)
+        return np.diff([0.0, *(engine.step(scan).log_evidence for scan in scans)])
+
+
+@torch.no_grad()
+def _replayed_terms(program: Program, scans: Sequence[Scan], choices: Sequence[Choices]) -> Array:
+    terms = replay(program, scans, choices, range(len(choices)), {})[1]
+    return np.r_[float(terms[:2].sum()), terms[2:].cpu().numpy()]
+
+
+def _stages(scans: Sequence[Scan]) -> list[int]:
+    """Rising numbers of scans, each a quarter of the next, up to all of them."""
+    detections, sizes = np.cumsum([len(scan.detections) for scan in scans]), [len(scans)]
+    if not detections[-1]:
+        raise InputError("the scans hold no detections to fit to")
+    while (size := sizes[0] // 4) >= _FEWEST and detections[size - 1] >= 10 * _FEWEST:
+        sizes.insert(0, size)
+    return sizes
+
+
+def _check_effects(free: list[Coordinate], slope: Slope, priors: Mapping[str, Any]) -> None:
+    for each, matters in zip(free, slope.scores.any((0, 1)), strict=True):
+        if not matters and each.name not in priors:
+            raise InputError(
+                f"the likelihood does not depend on {each.name} with these settings and this "
+                "filter: name only the other settings to fit (a count's variance needs the "
+                "filter so-phd or cphd)"
+            )
+
+
+def _warnings(free: list[Coordinate], slope: Slope, summit: Summit, converged: bool) -> list[str]:
+    warnings = []
+    if not converged:
+        warnings.append("the search stopped short of a maximum: fit again from these settings")
+    for each, variance in zip(free, summit.covariance.diagonal(), strict=True):
+        if each.bounded and variance > 1:
+            warnings.append(
+                f"{each.name} lies at a bound, or the data hardly fix it, so its standard error "
+                "and interval mean little: set it by hand, or give it a prior"
+            )
+    if not summit.curved:
+        warnings.append(
+            "the likelihood has no clear peak in some direction, so the standard errors are "
+            "unreliable: fit fewer settings"
+        )
+    shares = slope.jitter.diagonal() / slope.information.diagonal().clip(1e-300)
+    if noisy := [each.name for each, share in zip(free, shares, strict=True) if share > 0.5]:
+        warnings.append(
+            f"the error of {', '.join(noisy)} is mostly that of the particles: use more of them"
+        )
+    return warnings

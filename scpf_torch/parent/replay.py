@@ -1,0 +1,145 @@
+"""The evidence of a particle filter as a smooth function of the model's parameters.
+
+A first run *records* its random choices: each site's values and each resampling. A *replay* takes
+the same choices under any parameters, and weighs them by importance. Its evidence is unbiased. At
+the recorded parameters, the gradient of its log is the weighted mean over the surviving paths of
+the gradient of log p(path, scans), which is Fisher's identity for the score.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from pyro.infer.smcfilter import SMCState
+from pyro.poutine import Trace
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
+from scpf_torch.parent.program import Program
+from scpf_torch.parent.segments import Carry
+from scpf_torch.parent.sites import Driven
+from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter, _log_prob
+from scpf_torch.scans import Scan
+
+_WEIGHTS = "replay.log_weights"
+
+
+class Choices(NamedTuple):
+    """What chance decided in one step of N particles.
+
+    Attributes:
+        values: (N, ...) those of each unobserved site.
+        log_proposal: (N,) the log density with which they were drawn.
+        ancestors: (N,) where each particle came from, if the step began by resampling.
+        log_copies: (N,) the log of the expected number of copies of each ancestor.
+    """
+
+    values: dict[str, Tensor]
+    log_proposal: Tensor
+    ancestors: Tensor | None = None
+    log_copies: Tensor | None = None
+
+
+class _Recorder(ParticleFilter):
+    choices: Choices
+
+    def _update_weights(self, model_trace: Trace, guide_trace: Trace) -> None:
+        super()._update_weights(model_trace, guide_trace)
+        drawn = {name: site for name, site in _sites(model_trace) if not site["is_observed"]}
+        densities = (_log_prob(guide_trace.nodes.get(name, site)) for name, site in drawn.items())
+        self.choices = Choices(
+            {name: site["value"].detach() for name, site in drawn.items()},
+            sum(densities, torch.zeros_like(self.log_weights)),
+        )
+
+
+def _sites(trace: Trace) -> Iterator[tuple[str, Any]]:
+    for name, site in trace.nodes.items():
+        if site["type"] == "sample" and not site_is_subsample(site):
+            yield name, site
+
+
+@torch.no_grad()
+def is_random(program: Program, scans: Iterable[Scan]) -> bool:
+    """Whether the parent draws anything over these scans. If not, one particle is exact."""
+    if not program.shapes:
+        return False
+    driver = Driven(program.like.new_zeros(1, 0))
+    with program.defaults(), torch.random.fork_rng(devices=[]):
+        parent = program.batched(driver.run(program.model.initial), 1, "initial")
+        for last, scan in pairwise(scans):
+            if driver.draws:
+                break
+            if scan.time > last.time or scan.control is not None:
+                timed = replace(scan.to(program.device, program.dtype), dt=scan.time - last.time)
+                parent = driver.run(program.model.transition, parent, timed)
+                parent = program.batched(parent, 1, "transition")
+    return bool(driver.draws)
+
+
+@torch.no_grad()
+def record(program: Program, scans: Sequence[Scan]) -> list[Choices]:
+    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone."""
+    options, device = program.options, program.device
+    if not is_random(program, scans):
+        return [Choices({}, program.like.new_zeros(1).double())] * (len(scans) + 1)
+    smc = _Recorder(
+        program,
+        BootstrapGuide() if options.method == "bootstrap" else ScanGuide(program),
+        options.particles,
+        ess_threshold=options.resample_below,
+        resampling=options.resampling,
+        device=device,
+    )
+    with torch.random.fork_rng(devices=[] if device.type == "cpu" else None), program.defaults():
+        seed = torch.default_generator.manual_seed if device.type == "cpu" else torch.manual_seed
+        seed(options.seed)
+        smc.init()
+        choices = [smc.choices]
+        for scan in scans:
+            log_copies = smc.log_weights + math.log(options.particles)
+            smc.step(scan)
+            picked = None if smc.ancestors is None else log_copies[smc.ancestors]
+            choices.append(smc.choices._replace(ancestors=smc.ancestors, log_copies=picked))
+    return choices
+
+
+def replay(
+    program: Program, scans: Sequence[Scan], choices: Sequence[Choices], part: range, carry: Carry
+) -> tuple[Carry, Tensor]:
+    """The carry after some of the T + 1 steps, and each one's term (len(part),) of the evidence.
+
+    Step 0 is the start, whose carry is empty.
+    """
+    particles, terms = len(choices[0].log_proposal), []
+    state = SMCState(particles)
+    state.update({name: tensor for name, tensor in carry.items() if name != _WEIGHTS})
+    log_weights = carry[_WEIGHTS] if carry else -math.log(particles)
+    for index in part:
+        values, log_proposal, ancestors, log_copies = choices[index]
+        if ancestors is not None:
+            state.update({name: tensor[ancestors] for name, tensor in state.items()})
+            log_weights = torch.as_tensor(log_weights)[ancestors] - log_copies
+        # Parameters stay in sight, so that SVI finds any that the model's methods ask for.
+        hidden = poutine.block(hide_fn=lambda message: message["type"] != "param")
+        with hidden, poutine.trace() as tracer, poutine.condition(data=values):
+            if index:
+                program.step(state, scans[index - 1])
+            else:
+                program.init(state)
+        log_weights = sum(
+            (_log_prob(x) for _, x in _sites(tracer.trace)), log_weights - log_proposal
+        )
+        terms.append(log_weights.logsumexp(0))
+        if terms[-1] == -math.inf:
+            raise ImpossibleScan
+        log_weights = log_weights - terms[-1]
+    program.encounter = None  # it holds the graph
+    return {**state, _WEIGHTS: torch.as_tensor(log_weights)}, torch.stack(terms)

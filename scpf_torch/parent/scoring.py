@@ -1,0 +1,206 @@
+"""Maximising a sum of per-scan terms in few evaluations, and the covariance of the maximum.
+
+The outer product of the scans' scores estimates the information, so each step is close to
+Newton's at the price of one gradient (Berndt, Hall, Hall and Hausman). A box around the point
+keeps steps safe where that estimate is poor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh
+from scipy.optimize import lsq_linear
+
+Array: TypeAlias = NDArray[np.float64]
+
+_NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
+_SPAN = 1.5  # the same, for second differences
+_FLAT = 1e-4  # the least curvature that counts, in nats over such a span
+
+
+class Point(NamedTuple):
+    """The objective at K coordinates, in R independent runs of T scans.
+
+    Attributes:
+        place: (K,).
+        terms: (R, T) each scan's part of the log likelihood. R is 1 where nothing is random.
+        nearby: The terms at another place, with the same random choices.
+        prior: The log prior at any place.
+    """
+
+    place: Array
+    terms: Array
+    nearby: Callable[[Array], Array]
+    prior: Callable[[Array], float]
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.terms.sum(1).mean())
+
+    @property
+    def value(self) -> float:
+        return self.log_likelihood + self.prior(self.place)
+
+    @property
+    def noise(self) -> float:
+        """The Monte Carlo deviation of the value."""
+        return float(np.sqrt(self.terms.var(0).sum()))
+
+
+class Slope(NamedTuple):
+    """The objective's derivatives at a point.
+
+    Attributes:
+        point: The point.
+        scores: (R, T, K) the gradient of each term.
+        gradient: (K,) that of the whole objective.
+        firmness: (K, K) the prior's curvature, as far as it is concave.
+    """
+
+    point: Point
+    scores: Array
+    gradient: Array
+    firmness: Array
+
+    @property
+    def information(self) -> Array:
+        """(K, K) the variance of the gradient. Centring keeps it in scale far from the maximum."""
+        scores = self.scores.mean(0) - self.scores.mean((0, 1))
+        return scores.T @ scores + self.firmness
+
+    @property
+    def jitter(self) -> Array:
+        """(K, K) the part of it that is Monte Carlo error."""
+        apart = self.scores - self.scores.mean(0)
+        runs = len(apart)
+        return np.einsum("rta,rtb->ab", apart, apart) / max(runs * (runs - 1), 1)
+
+    def steps(self, deviations: float, most: float) -> Array:
+        """(K,) so many standard errors along each coordinate, with the others held."""
+        return deviations / np.sqrt(self.information.diagonal()).clip(deviations / most)
+
+
+def differentiate(point: Point, last: Slope | None) -> Slope:
+    """Forward differences, whose size follows the information at the last point."""
+    steps = np.full(len(point.place), 1e-3) if last is None else last.steps(_NUDGE, 0.03)
+    shifts = np.diag(steps)
+    changes = np.stack([point.nearby(point.place + shift) - point.terms for shift in shifts], -1)
+    scores = np.where(np.isfinite(changes), changes, 0.0) / steps
+    up, down = (np.array([point.prior(point.place + x) for x in s]) for s in (shifts, -shifts))
+    firmness = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
+    # A forward difference is the slope half a step ahead.
+    behind = scores.mean(0).var(0) * scores.shape[1] * steps / 2
+    gradient = scores.sum(1).mean(0) + behind + (up - down) / (2 * steps)
+    return Slope(point, scores, gradient, firmness)
+
+
+def climb(
+    measure: Callable[[Array], Point], point: Point, reach: Array, tolerance: float
+) -> Iterator[tuple[Slope, bool]]:
+    """The slope at ever better points, and whether less than `tolerance` is left to gain.
+
+    It ends there, or where no step helps. `reach` (K,) is the longest step on each coordinate.
+    """
+    radius, slope, secants = 1.0, None, list[tuple[Array, Array]]()
+    while True:
+        last, slope = slope, differentiate(point, slope)
+        if last is not None and len(point.terms) == 1:
+            secant = point.place - last.point.place, last.gradient - slope.gradient
+            secants = [*secants, secant][-len(reach) :] if abs(secant[0]).max() < 0.3 else []
+        curvature = _corrected(slope.information, secants)
+        step = boxed_step(slope.gradient, curvature, reach.clip(max=max(radius, 1.0)))
+        gain = step @ slope.gradient - step @ curvature @ step / 2
+        blur = np.trace(np.linalg.pinv(slope.information, hermitian=True) @ slope.jitter) / 2
+        yield slope, (done := bool(gain < tolerance + blur))
+        if done:
+            return
+        for _ in range(6):
+            step = boxed_step(slope.gradient, curvature, reach.clip(max=radius))
+            trial = _along(measure, slope, step, reach)
+            length = float(abs(trial.place - point.place).max())
+            if trial.value > point.value - 2 * point.noise:
+                point, radius = trial, max(radius, 2 * length)
+                break
+            radius = length / 3
+        else:
+            return
+
+
+def _along(measure: Callable[[Array], Point], slope: Slope, step: Array, reach: Array) -> Point:
+    """The point after a step, or at the top of the parabola along it if that is far better."""
+    start, rise = slope.point, step @ slope.gradient
+    trial = measure(start.place + step)
+    gain = trial.value - start.value
+    if not gain > 2 * start.noise:
+        return trial
+    share = rise / max(2 * (rise - gain), rise / 3)
+    share = min(share, 1 / (abs(step) / reach).max(initial=1e-9))
+    if 0.7 < share < 1.5:
+        return trial
+    return max(trial, measure(start.place + share * step), key=lambda point: point.value)
+
+
+def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS updates, since the information is the curvature only where the model is true."""
+    for step, change in secants:
+        expected = curvature @ step
+        if step @ change > 0.1 * (step @ expected) > 0:
+            curvature = curvature + np.outer(change, change) / (step @ change)
+            curvature = curvature - np.outer(expected, expected) / (step @ expected)
+    return curvature
+
+
+def boxed_step(gradient: Array, curvature: Array, limits: Array) -> Array:
+    """(K,) the d within the limits that maximises gradient d - d curvature d / 2."""
+    ridge = np.diag(1e-9 * curvature.diagonal() + 1e-9)
+    root = np.linalg.cholesky(curvature + ridge)
+    return lsq_linear(root.T, np.linalg.solve(root, gradient), (-limits, limits), "bvls").x
+
+
+class Summit(NamedTuple):
+    """The best `point`, its `covariance` (K, K), and whether the objective is `curved` all round."""
+
+    point: Point
+    covariance: Array
+    curved: bool
+
+
+def survey(measure: Callable[[Array], Point], slope: Slope) -> Summit:
+    """Measure the curvature H near the maximum, and take Newton's step if it helps.
+
+    With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1, which allows
+    for a model that is not quite true, and for Monte Carlo error. It is never less than H^-1.
+    """
+    point, steps = slope.point, slope.steps(_SPAN, 0.5)
+    scale = np.outer(steps, steps)
+    if len(point.terms) == 1:
+        rise, bend = _second_differences(point, steps)
+    else:  # second differences would hold the paths fixed, and overstate what is known
+        rise, bend = slope.gradient * steps, (slope.information - slope.jitter) * scale
+    sizes, axes = np.linalg.eigh(bend)
+    bend = axes * sizes.clip(_FLAT) @ axes.T
+    ratios, basis = eigh(slope.information * scale, bend)
+    covariance = basis * ratios.clip(1) @ basis.T * scale
+    trial = measure(point.place + steps * boxed_step(rise, bend, np.full(len(steps), 2.0)))
+    better = trial.value > point.value - 2 * point.noise
+    return Summit(trial if better else point, covariance, bool(sizes[0] > _FLAT))
+
+
+def _second_differences(point: Point, steps: Array) -> tuple[Array, Array]:
+    """The gradient (K,) and minus the Hessian (K, K), in units of these steps."""
+
+    def change(shift: Array) -> float:
+        place = point.place + shift
+        return max(point.nearby(place).sum() + point.prior(place) - point.value, -1e6)
+
+    shifts = np.diag(steps)
+    up, down = (np.array([change(sign * shift) for shift in shifts]) for sign in (1, -1))
+    bend = np.diag(-up - down)
+    for a, b in combinations(range(len(steps)), 2):
+        bend[a, b] = bend[b, a] = up[a] + up[b] - change(shifts[a] + shifts[b])
+    return (up - down) / 2, bend
