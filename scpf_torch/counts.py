@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from scpf_torch import limits
 from scpf_torch.errors import InputError
 from scpf_torch.logspace import LOG_ZERO, Convolve, log_convolve, safe_log
 from scpf_torch.tensors import TensorLike, as_tensor, common_batch, ratio, steps, trusted
@@ -87,7 +88,13 @@ class CountLaw(ABC):
     def reach(self) -> int:
         """A count beyond which less than about 1e-12 of the probability lies."""
         mean, variance = self.mean.detach(), self.variance.detach()
-        return int((mean + 8 * variance.sqrt() + 28 * ratio(variance, mean)).max()) + 2
+        highest = float((mean + 8 * variance.sqrt() + 28 * ratio(variance, mean)).max())
+        if highest > limits.MAX_COUNT:
+            raise InputError(
+                f"a count law reaches {highest:.3g}, above the limit of {limits.MAX_COUNT:,}; "
+                "lower its rate or variance, and check that rates are per unit of the input's time"
+            )
+        return int(highest) + 2
 
     def log_pmf(self, size: int) -> Tensor:
         """(..., size) the log probabilities of the counts below `size`."""

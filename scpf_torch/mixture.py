@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from scpf_torch import limits
 from scpf_torch.errors import InputError
 from scpf_torch.tensors import TensorLike, as_covariance, as_tensor, common_batch, trusted
 
@@ -138,5 +139,8 @@ class Reduction:
                 f"prune must be from 0 to below 1 and merge finite and at least 0, "
                 f"not {self.prune} and {self.merge}"
             )
-        if self.max_components < 1:
-            raise InputError(f"max_components must be at least 1, not {self.max_components}")
+        if not 1 <= self.max_components <= limits.MAX_COMPONENTS:
+            raise InputError(
+                f"max_components must be at least 1 and at most {limits.MAX_COMPONENTS:,}, "
+                f"not {self.max_components}"
+            )

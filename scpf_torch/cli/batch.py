@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from scpf_torch.cli.console import complain, say
 from scpf_torch.cli.problem import Request
-from scpf_torch.cli.run import check_folder, run_one
+from scpf_torch.cli.run import Policy, run_one
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.jobs import Failure, run_jobs
 
@@ -16,27 +17,25 @@ def run_all(
     request: Request,
     inputs: Sequence[Path],
     out: Path,
-    resume: bool = False,
-    overwrite: bool = False,
+    policy: Policy,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> int:
     """Run each input, and return the exit status. One that fails does not stop the others."""
     problem = request.load()
     if len(inputs) == 1 and scheduler is None:
-        run_one(problem, inputs[0], out, resume, overwrite)
+        run_one(problem, inputs[0], out, policy)
         return 0
     folders = _folders(inputs, out)
     for folder in folders.values():
-        check_folder(folder, resume, overwrite)
+        policy.check(folder)
     jobs = {
         str(path): {
             "request": request,
             "path": path.absolute(),
             "folder": folder.absolute(),
             # The folders were checked, so a job that a cluster starts again may pick up its work.
-            "resume": resume or not overwrite,
-            "overwrite": overwrite,
+            "policy": replace(policy, resume=policy.resume or not policy.overwrite),
         }
         for path, folder in folders.items()
     }
@@ -73,10 +72,8 @@ def _folders(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
     return {path: out / path.stem for path in inputs}
 
 
-def _job(
-    seed: int, request: Request, path: Path, folder: Path, resume: bool, overwrite: bool
-) -> list[str]:
+def _job(seed: int, request: Request, path: Path, folder: Path, policy: Policy) -> list[str]:
     """The lines of one run. It goes by `--seed`, so that it gives what it would give alone."""
     lines: list[str] = []
-    run_one(request.load(), path, folder, resume, overwrite, lines.append)
+    run_one(request.load(), path, folder, policy, lines.append)
     return lines

@@ -53,6 +53,10 @@ def run(
     no_smooth: Annotated[bool, Option("--no-smooth", help="Give the causal estimate.")] = False,
     resume: Annotated[bool, Option("--resume", help="Go on from DIR's checkpoint.")] = False,
     overwrite: flags.Overwrite = False,
+    every: Annotated[
+        float | None,
+        Option("--checkpoint-every", metavar="SECONDS", help="Time between saves. [default: 8]"),
+    ] = None,
     config: flags.Config = None,
     assignments: flags.Set = None,
     column: flags.Column = None,
@@ -72,6 +76,7 @@ def run(
     """Run a model on tables of detections."""
     from scpf_torch.cli.batch import run_all
     from scpf_torch.cli.problem import Request
+    from scpf_torch.cli.run import Policy
     from scpf_torch.io.options import ReadOptions
 
     request = Request.parse(
@@ -88,7 +93,35 @@ def run(
         device=device,
         smooth=False if no_smooth else None,
     )
-    raise Exit(run_all(request, inputs, out, resume, overwrite, workers, scheduler))
+    policy = Policy(resume, overwrite, Policy.every if every is None else every)
+    raise Exit(run_all(request, inputs, out, policy, workers, scheduler))
+
+
+@app.command()
+def simulate(
+    model: flags.Model,
+    out: flags.Out,
+    scans: Annotated[int, Option("--scans", metavar="N", help="How many to draw.")] = 100,
+    seed: flags.Seed = None,
+    overwrite: flags.Overwrite = False,
+    config: flags.Config = None,
+    assignments: flags.Set = None,
+) -> None:
+    """Draw detections from a model, and keep the truth beside them."""
+    from scpf_torch.cli.problem import Request
+    from scpf_torch.cli.simulate import simulate_command
+
+    simulate_command(Request.parse(model, config, assignments, seed=seed), out, scans, overwrite)
+
+
+@app.command()
+def demo(
+    out: flags.Out = Path("scpf-demo"), seed: flags.Seed = None, overwrite: flags.Overwrite = False
+) -> None:
+    """Simulate a drifting sensor, correct it, and print the error."""
+    from scpf_torch.cli.simulate import demo_command
+
+    demo_command(out, seed, overwrite)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -2,58 +2,151 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import textwrap
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from scpf_torch.cli.console import say
-from scpf_torch.cli.models import blaming
+from scpf_torch.cli.models import blaming, model_file
 from scpf_torch.cli.problem import Problem
-from scpf_torch.io.corrected import write_corrected
-from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
-from scpf_torch.io.results import (
-    TABLES,
-    settings_toml,
-    summarise,
-    write_summary,
-    write_tables,
-    write_text,
+from scpf_torch.cli.progress import Reporter, Tell, noting_compilation
+from scpf_torch.errors import InputError
+from scpf_torch.io import checkpoint as checkpoints
+from scpf_torch.io.folder import (
+    SUMMARY,
+    claimed,
+    earlier_files,
+    read_summary,
+    refuse_to_replace,
 )
+from scpf_torch.io.results import all_settings, plain
+from scpf_torch.io.table import Table
 from scpf_torch.parent.infer import infer
+from scpf_torch.parent.options import Options
+from scpf_torch.report.board import live_log
+from scpf_torch.report.page import show
+from scpf_torch.report.save import REPORT, SETTINGS, check_names, file_names, write_files
+from scpf_torch.report.view import View
 
-NAMES = [SUMMARY, *(f"{name}.csv" for name in TABLES), "settings.toml"]
+CHECKPOINT = "checkpoint.npz"
 
 
-def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
-    """Stop if the run would replace results without leave."""
-    if not overwrite:
-        refuse_to_replace(folder, NAMES)
+@dataclass(frozen=True)
+class Policy:
+    """What a run may do with its folder, and the seconds between its checkpoints."""
+
+    resume: bool = False
+    overwrite: bool = False
+    every: float = checkpoints.SECONDS_BETWEEN_SAVES
+
+    def check(self, folder: Path) -> None:
+        """Stop at once if the folder holds work that this run has no leave to replace."""
+        if self.overwrite or (self.resume and _holds_a_run(folder)):
+            return
+        if (folder / CHECKPOINT).exists():
+            raise InputError(
+                f"{folder} holds an unfinished run; go on with --resume, "
+                "start afresh with --overwrite, or choose another folder"
+            )
+        refuse_to_replace(folder, file_names())
 
 
-def run_one(
-    problem: Problem,
-    path: Path,
-    folder: Path,
-    resume: bool,
-    overwrite: bool,
-    tell: Callable[[str], None] = say,
-) -> None:
+def _holds_a_run(folder: Path) -> bool:
+    return (folder / CHECKPOINT).exists() or "given" in read_summary(folder)
+
+
+def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Tell = say) -> None:
     """Read an input, run the model on it, and write the results."""
-    check_folder(folder, resume, overwrite)
-    with claimed(folder):
-        protect(folder, [*NAMES, *earlier_files(folder)], [path])
+    with claimed(folder), noting_compilation(tell):
+        policy.check(folder)
         table = problem.read(path)
         tell(table.describe())
-        model = problem.build(table)
-        tell(settings_toml(model.settings))
-        with blaming(problem.request.model):
-            result = infer(model, table.recording, **problem.request.options)
-            corrected = model.correct(table.recording, result)
-        with staged(folder, earlier_files(folder)) as stage:
-            write_tables(result, stage, table)
-            if corrected is not None:
-                write_corrected(table, corrected, stage)
-            write_text(settings_toml(model.settings, result.options), stage / "settings.toml")
-            write_summary(summarise(result, model.settings), stage)
-    for warning in result.warnings:
+        given = _identity(problem, table)
+        if policy.resume and _is_finished(folder, given, policy):
+            tell(f"This run is already finished. Its results are in {folder}")
+            return
+        try:
+            summary = _work(problem, table, folder, given, policy, tell)
+        except KeyboardInterrupt:
+            saved = (folder / CHECKPOINT).exists()
+            tell("Stopped. Add --resume to go on." if saved else "Stopped before any checkpoint.")
+            raise
+        checkpoints.remove_checkpoint(folder / CHECKPOINT)
+    for warning in summary["warnings"]:
         tell(f"warning: {warning}")
-    tell(f"Results are in {folder}")
+    written = [name for name in earlier_files(folder) if "/" not in name]
+    tell(f"Wrote {SUMMARY}, {', '.join(written)} and tensorboard/\nOpen {folder / REPORT}")
+
+
+def _work(
+    problem: Problem, table: Table, folder: Path, given: dict[str, Any], policy: Policy, tell: Tell
+) -> dict[str, Any]:
+    request, recording, sources = problem.request, table.recording, _sources(problem, folder)
+    may_replace = policy.overwrite or (folder / CHECKPOINT).exists()
+    check_names(folder, table, sources, may_replace)
+    checkpoint = checkpoints.Checkpoint(
+        folder / CHECKPOINT,
+        recording,
+        every=policy.every,
+        resume=policy.resume,
+        identity={"given": given},
+    )
+    model = problem.build(table)
+    for line in _settings_in_words(plain(model.settings), request.settings):
+        tell(line)
+    # A saved settings file names the default, which is no wish for particles.
+    wish = request.options.get("particles")
+    asked = wish is not None and (wish != Options().particles or not request.configs)
+    with live_log(folder, recording.times) as log, blaming(request.model):
+        with checkpoint, closing(Reporter(tell, checkpoint, asked)) as reporter:
+            observers = [checkpoint, log, reporter]
+            result = infer(model, recording, observers=observers, **request.options)
+        view = View.of(result, table, model)
+    check_names(folder, table, sources, may_replace, result)  # the model may add tables
+    return write_files(folder, view, model, table, model=Path(request.model).name, given=given)
+
+
+def _identity(problem: Problem, table: Table) -> dict[str, Any]:
+    """What must not change between a run and its resumption. Files count by their contents."""
+    file, wanted = model_file(problem.request.model)
+    model = problem.request.model if file is None else checkpoints.digest(file) | {"class": wanted}
+    values = checkpoints.identify(all_settings(problem.settings, problem.options), problem.settings)
+    return {"input": {"sha256": table.fingerprint}, "model": model} | values
+
+
+def _is_finished(folder: Path, given: dict[str, Any], policy: Policy) -> bool:
+    """Refuse another run's folder before the model is built, which may take long."""
+    saved, summary = folder / CHECKPOINT, read_summary(folder)
+    if saved.exists():
+        checkpoints.check_same(saved, checkpoints.read_identity(saved), {"given": given})
+        return False
+    if "given" not in summary or (policy.overwrite and summary["given"] != given):
+        return False
+    checkpoints.check_same(folder / SUMMARY, summary, {"given": given})
+    if missing := [name for name in earlier_files(folder) if not (folder / name).exists()]:
+        if policy.overwrite:
+            return False
+        raise InputError(f"the finished run in {folder} lacks {missing[0]}; add --overwrite")
+    return True
+
+
+def _sources(problem: Problem, folder: Path) -> list[Path]:
+    """The files that the run reads. An earlier run's own settings may serve and be replaced."""
+    ours = (folder / SETTINGS).resolve() if SETTINGS in earlier_files(folder) else None
+    configs = [path for path in problem.request.configs if path.resolve() != ours]
+    return configs + [x for x in vars(problem.settings).values() if isinstance(x, Path)]
+
+
+def _settings_in_words(settled: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    groups: dict[str, list[str]] = {"Settings given": [], "Settings chosen by the model": []}
+    for name, value in settled.items():
+        if value is not None:
+            title = "Settings given" if name in given else "Settings chosen by the model"
+            groups[title].append(f"{name} = {show(value)}")
+    return [
+        f"{title}:\n" + textwrap.indent("\n".join(lines), "  ")
+        for title, lines in groups.items()
+        if lines
+    ]

@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ import pyarrow.csv
 import tomli_w
 
 from scpf_torch import __version__
+from scpf_torch.errors import InputError
 from scpf_torch.io.atomic import replacing
 from scpf_torch.io.folder import SUMMARY
 from scpf_torch.io.table import Table
@@ -30,12 +32,16 @@ TABLES = ("parent", "counts", "objects", "diagnostics")
 
 def write_tables(result: Result, folder: Path, table: Table | None = None) -> None:
     """Write parent.csv and the other tables, with any dates as the input `table` had them."""
-    for name in TABLES:
-        frame = getattr(result, name)
-        if table is not None and table.dates:
+    for name in result.tables:
+        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (*TABLES, "corrected"):
+            raise InputError(f"the model's table {name!r} needs a plain name of its own")
+    for name, frame in ({name: getattr(result, name) for name in TABLES} | result.tables).items():
+        if table is not None and table.dates and result.time_name in frame:
             times, rows = np.unique(frame[result.time_name], return_inverse=True)
             dates = np.array(table.format_times(times), dtype=object)
             frame = frame.assign(**{result.time_name: dates[rows]})
+        write_csv(frame, folder / f"{name}.csv")
+    for name, frame in result.tables.items():
         write_csv(frame, folder / f"{name}.csv")
 
 
@@ -83,7 +89,7 @@ def plain(value: Any) -> Any:
 def settings_toml(*groups: Settings | None) -> str:
     """The text of a file for `--config`. Where groups share a name, the first has it."""
     values: dict[str, Any] = {}
-    for group in filter(None, groups):
+    for group in (group for group in groups if isinstance(group, Settings)):
         for name, value in plain(group).items():
             if value is not None:
                 values.setdefault(name, _without_nulls(value))
@@ -104,7 +110,9 @@ def all_settings(settings: Settings | None, options: Options) -> dict[str, Any]:
     return own | {name: value for name, value in plain(options).items() if name not in own}
 
 
-def summarise(result: Result, settings: Settings | None, **more: Any) -> dict[str, Any]:
+def summarise(
+    result: Result, settings: Settings | None, table: Table | None, **more: Any
+) -> dict[str, Any]:
     """The content of `summary.json`."""
     summary = {
         "format_version": FORMAT_VERSION,
@@ -117,6 +125,13 @@ def summarise(result: Result, settings: Settings | None, **more: Any) -> dict[st
         "warnings": result.warnings,
         "settings": all_settings(settings, result.options),
     }
+    if table is not None:
+        summary["input"] = {
+            "name": Path(table.sheet.label).name,
+            "detections": len(table.recording.points),
+            "units": dict(zip(table.recording.axes, table.units, strict=True)),
+            "description": table.describe(),
+        }
     return plain(summary | more)
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from scpf_torch.parent.budget import check_memory
 from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.model import Model
+from scpf_torch.parent.program import Program
 from scpf_torch.parent.result import Result
 from scpf_torch.scans import Recording, Scan
 
@@ -29,6 +31,7 @@ def infer(
     The other keyword arguments, such as `filter`, `method` and `particles`, are those of `Options`.
     """
     scans = scans if isinstance(scans, Sequence) else list(scans)
+    check_memory(Program(model, **options), scans)
     tracker = Filter(model, history=True, **options)
     prepared = model.prepare(scans, tracker.options)
     for observer in observers:

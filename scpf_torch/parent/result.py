@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from scpf_torch.parent.columns import Arrays
 from scpf_torch.parent.options import Options
+from scpf_torch.scans import Scan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from scpf_torch.parent.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,7 @@ class Result:
             far, the number of `components`, and `seconds`.
         options: Those that the run used.
         warnings: What the user should know before trusting the rest.
+        tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
     """
 
     parent: pd.DataFrame
@@ -34,6 +42,7 @@ class Result:
     diagnostics: pd.DataFrame
     options: Options
     warnings: tuple[str, ...] = ()
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def time_name(self) -> str:
@@ -54,6 +63,17 @@ class Result:
     def seconds_per_scan(self) -> float:
         """The mean time of a step of the filter, compilation left out."""
         return float(self.diagnostics["seconds"].mean())
+
+    def plot(self, scans: Sequence[Scan] | None = None, model: Model | None = None) -> Figure:
+        """The figures of `report.html` as one Matplotlib figure, which a notebook shows.
+
+        With the run's scans it has the detections, and with its model their correction too.
+        """
+        # The one import from a later folder. It waits until here, and so does Matplotlib's.
+        from scpf_torch.report.figures import overview, sections
+        from scpf_torch.report.view import View
+
+        return overview(sections(View.of(self, scans, model)))
 
     @classmethod
     def gather(

@@ -1,0 +1,88 @@
+"""What the terminal shows while a command works."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from numba.core import event
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from scpf_torch.cli.console import say
+from scpf_torch.io.checkpoint import Checkpoint
+from scpf_torch.parent.filter import Estimate, Filter
+from scpf_torch.parent.infer import Observer
+from scpf_torch.report.page import describe_method
+
+Tell = Callable[[str], None]
+_SECONDS_BETWEEN_LINES = 30
+
+
+class _Compiling(event.Listener):
+    def __init__(self, tell: Tell) -> None:
+        self.tell, self.told = tell, False
+
+    def on_start(self, event: object) -> None:
+        if not self.told:
+            self.told = True
+            self.tell("Compiling the kernels. This can take a minute; later runs reuse them.")
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+@contextmanager
+def noting_compilation(tell: Tell = say) -> Iterator[None]:
+    """Say so, once, if Numba has to compile anything. A kernel from its cache does not count."""
+    with event.install_listener("numba:compile", _Compiling(tell)):
+        yield
+
+
+class Reporter(Observer):
+    """Announces a run, and follows it with a bar on a terminal or a line now and then in a log."""
+
+    def __init__(self, tell: Tell, checkpoint: Checkpoint, asked_for_particles: bool) -> None:
+        self._tell, self._checkpoint, self._asked = tell, checkpoint, asked_for_particles
+        self._total, self._told = 0, 0.0
+        self._bar = Progress(
+            TextColumn("Filtering"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(),
+            console=Console(stderr=True),
+            transient=True,
+            refresh_per_second=4,
+            redirect_stdout=sys.stdout.isatty(),
+        )
+        self._shown = tell is say and self._bar.console.is_interactive
+
+    def start(self, tracker: Filter, total: int) -> None:
+        self._tell(describe_method(tracker.options.model_dump()))
+        if self._asked and tracker.options.method == "laplace":
+            self._tell(
+                "note: the method laplace has no particles, so their number has no effect; "
+                "--method guided or bootstrap uses them"
+            )
+        if self._checkpoint.resumed_at:
+            self._tell(f"Resuming after step {tracker.steps:,} of {total:,}")
+        self._total, self._told = total, time.monotonic()
+        self._task = self._bar.add_task("", total=total, completed=tracker.steps)
+        if self._shown and tracker.steps < total:
+            self._bar.start()
+
+    def step(self, tracker: Filter, estimate: Estimate) -> None:
+        if self._shown:
+            self._bar.update(self._task, completed=tracker.steps)
+        elif self._tell is say and time.monotonic() - self._told > _SECONDS_BETWEEN_LINES:
+            self._told = time.monotonic()
+            say(f"Step {tracker.steps:,} of {self._total:,}")
+        if tracker.steps == self._total:
+            self.close()
+
+    def close(self) -> None:
+        """Give the terminal back."""
+        if self._bar.live.is_started:
+            self._bar.stop()

@@ -1,0 +1,112 @@
+"""The figures of a run: one for each section of the report, or all in one for a notebook."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure, FigureBase
+
+from scpf_torch.report import scene, series
+from scpf_torch.report.view import View
+
+WIDTH, DPI = 10.0, 110
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.color": "0.92",
+    "text.usetex": False,
+}
+
+
+class Section(NamedTuple):
+    """A figure's short name, its title and caption, its height in inches, and how to draw it."""
+
+    name: str
+    title: str
+    caption: str
+    height: float
+    draw: Callable[[FigureBase], None]
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot, which would keep every figure alive."""
+
+    def png(self) -> bytes:
+        """The figure as a PNG file."""
+        file = io.BytesIO()
+        with rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a sensor's name, in any script
+            # savefig would draw everything twice, the first time only to lay it out.
+            FigureCanvasAgg(self).print_png(file, metadata={"Software": None})
+        return file.getvalue()
+
+    _repr_png_ = png
+
+
+def sections(view: View) -> list[Section]:
+    """Those that this run has something to show in."""
+    result, found = view.result, []
+    if result.quantities:
+        source = "the whole recording" if result.options.smooth else "the scans so far"
+        caption = f"The estimate from {source}, with its 95% interval."
+        if len(result.quantities) > series.MOST_QUANTITIES:
+            caption += f" These are the first {series.MOST_QUANTITIES}; parent.csv has all."
+        height = 3.1 * series.parent_grid(view)[0]
+        found.append(
+            Section("parent", "Parent", caption, height, partial(series.draw_parent, view=view))
+        )
+    if panes := scene.panes(view):
+        corrects = view.corrected is not None
+        caption = "Before and after the parent's effect is removed." if corrects else "As read."
+        draw = partial(scene.draw_detections, view=view, found=panes)
+        found.append(Section("detections", "Detections", caption, 4.2 * len(panes), draw))
+    if len(result.objects) or scene.has_pose(view):
+        title = "Map" if scene.has_pose(view) else "Objects"
+        caption = "Their estimated places, scan by scan"
+        caption += (
+            f": a sample of {scene.MOST_DOTS:,}." if len(result.objects) > scene.MOST_DOTS else "."
+        )
+        found.append(
+            Section("objects", title, caption, 5.0, partial(scene.draw_objects, view=view))
+        )
+    caption = "The number of objects with its 95% interval, and how well each step was foreseen."
+    if result.options.method == "laplace":
+        caption += " The method laplace has no particles, and so no effective sample size."
+    return [
+        *found,
+        Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view)),
+    ]
+
+
+def picture(section: Section) -> Picture:
+    """One section."""
+    with rc_context(_STYLE):
+        figure = Picture(
+            (WIDTH, section.height),
+            DPI,
+            layout="compressed" if section.name == "objects" else "constrained",
+        )
+        section.draw(figure)
+    return figure
+
+
+def overview(parts: Sequence[Section]) -> Picture:
+    """Sections one below the other."""
+    heights = [section.height + 0.3 for section in parts]
+    with rc_context(_STYLE):
+        figure = Picture((WIDTH, sum(heights)), DPI, layout="constrained")
+        rows = figure.subfigures(len(parts), squeeze=False, height_ratios=heights)
+        for section, row in zip(parts, rows.flat, strict=True):
+            row.suptitle(section.title, x=0.01, ha="left", fontweight="bold", fontsize=12)
+            section.draw(row)
+    return figure

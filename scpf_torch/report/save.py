@@ -1,0 +1,95 @@
+"""Everything that a run writes, in one call."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from scpf_torch.io import results
+from scpf_torch.io.corrected import write_corrected
+from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
+from scpf_torch.io.table import Table
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.result import Result
+from scpf_torch.report.view import View
+from scpf_torch.scans import Scan
+
+SETTINGS, REPORT = "settings.toml", "report.html"
+
+
+def write_result(
+    result: Result,
+    folder: str | os.PathLike[str],
+    scans: Table | Sequence[Scan] | None = None,
+    model: Model | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write the files of `scpf run`: the tables, the summary, the report and a TensorBoard log.
+
+    Args:
+        result: What `infer` returned.
+        folder: Where to write. It gets all of the files or none.
+        scans: The run's input, to be drawn. A table from `read_table` gives `corrected.*` too.
+        model: The run's model, for its settings and its correction.
+        overwrite: Whether earlier results may be replaced.
+    """
+    folder, table = Path(folder), scans if isinstance(scans, Table) else None
+    with claimed(folder):
+        check_names(folder, table, (), overwrite, result)
+        write_files(folder, View.of(result, scans, model), model, table)
+
+
+def file_names(table: Table | None = None, result: Result | None = None) -> list[str]:
+    """The files that a run may write, besides its log."""
+    suffixes = [] if table is None else [table.sheet.suffix]
+    suffixes += [".yaml"] * (suffixes == [".hdf5"])
+    tables = [f"{name}.csv" for name in (*results.TABLES, *(result.tables if result else ()))]
+    return [SUMMARY, *tables, *(f"corrected{suffix}" for suffix in suffixes), SETTINGS, REPORT]
+
+
+def check_names(
+    folder: Path,
+    table: Table | None,
+    sources: Collection[Path],
+    overwrite: bool,
+    result: Result | None = None,
+) -> None:
+    """Stop if the results would replace one of the run's own inputs, or any file without leave."""
+    inputs = [*sources, *([table.sheet.path] if table and table.sheet.path else [])]
+    protect(folder, [*file_names(table, result), *earlier_files(folder)], inputs)
+    if not overwrite:
+        refuse_to_replace(folder, file_names(table, result))
+
+
+def write_files(
+    folder: Path, view: View, model: Model | None, table: Table | None, /, **more: Any
+) -> dict[str, Any]:
+    """Replace the results in a claimed folder, and return the summary, with `more` in it."""
+    # Matplotlib and TensorBoard are slow to import, which only those who save should pay.
+    from scpf_torch.report.board import write_log
+    from scpf_torch.report.figures import picture, sections
+    from scpf_torch.report.page import page
+
+    result, settings = view.result, getattr(model, "settings", None)
+    with staged(folder, earlier_files(folder)) as stage:
+        results.write_tables(result, stage, table)
+        if table is not None and view.corrected is not None:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                write_corrected(table, view.corrected, stage)
+            remarks = (str(each.message) for each in caught if each.category is UserWarning)
+            result = replace(result, warnings=(*result.warnings, *remarks))
+        named = {"model": "" if model is None else type(model).__name__}
+        summary = results.summarise(result, settings, table, **(named | more))
+        results.write_text(results.settings_toml(settings, result.options), stage / SETTINGS)
+        pictures = [(section, picture(section).png()) for section in sections(view)]
+        results.write_text(page(summary, pictures), stage / REPORT)
+        scene = {part.name: png for part, png in pictures if part.name != "filter"}
+        write_log(stage, result, summary, scene)
+        results.write_summary(summary, stage)
+    return summary

@@ -1,0 +1,80 @@
+"""The pictures over time: the parent, the count, and the health of the filter."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from numpy.typing import ArrayLike
+
+from scpf_torch.io.sheet import Floats
+from scpf_torch.report.view import View, literal
+
+MOST_QUANTITIES = 12
+_MOST_POINTS = 1500
+_Z95 = 1.959964
+
+
+def parent_grid(view: View) -> tuple[int, int]:
+    """The rows and columns of the parent's panels."""
+    count = min(len(view.result.quantities), MOST_QUANTITIES)
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    return math.ceil(count / columns), columns
+
+
+def draw_parent(figure: FigureBase, view: View) -> None:
+    """Each quantity in its 95% interval, which may be too thin to see, above its half-width."""
+    table, (rows, columns) = view.result.parent, parent_grid(view)
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    times = view.clock(table.iloc[:, 0])
+    for index, name in enumerate(view.result.quantities[:MOST_QUANTITIES]):
+        row, column = divmod(index, columns)
+        top = figure.add_subplot(grid[2 * row, column])
+        bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
+        mean, half = table[name].to_numpy(float), _Z95 * table[f"{name}_sd"].to_numpy(float)
+        _band(top, times, mean, half)
+        top.set_title(view.label(name))
+        top.tick_params(labelbottom=False)
+        _line(bottom, times, half, color="0.35")
+        bottom.set(ylabel="± 95%", xlabel=view.time_label if row == rows - 1 else "")
+        bottom.set_ylim(bottom=0)
+
+
+def draw_filter(figure: FigureBase, view: View) -> None:
+    """The count, the effective sample size where there are particles, and each step's evidence."""
+    counts, steps = view.result.counts, view.result.diagnostics
+    has_particles = bool(steps["effective_size"].notna().any())
+    panels = list(figure.subplots(1, 2 + has_particles))
+    for panel in panels:
+        panel.set_xlabel(view.time_label)
+    half = _Z95 * np.sqrt(counts["variance"].to_numpy(float).clip(0))
+    _band(panels[0], view.clock(counts.iloc[:, 0]), counts["mean"].to_numpy(float), half)
+    panels[0].set_title("objects")
+    panels[0].set_ylim(bottom=0)
+    times = view.clock(steps.iloc[:, 0])
+    if has_particles:
+        _line(panels[1], times, steps["effective_size"], color="C2")
+        panels[1].set(title="effective sample size", ylim=(0, 1.05 * view.result.options.particles))
+    _line(panels[-1], times, np.diff(steps["log_evidence"], prepend=0.0), color="C4")
+    panels[-1].set_title(literal("log evidence of each step"))
+
+
+def _envelope(times: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """Fewer points that keep every peak, which taking each k-th would lose."""
+    starts = np.unique(np.linspace(0, len(times), _MOST_POINTS, endpoint=False).astype(int))
+    return times[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+
+
+def _line(panel: Axes, times: Floats, values: ArrayLike, color: str) -> None:
+    heights = np.asarray(values, dtype=np.float64)
+    if len(times) > 2 * _MOST_POINTS:
+        times, low, high = _envelope(times, heights, heights)
+        times, heights = times.repeat(2), np.column_stack([low, high]).ravel()
+    panel.plot(times, heights, color=color, linewidth=1, marker="." if len(times) == 1 else "")
+
+
+def _band(panel: Axes, times: Floats, mean: Floats, half: Floats) -> None:
+    panel.fill_between(*_envelope(times, mean - half, mean + half), alpha=0.25, linewidth=0)
+    _line(panel, times, mean, "C0")

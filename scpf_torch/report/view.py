@@ -1,0 +1,100 @@
+"""What the pictures of a run are drawn from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scpf_torch.errors import InputError
+from scpf_torch.io.sheet import Floats
+from scpf_torch.io.table import Table
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.result import Result
+from scpf_torch.scans import Recording, Scan
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A result, with as much of its input as is known.
+
+    Attributes:
+        result: The run's.
+        recording: Its R detections.
+        corrected: (R, Z) these without the parent's effect.
+        units: The unit of each named axis.
+        sites: Where each named sensor stands, from a setting `sensors`.
+        first_date: How the input wrote its first time, where times are dates.
+    """
+
+    result: Result
+    recording: Recording | None = None
+    corrected: Floats | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    sites: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    first_date: str = ""
+
+    @classmethod
+    def of(cls, result: Result, scans: Table | Sequence[Scan] | None, model: Model | None) -> View:
+        """The view of a result, given what is known of its input and its model."""
+        if scans is None:
+            return cls(result)
+        units, first_date = {}, ""
+        if isinstance(scans, Table):
+            units = dict(zip(scans.recording.axes, scans.units, strict=True))
+            first_date = scans.dates.get(float(scans.recording.times[0]), "")
+            scans = scans.recording
+        if not isinstance(scans, Recording):
+            named = model is not None and len(model.axes) == scans[0].detections.shape[1]
+            scans = Recording.from_scans(scans, model.axes if model and named else None)
+        corrected = None if model is None else model.correct(scans, result)
+        if corrected is not None and np.shape(corrected) != scans.points.shape:
+            raise InputError(
+                f"the model's correct() gave the shape {np.shape(corrected)}, "
+                f"but the detections have {scans.points.shape}"
+            )
+        sites = getattr(getattr(model, "settings", None), "sensors", None)
+        return cls(
+            result,
+            scans,
+            None if corrected is None else np.asarray(corrected),
+            units,
+            sites if isinstance(sites, Mapping) else {},
+            first_date,
+        )
+
+    def label(self, name: str) -> str:
+        """An axis's name with its unit. Matplotlib would read text between two $ as maths."""
+        unit = self.units.get(name) or (self.units.get("range") if name in ("x", "y") else "")
+        return literal(f"{name} [{unit}]" if unit else name)
+
+    @property
+    def origin(self) -> float:
+        """What is taken from every time, so that the ticks of clock times stay short."""
+        first, last = self.result.parent.iloc[[0, -1], 0].astype(float)
+        return first if self.first_date or abs(first) > max(1e6, 100 * (last - first)) else 0.0
+
+    @property
+    def time_label(self) -> str:
+        """The label of an axis of `clock`."""
+        if self.first_date:
+            return literal(f"seconds since {self.first_date}")
+        name = self.result.time_name
+        return f"{name} since {self.origin:.15g}" if self.origin else name
+
+    def clock(self, times: ArrayLike) -> Floats:
+        """Times as they are drawn."""
+        return np.asarray(times, dtype=np.float64) - self.origin
+
+
+def literal(text: str, most: int = 48) -> str:
+    """Text that Matplotlib draws as it stands."""
+    text = "".join(mark if mark.isprintable() else "?" for mark in text)
+    return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
+
+
+def sample(count: int, most: int) -> np.ndarray:
+    """Up to `most` indices, in a fixed random order so that no time is drawn on top."""
+    return np.random.default_rng(0).choice(count, min(count, most), replace=False)
