@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from experiments.paper.runs import Variant, run_once
 from scpf_torch.evaluation.jobs import run_jobs
 
 distributed = pytest.importorskip("distributed")
@@ -46,7 +47,8 @@ def cluster(tmp_path):
 def work(seed, fail=False, kill_once=None):
     if fail:
         raise ZeroDivisionError("on purpose")
-    result = np.random.default_rng(seed).random(3)
+    result = run_once(seed, Variant("2.2", "prior", "bootstrap", "cphd", as_paper=True), 0, 20, 8)
+    del result["seconds"]
     if kill_once and not os.path.exists(kill_once):
         Path(kill_once).touch()
         os.kill(os.getpid(), signal.SIGKILL)
@@ -60,7 +62,7 @@ def test_study_that_loses_a_worker_gives_the_numbers_of_a_serial_run(cluster, tm
     jobs |= {"run 4": {"kill_once": str(tmp_path / "killed")}, "bad": {"fail": True}}
     outcome = run_jobs(work, jobs, scheduler=address, folder=tmp_path / "results")
     assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
-    assert len(serial.results) == 8
+    assert len({result["error"][-1] for result in serial.results.values()}) == 8
     np.testing.assert_equal(outcome.results, serial.results)
     assert {key: failure.message for key, failure in outcome.failures.items()} == {
         "bad": "ZeroDivisionError: on purpose"
