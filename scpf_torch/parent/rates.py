@@ -1,0 +1,36 @@
+"""A step of a log rate that is drawn with the scan's size in mind."""
+
+from __future__ import annotations
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+_SURPRISE = 2.5  # standard deviations of the difference between two Poisson counts
+_AIMED = 0.7
+
+
+def follow_count(
+    name: str, log_rate: Tensor, law: dist.Distribution, before: Tensor, now: int
+) -> Tensor:
+    """The log rates (N,) after a step from `law`, whose event shape is (1,).
+
+    Few draws from the law land where a sudden change has taken the rate. So when the number of
+    detections moves far from `before` (N,), most particles aim at the rate that would explain
+    that, and a factor makes up for the aim exactly. A negative `before` is unknown.
+    """
+    change, spread = now - before, (now + before + 2).sqrt()
+    surprised = (before >= 0) & (change.abs() > _SURPRISE * spread)
+    step = pyro.sample(name, law)
+    if not surprised.any():
+        return log_rate + step[..., 0]
+    rate = (log_rate.exp() + change).clamp(min=1)
+    aim = dist.Normal(rate.log() - log_rate, (spread / rate).clamp(max=1))
+    step = torch.where(torch.rand_like(rate) < _AIMED, aim.sample(), step[..., 0])
+    prior = law.log_prob(step[..., None])
+    proposal = torch.logaddexp(math.log(_AIMED) + aim.log_prob(step), math.log1p(-_AIMED) + prior)
+    pyro.factor(f"{name}_aim", prior - proposal)
+    return log_rate + step
