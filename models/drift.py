@@ -1,43 +1,39 @@
-"""A sensor that drifts: detection = object + drift, and the drift is 0 at the first scan."""
+"""A sensor that drifts: detection = object + drift, and the drift is 0 at the first scan.
+
+With the settings `rotation` or `scaling`, the view first turns or grows about the region's centre.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pydantic import Field
 from torch import Tensor
 
 import scpf_torch as scpf
 
-
-class DriftSettings(scpf.Settings):
-    """Each noise is a standard deviation, and each rate is per unit of time."""
-
-    measurement_noise: float = Field(0.1, gt=0)
-    object_motion: Literal["static", "brownian", "ncv"] = "ncv"
-    object_noise: float = Field(0.1, ge=0)
-    birth_speed: float = Field(0.1, ge=0)
-    drift_motion: Literal["random-walk", "ncv"] = "ncv"
-    drift_noise: float = Field(0.2, gt=0)
-    jump_noise: float | None = Field(None, gt=0)
-    jump_probability: float = Field(0.01, gt=0, lt=1)
-    survival: float = Field(0.99, ge=0, le=1)
-    detection: float = Field(0.9, ge=0, le=1)
-    initial_objects: float | None = Field(None, ge=0)
-    birth_rate: float = Field(1.0, ge=0)
-    birth_variance: float | None = Field(None, ge=0)
-    clutter_rate: float = Field(10.0, ge=0)
-    clutter_variance: float | None = Field(None, ge=0)
-    region: list[float] | None = None
+DriftSettings = scpf.DriftSettings
 
 
-def count_law(mean: float, variance: float | None) -> scpf.CountLaw:
-    return scpf.Poisson(mean) if variance is None else scpf.Panjer(mean, variance)
+def normal(name: str, scale: Tensor) -> Tensor:
+    return pyro.sample(name, dist.Normal(0 * scale, scale).to_event(1))
+
+
+def scans_in(scan: scpf.Scan) -> float:
+    """How many of the recording's scans were pooled into this one."""
+    return 1.0 if scan.control is None else float(scan.control[0])
+
+
+def turned(angle: Tensor, scale: Tensor, axes: int) -> Tensor:
+    """(N, axes, axes) the matrix that turns and scales x and y."""
+    matrix = torch.eye(axes).repeat(len(angle), 1, 1)
+    matrix[:, 0, 0] = matrix[:, 1, 1] = scale * angle.cos()
+    matrix[:, 1, 0], matrix[:, 0, 1] = scale * angle.sin(), -scale * angle.sin()
+    return matrix
 
 
 class Drift(scpf.Model):
@@ -45,60 +41,91 @@ class Drift(scpf.Model):
     optional_axes = ("z",)
     method = "laplace"
 
-    def __init__(self, settings: DriftSettings) -> None:
-        self.settings = given = settings
-        if given.region is None:
-            raise scpf.InputError("the drift model needs a region: set one, or use Drift.build")
-        region = scpf.Box(given.region)
-        self.names = "xyz"[: len(region.low)]
-        self.motion = {
-            "static": scpf.Static(),
-            "brownian": scpf.Brownian(given.object_noise),
-            "ncv": scpf.ConstantVelocity(given.object_noise),
-        }[given.object_motion]
-        self.survival = given.survival
-        initial = None if given.initial_objects is None else scpf.Poisson(given.initial_objects)
-        births = count_law(given.birth_rate, given.birth_variance)
-        self.birth = scpf.UniformBirth(region, births, given.birth_speed, initial)
-        false = count_law(given.clutter_rate, given.clutter_variance)
-        self.clutter = scpf.Clutter(false, region=region)
+    def __init__(self, settings: scpf.DriftSettings | scpf.DriftTuning) -> None:
+        self.tuning = scpf.DriftTuning.of(settings)
+        self.settings = given = self.tuning.settings
+        self.scene = scene = given.in_window()
+        self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
+        self.centre = np.reshape(given.region or [], (-1, 2)).mean(1)
+        self.names = list("xyz"[: len(self.centre)])
+        self.turns = {"angle": given.rotation_noise} if given.rotation else {}
+        self.turns |= {"log_scale": given.scale_noise} if given.scaling else {}
+        self.clutters: dict[float, scpf.Clutter] = {}
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(
-            settings.replace(region=settings.region or scpf.Box.around(recording.points).limits)
-        )
+        return cls(scpf.tune_drift(settings, recording))
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
-        return super().example(settings.replace(region=settings.region or [0, 100, 0, 100]), scans)
+        return super().example(settings.filled(region=[0, 100, 0, 100]), scans)
 
     def initial(self) -> scpf.Parent:
-        zero = torch.zeros(len(self.names))
-        return {"offset": zero} | (
-            {"velocity": zero} if self.settings.drift_motion == "ncv" else {}
-        )
+        given, zero = self.settings, torch.zeros(len(self.names))
+        parent = {"offset": zero} | {name: torch.zeros(1) for name in self.turns}
+        if given.drift_speed:
+            return parent | {"velocity": normal("first_velocity", zero + given.drift_speed)}
+        return parent | ({"velocity": zero} if given.acceleration else {})
 
     def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
         given, dt, ones = self.settings, scan.dt, torch.ones(len(self.names))
-        scale = given.drift_noise * (1 if "velocity" in parent else dt**0.5) * ones
-        law = dist.Normal(0 * ones, scale).to_event(1)
-        if given.jump_noise is not None:
-            law = scpf.jumpy_normal(scale, given.jump_noise * ones, given.jump_probability)
-        step = pyro.sample("step", law)
-        if "velocity" not in parent:
-            return {"offset": parent["offset"] + step}
-        velocity = parent["velocity"]
-        offset = parent["offset"] + dt * velocity + dt**2 / 2 * step
-        return {"offset": offset, "velocity": velocity + dt * step}
+        moved = dict(parent)
+        # A pool's acceleration is the mean of those of its scans.
+        push = given.acceleration / scans_in(scan) ** 0.5
+        if "velocity" in parent:
+            change = dt * normal("acceleration", push * ones) if push else 0.0
+            moved["offset"] = parent["offset"] + dt * (parent["velocity"] + change / 2)
+            moved["velocity"] = parent["velocity"] + change
+        if given.jumpy:
+            # Between jumps an ncv drift takes no steps, for which a tiny one stands in.
+            scale = (given.walk * dt**0.5 or push * dt**2 / 100) * ones
+            chance = 1 - (1 - given.jump_probability) ** scans_in(scan)
+            law = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
+            moved["offset"] = moved["offset"] + pyro.sample("step", law)
+        elif given.walk:
+            moved["offset"] = moved["offset"] + normal("step", given.walk * dt**0.5 * ones)
+        for name, noise in self.turns.items():
+            moved[name] = parent[name] + normal(f"{name}_step", noise * dt**0.5 * ones[:1])
+        return moved
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
-        position = scpf.Position(self.settings.measurement_noise, parent["offset"])
-        return scpf.Sensor(position, self.settings.detection, self.clutter)
+        scene, scans, offset = self.scene, scans_in(scan), parent["offset"]
+        if scans not in self.clutters:
+            count = scene.clutter_count(scene.clutter_rate * scans)
+            self.clutters[scans] = scpf.Clutter(count, region=scene.region)
+        noise = torch.tensor(scene.noises(len(self.names)))
+        measurement: scpf.Measurement = scpf.Position(noise, offset)
+        if self.turns:
+            matrix = self.matrix(self.quantities(parent))
+            centre = offset.new_tensor(self.centre)
+            shift = offset + centre - matrix @ centre
+            measurement = scpf.LinearMeasurement(matrix, torch.diag(noise**2), shift)
+        detection = scene.detection if scans == 1 else min(1 - (1 - scene.detection) ** scans, 0.99)
+        return scpf.Sensor(measurement, detection, self.clutters[scans])
+
+    def matrix(self, values: dict[str, Tensor]) -> Tensor:
+        zero = 0 * values["x"]
+        return turned(values.get("angle", zero), values.get("scale", zero + 1), len(self.names))
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:
-        return dict(zip(self.names, parent["offset"].unbind(-1), strict=True))
+        values = dict(zip(self.names, parent["offset"].unbind(-1), strict=True))
+        values |= {"angle": parent["angle"][..., 0]} if "angle" in parent else {}
+        return values | (
+            {"scale": parent["log_scale"][..., 0].exp()} if "log_scale" in parent else {}
+        )
+
+    def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
+        return scpf.pool_scans(scans, self.settings)
+
+    def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
+        return scpf.refine_drift(result, scans, self.tuning)
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
-        path = result.parent.set_index(result.time_name).loc[recording.times, list(self.names)]
-        return recording.points - path.to_numpy()[recording.scan_of_point]
+        path = result.parent.set_index(result.time_name).loc[recording.times]
+        points = recording.points - path[self.names].to_numpy()[recording.scan_of_point]
+        if self.turns:
+            angle, scale = path.get("angle", 0.0), path.get("scale", 1.0)
+            factor = np.asarray(scale * np.exp(1j * angle))[recording.scan_of_point]
+            plane = (points[:, :2] - self.centre[:2]) @ [1, 1j] / factor
+            points[:, :2] = np.stack([plane.real, plane.imag], 1) + self.centre[:2]
+        return points

@@ -6,6 +6,10 @@ from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.daughter.exact import Posterior, update
 from scpf_torch.daughter.extract import Objects, extract
 from scpf_torch.daughter.sightings import Sightings
+from scpf_torch.drift.pooling import pool_scans
+from scpf_torch.drift.refining import refine_drift
+from scpf_torch.drift.settings import DriftSettings
+from scpf_torch.drift.tuning import DriftTuning, tune_drift
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.bound import known_association_bound
 from scpf_torch.evaluation.jobs import run_jobs
@@ -57,6 +61,8 @@ __all__ = [
     "ConstantVelocity",
     "CountLaw",
     "DetectionBirth",
+    "DriftSettings",
+    "DriftTuning",
     "Estimate",
     "FieldOfView",
     "Filter",
@@ -105,10 +111,13 @@ __all__ = [
     "known_association_bound",
     "log_likelihood",
     "ospa",
+    "pool_scans",
     "read_scans",
+    "refine_drift",
     "run_jobs",
     "simulate",
     "take_census",
+    "tune_drift",
     "update",
     "write_result",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ class Cloud:
         points: (R, D).
         variances: (R, D) each detection's own stated variance, 0 where none is stated.
         varying: (Z,) which of the recording's axes these are. A 2-D export often has a z of 0.
+        origin: (Z,) the first detection, which gives the value along each other axis.
     """
 
     times: Floats
@@ -30,6 +31,7 @@ class Cloud:
     points: Floats
     variances: Floats
     varying: Flags
+    origin: Floats
 
     @classmethod
     def of(cls, recording: Recording) -> Cloud:
@@ -40,7 +42,9 @@ class Cloud:
         stated = 0.0 if recording.uncertainty is None else recording.uncertainty**2
         variances = np.broadcast_to(stated, points.shape)
         points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
-        return cls(recording.times, recording.starts, points, variances, varying)
+        return cls(
+            recording.times, recording.starts, points, variances, varying, recording.points[0]
+        )
 
     def __len__(self) -> int:
         return len(self.times)
@@ -66,6 +70,11 @@ class Cloud:
         return float(np.ptp(self.times)) / max(len(self) - 1, 1) or 1.0
 
     @cached_property
+    def stated(self) -> Floats:
+        """(D,) the stated variance of a typical detection."""
+        return np.median(self.variances[:: len(self.points) // 10_000 + 1], axis=0)
+
+    @cached_property
     def floor(self) -> Floats:
         """(D,) the least noise that the rounded coordinates can show."""
         return resolution(self.points)
@@ -87,8 +96,9 @@ class Cloud:
         first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
         starts = self.starts[first : first + scans + 1]
         rows, times = slice(starts[0], starts[-1]), self.times[first : first + scans]
-        return Cloud(
-            times, starts - starts[0], self.points[rows], self.variances[rows], self.varying
+        points, variances = self.points[rows], self.variances[rows]
+        return replace(
+            self, times=times, starts=starts - starts[0], points=points, variances=variances
         )
 
     def corrected(self, path: Floats) -> Floats:

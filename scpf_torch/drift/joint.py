@@ -7,6 +7,8 @@ smoother inverts M, which makes it the preconditioner of conjugate gradients.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -38,7 +40,7 @@ class Joint:
         """Take the corrected `positions` (R,), their `variances` (R,), and the `path` (T,)."""
         used = sites.shares > 0
         per_detection = used.sum(1)
-        rows = np.append(0, per_detection.cumsum())[cloud.starts]
+        rows = np.append(0, per_detection.cumsum())[cloud.starts].astype(np.int32)
         weights = sites.shares[used] * np.repeat(sharpness**2 / scatter / variances, per_detection)
         site, positions = sites.candidates[used], np.repeat(positions, per_detection)
         self.links = csr_array((weights, site, rows), shape=(len(cloud), sites.size))
@@ -51,7 +53,8 @@ class Joint:
         self.series = Series(cloud.times, path + pull * self.variance / sharpness, weight, jumps)
 
     def _by_scan(self, values: Floats) -> Floats:
-        return np.diff(np.append(0, values.cumsum())[self.links.indptr])
+        links = self.links
+        return csr_array((values, links.indices, links.indptr), links.shape).sum(1)
 
     def _couple(self, path: Floats) -> Floats:
         return self.links @ (self.site_variance * (self.links.T @ path))
@@ -86,16 +89,33 @@ class Joint:
             change + self._solve(prior, self._couple(change))
         ), variance
 
-    def variance_from_sites(self, prior: PathPrior, draws: int = 12) -> Floats:
-        """(T,) what the doubt about the sites adds to the path's variance, by simulation."""
-        rng, total = np.random.default_rng(0), np.zeros(len(self.path))
-        for _ in range(draws):
+    def variances(self, prior: PathPrior, rough: PathPrior) -> Floats:
+        """(2, T) the variance of the path about its own mean level, and about its first scan.
+
+        `rough` is the prior to take for the part that would remain if the sites were known.
+        """
+        weights = self.series.weights.copy()
+        weights[0] = max(weights[0], 1e-6 * weights.mean())
+        unit = np.eye(1, len(weights))[0] / weights[0]
+        with_first, own = replace(self.series, weights=weights).smooth(rough, unit)[:2]
+        from_first = np.maximum(own + own[0] - 2 * with_first, 0)
+        errors = self._errors_from_sites(prior)
+        return np.stack(
+            [own + (errors**2).mean(0), from_first + ((errors - errors[:, :1]) ** 2).mean(0)]
+        )
+
+    def _errors_from_sites(self, prior: PathPrior) -> Floats:
+        """(S, T) simulated errors of the path that come from not knowing where the sites are."""
+        rng, errors = np.random.default_rng(0), []
+        roots = np.sqrt(self.links.data)
+        # With millions of detections the sites are known well, and a rough figure will do.
+        for _ in range(int(np.clip(1e7 // len(roots), 3, 16))):
             truth = self.series.draw(prior, rng)
-            noise = np.sqrt(self.links.data) * rng.normal(size=len(self.links.data))
+            noise = roots * rng.standard_normal(len(roots), np.float32)
             seen = truth + self._by_scan(noise) * self.variance
             error = self._centred(self.series.smooth(prior, seen)[0] - truth)
             site_error = np.bincount(self.links.indices, noise, len(self.site_variance))
             residual = self._couple(error) - self.links @ (self.site_variance * site_error)
             residual -= self.series.weights * residual.sum() / self.series.weights.sum()
-            total += self._centred(self._solve(prior, residual)) ** 2
-        return total / draws
+            errors.append(self._centred(self._solve(prior, residual)))
+        return np.array(errors)

@@ -25,12 +25,14 @@ class Start:
         jumps: (T,) True where the stage jumped into a scan.
         variance: (T, D) from not knowing on which side of a jump a scan lies.
         doubt: (D,) the variance of the noise that the path has taken from the detections.
+        breaks: (T,) True where nothing ties a scan and those after it to those before.
     """
 
     path: Floats
     jumps: Flags
     variance: Floats
     doubt: Floats
+    breaks: Flags
 
 
 def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
@@ -45,6 +47,13 @@ def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
     return None if spread is None else spread / np.sqrt(2)
 
 
+def start_from_path(cloud: Cloud, path: Floats, spread: Floats) -> Start:
+    """A start from a path (T, D) that was fitted to detections with the noise `spread` (D,)."""
+    jumps = np.append(False, outlying_steps(np.diff(path, axis=0), 2 * spread))
+    doubt = spread**2 / max(cloud.counts.mean(), 1)
+    return Start(path, jumps, np.zeros_like(path), doubt, np.zeros_like(jumps))
+
+
 def unpool(cloud: Cloud, lock: Lock, spread: Floats) -> Start:
     """Interpolate between the pools that held, where a true pair has the `spread` (D,)."""
     scans = np.arange(len(cloud))
@@ -53,9 +62,9 @@ def unpool(cloud: Cloud, lock: Lock, spread: Floats) -> Start:
     centres = np.add.reduceat(scans * cloud.counts, lock.edges[:-1])[held] / sizes[held]
     shifts = lock.shifts[held]
     path = np.stack([np.interp(scans, centres, column) for column in shifts.T], 1)
-    start = Start(
-        path, np.zeros(len(cloud), bool), np.zeros_like(path), spread**2 / 2 / sizes[held].mean()
-    )
+    breaks = np.isin(scans, lock.edges[:-1][lock.broken])
+    doubt = spread**2 / 2 / sizes[held].mean()
+    start = Start(path, breaks.copy(), np.zeros_like(path), doubt, breaks)
     gaps = np.sqrt(np.diff(held))[:, None]
     sudden = np.flatnonzero(outlying_steps(np.diff(shifts, axis=0) / gaps, 1.5 * spread))
     if not len(sudden):

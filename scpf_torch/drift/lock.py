@@ -51,11 +51,13 @@ class Lock:
         edges: (P + 1,) pool p holds the scans from `edges[p]` up to `edges[p + 1]`.
         shifts: (P, D).
         held: (P,) False where a pool matched nothing, so that its shift is a guess.
+        broken: (P,) True where the pools from there on match none of those before.
     """
 
     edges: Integers
     shifts: Floats
     held: Flags
+    broken: Flags
 
 
 def _probes(cloud: Cloud, pool: int, lag: int, count: int) -> list[tuple[Floats, Floats]]:
@@ -224,8 +226,23 @@ def follow(cloud: Cloud, grip: Grip) -> Lock:
             # Old detections fade slowly, so that errors do not add up from pool to pool.
             history = np.vstack([sample(history, size, rng), sample(previous, size // 24, rng)])
             previous = points - shift
+    broken = _breaks(pools, shifts, held, extent, size)
     _match_backward(pools, shifts, held, extent, size)
-    return Lock(edges, shifts * grip.spread, held)
+    return Lock(edges, shifts * grip.spread, held, broken)
+
+
+def _breaks(pools: list[Floats], shifts: Floats, held: Flags, extent: Floats, size: int) -> Flags:
+    """(P,) the pools that matched nothing, after which lock was found on other objects."""
+    rng, broken, firm = np.random.default_rng(0), np.zeros_like(held), np.flatnonzero(held)
+    for at in np.flatnonzero(np.diff(firm) > 1):
+        before, after = (
+            sample(np.vstack([pools[index] - shifts[index] for index in part]), size, rng)
+            for part in (firm[max(at - 15, 0) : at + 1], firm[at + 1 : at + 17])
+        )
+        lost = [index for index in range(firm[at] + 1, firm[at + 1]) if len(pools[index])]
+        match = Reference(before, extent).polish(Query(after), np.zeros(len(extent)))
+        broken[lost[:1]] = match.evidence <= LOCKED
+    return broken
 
 
 def _match_backward(

@@ -98,7 +98,7 @@ def fit_prior(
     span = float(np.ptp(series.times)) or 1.0
     tick = span / max(len(series.times) - 1, 1)
     reach = float(np.ptp(series.values[seen])) + series.noise
-    speed = 0.0 if acceleration == 0 else 10 * reach / span
+    speed = 0.0 if acceleration == 0 else 2 * reach / span
     # From a motion that the whole recording could not show, to the whole range in one scan.
     least = 0.1 * series.noise / np.sqrt(seen.sum())
     limits = {

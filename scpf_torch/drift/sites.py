@@ -92,13 +92,29 @@ def _spaced(points: Floats, around: Integers) -> Flags:
     return kept
 
 
+def _peaks(points: Floats, weights: Floats, spacing: float) -> Floats:
+    """(K, D) the heaviest of the points (N, D) that keep this distance from each other."""
+    points = points[np.argsort(-weights, kind="stable")]
+    around = np.array(list(product((-1, 1, 0), repeat=points.shape[1])))
+    return points[_spaced(points / spacing, around)]
+
+
+def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Floats, Integers]:
+    """Cluster weighted points (N, D) that one object with the noise `spread` (D,) may have made.
+
+    Returns the centres (K, D), their weights (K,), and each point's cluster (N,).
+    """
+    cluster = KDTree(_peaks(points / spread, weights, GATE)).query(points / spread)[1]
+    totals = np.bincount(cluster, weights)
+    centres = [np.bincount(cluster, weights * column) / totals for column in points.T]
+    return np.stack(centres, 1), totals, cluster
+
+
 def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
     points = points / spread
     centres, counts = condense(points, 1.5)
-    centres = centres[np.argsort(-counts, kind="stable")]
-    around = np.array(list(product((-1, 1, 0), repeat=cloud.dims)))
-    sites = centres[_spaced(centres / SPACING, around)]
+    sites = _peaks(centres, 1.0 * counts, SPACING)
     tree, candidates = KDTree(sites), np.empty((len(points), CANDIDATES), np.int32)
     for first in range(0, len(points), 500_000):
         part = slice(first, first + 500_000)
@@ -182,7 +198,7 @@ def _sweep(
                     best = c if updated[i, c] > updated[i, best] else best
             log_likelihood += np.log(density)
             for c in range(slots):
-                updated[i, c] = updated[i, c] / density if updated[i, c] > 1e-4 * density else 0.0
+                updated[i, c] = updated[i, c] / density if updated[i, c] > 3e-3 * density else 0.0
                 matched[t] += updated[i, c]
             k = candidates[i, best]
             for d in range(dims):

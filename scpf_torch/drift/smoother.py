@@ -10,8 +10,9 @@ from scpf_torch.drift.cloud import Cloud
 from scpf_torch.drift.joint import Joint
 from scpf_torch.drift.jumps import Start, spread_of_sites
 from scpf_torch.drift.kalman import Flags
+from scpf_torch.drift.lock import BLINK
 from scpf_torch.drift.path import PathPrior, find_jumps, fit_prior, roughest_prior
-from scpf_torch.drift.sites import SiteMap, Tally, assign, seed_sites, site_totals
+from scpf_torch.drift.sites import SiteMap, Tally, assign, gather, seed_sites, site_totals
 from scpf_torch.kernels.compiled.jit import Floats
 
 MOST_MAPS = 5
@@ -22,7 +23,7 @@ MOST_TURNS = 6
 class Known:
     """Standard deviations that are given, and so are not learned. None is "learn it"."""
 
-    noise: Floats | None = None
+    noise: tuple[float | None, ...] = (None, None, None)
     walk: float | None = None
     acceleration: float | None = None
     jumps: bool = True
@@ -34,10 +35,13 @@ class StaticFit:
 
     Attributes:
         path: (T, D), 0 at the first scan.
-        sd: (T, D) of the path, apart from the constant offset that no data can fix.
+        sd: (T, D) of the path, which includes the doubt about the first scan.
+        precision: (T, D) the same apart from a constant offset. This is what blurs an image.
+        breaks: (T,) True where nothing ties a scan and those after it to those before.
         jumps: (T,) True where the stage jumped into a scan.
         matched: (T,) how many of each scan's detections come from a site.
         noise: (D,) the standard deviation of a detection, beyond its stated one.
+        spread: (D,) the same with the typical stated one.
         priors: The path's prior along each axis.
         sites: (K, D) positions.
         site_counts: (K,) the number of detections of each.
@@ -47,14 +51,22 @@ class StaticFit:
 
     path: Floats
     sd: Floats
+    precision: Floats
+    breaks: Flags
     jumps: Flags
     matched: Floats
     noise: Floats
+    spread: Floats
     priors: list[PathPrior]
     sites: Floats
     site_counts: Floats
     lifetime: float
     log_likelihood: float
+
+    @property
+    def lasting(self) -> bool:
+        """Whether the sites last. Objects that come and go leave no map: the filter has them."""
+        return self.lifetime >= min(BLINK, len(self.path) / 4)
 
 
 class _Turns:
@@ -66,15 +78,15 @@ class _Turns:
     def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
         self.cloud, self.known = cloud, known
         self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
-        self.stated = np.median(cloud.variances[:: len(cloud.points) // 10_000 + 1], axis=0)
-        self.noise = np.maximum(spread**2 - self.stated, spread**2 / 4)
+        self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
+        self.noise = np.maximum(spread**2 - cloud.stated, spread**2 / 4)
         self.doubt = np.zeros_like(self.path) + start.doubt
         self.priors: list[PathPrior] = []
         self.block = len(cloud)
 
     @property
     def spread(self) -> Floats:
-        return np.sqrt(self.noise + self.stated)
+        return np.sqrt(self.noise + self.cloud.stated)
 
     def new_map(self) -> None:
         points = self.cloud.corrected(self.path)
@@ -84,8 +96,7 @@ class _Turns:
     def share_out(self, points: Floats) -> None:
         block = max(min(self.block, self.sites.window), 1)
         self.tally = assign(self.sites, self.cloud, points, self.noise, self.doubt, block)
-        given = self.known.noise
-        self.noise = self.tally.noise if given is None else np.maximum(given, self.cloud.floor) ** 2
+        self.noise = np.where(np.isnan(self.given), self.tally.noise, self.given**2)
 
     def joint(self, axis: int) -> Joint:
         cloud, path = self.cloud, self.path[:, axis].copy()
@@ -112,11 +123,11 @@ class _Turns:
         self.block = int(min(4 / max(own_part, 1e-9) - 3, len(self.cloud)))
         return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.doubt + 1e-300))))
 
-    def variance(self, axis: int) -> Floats:
-        """(T,) of the path, with the doubt about the sites and about the prior."""
+    def variances(self, axis: int) -> Floats:
+        """(2, T) as from `Joint.variances`, with the doubt about the sites and about the prior."""
         joint, prior = self.joint(axis), self.priors[axis]
         rough = roughest_prior(joint.series, prior) if self.known.walk is None else prior
-        return joint.series.smooth(rough)[1] + joint.variance_from_sites(prior)
+        return joint.variances(prior, rough)
 
 
 def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
@@ -140,15 +151,23 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     path = state.path - state.path[0]
     totals = site_totals(state.sites, cloud.corrected(path), cloud.variances + state.noise)
     totals = totals[totals[:, 0, 0] > 1.5]
+    if not len(totals):
+        return None
+    sites, site_counts, _ = gather(totals[..., 2] / totals[..., 1], totals[:, 0, 0], state.spread)
+    own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
+    adrift = start.breaks.cumsum()[:, None] * cloud.extent**2 / 6
     return StaticFit(
         path=path,
-        sd=np.sqrt(np.stack([state.variance(d) for d in range(cloud.dims)], 1) + start.variance),
+        sd=np.sqrt(from_first + start.variance + adrift),
+        precision=np.sqrt(own + start.variance),
+        breaks=start.breaks,
+        spread=state.spread,
         jumps=state.jumps,
         matched=state.tally.matched,
         noise=np.sqrt(state.noise),
         priors=state.priors,
-        sites=totals[..., 2] / totals[..., 1],
-        site_counts=totals[:, 0, 0],
+        sites=sites,
+        site_counts=site_counts,
         lifetime=state.sites.lifetime,
         log_likelihood=state.tally.log_likelihood,
     )

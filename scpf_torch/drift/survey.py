@@ -9,7 +9,6 @@ import numpy as np
 from scpf_torch.drift.cloud import Cloud
 from scpf_torch.drift.jumps import unpool
 from scpf_torch.drift.lock import (
-    BLINK,
     Grip,
     follow,
     grip_at,
@@ -129,8 +128,7 @@ def _survey_static(
     for each in _grips(cloud, grip, pool):
         lock = follow(cloud, each)
         fit = smooth_static(cloud, unpool(cloud, lock, each.spread), known)
-        # Objects that come and go leave no map, and are the filter's job.
-        if fit and (fit.lifetime >= BLINK or fit.lifetime > len(cloud) / 4 or not grip):
+        if fit and (fit.lasting or not grip):
             fits.append((fit, each.pool))
             if lock.held.mean() > 0.95 and each.step > SHAKING:
                 break

@@ -1,0 +1,75 @@
+"""Warnings that name the scans in which a drift is not to be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import label, uniform_filter1d
+from scipy.special import xlogy
+
+from scpf_torch.drift.cloud import Cloud
+from scpf_torch.drift.kalman import Flags
+from scpf_torch.drift.settings import DriftSettings
+from scpf_torch.drift.smoother import StaticFit
+from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.parent.result import Result, name_scans
+from scpf_torch.regions import Box
+from scpf_torch.scans import Scan
+
+# To find none of this many expected detections is no chance.
+TELLING = 15.0
+
+UNFIXED = "the data cannot fix the drift in {}: no object is seen again there"
+LOST = (
+    "lock was lost at {}: the detections there do not match the objects seen before, "
+    "so the drift there, and its offset from there on, may be wrong"
+)
+UNMATCHED = "lock was lost at {}: few detections there match the map, so the drift there is a guess"
+BROKEN = (
+    "lock was lost at {}: nothing seen before is seen again after, "
+    "so the offset of the drift from there on is unknown"
+)
+LOOSE = "the data fix the drift less well than a single detection's position in {}"
+EMPTY = "there are no detections in {}, so the drift there comes from its prior alone"
+
+
+def _say(times: Floats, time_name: str, flags: dict[str, Flags]) -> list[str]:
+    return [text.format(name_scans(times, at, time_name)) for text, at in flags.items() if at.any()]
+
+
+def gap_doubts(cloud: Cloud, time_name: str) -> list[str]:
+    """Runs of empty scans that are long for the rate of detections and for the recording."""
+    run, _ = label(cloud.counts == 0)
+    length = np.bincount(run)[run] * (run > 0)
+    long = (length * cloud.counts.mean() > TELLING) & (length > len(cloud) / 100)
+    return _say(cloud.times, time_name, {EMPTY: long})
+
+
+def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
+    """Where the whole-recording smoother matched little, or learned little."""
+    share = fit.matched.sum() / len(cloud.points)
+    width = 2 * int(TELLING * len(cloud) / fit.matched.sum() / 2) + 1
+    matched, offered = (uniform_filter1d(1.0 * x, width) for x in (fit.matched, cloud.counts))
+    unmatched = (share * offered * width > TELLING / 2) & (matched < 0.15 * share * offered)
+    # In a stretch with few detections at all, their own noise is not the yardstick.
+    usual = np.maximum(fit.spread, 3 * np.median(fit.precision, axis=0))
+    loose = (fit.precision > usual).any(1) & ~unmatched
+    flags = {BROKEN: fit.breaks, UNMATCHED: unmatched, LOOSE: loose & ~fit.breaks.any()}
+    return _say(cloud.times, time_name, flags)
+
+
+def filter_doubts(result: Result, scans: Sequence[Scan], settings: DriftSettings) -> list[str]:
+    """Where the filter explained a scan little better than detections that fall at random."""
+    assert settings.region is not None
+    counts = np.array([len(scan.detections) for scan in scans], dtype=float)
+    times = result.diagnostics.iloc[:, 0].to_numpy()
+    at_random = xlogy(counts, counts / Box(settings.window or settings.region).volume) - counts
+    gain = np.diff(result.diagnostics["log_evidence"], prepend=0) - at_random
+    if len(gain) < 2 or np.quantile(gain[1:], 0.9) < 1:
+        return _say(times, result.time_name, {UNFIXED: np.ones(len(times), bool)})
+    expected = counts * gain[1:].clip(0).sum() / max(counts[1:].sum(), 1)
+    # Until the filter has had lock, it cannot lose it.
+    had_lock = np.maximum.accumulate(gain > 0.3 * expected + 1)
+    lost = had_lock & (expected > TELLING) & (gain < 0)
+    return _say(times, result.time_name, {LOST: lost})
