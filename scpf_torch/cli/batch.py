@@ -28,7 +28,7 @@ def run_all(
         return 0
     folders = _folders(inputs, out)
     for folder in folders.values():
-        policy.check(folder)
+        policy.check(folder, batch=True)
     jobs = {
         str(path): {
             "request": request,

@@ -24,7 +24,6 @@ from scpf_torch.io.folder import (
 from scpf_torch.io.results import all_settings, plain
 from scpf_torch.io.table import Table
 from scpf_torch.parent.infer import infer
-from scpf_torch.parent.options import Options
 from scpf_torch.report.board import live_log
 from scpf_torch.report.page import show
 from scpf_torch.report.save import REPORT, SETTINGS, check_names, file_names, write_files
@@ -41,7 +40,7 @@ class Policy:
     overwrite: bool = False
     every: float = checkpoints.SECONDS_BETWEEN_SAVES
 
-    def check(self, folder: Path) -> None:
+    def check(self, folder: Path, batch: bool = False) -> None:
         """Stop at once if the folder holds work that this run has no leave to replace."""
         if self.overwrite or (self.resume and _holds_a_run(folder)):
             return
@@ -50,7 +49,7 @@ class Policy:
                 f"{folder} holds an unfinished run; go on with --resume, "
                 "start afresh with --overwrite, or choose another folder"
             )
-        refuse_to_replace(folder, file_names())
+        refuse_to_replace(folder, file_names(), ", keep what is finished with --resume" * batch)
 
 
 def _holds_a_run(folder: Path) -> bool:
@@ -96,14 +95,14 @@ def _work(
     model = problem.build(table)
     for line in _settings_in_words(plain(model.settings), request.settings):
         tell(line)
-    # A saved settings file names the default, which is no wish for particles.
-    wish = request.options.get("particles")
-    asked = wish is not None and (wish != Options().particles or not request.configs)
+    asked = "particles" in request.options
     with live_log(folder, recording.times) as log, blaming(request.model):
         with checkpoint, closing(Reporter(tell, checkpoint, asked)) as reporter:
             observers = [checkpoint, log, reporter]
             result = infer(model, recording, observers=observers, **request.options)
         view = View.of(result, table, model)
+    for name in view.constants:
+        tell(f"{name} = {view.final_value(name)}")
     check_names(folder, table, sources, may_replace, result)  # the model may add tables
     return write_files(folder, view, model, table, model=Path(request.model).name, given=given)
 

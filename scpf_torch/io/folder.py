@@ -13,15 +13,15 @@ from typing import Any
 
 from scpf_torch.errors import InputError
 
-SUMMARY = "summary.json"
+SUMMARY, PROGRAM = "summary.json", "scpf-torch"
 _STAGE = ".scpf-unfinished"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """The summary of the finished run in a folder, or nothing."""
+    """The summary of the finished run in a folder, or nothing. Other programs use its name too."""
     with suppress(OSError, ValueError):
         summary = json.loads((folder / SUMMARY).read_bytes())
-        if isinstance(summary, dict) and isinstance(summary.get("files"), list):
+        if isinstance(summary, dict) and summary.get("program") == PROGRAM:
             return summary
     return {}
 

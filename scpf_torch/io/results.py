@@ -20,7 +20,7 @@ import tomli_w
 from scpf_torch import __version__
 from scpf_torch.errors import InputError
 from scpf_torch.io.atomic import replacing
-from scpf_torch.io.folder import SUMMARY
+from scpf_torch.io.folder import PROGRAM, SUMMARY
 from scpf_torch.io.table import Table
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.result import Result
@@ -95,6 +95,8 @@ def settings_toml(*groups: Settings | None) -> str:
                 values.setdefault(name, _without_nulls(value))
             elif type(group).model_fields[name].default is not None:
                 values.setdefault(name, "none")
+    if values.get("method") == "laplace":
+        values.pop("particles", None)  # it had no effect, and reading it back would say so
     return tomli_w.dumps(values)
 
 
@@ -116,6 +118,7 @@ def summarise(
     """The content of `summary.json`."""
     summary = {
         "format_version": FORMAT_VERSION,
+        "program": PROGRAM,
         "version": __version__,
         "log_evidence": result.log_evidence,
         "seconds_per_scan": result.seconds_per_scan,

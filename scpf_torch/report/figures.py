@@ -55,48 +55,67 @@ class Picture(Figure):
 
 def sections(view: View) -> list[Section]:
     """Those that this run has something to show in."""
-    result, found = view.result, []
-    if result.quantities:
-        source = "the whole recording" if result.options.smooth else "the scans so far"
-        caption = f"The estimate from {source}, with its 95% interval."
-        if len(result.quantities) > series.MOST_QUANTITIES:
-            caption += f" These are the first {series.MOST_QUANTITIES}; parent.csv has all."
-        height = 3.1 * series.parent_grid(view)[0]
-        found.append(
-            Section("parent", "Parent", caption, height, partial(series.draw_parent, view=view))
+    densities = [
+        Section(
+            name,
+            name.capitalize(),
+            f"The density in {name}.csv.",
+            4.2,
+            partial(scene.draw_density, view=view, table=table),
         )
-    if panes := scene.panes(view):
-        corrects = view.corrected is not None
-        caption = "Before and after the parent's effect is removed." if corrects else "As read."
-        draw = partial(scene.draw_detections, view=view, found=panes)
-        found.append(Section("detections", "Detections", caption, 4.2 * len(panes), draw))
-    if len(result.objects) or scene.has_pose(view):
-        title = "Map" if scene.has_pose(view) else "Objects"
-        caption = "Their estimated places, scan by scan"
-        caption += (
-            f": a sample of {scene.MOST_DOTS:,}." if len(result.objects) > scene.MOST_DOTS else "."
-        )
-        found.append(
-            Section("objects", title, caption, 5.0, partial(scene.draw_objects, view=view))
-        )
-    caption = "The number of objects with its 95% interval, and how well each step was foreseen."
-    if result.options.method == "laplace":
-        caption += " The method laplace has no particles, and so no effective sample size."
-    return [
-        *found,
-        Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view)),
+        for name, table in scene.density_tables(view).items()
     ]
+    found = [_parent(view), _detections(view), *densities, _objects(view), _filter(view)]
+    return [section for section in found if section is not None]
+
+
+def _parent(view: View) -> Section | None:
+    result = view.result
+    if not result.quantities:
+        return None
+    source = "the whole recording" if result.options.smooth else "the scans so far"
+    caption = f"The estimate from {source}, with its 95% interval."
+    if view.constants:
+        caption += " A constant is dashed, and the line beside it is from the scans so far."
+    if len(result.quantities) > series.MOST_QUANTITIES:
+        caption += f" These are the first {series.MOST_QUANTITIES}; parent.csv has all."
+    height = 3.0 * series.parent_grid(view)[0]
+    return Section("parent", "Parent", caption, height, partial(series.draw_parent, view=view))
+
+
+def _detections(view: View) -> Section | None:
+    if not (panes := scene.panes(view)):
+        return None
+    corrects = view.corrected is not None
+    caption = "Before and after the parent's effect is removed." if corrects else "As read."
+    draw = partial(scene.draw_detections, view=view, found=panes)
+    return Section("detections", "Detections", caption, 4.2 * len(panes), draw)
+
+
+def _objects(view: View) -> Section | None:
+    rows, pose = len(view.result.objects), scene.has_pose(view)
+    if not (rows or pose):
+        return None
+    sampled = f": a sample of {scene.MOST_DOTS:,} rows" if rows > scene.MOST_DOTS else ""
+    caption = f"The objects' estimated places, scan by scan{sampled}."
+    draw = partial(scene.draw_objects, view=view)
+    return Section("objects", "Map" if pose else "Objects", caption, 6.0 if pose else 5.0, draw)
+
+
+def _filter(view: View) -> Section:
+    caption = "The number of objects with its 95% interval, and how well each step was foreseen."
+    if view.result.options.method == "laplace":
+        caption += " The method laplace has no particles, and so no effective sample size."
+    return Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view))
 
 
 def picture(section: Section) -> Picture:
     """One section."""
     with rc_context(_STYLE):
-        figure = Picture(
-            (WIDTH, section.height),
-            DPI,
-            layout="compressed" if section.name == "objects" else "constrained",
-        )
+        figure = Picture((WIDTH, section.height), DPI, layout="constrained")
         section.draw(figure)
+    if len(figure.axes) <= 2 and figure.axes[0].get_aspect() != "auto":
+        figure.set_layout_engine("compressed")  # or a lone square panel would cling to one side
     return figure
 
 

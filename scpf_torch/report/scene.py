@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import FigureBase
@@ -181,7 +182,34 @@ def draw_objects(figure: FigureBase, view: View) -> None:
         panel.plot(path["x"], path["y"], color="0.25", linewidth=0.7, label="the sensor's path")
     panel.set(xlabel=view.label(states[0]), ylabel=view.label(states[1]))
     if states[:2] == ["x", "y"]:
-        squarish = _is_squarish(np.array([panel.get_xlim(), panel.get_ylim()]).T)
-        panel.set_aspect("equal", "box" if squarish else "datalim")
+        _keep_scale(panel)
     if panel.get_legend_handles_labels()[0]:
         panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+
+
+def density_tables(view: View) -> dict[str, pd.DataFrame]:
+    """Those of a model's own tables that give a `density` on a grid of x or of x and y."""
+    return {
+        name: table
+        for name, table in view.result.tables.items()
+        if {"x", "density"} <= set(table.columns) and len(table)
+    }
+
+
+def draw_density(figure: FigureBase, view: View, table: pd.DataFrame) -> None:
+    """A density over x and y, as its mean over any other axis."""
+    panel = figure.subplots()
+    if "y" not in table:
+        panel.plot(table.groupby("x")["density"].mean())
+        panel.set(xlabel=view.label("x"), ylabel="density", ylim=(0, None))
+        return
+    grid = table.pivot_table("density", "y", "x")
+    key = panel.pcolormesh(grid.columns, grid.index, grid.to_numpy(), vmin=0, shading="nearest")
+    figure.colorbar(key, ax=panel, label="density", shrink=0.8, aspect=30, pad=0.02)
+    panel.set(xlabel=view.label("x"), ylabel=view.label("y"))
+    _keep_scale(panel)
+
+
+def _keep_scale(panel: Axes) -> None:
+    squarish = _is_squarish(np.array([panel.get_xlim(), panel.get_ylim()]).T)
+    panel.set_aspect("equal", "box" if squarish else "datalim")

@@ -10,7 +10,7 @@ from matplotlib.figure import FigureBase
 from numpy.typing import ArrayLike
 
 from scpf_torch.io.sheet import Floats
-from scpf_torch.report.view import View, literal
+from scpf_torch.report.view import View
 
 MOST_QUANTITIES = 12
 _MOST_POINTS = 1500
@@ -20,22 +20,27 @@ _Z95 = 1.959964
 def parent_grid(view: View) -> tuple[int, int]:
     """The rows and columns of the parent's panels."""
     count = min(len(view.result.quantities), MOST_QUANTITIES)
-    columns = count if count <= 3 else 2 if count == 4 else 3
+    columns = count if count <= 3 else 3 if count % 2 or count > 8 else 2
     return math.ceil(count / columns), columns
 
 
 def draw_parent(figure: FigureBase, view: View) -> None:
     """Each quantity in its 95% interval, which may be too thin to see, above its half-width."""
-    table, (rows, columns) = view.result.parent, parent_grid(view)
+    result, constants, (rows, columns) = view.result, view.constants, parent_grid(view)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
-    times = view.clock(table.iloc[:, 0])
-    for index, name in enumerate(view.result.quantities[:MOST_QUANTITIES]):
+    for index, name in enumerate(result.quantities[:MOST_QUANTITIES]):
+        # A constant's own line is flat, so show how the filter came to it.
+        table = result.filtered if name in constants and name in result.filtered else result.parent
+        times = view.clock(table.iloc[:, 0])
         row, column = divmod(index, columns)
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top)
         mean, half = table[name].to_numpy(float), _Z95 * table[f"{name}_sd"].to_numpy(float)
         _band(top, times, mean, half)
         top.set_title(view.label(name))
+        if name in constants:
+            top.set_title(f"{view.label(name)} = {view.final_value(name)}")
+            top.axhline(result.parent[name].iloc[-1], color="C3", linewidth=0.8, linestyle="--")
         top.tick_params(labelbottom=False)
         _line(bottom, times, half, color="0.35")
         bottom.set(ylabel="± 95%", xlabel=view.time_label if row == rows - 1 else "")
@@ -58,7 +63,7 @@ def draw_filter(figure: FigureBase, view: View) -> None:
         _line(panels[1], times, steps["effective_size"], color="C2")
         panels[1].set(title="effective sample size", ylim=(0, 1.05 * view.result.options.particles))
     _line(panels[-1], times, np.diff(steps["log_evidence"], prepend=0.0), color="C4")
-    panels[-1].set_title(literal("log evidence of each step"))
+    panels[-1].set_title("log evidence of each step")
 
 
 def _envelope(times: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:

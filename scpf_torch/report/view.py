@@ -71,6 +71,17 @@ class View:
         return literal(f"{name} [{unit}]" if unit else name)
 
     @property
+    def constants(self) -> list[str]:
+        """The quantities whose estimate is the same at all times, such as a fixed bias."""
+        parent = self.result.parent
+        return [name for name in self.result.quantities if parent[name].nunique() == 1]
+
+    def final_value(self, name: str) -> str:
+        """A quantity at the last scan, in words."""
+        last = self.result.parent.iloc[-1]
+        return f"{last[name]:.5g} (sd {last[f'{name}_sd']:.2g})"
+
+    @property
     def origin(self) -> float:
         """What is taken from every time, so that the ticks of clock times stay short."""
         first, last = self.result.parent.iloc[[0, -1], 0].astype(float)
