@@ -77,13 +77,19 @@ def take_census(
             raise InputError("there are too few detections to estimate their noise: give it")
         return Census(settings, list(noise), np.zeros((0, len(recording.axes))), np.zeros(0))  # type: ignore[arg-type]
     kind, period = settings.object_motion, float(near[0].lags.median())
-    with torch.enable_grad():
-        guess, found = _fit([each.thinned(_MOST_FITTED) for each in near], noise, kind, step)
-    odds = _log_odds(near[0], guess, guess.seen[0], kind, step)
-    false = (-odds - guess.share.logit()).sigmoid() if found else torch.ones_like(odds)
+    guess, false = _fit(near, noise, kind, step)
+    noises = [x or float(fitted) for x, fitted in zip(noise, guess.noise, strict=True)]
+    seen = float(guess.seen[0])
+    # Moored vessels hide those under way: look again among the detections left unexplained.
+    rest = [each.where(chances > 0.5) for each, chances in zip(near, false, strict=True)]
+    if 0 < len(rest[0].points) < len(false[0]) and kind != "static":
+        other, left = _fit(rest, noises, kind, step)
+        if (left[0] < 1).any():
+            false[0][false[0] > 0.5] *= left[0]
+            guess = _Guess(*map(torch.maximum, guess, other))
     detections = len(recording.points) / len(recording)
-    detection = settings.given("detection") or min(float(guess.seen[0]) / _SURVIVAL, 0.99)
-    objects = max(detections * float(1 - false.mean()) / detection, 1.0)
+    detection = settings.given("detection") or min(seen / _SURVIVAL, 0.99)
+    objects = max(detections * float(1 - false[0].mean()) / detection, 1.0)
     survival = settings.given("survival") or _SURVIVAL ** (1 / period)
     settings = settings.filled(
         object_noise=0.0 if kind == "static" else float(guess.object_noise),
@@ -92,16 +98,20 @@ def take_census(
         detection=detection,
         initial_objects=objects,
         birth_rate=objects * max(1 - survival**period, 1 - _SURVIVAL) / period,
-        clutter_rate=max(detections * float(false.mean()), 0.1),
+        clutter_rate=max(detections * float(false[0].mean()), 0.1),
     )
-    noises = [x or float(fitted) for x, fitted in zip(noise, guess.noise, strict=True)]
-    return Census(settings, noises, near[0].points.numpy(), false.numpy())
+    return Census(settings, noises, near[0].points.numpy(), false[0].numpy())
 
 
+@torch.enable_grad()
 def _fit(
-    near: list[Neighbours], noise: Sequence[float | None], kind: str, step: float
-) -> tuple[_Guess, bool]:
-    """The best guess and True, or a modest one and False where nothing looks like an object."""
+    whole: list[Neighbours], noise: Sequence[float | None], kind: str, step: float
+) -> tuple[_Guess, list[Tensor]]:
+    """The best guess, and for each stride the probability (B,) that a detection is false.
+
+    Where nothing looks like an object, that is 1 and the guess is a modest one.
+    """
+    near = [each.thinned(_MOST_FITTED) for each in whole]
 
     def gain(free: Tensor, strides: int = len(near)) -> Tensor:
         guess = _Guess.of(free)
@@ -125,9 +135,12 @@ def _fit(
 
     optimiser.step(loss)
     best = start + unknown * change.detach().clamp(-8, 8)
-    if gain(best, 1) > max(_CONVINCING[0], _CONVINCING[1] * len(near[0].points)):
-        return _Guess.of(best), True
-    return _Guess.of(_start(near[0], noise, kind, step, 0.01, 0.03)), False
+    if gain(best, 1) < max(_CONVINCING[0], _CONVINCING[1] * len(near[0].points)):
+        modest = _start(near[0], noise, kind, step, 0.01, 0.03)
+        return _Guess.of(modest), [torch.ones_like(each.lags[:, 0]) for each in whole]
+    guess = _Guess.of(best)
+    odds = (_log_odds(each, guess, guess.seen[k], kind, step) for k, each in enumerate(whole))
+    return guess, [(-each - guess.share.logit()).sigmoid() for each in odds]
 
 
 def _start(

@@ -41,7 +41,10 @@ class Neighbours(NamedTuple):
 
     def thinned(self, most: int) -> Neighbours:
         """At most this many of the detections, evenly spread."""
-        index = torch.from_numpy(_evenly(np.arange(len(self.points)), most))
+        return self.where(torch.from_numpy(_evenly(np.arange(len(self.points)), most)))
+
+    def where(self, index: Tensor) -> Neighbours:
+        """The detections that an index or a mask picks."""
         return Neighbours(*(x[index] for x in self))
 
 

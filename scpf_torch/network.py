@@ -47,7 +47,7 @@ class NetworkSettings(SceneSettings):
         if sensor not in self.sensors:
             raise InputError(
                 f"the sensor {sensor!r} has no place: the setting `sensors` has "
-                f"{', '.join(self.sensors) or 'none'}; give all, as sensors={{{sensor}=[x, y], ...}}"
+                f"{', '.join(self.sensors) or 'none'}; add it, as sensors.{sensor}=[x, y]"
             )
         return sensor
 

@@ -43,7 +43,7 @@ class Profile:
 
     @classmethod
     def fit(cls, region: Box | TensorLike, points: ArrayLike, weights: ArrayLike) -> Profile:
-        """The histogram of weighted points (B, P), (B,), smoothed to best predict those left out."""
+        """The histogram of weighted points (B, P), (B,), smoothed as cross-validation says."""
         box = Box.of(region)
         points, weights = np.asarray(points), np.asarray(weights)
         if points.shape[1:] != box.low.shape:

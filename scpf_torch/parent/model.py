@@ -13,6 +13,7 @@ from torch import Tensor
 
 from scpf_torch import settings
 from scpf_torch.birth import Birth, GaussianBirth
+from scpf_torch.daughter.sightings import Sightings
 from scpf_torch.errors import InputError
 from scpf_torch.linearise import StateFunction
 from scpf_torch.mixture import GaussianMixture, Reduction
@@ -75,6 +76,9 @@ class Model:
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
         """The sensor that made this scan, given the parent (N, ...)."""
         raise InputError(f"the model {type(self).__name__} needs a method sensor(parent, scan)")
+
+    def observe(self, parent: Parent, scan: Scan, sightings: Sightings) -> None:
+        """Weigh the parent (N, ...) further by `pyro.factor`, once the scan has met the objects."""
 
     def quantities(self, parent: Parent) -> dict[str, Tensor]:
         """The numbers (N,) to report. By default all of the parent's, as name or name_index."""
