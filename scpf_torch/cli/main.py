@@ -98,6 +98,50 @@ def run(
 
 
 @app.command()
+def fit(
+    model: flags.Model,
+    input: Annotated[Path, Argument(metavar="INPUT", help="A table of detections.")],
+    out: flags.Out,
+    names: Annotated[
+        list[str] | None,
+        Option(
+            "--fit",
+            metavar="NAME",
+            help="A setting to fit. [default: clutter_rate, detection and the sensor's noise]",
+        ),
+    ] = None,
+    filter: Annotated[
+        str | None,
+        Option("--filter", metavar="pmb|phd|so-phd|cphd", help="Whose likelihood. [default: pmb]"),
+    ] = None,
+    method: flags.Method = None,
+    particles: Annotated[
+        int | None, Option("--particles", metavar="N", help="Parent particles. [default: 32]")
+    ] = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    overwrite: flags.Overwrite = False,
+    config: flags.Config = None,
+    assignments: flags.Set = None,
+    column: flags.Column = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    pixel_size: flags.PixelSize = None,
+) -> None:
+    """Fit settings to a table of detections, starting from those of --config and --set."""
+    from scpf_torch.cli.fit import fit_command
+    from scpf_torch.cli.problem import Request
+    from scpf_torch.io.options import ReadOptions
+
+    reading = ReadOptions(encoding, delimiter, decimal, date_order, pixel_size)
+    request = Request.parse(model, config, assignments, column, reading)
+    options = {"filter": filter, "method": method, "particles": particles}
+    fit_command(request, input, out, names, overwrite, **options, seed=seed, device=device)
+
+
+@app.command()
 def simulate(
     model: flags.Model,
     out: flags.Out,

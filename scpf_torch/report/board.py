@@ -8,8 +8,9 @@ from __future__ import annotations
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def _events(folder: Path, kind: str) -> Iterator[_Events]:
     """TensorBoard reads a folder's files in the order of their names, and each name only once."""
     path = folder / FOLDER / f"events.out.tfevents.{time.time():.6f}.scpf-{kind}"
     path.parent.mkdir(exist_ok=True)
-    with path.open("wb", buffering=0 if kind == "live" else -1) as file:
+    with path.open("wb", buffering=-1 if kind == "result" else 0) as file:
         yield _Events(file)
 
 
@@ -113,6 +114,14 @@ def write_log(
         )
         totals = ("log_evidence", "seconds_per_scan")
         events.scalars(last, {f"result/{name}": summary[name] for name in totals})
+
+
+@contextmanager
+def fit_log(folder: Path) -> Iterator[Callable[[Mapping[str, float]], None]]:
+    """An `on_step` for `fit`, which logs the loss and each setting against the step."""
+    steps = count()
+    with _events(folder, "fit") as events:
+        yield lambda row: events.scalars(next(steps), {f"fit/{k}": x for k, x in row.items()})
 
 
 def _hparam(value: Any) -> bool | float | str:

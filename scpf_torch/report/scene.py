@@ -138,11 +138,11 @@ def _dots(row: list[Axes], pane: Pane, inside: list[np.ndarray], view: View) -> 
     by_sensor = 1 < len(names) <= _MOST_SENSORS
     values = sensors if by_sensor else times
     norm = Normalize(-0.5, 9.5) if by_sensor else Normalize(times[0], times[-1])
-    size = _dot_size(max(map(len, inside)))
+    size, palette = _dot_size(max(map(len, inside))), "tab10" if by_sensor else "viridis"
     for panel, cloud, chosen in zip(row, pane.clouds, inside, strict=True):
         chosen = chosen[sample(len(chosen), MOST_DOTS)]
-        colours = {"c": values[scans[chosen]], "cmap": "tab10" if by_sensor else "viridis"}
-        key = panel.scatter(*cloud[chosen].T, s=size, norm=norm, linewidths=0, **colours)
+        x, y = cloud[chosen].T
+        key = panel.scatter(x, y, size, values[scans[chosen]], cmap=palette, norm=norm, lw=0)
     if not by_sensor:
         return key
     marks = [row[-1].scatter([], [], color=f"C{index}", s=12) for index in range(len(names))]
@@ -166,16 +166,21 @@ def draw_objects(figure: FigureBase, view: View) -> None:
     planar = len(states) > 1 and states[1] != "vx"
     some = objects.iloc[sample(len(objects), MOST_DOTS)]
     times, span = view.clock(some[clock]), view.clock(parent.iloc[[0, -1], 0])
-    places = (some[states[0]], some[states[1]]) if planar else (times, some[states[0]])
+    x, y = (some[states[0]], some[states[1]]) if planar else (times, some[states[0]])
     size = _dot_size(len(some))
-    key = panel.scatter(*places, c=times, s=size, norm=Normalize(*span), linewidths=0)
+    key = panel.scatter(x, y, size, times, norm=Normalize(*span), lw=0)
     if not planar:
         panel.set(xlabel=view.time_label, ylabel=view.label(states[0]))
         return
     figure.colorbar(key, ax=panel, label=view.time_label, shrink=0.8, aspect=30, pad=0.02)
     final = objects[objects[clock] == objects[clock].max()]
     if 0 < len(final) <= 1000:
-        ring = {"s": 40, "facecolors": "none", "edgecolors": "C3", "linewidths": 0.8}
+        ring: dict[str, Any] = {
+            "s": 40,
+            "facecolors": "none",
+            "edgecolors": "C3",
+            "linewidths": 0.8,
+        }
         panel.scatter(final[states[0]], final[states[1]], label="at the end", **ring)
     if has_pose(view):
         path = parent.iloc[:: 1 + len(parent) // MOST_DOTS]
