@@ -48,8 +48,7 @@ class Drift(scpf.Model):
         self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
         self.centre = np.reshape(given.region or [], (-1, 2)).mean(1)
         self.names = list("xyz"[: len(self.centre)])
-        self.turns = {"angle": given.rotation_noise} if given.rotation else {}
-        self.turns |= {"log_scale": given.scale_noise} if given.scaling else {}
+        self.turns = given.turns
         self.clutters: dict[float, scpf.Clutter] = {}
 
     @classmethod
@@ -80,7 +79,7 @@ class Drift(scpf.Model):
             # Between jumps an ncv drift takes no steps, for which a tiny one stands in.
             scale = (given.walk * dt**0.5 or push * dt**2 / 100) * ones
             chance = 1 - (1 - given.jump_probability) ** scans_in(scan)
-            law = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
+            law: Any = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
             moved["offset"] = moved["offset"] + pyro.sample("step", law)
         elif given.walk:
             moved["offset"] = moved["offset"] + normal("step", given.walk * dt**0.5 * ones)
@@ -93,7 +92,7 @@ class Drift(scpf.Model):
         if scans not in self.clutters:
             count = scene.clutter_count(scene.clutter_rate * scans)
             self.clutters[scans] = scpf.Clutter(count, region=scene.region)
-        noise = torch.tensor(scene.noises(len(self.names)))
+        noise = torch.stack([torch.as_tensor(x) for x in scene.noises(len(self.names))])
         measurement: scpf.Measurement = scpf.Position(noise, offset)
         if self.turns:
             matrix = self.matrix(self.quantities(parent))

@@ -71,4 +71,5 @@ class SceneSettings(Settings):
         mean = as_tensor(self.clutter_rate if rate is None else rate, "the clutter rate")
         if self.clutter_variance is None:
             return Poisson(mean)
-        return Panjer(mean, self.clutter_variance * ratio(mean, mean.new_tensor(self.clutter_rate)))
+        usual = as_tensor(self.clutter_rate, "the clutter rate")
+        return Panjer(mean, self.clutter_variance * ratio(mean, usual.to(mean)))

@@ -11,15 +11,24 @@ from scpf_torch.errors import InputError
 
 
 class Settings(BaseModel):
-    """The base of a model's settings: declare each as a pydantic field."""
+    """The base of a model's settings: declare each as a pydantic field.
+
+    A float may be given as a tensor () that requires grad. It is checked, and kept as it is.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     def __init__(self, /, **values: Any) -> None:
+        tensors = {
+            name: x
+            for name, x in values.items()
+            if getattr(x, "requires_grad", False) is True and x.dim() == 0
+        }
         try:
-            super().__init__(**values)
+            super().__init__(**values | {name: x.item() for name, x in tensors.items()})
         except ValidationError as error:
             raise InputError(self._explain(error.errors()[0])) from None
+        vars(self).update(tensors)
 
     @classmethod
     def _explain(cls, error: Any) -> str:

@@ -10,7 +10,7 @@ intensity of clutter and of first detections:
         prod_{matched} psi  prod_{other z} b_z
 
 Belief propagation does the sum (Williams and Lau), exactly where the pairs form no loop. Each
-track's hypotheses are then matched by one Gaussian. A track is told by its label, which is 0 or more.
+track's hypotheses are then matched by one Gaussian. Only tracks have labels of 0 or more.
 """
 
 from __future__ import annotations

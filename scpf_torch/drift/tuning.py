@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from scpf_torch.drift.cloud import Cloud
+from scpf_torch.drift.path import Known
 from scpf_torch.drift.settings import DriftSettings
-from scpf_torch.drift.smoother import Known
 from scpf_torch.drift.survey import LONG_STRETCH, Survey, survey
 from scpf_torch.drift.turning import unturn
 from scpf_torch.errors import InputError
@@ -42,7 +42,7 @@ class DriftTuning:
         """The tuning itself, or one that takes these settings as they stand."""
         if isinstance(settings, DriftTuning):
             return settings
-        full = settings.replace(**settings.model_dump())
+        full = settings.replace(**dict(settings))
         return cls(full, known_of(full))
 
 
@@ -59,8 +59,7 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
     if _needs_survey(settings, len(recording)):
         if settings.rotation or settings.scaling:
             cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
-            noises = {"rotation_noise": turn, "scale_noise": growth}
-            settings = settings.filled(**{name: x for name, x in noises.items() if x})
+            settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
         found = survey(cloud, known, settings.given("object_motion"), settings.given("pool"))
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
@@ -81,7 +80,8 @@ def known_of(settings: DriftSettings) -> Known:
     elif kind == "random-walk":
         acceleration = settings.drift_creep
     noises = (noise, noise, settings.z_noise or noise)
-    return Known(noises, walk, acceleration, settings.jump_probability > 0)
+    coasts = acceleration != 0 or settings.drift_speed > 0
+    return Known(noises, walk, acceleration, coasts, settings.jump_probability > 0)
 
 
 def _switched_on(settings: DriftSettings) -> DriftSettings:
@@ -162,7 +162,9 @@ def _drift(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, An
     if kind == "ncv":
         guesses["drift_noise"] = acceleration
     else:
-        guesses |= {"drift_noise": walk, "drift_creep": acceleration}
+        # An acceleration that stays below the steps over the whole recording is left out.
+        creeps = acceleration**2 * cloud.tick**3 * len(cloud) ** 2 > walk**2
+        guesses |= {"drift_noise": walk, "drift_creep": acceleration * creeps}
     # Jumps that the survey did not see stay possible, up to a good part of the view.
     size = np.sqrt(np.mean(found.jumps**2)) if len(found.jumps) else cloud.extent[:2].min() / 20
     guesses["jump_noise"] = float(max(size, 10 * walk * step**0.5))

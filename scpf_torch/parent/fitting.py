@@ -26,7 +26,7 @@ from scpf_torch.parent.marginal import fitting_program
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.replay import Choices, is_random, record, replay
-from scpf_torch.parent.scoring import Array, Point, Slope, Summit, climb, survey
+from scpf_torch.parent.scoring import Array, Point, Slope, Summit, climb, stride, survey
 from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.settings import Settings
@@ -75,12 +75,17 @@ def fit(
     # Most of the way is covered on the first scans alone, where a step is cheap.
     for size in _stages(objective.scans):
         measure, whole = partial(objective.measure, size), size == total
-        steps = climb(measure, measure(place, strict=True), reach, _CLOSE if whole else _ROUGH)
+        point = measure(place, strict=True)
+        if not rows:
+            note(point)
+            point = stride(measure, point)
+        steps = climb(measure, point, reach, _CLOSE if whole else _ROUGH)
         for step in islice(steps, max_steps if whole else 6):
             slope, converged = step
             note(slope.point)
         place = slope.point.place
-    _check_effects(free, slope, priors or {})
+    if names is not None:
+        _check_effects(free, slope, priors or {})
     summit = survey(measure, slope)
     note(summit.point)
     return Fit(

@@ -101,8 +101,14 @@ def log_likelihood(
     parts = [steps[: size + 1], *(steps[first : first + size] for first in steps[size + 1 :: size])]
     try:
         with poutine.block():
-            drawer = program if proposal is None else fitting_program(proposal, **options)
-            choices = record(drawer, scans)
+            choices = record(fitting_program(_twin(proposal or model), **options), scans)
         return summed([partial(run, part) for part in parts])
     except ImpossibleScan:
         return program.like.double() - math.inf
+
+
+def _twin(model: Model) -> Model:
+    """A copy to run without gradients, so that the model's own caches do not fill without them."""
+    twin = copy.copy(model)
+    vars(twin).update({name: x.copy() for name, x in vars(model).items() if type(x) is dict})
+    return twin

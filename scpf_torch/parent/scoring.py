@@ -8,7 +8,7 @@ keeps steps safe where that estimate is poor.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, count
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ Array: TypeAlias = NDArray[np.float64]
 
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
 _SPAN = 1.5  # the same, for second differences
+_STRIDE, _SWEEPS = 0.9, 8
 _FLAT = 1e-4  # the least curvature that counts, in nats over such a span
 
 
@@ -49,7 +50,7 @@ class Point(NamedTuple):
     @property
     def noise(self) -> float:
         """The Monte Carlo deviation of the value."""
-        return float(np.sqrt(self.terms.var(0).sum()))
+        return float(np.sqrt(np.nan_to_num(self.terms, neginf=0).var(0).sum()))
 
 
 class Slope(NamedTuple):
@@ -99,6 +100,27 @@ def differentiate(point: Point, last: Slope | None) -> Slope:
     return Slope(point, scores, gradient, firmness)
 
 
+def stride(measure: Callable[[Array], Point], point: Point) -> Point:
+    """Step along one coordinate after another, by factors of 2.5, for as long as that helps.
+
+    A filter that is too sure of itself loses the objects, and then its likelihood is so rough that
+    slopes say nothing. Steps this long pass over that.
+    """
+    headings = np.eye(len(point.place)) * _STRIDE
+    for _ in range(_SWEEPS):
+        start = point
+        for heading in headings:
+            for sign in (1, -1):
+                trial = measure(point.place + sign * heading)
+                if trial.value > point.value + 1 + 2 * min(point.noise, trial.noise):
+                    point = trial
+                    heading *= sign
+                    break
+        if point is start:
+            break
+    return point
+
+
 def climb(
     measure: Callable[[Array], Point], point: Point, reach: Array, tolerance: float
 ) -> Iterator[tuple[Slope, bool]]:
@@ -107,7 +129,7 @@ def climb(
     It ends there, or where no step helps. `reach` (K,) is the longest step on each coordinate.
     """
     radius, slope, secants = 1.0, None, list[tuple[Array, Array]]()
-    while True:
+    for number in count(1):
         last, slope = slope, differentiate(point, slope)
         if last is not None and len(point.terms) == 1:
             secant = point.place - last.point.place, last.gradient - slope.gradient
@@ -119,7 +141,7 @@ def climb(
         yield slope, (done := bool(gain < tolerance + blur))
         if done:
             return
-        for _ in range(6):
+        for _ in range(4):
             step = boxed_step(slope.gradient, curvature, reach.clip(max=radius))
             trial = _along(measure, slope, step, reach)
             length = float(abs(trial.place - point.place).max())
@@ -127,7 +149,9 @@ def climb(
                 point, radius = trial, max(radius, 2 * length)
                 break
             radius = length / 3
-        else:
+        if point is slope.point or number % 5 == 0:
+            point = stride(measure, point)
+        if point is slope.point:
             return
 
 
@@ -163,7 +187,7 @@ def boxed_step(gradient: Array, curvature: Array, limits: Array) -> Array:
 
 
 class Summit(NamedTuple):
-    """The best `point`, its `covariance` (K, K), and whether the objective is `curved` all round."""
+    """The best `point`, its `covariance` (K, K), and whether it is `curved` all round."""
 
     point: Point
     covariance: Array
