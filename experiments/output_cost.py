@@ -34,7 +34,9 @@ def made_up_run(scans: int, each: int) -> View:
     drift = random.normal(0, 1, (scans, 2)).cumsum(0)
     seen, frame = random.integers(0, len(sites), scans * each), frames.repeat(each)
     still = sites[seen] + random.normal(0, 10, (len(seen), 2))
-    recording = scpf.Recording(1.0 * frames, each * np.arange(scans + 1), still + drift[frame])
+    recording = scpf.Recording(
+        frames.astype(float), each * np.arange(scans + 1), still + drift[frame]
+    )
 
     def places(points: np.ndarray) -> dict[str, np.ndarray]:
         x_sd, y_sd = random.uniform(1, 2, (2, len(points)))
@@ -77,7 +79,7 @@ def main() -> None:
         pictures = [(section, picture(section).png()) for section in sections(view)]
         write_text(page(summary, pictures), folder / "report.html")
     with timed("TensorBoard log", folder):
-        write_log(folder, view.result, summary, {part.name: png for part, png in pictures})
+        write_log(folder, view.result, summary, {part.name: png for part, png in pictures}, "")
     history, path = view.result.objects.to_numpy().copy(order="C"), folder / "checkpoint.npz"
     write_checkpoint(path, {"objects": history[: len(history) * 95 // 100]}, {})
     path.unlink()

@@ -6,13 +6,13 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Self
 
 from numba.core import event
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from scpf_torch.cli.console import say
-from scpf_torch.io.checkpoint import Checkpoint
 from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.infer import Observer
 from scpf_torch.report.page import describe_method
@@ -42,15 +42,15 @@ def noting_compilation(tell: Tell = say) -> Iterator[None]:
 
 
 class Reporter(Observer):
-    """Announces a run, and follows it with a bar on a terminal or a line now and then in a log."""
+    """Follows a run with a bar on a terminal, or with a line now and then in a log."""
 
-    def __init__(self, tell: Tell, checkpoint: Checkpoint, asked_for_particles: bool) -> None:
-        self._tell, self._checkpoint, self._asked = tell, checkpoint, asked_for_particles
+    def __init__(self, tell: Tell, asked_for_particles: bool) -> None:
+        self._tell, self._asked = tell, asked_for_particles
         self._total, self._told = 0, 0.0
         self._bar = Progress(
-            TextColumn("Filtering"),
+            TextColumn("{task.description}"),
             BarColumn(),
-            MofNCompleteColumn(),
+            TaskProgressColumn(),
             TimeRemainingColumn(),
             console=Console(stderr=True),
             transient=True,
@@ -59,30 +59,39 @@ class Reporter(Observer):
         )
         self._shown = tell is say and self._bar.console.is_interactive
 
+    def __enter__(self) -> Self:
+        if self._shown:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._shown:
+            self._bar.stop()
+
+    def phase(self, name: str, total: int | None = None, done: int = 0) -> None:
+        """Show what is being done. Without a total, the bar only pulses."""
+        for task in self._bar.task_ids:
+            self._bar.remove_task(task)
+        self._task = self._bar.add_task(name, total=total, completed=done)
+
     def start(self, tracker: Filter, total: int) -> None:
+        """Announce the run, after any checkpoint has restored it."""
         self._tell(describe_method(tracker.options.model_dump()))
         if self._asked and tracker.options.method == "laplace":
             self._tell(
                 "note: the method laplace has no particles, so their number has no effect; "
                 "--method guided or bootstrap uses them"
             )
-        if self._checkpoint.resumed_at:
+        if tracker.steps:
             self._tell(f"Resuming after step {tracker.steps:,} of {total:,}")
         self._total, self._told = total, time.monotonic()
-        self._task = self._bar.add_task("", total=total, completed=tracker.steps)
-        if self._shown and tracker.steps < total:
-            self._bar.start()
+        self.phase("Filtering", total, tracker.steps)
 
     def step(self, tracker: Filter, estimate: Estimate) -> None:
-        if self._shown:
+        if tracker.steps == self._total:
+            self.phase("Finishing")
+        elif self._shown:
             self._bar.update(self._task, completed=tracker.steps)
         elif self._tell is say and time.monotonic() - self._told > _SECONDS_BETWEEN_LINES:
             self._told = time.monotonic()
             say(f"Step {tracker.steps:,} of {self._total:,}")
-        if tracker.steps == self._total:
-            self.close()
-
-    def close(self) -> None:
-        """Give the terminal back."""
-        if self._bar.live.is_started:
-            self._bar.stop()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -92,19 +91,20 @@ def _work(
         resume=policy.resume,
         identity={"given": given},
     )
-    model = problem.build(table)
-    for line in _settings_in_words(plain(model.settings), request.settings):
-        tell(line)
-    asked = "particles" in request.options
-    with live_log(folder, recording.times) as log, blaming(request.model):
-        with checkpoint, closing(Reporter(tell, checkpoint, asked)) as reporter:
+    with Reporter(tell, "particles" in request.options) as reporter:
+        reporter.phase("Choosing settings")
+        model = problem.build(table)
+        for line in _settings_in_words(plain(model.settings), request.settings):
+            tell(line)
+        with live_log(folder, recording.times) as log, blaming(request.model), checkpoint:
             observers = [checkpoint, log, reporter]
             result = infer(model, recording, observers=observers, **request.options)
-        view = View.of(result, table, model)
-    for name in view.constants:
-        tell(f"{name} = {view.final_value(name)}")
-    check_names(folder, table, sources, may_replace, result)  # the model may add tables
-    return write_files(folder, view, model, table, model=Path(request.model).name, given=given)
+            view = View.of(result, table, model)
+        for name in view.constants:
+            tell(f"{name} = {view.final_value(name)}")
+        reporter.phase("Writing results")
+        check_names(folder, table, sources, may_replace, result)  # the model may add tables
+        return write_files(folder, view, model, table, model=Path(request.model).name, given=given)
 
 
 def _identity(problem: Problem, table: Table) -> dict[str, Any]:

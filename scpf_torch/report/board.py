@@ -91,9 +91,16 @@ def live_log(folder: Path, times: np.ndarray) -> Iterator[LiveLog]:
 
 
 def write_log(
-    folder: Path, result: Result, summary: Mapping[str, Any], pictures: Mapping[str, bytes]
+    folder: Path,
+    result: Result,
+    summary: Mapping[str, Any],
+    pictures: Mapping[str, bytes],
+    trial: str,
 ) -> None:
-    """Log a result's scalars against the rows of its parent, its PNG pictures, and its settings."""
+    """Log a result's scalars against the rows of its parent, its PNG pictures, and its settings.
+
+    `trial` names the run's row among the hparams.
+    """
     times = result.parent.iloc[:, 0].to_numpy()
     tables = {"parent": result.parent, "count": result.counts, "filter": result.diagnostics}
     with _events(folder, "result") as events:
@@ -110,7 +117,7 @@ def write_log(
             events.add(step=last, summary=Summary(value=[{"tag": f"scene/{name}", "image": image}]))
         settings = {"model": summary["model"]} | summary["settings"]
         events.add(
-            summary=hparams_pb({k: _hparam(x) for k, x in settings.items() if x is not None})
+            summary=hparams_pb({k: _hparam(x) for k, x in settings.items() if x is not None}, trial)
         )
         totals = ("log_evidence", "seconds_per_scan")
         events.scalars(last, {f"result/{name}": summary[name] for name in totals})

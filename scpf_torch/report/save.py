@@ -90,6 +90,6 @@ def write_files(
         pictures = [(section, picture(section).png()) for section in sections(view)]
         results.write_text(page(summary, pictures), stage / REPORT)
         scene = {part.name: png for part, png in pictures if part.name != "filter"}
-        write_log(stage, result, summary, scene)
+        write_log(stage, result, summary, scene, trial=ascii(str(folder.resolve()))[1:-1])
         results.write_summary(summary, stage)
     return summary

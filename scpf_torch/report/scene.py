@@ -102,6 +102,7 @@ def draw_detections(figure: FigureBase, view: View, found: list[Pane]) -> None:
             panel.set(xlim=pane.window[:, 0], ylim=pane.window[:, 1])
             panel.set_aspect("equal" if pane.to_scale and _is_squarish(pane.window) else "auto")
             panel.grid(False)
+            panel.locator_params(nbins=5)
         if key is not None:
             figure.colorbar(key, ax=row, label=meaning, shrink=0.8, aspect=30, pad=0.02)
 
@@ -121,7 +122,7 @@ def _densities(row: list[Axes], pane: Pane, inside: list[np.ndarray]) -> Any:
             for k in (0, 1)
         )
         images.append(np.bincount(y * _BINS + x, minlength=_BINS**2).reshape(_BINS, _BINS))
-    norm = LogNorm(1, max(2, *(image.max() for image in images)))
+    norm = LogNorm(0.3, max(2, *(image.max() for image in images)))  # so that 1 is not black
     for panel, image in zip(row, images, strict=True):
         panel.set_facecolor("black")
         extent = (low[0], high[0], low[1], high[1])
