@@ -30,54 +30,49 @@ class Registration(scpf.Model):
         self.settings = given = settings
         self.motion, self.birth, self.survival = given.motion(), given.birth(), given.survival
         self.known = given.biases | ({given.reference: (0.0, 0.0)} if given.reference else {})
-        self.centres = dict.fromkeys(given.sensors, (0.0, 0.0))
-        self.noise = given.range_noise, given.bearing_noise
-        self.prior = given.range_bias_sd, given.bearing_bias_sd
+        self.noise = np.array([given.range_noise, given.bearing_noise])
+        self.widest = np.array([given.range_bias_sd, given.bearing_bias_sd])
+        self.priors = dict.fromkeys(given.sensors, (np.zeros(2), self.widest))
         disc = [0, given.max_range, -math.pi, math.pi]
         self.clutter = scpf.Clutter(given.clutter_count(), region=disc)
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
         model = cls(settings.completed(recording))
-        # The first scans are linearised at the prior's mean, and an error there would stay.
-        names = recording.sensors or ()
-        opening = recording[: max(map(names.index, set(names))) + 5 * len(set(names))]
-        trial = scpf.infer(model, opening, smooth=False)
-        model.centres = model.biases(trial)
+        if len(model.known) < len(model.priors):
+            centres, spreads = scpf.rehearse(model, recording, 5 * len(model.priors))
+            spreads = spreads.reshape(-1, 2).clip(model.noise, model.widest)
+            priors = zip(centres.reshape(-1, 2), spreads, strict=True)
+            model.priors = dict(zip(model.priors, priors, strict=True))
         return model
-
-    def biases(self, result: scpf.Result) -> dict[str, tuple[float, float]]:
-        """Each sensor's last estimate."""
-        last, names = result.filtered.iloc[-1], self.settings.sensors
-        return {name: (last[f"{name}_range_bias"], last[f"{name}_bearing_bias"]) for name in names}
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
         places = {"west": (-400, -200), "east": (400, -200), "north": (0, 500)}
         settings = settings.filled(sensors=places, initial_objects=12, birth_rate=0.12)
         settings = settings.filled(birth_speed=3.0, range_noise=2.0, bearing_noise=0.004)
-        names, none = list(settings.sensors), torch.zeros(0, 2)
-        blank = [
-            scpf.Scan(k / len(names), none, sensor=names[k % len(names)]) for k in range(scans)
-        ]
+        names, none, n = list(settings.sensors), torch.zeros(0, 2), len(settings.sensors)
+        blank = [scpf.Scan(k / n, none, sensor=names[k % n]) for k in range(scans)]
         return cls(settings.completed()), blank
 
     def initial(self) -> scpf.Parent:
-        biases = {name: torch.tensor(x) for name, x in (self.centres | self.known).items()}
-        for name in [name for name in biases if name not in self.known]:
-            law = dist.Normal(biases[name], torch.tensor(self.prior)).to_event(1)
-            biases[name] = pyro.sample(f"{name}_bias", law)
-        return biases
+        def bias(name: str) -> Tensor:
+            if name in self.known:
+                return torch.tensor(self.known[name])
+            law = dist.Normal(*(torch.tensor(x.tolist()) for x in self.priors[name]))
+            return pyro.sample(f"{name}_bias", law.to_event(1))
+
+        return {name: bias(name) for name in self.priors}
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
         """Resampling alone would leave one particle, so their biases take ever smaller steps."""
         if options.method == "laplace":
             return scans
-        seen, shaken = Counter[str | None](), []
+        seen, shaken = Counter[str](), []
         for scan in scans:
-            seen[scan.sensor] += 1
-            n = seen[scan.sensor]
-            step = np.array(self.prior) / n**1.5 + np.array(self.noise) / n
+            name = self.settings.named(scan.sensor)
+            seen[name] += 1
+            step = self.priors[name][1] / seen[name] ** 1.5 + self.noise / seen[name]
             shaken.append(replace(scan, control=torch.from_numpy(step)))
         return shaken
 
@@ -104,13 +99,13 @@ class Registration(scpf.Model):
         parent = result.parent.assign(**last) if result.options.smooth else result.parent
         loose = [
             f"the data say little about {name}_{x}_bias: the sensors must see the same objects"
-            for name in self.centres
+            for name in self.priors
             for k, x in AXES
-            if last[f"{name}_{x}_bias_sd"] > self.prior[k] / 3
+            if last[f"{name}_{x}_bias_sd"] > self.widest[k] / 3
         ]
         return replace(result, parent=parent, warnings=(*result.warnings, *loose))
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
-        biases = self.biases(result)
-        of_scan = np.array([biases[name] for name in recording.sensors or ()])
-        return recording.points - of_scan[recording.scan_of_point]
+        last = result.parent.iloc[-1].to_dict()
+        biases = [[last[f"{name}_{x}_bias"] for x in self.axes] for name in recording.sensors or ()]
+        return recording.points - np.array(biases)[recording.scan_of_point]

@@ -16,7 +16,7 @@ from scpf_torch.evaluation.jobs import run_jobs
 from scpf_torch.evaluation.metrics import gospa, ospa
 from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.checkpoint import Checkpoint
-from scpf_torch.io.read import read_scans
+from scpf_torch.io.read import read_columns, read_scans
 from scpf_torch.measurement import (
     LinearMeasurement,
     Measurement,
@@ -27,6 +27,7 @@ from scpf_torch.measurement import (
 from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
 from scpf_torch.network import NetworkSettings
+from scpf_torch.odometry import Odometry
 from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.fitted import Fit
 from scpf_torch.parent.fitting import fit
@@ -37,6 +38,7 @@ from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.rates import follow_count
+from scpf_torch.parent.rehearsal import rehearse
 from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
@@ -44,10 +46,12 @@ from scpf_torch.polar import FieldOfView, check_bearings
 from scpf_torch.profile import Profile
 from scpf_torch.regions import Box
 from scpf_torch.report.save import write_result
+from scpf_torch.robot import RobotSettings
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.scene import SceneSettings
 from scpf_torch.sensor import Clutter, Sensor
 from scpf_torch.settings import Settings
+from scpf_torch.settling import Settling
 
 __all__ = [
     "Birth",
@@ -79,6 +83,7 @@ __all__ = [
     "NonlinearMotion",
     "Objects",
     "Observer",
+    "Odometry",
     "Options",
     "Panjer",
     "Parent",
@@ -92,11 +97,13 @@ __all__ = [
     "Recording",
     "Reduction",
     "Result",
+    "RobotSettings",
     "Scan",
     "ScanGuide",
     "SceneSettings",
     "Sensor",
     "Settings",
+    "Settling",
     "Sightings",
     "Simulation",
     "Static",
@@ -112,8 +119,10 @@ __all__ = [
     "log_likelihood",
     "ospa",
     "pool_scans",
+    "read_columns",
     "read_scans",
     "refine_drift",
+    "rehearse",
     "run_jobs",
     "simulate",
     "take_census",
