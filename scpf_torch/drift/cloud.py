@@ -89,9 +89,9 @@ class Cloud:
         """(M, D) the detections of the scans from `first` up to but without `last`."""
         return self.points[self.starts[first] : self.starts[min(last, len(self))]]
 
-    def stretch(self, scans: int, points: int) -> Cloud:
+    def stretch(self, scans: int, most: int) -> Cloud:
         """A typical run of at most this many scans, and of about this many detections."""
-        scans = min(scans, len(self), max(points * len(self) // max(len(self.points), 1), 12))
+        scans = min(scans, len(self), max(most * len(self) // max(len(self.points), 1), 12))
         sizes = self.starts[scans:] - self.starts[:-scans]
         first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
         starts = self.starts[first : first + scans + 1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import label
 from scipy.special import softmax
 
 from scpf_torch.drift.cloud import Cloud
@@ -33,6 +34,11 @@ class Start:
     variance: Floats
     doubt: Floats
     breaks: Flags
+
+    def variance_of(self, jumps: Flags) -> Floats:
+        """(T, D) `variance`, around those of its jumps that are among these (T,)."""
+        span, _ = label(self.variance.any(1) | self.jumps)
+        return self.variance * np.isin(span, span[jumps])[:, None]
 
 
 def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:

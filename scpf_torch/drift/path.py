@@ -29,6 +29,24 @@ class PathPrior:
 
 
 @dataclass(frozen=True)
+class Known:
+    """What is given, and so is not learned. None stands for "learn it".
+
+    Attributes:
+        noise: Of a detection along x, y and z.
+        walk, acceleration: As in `PathPrior`.
+        coasts: Whether the drift has a velocity.
+        jumps: Whether it can jump.
+    """
+
+    noise: tuple[float | None, ...] = (None, None, None)
+    walk: float | None = None
+    acceleration: float | None = None
+    coasts: bool = True
+    jumps: bool = True
+
+
+@dataclass(frozen=True)
 class Series:
     """Noisy observations of one coordinate of the drift.
 
@@ -87,27 +105,22 @@ class Series:
         return ((velocity - change / 2) * dt + steps).cumsum()
 
 
-def fit_prior(
-    series: Series,
-    walk: float | None = None,
-    acceleration: float | None = None,
-    start: PathPrior | None = None,
-) -> PathPrior:
+def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> PathPrior:
     """The prior of the highest marginal likelihood, with any given part held."""
     seen = series.weights > 0
     span = float(np.ptp(series.times)) or 1.0
     tick = span / max(len(series.times) - 1, 1)
     reach = float(np.ptp(series.values[seen])) + series.noise
-    speed = 0.0 if acceleration == 0 else 2 * reach / span
+    speed = 2 * reach / span * known.coasts
     # From a motion that the whole recording could not show, to the whole range in one scan.
     least = 0.1 * series.noise / np.sqrt(seen.sum())
     limits = {
         "walk": (least / span**0.5, reach / tick**0.5),
         "acceleration": (least / (span**1.5 * tick**0.5), reach / tick**2),
     }
-    held = {"walk": walk, "acceleration": acceleration}
+    held = {"walk": known.walk, "acceleration": known.acceleration}
     free = [name for name, value in held.items() if value is None]
-    base = PathPrior(walk or 0.0, acceleration or 0.0, speed)
+    base = PathPrior(known.walk or 0.0, known.acceleration or 0.0, speed)
     if not free:
         return base
     bounds = np.log([limits[name] for name in free])
@@ -119,14 +132,14 @@ def fit_prior(
         return -series.log_likelihood(prior_at(logs))
 
     if start is None:
-        grid = np.stack(np.meshgrid(*(np.linspace(*each, 6) for each in bounds)), -1)
+        grid = np.stack(np.meshgrid(*(np.linspace(low, high, 6) for low, high in bounds)), -1)
         first = min(grid.reshape(-1, len(free)), key=cost)
     else:
         first = np.log([np.clip(getattr(start, name), *limits[name]) for name in free])
     # The likelihood is flat in a part that is far too small to matter, so scan each one's range.
-    for index, limit in enumerate(bounds):
+    for index, (low, high) in enumerate(bounds):
         line = np.tile(first, (13, 1))
-        line[1:, index] = np.linspace(*limit, 12)
+        line[1:, index] = np.linspace(low, high, 12)
         first = min(line, key=cost)
     inward = np.where(first > bounds.mean(1), -0.7, 0.7)
     simplex = np.vstack([first, first + np.diag(inward)])

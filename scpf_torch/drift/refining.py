@@ -27,7 +27,7 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     cloud, filtered = Cloud.of(recording), result
     if settings.pool > 1:
         result = on_every_scan(result, recording, settings)
-    rigid = settings.object_motion == "static" and not (settings.rotation or settings.scaling)
+    rigid = settings.object_motion == "static" and not settings.turns
     fit = None
     if rigid and settings.refine and result.options.smooth:
         fit = _best_fit(result, recording, cloud, tuning)

@@ -9,6 +9,8 @@ from pydantic import Field
 from scpf_torch.regions import Box
 from scpf_torch.scene import SceneSettings
 
+UNTUNED_TURN = 1e-3
+
 
 class DriftSettings(SceneSettings):
     """`SceneSettings`, and those of a drifting sensor. `tune_drift` estimates the ones left out.
@@ -38,8 +40,8 @@ class DriftSettings(SceneSettings):
     jump_probability: float = Field(0.01, ge=0, lt=1)
     rotation: bool = False
     scaling: bool = False
-    rotation_noise: float = Field(1e-3, gt=0)
-    scale_noise: float = Field(1e-3, gt=0)
+    rotation_noise: float | None = Field(None, gt=0)
+    scale_noise: float | None = Field(None, gt=0)
     pool: int = Field(1, ge=1)
     window: list[float] | None = None
     refine: bool = True
@@ -73,6 +75,15 @@ class DriftSettings(SceneSettings):
     def acceleration(self) -> float:
         """The standard deviation of the drift's acceleration."""
         return self.drift_noise if self.drift_motion == "ncv" else self.drift_creep
+
+    @property
+    def turns(self) -> dict[str, float]:
+        """The noise of the "angle" and of the "log_scale", of those that are asked for."""
+        parts = (
+            ("angle", self.rotation, self.rotation_noise),
+            ("log_scale", self.scaling, self.scale_noise),
+        )
+        return {name: noise or UNTUNED_TURN for name, asked, noise in parts if asked}
 
     @property
     def jumpy(self) -> bool:

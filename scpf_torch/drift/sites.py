@@ -105,7 +105,7 @@ def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Flo
     Returns the centres (K, D), their weights (K,), and each point's cluster (N,).
     """
     cluster = KDTree(_peaks(points / spread, weights, GATE)).query(points / spread)[1]
-    totals = np.bincount(cluster, weights)
+    totals = np.bincount(cluster, weights).astype(float)
     centres = [np.bincount(cluster, weights * column) / totals for column in points.T]
     return np.stack(centres, 1), totals, cluster
 
@@ -114,7 +114,7 @@ def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
     points = points / spread
     centres, counts = condense(points, 1.5)
-    sites = _peaks(centres, 1.0 * counts, SPACING)
+    sites = _peaks(centres, counts.astype(float), SPACING)
     tree, candidates = KDTree(sites), np.empty((len(points), CANDIDATES), np.int32)
     for first in range(0, len(points), 500_000):
         part = slice(first, first + 500_000)

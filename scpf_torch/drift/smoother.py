@@ -11,22 +11,13 @@ from scpf_torch.drift.joint import Joint
 from scpf_torch.drift.jumps import Start, spread_of_sites
 from scpf_torch.drift.kalman import Flags
 from scpf_torch.drift.lock import BLINK
-from scpf_torch.drift.path import PathPrior, find_jumps, fit_prior, roughest_prior
+from scpf_torch.drift.path import Known, PathPrior, find_jumps, fit_prior, roughest_prior
 from scpf_torch.drift.sites import SiteMap, Tally, assign, gather, seed_sites, site_totals
+from scpf_torch.drift.weak import Placer, predict, weak_scans
 from scpf_torch.kernels.compiled.jit import Floats
 
 MOST_MAPS = 5
 MOST_TURNS = 6
-
-
-@dataclass(frozen=True)
-class Known:
-    """Standard deviations that are given, and so are not learned. None is "learn it"."""
-
-    noise: tuple[float | None, ...] = (None, None, None)
-    walk: float | None = None
-    acceleration: float | None = None
-    jumps: bool = True
 
 
 @dataclass(frozen=True)
@@ -70,7 +61,7 @@ class StaticFit:
 
 
 class _Turns:
-    """The state of the alternation. `noise` (D,) and `doubt` (T, D) are variances."""
+    """The state of the alternation. `noise` (D,), `doubt` and `rivals` (T, D) are variances."""
 
     sites: SiteMap
     tally: Tally
@@ -81,6 +72,7 @@ class _Turns:
         self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
         self.noise = np.maximum(spread**2 - cloud.stated, spread**2 / 4)
         self.doubt = np.zeros_like(self.path) + start.doubt
+        self.rivals = np.zeros_like(self.path)
         self.priors: list[PathPrior] = []
         self.block = len(cloud)
 
@@ -109,8 +101,8 @@ class _Turns:
         """Fit the prior and the path. Returns the change, in the path's standard deviations."""
         joints = [self.joint(axis) for axis in range(self.cloud.dims)]
         self.priors = [
-            fit_prior(joint.series, self.known.walk, self.known.acceleration, start)
-            for joint, start in zip(joints, self.priors or [None] * len(joints), strict=True)
+            fit_prior(joint.series, self.known, self.priors[axis] if self.priors else None)
+            for axis, joint in enumerate(joints)
         ]
         if self.known.jumps:
             self.jumps = find_jumps([joint.series for joint in joints], self.priors)
@@ -122,6 +114,28 @@ class _Turns:
         own_part = float(np.mean(joints[0].series.weights * self.doubt[:, 0]))
         self.block = int(min(4 / max(own_part, 1e-9) - 3, len(self.cloud)))
         return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.doubt + 1e-300))))
+
+    def map(self) -> tuple[Floats, Floats]:
+        """The positions (K, D) and counts (K,) of the objects: sites, joined where they touch."""
+        cloud = self.cloud
+        totals = site_totals(self.sites, cloud.corrected(self.path), cloud.variances + self.noise)
+        totals = totals[totals[:, 0, 0] > 1.5]
+        positions, counts = totals[..., 2] / totals[..., 1], totals[:, 0, 0]
+        return gather(positions, counts, self.spread)[:2] if len(counts) else (positions, counts)
+
+    def place_weak_scans(self) -> None:
+        weak = weak_scans(self.tally.matched)
+        steps = [
+            (prior.walk**2 + prior.acceleration**2 * self.cloud.tick**3) for prior in self.priors
+        ]
+        if not weak.any() or (np.array(steps) * self.cloud.tick < self.spread**2).all():
+            return
+        series = [self.joint(axis).series for axis in range(self.cloud.dims)]
+        (mean, variance), self.jumps = predict(series, self.priors, weak)
+        placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
+        self.rivals[:] = 0
+        for scan in np.flatnonzero(weak & (self.cloud.counts > 0)):
+            self.path[scan], self.rivals[scan] = placer.place(scan, mean[scan], variance[scan])
 
     def variances(self, axis: int) -> Floats:
         """(2, T) as from `Joint.variances`, with the doubt about the sites and about the prior."""
@@ -138,6 +152,8 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     state = _Turns(cloud, start, known, np.sqrt(spread**2 + start.doubt))
     for attempt in range(MOST_MAPS):
         seeded = state.spread
+        if attempt > 0:
+            state.place_weak_scans()
         state.new_map()
         for _ in range(MOST_TURNS):
             state.share_out(cloud.corrected(state.path))
@@ -148,25 +164,23 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
                 break
         if attempt > 0 and change < 0.3 and np.abs(np.log(state.spread / seeded)).max() < 0.15:
             break
-    path = state.path - state.path[0]
-    totals = site_totals(state.sites, cloud.corrected(path), cloud.variances + state.noise)
-    totals = totals[totals[:, 0, 0] > 1.5]
-    if not len(totals):
+    sites, site_counts = state.map()
+    if not len(sites):
         return None
-    sites, site_counts, _ = gather(totals[..., 2] / totals[..., 1], totals[:, 0, 0], state.spread)
     own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
+    unsure = start.variance_of(state.jumps) + state.rivals
     adrift = start.breaks.cumsum()[:, None] * cloud.extent**2 / 6
     return StaticFit(
-        path=path,
-        sd=np.sqrt(from_first + start.variance + adrift),
-        precision=np.sqrt(own + start.variance),
+        path=state.path - state.path[0],
+        sd=np.sqrt(from_first + unsure + adrift),
+        precision=np.sqrt(own + unsure),
         breaks=start.breaks,
         spread=state.spread,
         jumps=state.jumps,
         matched=state.tally.matched,
         noise=np.sqrt(state.noise),
         priors=state.priors,
-        sites=sites,
+        sites=sites + state.path[0],
         site_counts=site_counts,
         lifetime=state.sites.lifetime,
         log_likelihood=state.tally.log_likelihood,

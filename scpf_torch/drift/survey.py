@@ -9,6 +9,7 @@ import numpy as np
 from scpf_torch.drift.cloud import Cloud
 from scpf_torch.drift.jumps import unpool
 from scpf_torch.drift.lock import (
+    POOLS,
     Grip,
     follow,
     grip_at,
@@ -17,8 +18,8 @@ from scpf_torch.drift.lock import (
     persists,
 )
 from scpf_torch.drift.motion import fit_motion
-from scpf_torch.drift.path import PathPrior, Series, find_jumps, fit_prior, outlying_steps
-from scpf_torch.drift.smoother import Known, StaticFit, smooth_static
+from scpf_torch.drift.path import Known, PathPrior, Series, find_jumps, fit_prior, outlying_steps
+from scpf_torch.drift.smoother import StaticFit, smooth_static
 from scpf_torch.drift.tracks import Motion, Rates, Tracks, link, rates_of_tracks
 from scpf_torch.kernels.compiled.jit import Floats
 
@@ -106,7 +107,7 @@ def _priors(
             Series(cloud.times, values.copy(), weights.copy(), jumps)
             for values, weights in zip(tracks.path.T, tracks.weights.T, strict=True)
         ]
-        priors = [fit_prior(each, known.walk, known.acceleration) for each in series]
+        priors = [fit_prior(each, known) for each in series]
         jumps = find_jumps(series, priors) & known.jumps
     return priors, steps[jumps]
 
@@ -135,11 +136,24 @@ def _survey_static(
     if not fits:
         return None
     fit, chosen = max(fits, key=lambda pair: pair[0].log_likelihood)
-    if grip and len(cloud) <= LONG_STRETCH[0]:
+    if len(cloud) > LONG_STRETCH[0]:
+        chosen = max(chosen, _calm_pool(cloud, fit))
+    elif grip:
         chosen = 1
     steps = np.diff(fit.path, axis=0, prepend=0)[fit.jumps]
     motion = Motion("static", fit.noise)
     return Survey(motion, _rates_of_sites(cloud, fit), fit.priors, steps, pool or chosen, fit)
+
+
+def _calm_pool(cloud: Cloud, fit: StaticFit) -> int:
+    """The largest pool worth having within which the drift stays near the noise."""
+    pool = 1
+    while len(cloud) / pool > POOLS * np.sqrt(2):
+        moves = np.abs(fit.path[2 * pool :] - fit.path[: -2 * pool])
+        if (np.median(moves, axis=0) > 2 * fit.spread).any():
+            break
+        pool *= 2
+    return pool
 
 
 def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:

@@ -163,6 +163,8 @@ def link(cloud: Cloud, motion: Motion, rates: Rates, spread: Floats) -> Tracks:
                 weights[t] = weight.sum(0) * (match.evidence > LOCKED)
                 live.hit(pairs, found - path[t], spreads)
                 labels[rows[pairs.point]], fresh[pairs.point] = live.labels[pairs.track], False
+        elif not weights.any() and len(rows):
+            weights[t] = (1 / noise).sum(0)
         births = rates.birth + rates.objects * (1 - rates.detection) ** t
         live.renew(rows[fresh], points[fresh] - path[t], noise[fresh], births * rates.detection)
     return Tracks(labels, path, weights)
