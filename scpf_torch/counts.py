@@ -193,7 +193,7 @@ class Panjer(CountLaw):
         # Given j detected, the number missed has the factorial moments q^k G_{j+k} / G_j.
         # The clamp acts only where G_j is zero, and so is the chance of j.
         log_step = safe_log(miss)[..., None] + log_g.diff(dim=-1)
-        step = log_step.clamp(-700, 100).exp()
+        step = log_step.clamp(max=100).exp()
         missed = step[..., :-1]
         within = missed * (step[..., 1:] + 1 - missed)
         between = (steps(missed.shape[-1], mean) + missed - mean[..., None]) ** 2

@@ -152,6 +152,11 @@ class Position(LinearMeasurement):
         self.matrix = identity(self.offset.shape[-1], self.offset)
         self.noise = _independent_noise(noise, self.offset.shape[-1])
 
+    def __call__(self, states: Tensor) -> Tensor:
+        if states.shape[-1] < len(self.matrix):
+            return super().__call__(states)
+        return states[..., : len(self.matrix)] + self.offset.to(states)[..., None, :]
+
     def locate(self, detections: Tensor) -> Linearised:
         positions = detections - self.offset.to(detections)[..., None, :]
         return _exact_inverse(positions, self.matrix.to(detections))

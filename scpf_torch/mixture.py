@@ -123,6 +123,8 @@ class Reduction:
         prune: Components of this weight or less are dropped.
         merge: A component joins the heaviest one within this many of its own standard
             deviations, unless that one has a heavier neighbour itself. 0 turns merging off.
+            Of weights equal to seven digits, as those of one scan's births are, the one with
+            the lowest first coordinate counts as the heaviest, so that rounding does not decide.
         max_components: Only the heaviest are kept beyond this number.
     """
 

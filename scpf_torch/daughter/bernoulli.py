@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 
 from scpf_torch.daughter.gated import Encounter
-from scpf_torch.kernels.eager.reduce import Components, pack, where
-from scpf_torch.kernels.eager.update import Pairs, Slopes, detected_components, gate
-from scpf_torch.kernels.interface import Assignment, UpdateTerms
+from scpf_torch.kernels.eager.reduce import pack, where
+from scpf_torch.kernels.eager.update import detected_components, gate
+from scpf_torch.kernels.interface import Assignment, Components, Pairs, Slopes, UpdateTerms
 from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.tensors import ratio
 
@@ -40,7 +40,7 @@ def as_tracks(encounter: Encounter) -> Encounter:
     unseen = (1 - seen * (terms.mixture.labels >= 0)).clamp(min=_DOUBT)
     return encounter._replace(
         terms=terms._replace(found=terms.found / unseen, missed=terms.missed / unseen),
-        backend=encounter.backend._replace(update=update),
+        backend=encounter.backend._replace(update=update, correct=correct),
         miss=encounter.unseen_missed.double(),
     )
 

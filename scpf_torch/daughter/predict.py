@@ -38,7 +38,9 @@ def predict(
     if dt:
         lives = evaluate(survival, mixture.means, _SURVIVAL) ** dt
         step = motion.linearise(mixture.means, mixture.covariances, dt)
-        covariances, jacobian = step.covariance(mixture.covariances), step.jacobian
+        inputs = (*step, lives, mixture.weights, mixture.covariances, unseen, *vars(count).values())
+        kernels = choose_backend(backend, *inputs)
+        covariances, jacobian = kernels.propagate(step, mixture.covariances), step.jacobian
         moved = GaussianMixture.trusted(
             lives * mixture.weights, step.mean, covariances, mixture.labels
         )
@@ -47,8 +49,7 @@ def predict(
             average = ratio(moved.mass + left, mixture.mass + unseen).clamp(max=1)
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]
-        convolve = choose_backend(backend, average, *vars(count).values()).convolve
-        mixture, unseen, count = moved, left, count.thin(average.double(), convolve)
+        mixture, unseen, count = moved, left, count.thin(average.double(), kernels.convolve)
 
     if birth is None:
         return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)

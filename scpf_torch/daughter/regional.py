@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from scpf_torch.birth import Birth, UniformBirth
 from scpf_torch.daughter.exact import Evidence
 from scpf_torch.daughter.gated import Encounter
-from scpf_torch.kernels.eager.update import Pairs, detected_components
+from scpf_torch.kernels.eager.update import detected_components
+from scpf_torch.kernels.interface import Pairs
 from scpf_torch.logspace import safe_log
 from scpf_torch.regions import Box, Region, even_points, share_inside
 from scpf_torch.tensors import ratio

@@ -23,7 +23,7 @@ class Daughter(NamedTuple):
 
     mixture: GaussianMixture
     unseen: Tensor
-    count: CountLaw
+    count: CountLaw  # type: ignore[assignment]
 
     @classmethod
     def start(cls, known: GaussianMixture, law: type[CountLaw], particles: int) -> Daughter:

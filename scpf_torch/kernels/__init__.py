@@ -1,4 +1,4 @@
-"""The hot loops, behind the two functions of a `Backend`."""
+"""The hot loops, behind the four functions of a `Backend`."""
 
 from __future__ import annotations
 

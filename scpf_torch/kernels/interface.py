@@ -85,15 +85,70 @@ class Assignment(NamedTuple):
     detected: Tensor
 
 
+class Pairs(NamedTuple):
+    """L pairs of a component and a detection.
+
+    Attributes:
+        component: (L,) an index into the flattened (N, J).
+        detection: (L,).
+        weight: (L,) the pair's part of a_z, in float64.
+    """
+
+    component: Tensor
+    detection: Tensor
+    weight: Tensor
+
+
+class Slopes(NamedTuple):
+    """How means move with K shared standard normal variables.
+
+    Attributes:
+        mixture: (N, J, D, K).
+        expected: (N, J, Z, K).
+        newborn: (N, M, D, K).
+    """
+
+    mixture: Tensor
+    expected: Tensor
+    newborn: Tensor
+
+
+class Components(NamedTuple):
+    """L Gaussians, each of which belongs to one particle.
+
+    Attributes:
+        particle: (L,).
+        weights: (L,).
+        moments: (L, D, 1 + K) the mean, then its slopes in K shared standard normal variables.
+            K is 0 except under a Gaussian parent.
+        covariances: (L, D, D).
+        labels: (L,).
+    """
+
+    particle: Tensor
+    weights: Tensor
+    moments: Tensor
+    covariances: Tensor
+    labels: Tensor
+
+    def take(self, index: Tensor) -> Components:
+        """The components at these places in the list."""
+        return Components(*(x.index_select(0, index) for x in self))
+
+
 class Backend(NamedTuple):
     """The routines that exist both in torch and compiled.
 
     Attributes:
+        propagate: The covariances (N, J, D, D) after a step of the motion.
         update: Gates, weighs, corrects, prunes, merges and caps. The mixture is padded to (N, J').
+        correct: The same from given pairs, for components whose means have slopes.
         convolve: As `logspace.log_convolve`.
     """
 
+    propagate: Callable[[Linearised, Tensor], Tensor]
     update: Callable[[UpdateTerms, Reduction], tuple[GaussianMixture, Assignment]]
+    correct: Callable[[UpdateTerms, Pairs, Reduction, Slopes | None], tuple[Components, Assignment]]
     convolve: Convolve
 
 

@@ -105,7 +105,7 @@ def shift_posterior(
     The weights add up to the prior expectation of prod_z (background + sum of pair intensities).
     """
     scenes, start, axes, order = _inputs(terms, slopes, prior)
-    scene = Scene(*(x[0] for x in scenes[:5]), *scenes[5:])
+    scene = Scene._make([*(x[0] for x in scenes[:5]), *scenes[5:]])
     beam, number, pairs, chances = search(scene, *(x[0] for x in start), float(gate), axes)
     size = max(len(order), 1)
     codes, which = np.unique(pairs[:, 0] * size + order[pairs[:, 1]], return_inverse=True)

@@ -28,7 +28,7 @@ class Belief(NamedTuple):
         names: Those of the Q quantities.
         mean: (Q,).
         deviation: (Q,).
-        count: The mean and variance of the number of objects.
+        count_moments: The mean and variance of the number of objects.
         effective_size: That of the particles; NaN where there are none.
         log_evidence: The log density of all scans so far.
         mixture: (J,) the intensity under the likeliest parent.
@@ -37,7 +37,7 @@ class Belief(NamedTuple):
     names: list[str]
     mean: NDArray[np.float64]
     deviation: NDArray[np.float64]
-    count: tuple[float, float]
+    count_moments: tuple[float, float]
     effective_size: float
     log_evidence: float
     mixture: GaussianMixture
@@ -103,8 +103,8 @@ class ParticleEngine:
         smc, program = self.smc, self.program
         smc.step(scan)
         weights, daughter = smc.log_weights.exp(), program.daughter(smc.state)
-        names, values = program.quantities(program.parent(smc.state), len(weights))
-        shares, values = weights.cpu().numpy(), values.cpu().numpy()
+        names, reported = program.quantities(program.parent(smc.state), len(weights))
+        shares, values = weights.cpu().numpy(), reported.cpu().numpy()
         if self.smoother is not None:
             ancestors = None if smc.ancestors is None else smc.ancestors.cpu().numpy()
             self.smoother.add(values, shares, ancestors)

@@ -75,7 +75,8 @@ class Filter:
         with self._running(0):
             self._engine: Engine = kind(program, history and self.options.smooth)
         self._tracks, self._names, self._stepped = Tracks(), list[str](), False
-        self._scans, self._objects = (Columns(), Columns()) if history else (None, None)
+        self._scans = Columns() if history else None
+        self._objects = Columns() if history else None
 
     @contextmanager
     def _running(self, stream: int) -> Iterator[None]:
@@ -120,7 +121,7 @@ class Filter:
                 times=float(scan.time),
                 mean=belief.mean,
                 deviation=belief.deviation,
-                count=belief.count,
+                count=belief.count_moments,
                 effective_size=belief.effective_size,
                 log_evidence=belief.log_evidence,
                 components=len(belief.mixture.weights),
@@ -131,7 +132,7 @@ class Filter:
             scan.time,
             mean,
             sd,
-            *belief.count,
+            *belief.count_moments,
             belief.effective_size,
             belief.log_evidence,
             objects,

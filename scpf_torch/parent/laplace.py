@@ -24,8 +24,7 @@ from scpf_torch.daughter.gated import Encounter, conclude
 from scpf_torch.daughter.regional import count_in
 from scpf_torch.errors import InputError
 from scpf_torch.gaussian import diagonal, wrap
-from scpf_torch.kernels.eager.update import Pairs, Slopes
-from scpf_torch.kernels.interface import UpdateTerms
+from scpf_torch.kernels.interface import Pairs, Slopes, UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, Matches, background, shift_posterior
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.parent.columns import Arrays, nest, part
@@ -98,7 +97,8 @@ class LaplaceEngine:
         encounter = encounter._replace(terms=_shifted(encounter.terms, slopes, shift))
         pairs, log_product = _as_pairs(encounter.terms, matches)
         slopes = Slopes(*(x @ root for x in slopes))
-        parts, assignment = program.correct(encounter.terms, pairs, program.reduction, slopes)
+        update = encounter.backend.correct
+        parts, assignment = update(encounter.terms, pairs, program.reduction, slopes)
         log_likelihood = float(
             assignment.log_likelihood + posterior.log_weights.logsumexp(0) - log_product
         )

@@ -31,8 +31,6 @@ _SEGMENT = 64
 class BernoulliProgram(Program):
     """A program whose daughter is the Poisson multi-Bernoulli filter, "pmb"."""
 
-    correct = staticmethod(bernoulli.correct)
-
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
         """The model's sensor, with Poisson clutter of the same mean."""
         sensor = super().sensor(parent, scan)

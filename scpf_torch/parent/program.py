@@ -20,7 +20,6 @@ from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.sightings import Sightings
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
-from scpf_torch.kernels.eager.update import correct
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.motion import Motion
 from scpf_torch.parent.model import Model, Parent
@@ -64,10 +63,7 @@ class Program:
 
     Attributes:
         encounter: The last scan, as set against the prediction.
-        correct: The update that "laplace" gives its pairs to. Fitting has one of its own.
     """
-
-    correct = staticmethod(correct)
 
     def __init__(self, model: Model, **options: Any) -> None:
         _check_model(model)
@@ -80,6 +76,7 @@ class Program:
         )
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
         self.encounter: Encounter | None = None
+        self._in_defaults = False
         self._memo: tuple[Scan, Tensor, Forecast] | None = None
         with self.defaults(), torch.random.fork_rng(devices=[]):
             # Only a tensor that was sampled has a first dimension that follows the batch.
@@ -89,12 +86,16 @@ class Program:
     @contextmanager
     def defaults(self) -> Iterator[None]:
         """Make the tensors that a model creates land on the run's device, in its type."""
-        previous = torch.get_default_dtype()
+        if self._in_defaults:
+            yield
+            return
+        previous, self._in_defaults = torch.get_default_dtype(), True
         torch.set_default_dtype(self.dtype)
         try:
             with nullcontext() if torch.get_default_device() == self.device else self.device:
                 yield
         finally:
+            self._in_defaults = False
             torch.set_default_dtype(previous)
 
     def init(self, state: Any) -> None:
@@ -220,7 +221,7 @@ def _check_model(model: Model) -> None:
         raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
     kinds = {"motion": Motion, "birth": Birth | None, "objects": GaussianMixture | None}
     for name, kind in kinds.items():
-        if not isinstance(getattr(model, name), kind):  # type: ignore[arg-type]
+        if not isinstance(getattr(model, name), kind):
             raise InputError(f"the model's {name} cannot be {getattr(model, name)!r}")
     if not callable(model.survival):
         as_tensor(model.survival, "the survival probability", 0, 1)

@@ -27,7 +27,7 @@ class LagSmoother:
     def add(self, values: Floats, weights: Floats, ancestors: NDArray[np.int64] | None) -> None:
         """Take a scan's quantities (N, Q), its weights (N,), and its resampling if it had one."""
         particles = len(weights)
-        new = {"values": values[None], "origins": np.arange(particles)[None]}
+        new: Arrays = {"values": values[None], "origins": np.arange(particles)[None]}
         new["moments"] = _moments(new["values"], weights)
         if self._open:
             old = dict(self._open)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, inlined, kernel
+from scpf_torch.kernels.compiled.jit import Floats, inlined, inner, kernel, leaf
 from scpf_torch.logspace import LOG_ZERO
 
 
@@ -69,7 +69,7 @@ def assign(
     return -math.inf, 0.0
 
 
-@kernel
+@inner
 def _scaled_sweep(
     p: Floats, q: Floats, log_weights: Floats, from_object: Floats, detected: Floats
 ) -> float:
@@ -102,12 +102,12 @@ def _scaled_sweep(
     return math.log(total) + top
 
 
-@kernel
+@leaf
 def _log_add(first: float, second: float) -> float:
     return max(first, second) + math.log1p(math.exp(-abs(first - second)))
 
 
-@kernel
+@inner
 def _log_sweep(
     p: Floats, q: Floats, log_weights: Floats, from_object: Floats, detected: Floats
 ) -> float:

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scpf_torch.gaussian import Linearised
+from scpf_torch.kernels.compiled.assign import assign as assign_one
 from scpf_torch.kernels.compiled.convolve import convolve_rows
 from scpf_torch.kernels.compiled.grid import build_grid
 from scpf_torch.kernels.compiled.jit import array, axes_of, thread_count
-from scpf_torch.kernels.compiled.reduce import Mixture, pack
+from scpf_torch.kernels.compiled.propagate import propagate_all
+from scpf_torch.kernels.compiled.reduce import Mixture, pad
 from scpf_torch.kernels.compiled.update import Limits, Shares, Terms, update_all
-from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms, search_axes
+from scpf_torch.kernels.eager.update import correct
+from scpf_torch.kernels.interface import Assignment, Backend, CountTerms, UpdateTerms, search_axes
 from scpf_torch.mixture import GaussianMixture, Reduction
 
 # The (D, Z) that get a kernel of their own. Each costs a compilation; all others share one.
@@ -51,10 +56,7 @@ def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, A
     prior, newborn = _arrays(terms.mixture), _arrays(terms.newborn)
     cap = int(reduction.max_components)
     limits = Limits(float(reduction.gate), float(reduction.prune), float(reduction.merge), cap)
-    lengths = (particles, (particles, number), particles)
-    shares = Shares(
-        *map(np.empty, (*lengths, (particles, 0 if terms.counts.factorised else number + 1)))
-    )
+    shares = _shares(particles, number, terms.counts)
 
     thread_count(particles)
     numbers = np.empty(particles, np.int64)
@@ -65,10 +67,42 @@ def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, A
             state, measured, prior, newborn, arrays, rows, columns, limits, wide, numbers, shares
         )
         needed = int(numbers.max())
-    tight = _blank(particles, needed, size)
-    pack(state, wide, numbers, tight)
-    mixture = GaussianMixture.trusted(*map(torch.from_numpy, tight)).to(terms.found.dtype)
-    return mixture, Assignment(*map(torch.from_numpy, shares))
+    pad(state, wide, numbers, needed)
+    mixture = GaussianMixture.trusted(*(torch.from_numpy(x[:, :needed]) for x in wide))
+    return mixture.to(terms.found.dtype), Assignment(*map(torch.from_numpy, shares))
+
+
+def _shares(particles: int, detections: int, counts: CountTerms) -> Shares:
+    detected = np.empty((particles, 0 if counts.factorised else detections + 1))
+    return Shares(
+        np.empty(particles), np.empty((particles, detections)), np.empty(particles), detected
+    )
+
+
+def assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
+    """Share out M detections, given a_z (N, M) and c(z) (N|1, M)."""
+    shares = _shares(len(a), a.shape[1], counts)
+    inputs = list(map(array, (a, c, *counts), (2, 2, 1, 1, 2, 2)))
+    for n in range(len(a)):
+        own = (x[min(n, len(x) - 1)] for x in inputs)
+        totals = assign_one(*own, shares.from_object[n], shares.detected[n])
+        shares.log_likelihood[n], shares.miss_gain[n] = totals
+    return Assignment(*map(torch.from_numpy, shares))
+
+
+def propagate(step: Linearised, covariances: Tensor) -> Tensor:
+    """See `Backend.propagate`."""
+    particles, components, size, _ = covariances.shape
+    out = np.empty(covariances.shape)
+    # `update` leaves spare room after each particle's components. Reading around it saves a copy.
+    source = covariances.double()
+    source = source if source[0].is_contiguous() else source.contiguous()
+    stride = source.stride(0)
+    flat = source.as_strided([(particles - 1) * stride + out[0].size if components else 0], [1])
+    state = axes_of(size, any(size == unrolled for unrolled, _ in UNROLLED))
+    thread_count(particles)
+    propagate_all(state, array(flat, 1), stride, array(step.jacobian, 4), array(step.noise, 4), out)
+    return torch.from_numpy(out).to(covariances.dtype)
 
 
 def _arrays(mixture: GaussianMixture) -> Mixture:
@@ -90,4 +124,5 @@ def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
     return torch.from_numpy(out.reshape(*batch, size)).to(first.dtype)
 
 
-BACKEND = Backend(update, convolve)
+# A Gaussian parent has one particle, for which only the sweep is worth compiling.
+BACKEND = Backend(propagate, update, partial(correct, weigh=assign), convolve)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import prange
 
-from scpf_torch.kernels.compiled.jit import Floats, kernel, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, inner, shared, threaded
 from scpf_torch.logspace import LOG_ZERO
 
 
@@ -19,7 +19,7 @@ def convolve_rows(first: Floats, second: Floats, start: int, out: Floats) -> Non
         _convolve(first[shared(row, len(first))], second[shared(row, len(second))], start, out[n])
 
 
-@kernel
+@inner
 def _convolve(first: Floats, second: Floats, start: int, out: Floats) -> None:
     first_top = second_top = LOG_ZERO
     for value in first:

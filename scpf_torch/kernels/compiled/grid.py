@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel, leaf
 
 
 class Ruler(NamedTuple):
@@ -26,7 +26,7 @@ def cell(ruler: Ruler, value: float) -> int:
     return int(min(place, ruler.cells - 1)) if place > 0 else 0
 
 
-@kernel
+@leaf
 def _ruler(points: Floats, number: int, axis: int, cells: int) -> Ruler:
     low, high = math.inf, -math.inf
     for i in range(number if axis >= 0 else 0):

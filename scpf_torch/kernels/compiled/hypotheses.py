@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, leaf
 from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 
 # (node, node that it came from, share of the node's weight, component or -1, detection)
@@ -75,7 +75,7 @@ def new_beam(room: int, size: int) -> Beam:
     )
 
 
-@kernel
+@leaf
 def copy_hypothesis(source: Beam, h: int, target: Beam, g: int) -> None:
     """Copy hypothesis h of one beam to place g of another."""
     target.log_weights[g], target.nodes[g] = source.log_weights[h], source.nodes[h]
@@ -86,7 +86,7 @@ def copy_hypothesis(source: Beam, h: int, target: Beam, g: int) -> None:
             target.covariances[g, a, b] = source.covariances[h, a, b]
 
 
-@inlined
+@leaf
 def innovate(
     scene: Scene, j: int, z: int, beam: Beam, h: int, gate: float, work: Work
 ) -> tuple[float, float]:
@@ -122,7 +122,7 @@ def innovate(
     return (scene.weights[j] * density if distance <= gate * gate else 0.0), looseness
 
 
-@inlined
+@leaf
 def add_pair(work: Work, share: float, beam: Beam, g: int) -> None:
     """Mix the Kalman update that `innovate` prepared into hypothesis g; end with `settle`."""
     width, size = work.gain.shape
@@ -143,7 +143,7 @@ def add_pair(work: Work, share: float, beam: Beam, g: int) -> None:
             beam.covariances[g, a, b] += share * change
 
 
-@inlined
+@leaf
 def settle(work: Work, beam: Beam, g: int) -> None:
     """Finish matching the moments of the updates that `add_pair` mixed."""
     total = work.total
@@ -155,19 +155,19 @@ def settle(work: Work, beam: Beam, g: int) -> None:
         total[a] = 0.0
 
 
-@kernel
+@inner
 def merge_alike(beam: Beam, number: int, edges: list[Edge]) -> int:
     """Merge the hypotheses that have come to the same Gaussian; return how many are left."""
     if number == 1:
         return 1
     size = beam.means.shape[1]
     roots, scales, offset = beam.covariances[:number].copy(), np.empty(number), np.empty(size)
-    left = 0
+    left = np.int64(0)
     for h in range(number):
         scales[h] = factor(roots[h], size)
     kept = np.empty(number, np.int64)
     for h in range(number):
-        home = -1
+        home = np.int64(-1)
         for g in range(left):
             for a in range(size):
                 offset[a] = beam.means[h, a] - beam.means[g, a]
@@ -183,7 +183,7 @@ def merge_alike(beam: Beam, number: int, edges: list[Edge]) -> int:
     return left
 
 
-@kernel
+@inner
 def _absorb(beam: Beam, h: int, g: int, edges: list[Edge]) -> None:
     means, covariances, log_weights = beam.means, beam.covariances, beam.log_weights
     total = np.logaddexp(log_weights[h], log_weights[g])

@@ -31,9 +31,14 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(function, **options)
 
 
+# What Python may call:
 kernel = _compile
 threaded = partial(_compile, parallel=True)
-inlined = partial(_compile, inline="always")
+# What only compiled code calls. Leaving out Python's way in halves the time to compile.
+inner = partial(_compile, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# An inner function that makes and returns no array, and so need not count references.
+leaf = partial(inner, _nrt=False)
+inlined = partial(leaf, forceinline=True)
 
 
 def thread_count(jobs: int) -> int:

@@ -7,10 +7,9 @@ from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from scpf_torch.kernels.compiled.grid import build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf
 from scpf_torch.kernels.compiled.small import factor, whiten
 
 
@@ -23,13 +22,21 @@ class Mixture(NamedTuple):
     labels: Integers
 
 
-@kernel
+@inlined
+def _outranks(weights: Floats, means: Floats, j: int, other: int) -> bool:
+    first, second = np.float32(weights[j]), np.float32(weights[other])
+    if first != second:
+        return bool(first > second)
+    return means[j, 0] < means[other, 0] if means[j, 0] != means[other, 0] else j < other
+
+
+@inner
 def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> Integers:
     """The component that each of the first `number` joins, by the rule of `Reduction.merge`."""
     size = len(state)
     weights, means, covariances, _ = parts
     best, leader = np.empty(number, np.int64), np.empty(number, np.int64)
-    rows, columns, starts, order = build_grid(means, number, 0, 1 if size > 1 else -1)
+    rows, columns, starts, order = build_grid(means, number, np.int64(0), 1 if size > 1 else -1)
     root, offset = np.empty((size, size)), np.empty(size)
     across = columns.axis
     for i in range(number):
@@ -41,12 +48,11 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
             base = row * columns.cells
             for place in range(starts[base + left], starts[base + right + 1]):
                 j = order[place]
-                heavier = weights[j] > weights[choice] or (
-                    weights[j] == weights[choice] and j < choice
-                )
-                if not heavier or abs(means[j, 0] - means[i, 0]) > tall:
+                if j == i or abs(means[j, 0] - means[i, 0]) > tall:
                     continue
                 if abs(means[j, across] - means[i, across]) > wide:
+                    continue
+                if not _outranks(weights, means, j, choice):
                     continue
                 if not factored:
                     for a in range(size):
@@ -64,7 +70,7 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
     return leader
 
 
-@kernel
+@leaf
 def absorb(state: Sized, parts: Mixture, leader: Integers) -> None:
     """Fold each component into its leader, keeping mass, mean and covariance; zero its weight."""
     size = len(state)
@@ -84,7 +90,7 @@ def absorb(state: Sized, parts: Mixture, leader: Integers) -> None:
             means[head, a] += share * (means[i, a] - means[head, a])
 
 
-@kernel
+@leaf
 def keep_heaviest(weights: Floats, number: int, cap: int) -> int:
     """Zero all but the `cap` heaviest of the first `number` weights; return how many are left."""
     left, low, high = 0, 0.0, 0.0
@@ -107,13 +113,13 @@ def keep_heaviest(weights: Floats, number: int, cap: int) -> int:
     return cap
 
 
-@inlined
+@inner
 def row_of(batch: Mixture, n: int) -> Mixture:
     """One particle's mixture out of a batch."""
     return Mixture(batch.weights[n], batch.means[n], batch.covariances[n], batch.labels[n])
 
 
-@kernel
+@leaf
 def copy_live(state: Sized, source: Mixture, number: int, target: Mixture) -> int:
     """Copy those of the first `number` components that have weight; return how many."""
     size, used = len(state), 0
@@ -130,19 +136,19 @@ def copy_live(state: Sized, source: Mixture, number: int, target: Mixture) -> in
     return used
 
 
-@kernel
-def _pack_row(state: Sized, source: Mixture, number: int, target: Mixture) -> None:
-    weights, means, covariances, labels = target
-    for i in range(copy_live(state, source, number, target), len(weights)):
-        weights[i], labels[i] = 0.0, 0
+@leaf
+def _pad_row(state: Sized, batch: Mixture, n: int, start: int, stop: int) -> None:
+    weights, means, covariances, labels = batch
+    for i in range(start, stop):
+        weights[n, i], labels[n, i] = 0.0, 0
         for a in range(len(state)):
-            means[i, a] = 0.0
+            means[n, i, a] = 0.0
             for b in range(len(state)):
-                covariances[i, a, b] = 1.0 if a == b else 0.0
+                covariances[n, i, a, b] = 1.0 if a == b else 0.0
 
 
-@threaded
-def pack(state: Sized, source: Mixture, numbers: Integers, target: Mixture) -> None:
-    """Copy the first `numbers` (N,) components of each particle, and pad the rest."""
-    for n in prange(len(numbers)):
-        _pack_row(state, row_of(source, n), numbers[n], row_of(target, n))
+@kernel
+def pad(state: Sized, batch: Mixture, numbers: Integers, stop: int) -> None:
+    """Fill the places of each particle from `numbers` (N,) to `stop` with empty components."""
+    for n in range(len(numbers)):
+        _pad_row(state, batch, n, numbers[n], stop)

@@ -26,7 +26,7 @@ from scpf_torch.kernels.compiled.hypotheses import (
     new_beam,
     settle,
 )
-from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, leaf, shared, threaded
 from scpf_torch.kernels.compiled.small import wrapped
 
 BEAM = 64
@@ -67,7 +67,7 @@ def search(
         for a in range(size):
             beam.means[h, a], beam.covariances[h, a, a] = means[h, a], deviations[h, a] ** 2
 
-    first = 0
+    first = np.int64(0)  # a plain 0 is a type of its own, and would compile every callee twice
     while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
         last = min(max(4 * first, 4), len(scene.detections))
         starts, components = _candidates(scene, first, last, beam, number, gate, axes)
@@ -84,7 +84,7 @@ def search(
     return beam, number, pairs, chances
 
 
-@kernel
+@inner
 def _candidates(
     scene: Scene, first: int, last: int, beam: Beam, number: int, gate: float, axes: Integers
 ) -> tuple[Integers, Integers]:
@@ -140,7 +140,7 @@ def _candidates(
     return starts, near
 
 
-@kernel
+@leaf
 def _score(
     scene: Scene, z: int, near: Integers, beam: Beam, h: int, gate: float, work: Work, out: Floats
 ) -> bool:
@@ -166,7 +166,7 @@ def _score(
     return pins
 
 
-@kernel
+@inner
 def _advance(
     scene: Scene,
     z: int,
@@ -196,7 +196,7 @@ def _advance(
         best = max(best, log_weight)
         children.append((log_weight + PATIENCE * beam.uncommitted[h], likelihood, h, choice))
 
-    kept = 0
+    kept = np.int64(0)
     while kept < min(len(children), len(after.nodes)):
         top = kept
         for c in range(kept + 1, len(children)):
@@ -225,7 +225,7 @@ def _advance(
     return kept
 
 
-@kernel
+@inner
 def _pair_chances(beam: Beam, number: int, edges: list[Edge]) -> tuple[Integers, Floats]:
     """Let the final weights flow back through the graph, and collect what passes each pair."""
     flow, total = np.zeros(len(edges)), -math.inf
@@ -243,7 +243,7 @@ def _pair_chances(beam: Beam, number: int, edges: list[Edge]) -> tuple[Integers,
     return pairs[:used], chances[:used]
 
 
-@kernel
+@inner
 def _search_one(
     n: int,
     scenes: Scene,
@@ -267,7 +267,7 @@ def _search_one(
     beam, number, _, _ = search(scene, log_weights[n], means[n], deviations[n], gate, axes)
     keep = len(out.nodes) // len(log_weights)
     for place in range(n * keep, (n + 1) * keep):
-        top = 0
+        top = np.int64(0)
         for h in range(number):
             top = h if beam.log_weights[h] > beam.log_weights[top] else top
         copy_hypothesis(beam, top, out, place)

@@ -14,7 +14,7 @@ from numba import prange
 
 from scpf_torch.kernels.compiled.assign import assign
 from scpf_torch.kernels.compiled.grid import Ruler, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf, shared, threaded
 from scpf_torch.kernels.compiled.reduce import (
     Mixture,
     absorb,
@@ -100,7 +100,7 @@ def update_all(
         )
 
 
-@kernel
+@inner
 def _update(
     state: Sized,
     measured: Sized,
@@ -174,7 +174,7 @@ def _update(
     return left
 
 
-@kernel
+@inner
 def _project(
     state: Sized, measured: Sized, n: int, covariances: Floats, terms: Terms
 ) -> tuple[Floats, Floats]:
@@ -214,7 +214,7 @@ def _factor_spread(
     return factor(root, width)
 
 
-@kernel
+@inner
 def _pair_up(
     measured: Sized,
     n: int,
@@ -260,7 +260,7 @@ def _pair_up(
     return number
 
 
-@kernel
+@inner
 def _add_missed(
     state: Sized, n: int, prior: Mixture, terms: Terms, gain: float, prune: float, parts: Mixture
 ) -> int:
@@ -273,7 +273,7 @@ def _add_missed(
     return copy_live(state, reweighted, len(weights), parts)
 
 
-@kernel
+@inner
 def _add_detected(
     state: Sized,
     measured: Sized,
@@ -327,7 +327,7 @@ def _add_detected(
     return number
 
 
-@kernel
+@leaf
 def _add_newborn(
     state: Sized, n: int, newborn: Mixture, gain: Floats, prune: float, parts: Mixture, number: int
 ) -> int:

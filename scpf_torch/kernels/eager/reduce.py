@@ -2,37 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from scpf_torch.gaussian import diagonal, squared_distance
 from scpf_torch.kernels.eager.neighbours import within_reach
+from scpf_torch.kernels.interface import Components
 from scpf_torch.tensors import identity
-
-
-class Components(NamedTuple):
-    """L Gaussians, each of which belongs to one particle.
-
-    Attributes:
-        particle: (L,).
-        weights: (L,).
-        moments: (L, D, 1 + K) the mean, then its slopes in K shared standard normal variables.
-            K is 0 except under a Gaussian parent.
-        covariances: (L, D, D).
-        labels: (L,).
-    """
-
-    particle: Tensor
-    weights: Tensor
-    moments: Tensor
-    covariances: Tensor
-    labels: Tensor
-
-    def take(self, index: Tensor) -> Components:
-        """The components at these places in the list."""
-        return Components(*(x.index_select(0, index) for x in self))
 
 
 def where(mask: Tensor) -> Tensor:
@@ -64,7 +40,8 @@ def merge(parts: Components, distance: float) -> Components:
 def _leaders(parts: Components, distance: float) -> Tensor:
     """(L,) the component that each one joins, which is itself if it joins none."""
     means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
-    order = parts.weights.argsort(descending=True, stable=True)
+    order = means[:, 0].argsort(stable=True)
+    order = order[parts.weights.float()[order].argsort(descending=True, stable=True)]
     rank = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 
     light, heavy = within_reach(means[:, 0], reach[:, 0], means[:, 0], parts.particle)

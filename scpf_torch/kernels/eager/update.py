@@ -2,52 +2,33 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import LOG_TWO_PI, diagonal, invert, kalman, wrap
+from scpf_torch.gaussian import LOG_TWO_PI, Linearised, diagonal, invert, kalman, wrap
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.eager.reduce import Components, merge, pack, where
-from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms, search_axes
+from scpf_torch.kernels.eager.reduce import merge, pack, where
+from scpf_torch.kernels.interface import (
+    Assignment,
+    Backend,
+    Components,
+    CountTerms,
+    Pairs,
+    Slopes,
+    UpdateTerms,
+    search_axes,
+)
 from scpf_torch.logspace import log_convolve, safe_log
 from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.tensors import ratio
 
 
-class Pairs(NamedTuple):
-    """L pairs of a component and a detection.
-
-    Attributes:
-        component: (L,) an index into the flattened (N, J).
-        detection: (L,).
-        weight: (L,) the pair's part of a_z, in float64.
-    """
-
-    component: Tensor
-    detection: Tensor
-    weight: Tensor
-
-
-class Slopes(NamedTuple):
-    """How means move with K shared standard normal variables.
-
-    Attributes:
-        mixture: (N, J, D, K).
-        expected: (N, J, Z, K).
-        newborn: (N, M, D, K).
-    """
-
-    mixture: Tensor
-    expected: Tensor
-    newborn: Tensor
-
-
 def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
     """See `Backend.update`."""
-    parts, assignment = correct(terms, gate(terms, reduction.gate), reduction)
+    parts, assignment = correct(terms, gate(terms, reduction.gate), reduction, None)
     mixture = GaussianMixture.trusted(
         parts.weights, parts.moments[..., 0], parts.covariances, parts.labels
     )
@@ -104,8 +85,16 @@ def gate(terms: UpdateTerms, width: float) -> Pairs:
     return Pairs(component, detection, weight)
 
 
+def _assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
+    return assign(safe_log(a), safe_log(c.double()), counts)
+
+
 def correct(
-    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, slopes: Slopes | None = None
+    terms: UpdateTerms,
+    pairs: Pairs,
+    reduction: Reduction,
+    slopes: Slopes | None,
+    weigh: Callable[[Tensor, Tensor, CountTerms], Assignment] = _assign,
 ) -> tuple[Components, Assignment]:
     """Weigh the pairs, and build the reduced posterior mixture, padded to (N, J')."""
     particles, components = terms.found.shape
@@ -113,7 +102,7 @@ def correct(
     slot = pairs.component // max(components, 1) * size + pairs.detection
     newborn = terms.newborn.weights.double().expand(particles, size)
     a = newborn.flatten().index_add(0, slot, pairs.weight).view(particles, size)
-    assignment = assign(safe_log(a), safe_log(terms.clutter_density), terms.counts)
+    assignment = weigh(a, terms.clutter_density, terms.counts)
 
     gain = ratio(assignment.from_object, a)
     missed = terms.missed * assignment.miss_gain[:, None] + terms.kept
@@ -171,4 +160,4 @@ def detected_components(
     return prior._replace(moments=prior.moments + gain @ residual, covariances=covariances)
 
 
-BACKEND = Backend(update, log_convolve)
+BACKEND = Backend(Linearised.covariance, update, correct, log_convolve)
