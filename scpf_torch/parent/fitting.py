@@ -27,7 +27,6 @@ from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.replay import Choices, is_random, record, replay
 from scpf_torch.parent.scoring import Array, Point, Slope, Summit, climb, stride, survey
-from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.settings import Settings
 
@@ -151,17 +150,12 @@ class _Objective:
         def terms(place: Array, strict: bool = False) -> Array:
             try:
                 program = self.program(place)
-            except InputError:
-                if strict:
-                    raise
-                return refused
-            try:
                 if self.gaussian:
                     return _laplace_terms(program, scans)[None]
                 if not runs:
                     runs.extend([record(self.program(place, seed=x), scans) for x in self.seeds])
                 return np.stack([_replayed_terms(program, scans, choices) for choices in runs])
-            except ImpossibleScan:
+            except InputError:
                 if strict:
                     raise
                 return refused

@@ -195,7 +195,18 @@ class Summit(NamedTuple):
 
 
 def survey(measure: Callable[[Array], Point], slope: Slope) -> Summit:
-    """Measure the curvature H near the maximum, and take Newton's step if it helps.
+    """Newton's steps, until one starts so near the maximum that its curvature holds there too."""
+    summit = _newton(measure, slope)
+    for _ in range(2):
+        if len(slope.scores) > 1 or summit.point.value < slope.point.value + 0.2:
+            break
+        slope = differentiate(summit.point, slope)
+        summit = _newton(measure, slope)
+    return summit
+
+
+def _newton(measure: Callable[[Array], Point], slope: Slope) -> Summit:
+    """Measure the curvature H, and take Newton's step if it helps.
 
     With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1, which allows
     for a model that is not quite true, and for Monte Carlo error. It is never less than H^-1.

@@ -1,0 +1,127 @@
+"""The likelihood of a recording: its value, its gradient, and its use inside Pyro."""
+
+import math
+import re
+from pathlib import Path
+
+import pyro
+import pytest
+import torch
+
+import scpf_torch as scpf
+from experiments.calibration import Still, Walk, grid_moments
+from models.drift import Drift
+
+SETTINGS = scpf.DriftSettings(region=[0, 20, 0, 20], initial_objects=4, clutter_rate=2)
+NAMES = ["clutter_rate", "detection", "measurement_noise", "object_noise", "drift_noise"]
+NAMES += ["survival", "birth_rate", "birth_speed", "initial_objects"]
+
+
+def leaf(*values):
+    return torch.tensor(values, dtype=torch.float64, requires_grad=True)
+
+
+@pytest.mark.parametrize("filter", ["pmb", "phd", "so-phd", "cphd"])
+def test_the_gradient_in_every_setting_is_the_slope_of_the_value(filter):
+    scans = scpf.simulate(Drift(SETTINGS), 4).scans
+    options = {"filter": filter, "particles": 3, "resample_below": 1, "proposal": Drift(SETTINGS)}
+
+    def value(numbers, **more):
+        model = Drift(SETTINGS.replace(**dict(zip(NAMES, numbers, strict=True))))
+        return scpf.log_likelihood(model, scans, **options, **more)
+
+    place = leaf(*(getattr(SETTINGS, name) for name in NAMES))
+    whole, pieced = (torch.autograd.grad(value(place, segment=n), place)[0] for n in (4, 1))
+    assert whole.all()
+    assert pieced.tolist() == pytest.approx(whole.tolist(), rel=1e-9)
+    nudge = 1e-7 * torch.linspace(0.5, 1.5, len(NAMES), dtype=torch.float64)
+    up, down = (value((place + x).tolist()) for x in (nudge, -nudge))
+    assert float(up - down) / 2 == pytest.approx(float(whole @ nudge), rel=1e-5)
+
+
+def test_drawing_from_the_model_itself_leaves_its_caches_their_gradient():
+    scans, rate = scpf.simulate(Drift(SETTINGS), 2).scans, leaf(2.0)[0]
+    own, fixed = (
+        scpf.log_likelihood(Drift(SETTINGS.replace(clutter_rate=rate)), scans, proposal=proposal)
+        for proposal in (None, Drift(SETTINGS))
+    )
+    assert torch.autograd.grad(own, rate) == torch.autograd.grad(fixed, rate)
+
+
+@pytest.mark.parametrize("method", ["guided", "bootstrap"])
+def test_many_particles_give_the_kalman_filters_value_and_score(method):
+    scans, place = scpf.simulate(Walk(0.3, 0.3), 6).scans, leaf(0.6, 0.5)
+    exact = Walk(*place).exact(scans)
+    value = scpf.log_likelihood(Walk(*place), scans, particles=4000, method=method)
+    assert value.item() == pytest.approx(exact.item(), abs=0.1)
+    score = torch.autograd.grad(exact, place)[0].tolist()
+    assert min(map(abs, score)) > 2
+    assert torch.autograd.grad(value, place)[0].tolist() == pytest.approx(score, abs=0.4)
+
+
+def test_the_value_repeats_and_shows_pyro_no_site_but_its_parameters():
+    class Learned(Walk):
+        def sensor(self, parent, scan):
+            self.noise = pyro.param("learned", torch.tensor(0.3))
+            return super().sensor(parent, scan)
+
+    scans, state = scpf.simulate(Walk(0.3, 0.3), 3).scans, torch.get_rng_state()
+    with pyro.get_param_store().scope(), pyro.poutine.trace() as tracer:
+        values = [scpf.log_likelihood(Learned(0.3, 0), scans, seed=x).item() for x in (0, 0, 1)]
+    assert values[0] == values[1] != values[2]
+    assert list(tracer.trace.nodes) == ["learned"]
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_the_tensors_saved_at_once_do_not_grow_with_the_recording():
+    class Held:
+        now = most = 0
+
+        def __init__(self, tensor):
+            self.tensor, Held.now = tensor.detach(), Held.now + 1
+            Held.most = max(Held.most, Held.now)
+
+        def __del__(self):
+            Held.now -= 1
+
+    scans, peaks = scpf.simulate(Still(0.3, 1.0), 24).scans, []
+    for part in (scans[:6], scans):
+        with torch.autograd.graph.saved_tensors_hooks(Held, lambda held: held.tensor):
+            scpf.log_likelihood(Still(leaf(0.3)[0], 1.0), part, segment=3).backward()
+        peaks.append(Held.most)
+    assert 0 < peaks[1] < 1.5 * peaks[0]
+
+
+def test_a_second_derivative_across_segments_is_refused():
+    noise = leaf(0.3)
+    value = scpf.log_likelihood(Still(noise, 1), scpf.simulate(Still(0.3, 1), 2).scans, segment=1)
+    with pytest.raises(scpf.InputError, match="segment="):
+        torch.autograd.grad(value, noise, create_graph=True)
+
+
+@pytest.mark.parametrize("filter", ["pmb", "phd"])
+def test_a_scan_that_nothing_explains_has_no_likelihood(filter):
+    scans = [scpf.Scan(0, torch.tensor([[1e3]]))]
+    assert scpf.log_likelihood(Walk(0.3, 0.3), scans, filter=filter) == -math.inf
+
+
+def test_the_manuals_nuts_and_svi_agree_with_a_grid():
+    page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text(encoding="utf-8")
+    code = next(x for x in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "NUTS" in x)
+    smaller = {"scans=3": "scans=2", "samples=500": "samples=80", "steps=100": "steps=10"}
+    # So short a warm-up cannot tune the sampler.
+    untuned = "step_size=0.2, adapt_step_size=False, adapt_mass_matrix=False"
+    smaller["NUTS(model)"] = f"NUTS(model, {untuned})"
+    for old, new in (smaller | {"range(500)": "range(120)", "0.993": "0.98"}).items():
+        assert old in code
+        code = code.replace(old, new)
+    names = {}
+    with pyro.get_param_store().scope(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        exec(code, names)
+        fitted = [names["guide"]() for _ in range(300)]
+    axes = {"noise": torch.logspace(-0.9, 0, 11), "rate": torch.logspace(0.2, 1.5, 11)}
+    for name, (mean, deviation) in grid_moments(names["model"], axes).items():
+        for draws in (names["mcmc"].get_samples()[name], torch.stack([x[name] for x in fitted])):
+            assert draws.mean().item() == pytest.approx(mean, abs=0.5 * deviation)
+            assert draws.std().item() == pytest.approx(deviation, rel=0.35)
