@@ -112,23 +112,36 @@ def staged(folder: Path, replaces: Collection[str] = ()) -> Iterator[Path]:
     """
     stage = folder / _STAGE
     try:
-        stage.mkdir()
-        yield stage
-        names = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
-        for name in names:
-            (folder / name).parent.mkdir(exist_ok=True)
-        if (stage / SUMMARY).exists():
-            (folder / SUMMARY).unlink(missing_ok=True)
-        for stale in set(map(Path, replaces)) - set(names):
-            (folder / stale).unlink(missing_ok=True)
-        for name in sorted(names, key=lambda name: name == Path(SUMMARY)):
-            (stage / name).replace(folder / name)
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror or error}; make room or choose another"
-        ) from error
+        with writing_to(folder):
+            stage.mkdir()
+            yield stage
+            _move_in(stage, folder, replaces)
     except InputError as error:
         error.args = (str(error).replace(str(stage), str(folder)),)
         raise
     finally:
         shutil.rmtree(stage, ignore_errors=True)
+
+
+def _move_in(stage: Path, folder: Path, replaces: Collection[str]) -> None:
+    names = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
+    for name in names:
+        (folder / name).parent.mkdir(exist_ok=True)
+    if (stage / SUMMARY).exists():
+        (folder / SUMMARY).unlink(missing_ok=True)
+    for stale in set(map(Path, replaces)) - set(names):
+        (folder / stale).unlink(missing_ok=True)
+    for name in sorted(names, key=lambda name: name == Path(SUMMARY)):
+        (stage / name).replace(folder / name)
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Word a failure of the disk for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder}: {error.strerror or error}; "
+            "make room or choose another folder"
+        ) from error

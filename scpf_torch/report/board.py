@@ -9,7 +9,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from scpf_torch.errors import InputError
+from scpf_torch.io.folder import writing_to
 from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.infer import Observer
 from scpf_torch.parent.result import Result
@@ -69,19 +69,17 @@ class LiveLog(Observer):
         values |= {"count/mean": estimate.count_mean, "count/variance": estimate.count_variance}
         for name in ("effective_size", "log_evidence", "seconds"):
             values[f"filter/{name}"] = getattr(estimate, name)
-        try:
+        with writing_to(self._folder):
             self._events.scalars(int(self._times.searchsorted(estimate.time)), values)
-        except OSError as error:
-            raise InputError(
-                f"cannot write to {self._folder}: {error.strerror}; make room and use --resume"
-            ) from error
 
 
 @contextmanager
 def live_log(folder: Path, times: np.ndarray) -> Iterator[LiveLog]:
     """An observer for scans at these times (T,). Its file is removed when the block ends."""
     try:
-        with _events(folder, "live") as events:
+        with ExitStack() as stack:
+            with writing_to(folder):
+                events = stack.enter_context(_events(folder, "live"))
             yield LiveLog(events, times, folder)
     finally:
         with suppress(OSError):

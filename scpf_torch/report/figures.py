@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
 
 from scpf_torch.report import scene, series
-from scpf_torch.report.view import View
+from scpf_torch.report.view import View, has_pose
 
 WIDTH, DPI = 10.0, 110
 _STYLE: dict[Any, Any] = {
@@ -93,7 +93,7 @@ def _detections(view: View) -> Section | None:
 
 
 def _objects(view: View) -> Section | None:
-    rows, pose = len(view.result.objects), scene.has_pose(view)
+    rows, pose = len(view.result.objects), has_pose(view.result)
     if not (rows or pose):
         return None
     sampled = f": a sample of {scene.MOST_DOTS:,} rows" if rows > scene.MOST_DOTS else ""

@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import FigureBase
 
 from scpf_torch.io.sheet import Floats
-from scpf_torch.report.view import View, literal, sample
+from scpf_torch.report.view import View, cartesian, has_pose, literal, sample
 
 MOST_DOTS = 40_000
 _BINS = 300
@@ -45,7 +45,7 @@ def panes(view: View) -> list[Pane]:
     names = recording.axes
     if names == ("range", "bearing") and {*(recording.sensors or [""])} <= {*view.sites}:
         sites = np.array([view.sites[name][:2] for name in recording.sensors or ()], dtype=float)
-        clouds = [sites[recording.scan_of_point] + _cartesian(cloud) for cloud in clouds]
+        clouds = [sites[recording.scan_of_point] + cartesian(*cloud.T) for cloud in clouds]
         names = ("x", "y")
     if len(names) == 1:
         times = view.clock(recording.times)[recording.scan_of_point]
@@ -60,10 +60,6 @@ def panes(view: View) -> list[Pane]:
     return found
 
 
-def _cartesian(polar: Floats) -> Floats:
-    return polar[:, :1] * np.column_stack([np.cos(polar[:, 1]), np.sin(polar[:, 1])])
-
-
 def _window(clouds: list[Floats]) -> Floats:
     low = np.array([min(np.nanmin(cloud[:, axis]) for cloud in clouds) for axis in (0, 1)])
     high = np.array([max(np.nanmax(cloud[:, axis]) for cloud in clouds) for axis in (0, 1)])
@@ -76,11 +72,13 @@ def _close_up(whole: Pane) -> list[Pane]:
     before, after = (cloud[sample(len(cloud), 5 * MOST_DOTS)] for cloud in whole.clouds)
     field = np.ptp(whole.window, axis=0).max()
     half = max(1.2 * float(np.abs(before - after).max()), field / 2000)
-    if not half < field / 8:
-        return []
     cells = ((after - whole.window[0]) // half).astype(np.int64) @ [1 << 20, 1]
     names, counts = np.unique(cells, return_counts=True)
     centre = np.median(after[cells == names[counts.argmax()]], axis=0)
+    apart = np.sort(np.abs(after - centre).max(axis=1))
+    half = max(half, 1.2 * apart[min(200, len(apart) // 30)])  # enough dots to show a shape
+    if not half < field / 8:
+        return []
     return [whole._replace(window=np.array([centre - half, centre + half]), remark=", close up")]
 
 
@@ -155,11 +153,6 @@ def _dot_size(count: int) -> float:
     return float(np.clip(150 / np.sqrt(count + 1), 1.2, 12))
 
 
-def has_pose(view: View) -> bool:
-    """Whether the parent is a place among the objects, and not an offset."""
-    return {"x", "y", "heading"} <= set(view.result.quantities)
-
-
 def draw_objects(figure: FigureBase, view: View) -> None:
     """Where objects were estimated to be, with the path of a parent that is a pose."""
     objects, parent, panel = view.result.objects, view.result.parent, figure.subplots()
@@ -169,6 +162,11 @@ def draw_objects(figure: FigureBase, view: View) -> None:
     times, span = view.clock(some[clock]), view.clock(parent.iloc[[0, -1], 0])
     x, y = (some[states[0]], some[states[1]]) if planar else (times, some[states[0]])
     size = _dot_size(len(some))
+    if view.sightings is not None:
+        seen = view.sightings[sample(len(view.sightings), MOST_DOTS)]
+        panel.scatter(
+            seen[:, 0], seen[:, 1], size, "0.75", lw=0, label="detections, placed by the pose"
+        )
     key = panel.scatter(x, y, size, times, norm=Normalize(*span), lw=0)
     if not planar:
         panel.set(xlabel=view.time_label, ylabel=view.label(states[0]))
@@ -183,14 +181,14 @@ def draw_objects(figure: FigureBase, view: View) -> None:
             "linewidths": 0.8,
         }
         panel.scatter(final[states[0]], final[states[1]], label="at the end", **ring)
-    if has_pose(view):
+    if has_pose(view.result):
         path = parent.iloc[:: 1 + len(parent) // MOST_DOTS]
         panel.plot(path["x"], path["y"], color="0.25", linewidth=0.7, label="the sensor's path")
     panel.set(xlabel=view.label(states[0]), ylabel=view.label(states[1]))
     if states[:2] == ["x", "y"]:
         _keep_scale(panel)
     if panel.get_legend_handles_labels()[0]:
-        panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+        panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
 
 
 def density_tables(view: View) -> dict[str, pd.DataFrame]:

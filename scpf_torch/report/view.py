@@ -26,6 +26,7 @@ class View:
         corrected: (R, Z) these without the parent's effect.
         units: The unit of each named axis.
         sites: Where each named sensor stands, from a setting `sensors`.
+        sightings: Where the parent is a pose, the detections' (R, 2) places on the map.
         first_date: How the input wrote its first time, where times are dates.
     """
 
@@ -34,6 +35,7 @@ class View:
     corrected: Floats | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     sites: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    sightings: Floats | None = None
     first_date: str = ""
 
     @classmethod
@@ -62,6 +64,7 @@ class View:
             None if corrected is None else np.asarray(corrected),
             units,
             sites if isinstance(sites, Mapping) else {},
+            _on_the_map(result, scans, model) if model is not None else None,
             first_date,
         )
 
@@ -98,6 +101,27 @@ class View:
     def clock(self, times: ArrayLike) -> Floats:
         """Times as they are drawn."""
         return np.asarray(times, dtype=np.float64) - self.origin
+
+
+def has_pose(result: Result) -> bool:
+    """Whether the parent is a place among the objects, and not an offset."""
+    return {"x", "y", "heading"} <= set(result.quantities)
+
+
+def cartesian(ranges: Floats, bearings: Floats) -> Floats:
+    """(R, 2) the points at these (R,) ranges and bearings from the origin."""
+    return ranges[:, None] * np.column_stack([np.cos(bearings), np.sin(bearings)])
+
+
+def _on_the_map(result: Result, recording: Recording, model: Model) -> Floats | None:
+    if not has_pose(result) or recording.axes != ("range", "bearing"):
+        return None
+    # What the filter saw: a model may bring ranges and bearings to its own conventions.
+    seen = Recording.from_scans(model.prepare(recording, result.options), recording.axes)
+    times, poses = seen.times[seen.scan_of_point], result.parent
+    rows = poses.iloc[:, 0].searchsorted(times).clip(max=len(poses) - 1)
+    pose = poses[["x", "y", "heading"]].to_numpy()[rows]
+    return pose[:, :2] + cartesian(seen.points[:, 0], seen.points[:, 1] + pose[:, 2])
 
 
 def literal(text: str, most: int = 48) -> str:

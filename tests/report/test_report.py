@@ -88,6 +88,17 @@ def test_range_and_bearing_are_drawn_from_each_sensors_place():
     np.testing.assert_allclose(scene.panes(view)[0].clouds[0], [[12, 0], [0, 23]], atol=1e-12)
 
 
+def test_pose_places_its_detections_on_the_map():
+    result, recording = (
+        result_of(["x", "y", "heading"], 2),
+        recording_of(("range", "bearing"), 2, 1),
+    )
+    result.parent.loc[1, ["x", "y", "heading"]] = [5, 6, np.pi / 2]
+    recording.points[:] = [[2, 0], [3, np.pi / 2]]
+    sightings = View.of(result, recording, scpf.Model()).sightings
+    np.testing.assert_allclose(sightings, [[2, 0], [2, 6]], atol=1e-12)
+
+
 def test_long_run_is_thinned_without_losing_a_peak_or_a_detection():
     result, recording = result_of("x", 50_000), recording_of(("x", "y"), 50_000)
     result.parent.loc[31_337, "x"] = -7.0
