@@ -112,7 +112,9 @@ def _identity(problem: Problem, table: Table) -> dict[str, Any]:
     file, wanted = model_file(problem.request.model)
     model = problem.request.model if file is None else checkpoints.digest(file) | {"class": wanted}
     values = checkpoints.identify(all_settings(problem.settings, problem.options), problem.settings)
-    return {"input": {"sha256": table.fingerprint}, "model": model} | values
+    # A model may estimate a setting that is left out, so that is not the same as its default.
+    named = {"settings given": sorted(problem.settings.model_fields_set)}
+    return {"input": {"sha256": table.fingerprint}, "model": model} | values | named
 
 
 def _is_finished(folder: Path, given: dict[str, Any], policy: Policy) -> bool:

@@ -57,6 +57,7 @@ def test_resuming_with_anything_changed_is_refused(scpf, interrupted, contents, 
         scpf(f"{RUN} --out out --resume")
     before, again = contents("out"), f"{RUN} --out out --resume"
     assert scpf(f"{again} --set noise=0.06").refused("noise = 0.05, not 0.06")
+    assert scpf(f"{again} --set noise=0.05").refused('settings given = [], not ["noise"]')
     assert scpf(f"{again} --seed 1").refused("seed = 0, not 1")
     for name, addition, word in (("in.csv", "1,1,9,a\n", "input"), ("mine.py", "#\n", "model")):
         text = Path(name).read_text()
