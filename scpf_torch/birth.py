@@ -57,6 +57,10 @@ class Birth(ABC):
         self.count = require_count(count, "the birth's count")
         self.initial = count if initial is None else require_count(initial, "the initial count")
 
+    def count_since(self, dt: float | None) -> CountLaw:
+        """The law of the number born since the scan `dt` ago. `dt` is None at the first scan."""
+        return self.initial if dt is None else self.count if dt == 1 else self.count.over(dt)
+
     @abstractmethod
     def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
         """(number, size) the states of random newborn objects."""
@@ -187,6 +191,8 @@ class DetectionBirth(DiffuseBirth):
         axes: P, the number of coordinates of a position.
         speed: A number, or (..., D - P).
         initial: The law of the number detected in the first scan. By default, `count`.
+        per_scan: Whether `count` is that of one scan instead, however long ago the last was.
+            Landmarks, for one, do not pile up while nothing is reported.
     """
 
     def __init__(
@@ -196,9 +202,13 @@ class DetectionBirth(DiffuseBirth):
         axes: int = 2,
         speed: TensorLike = 1.0,
         initial: CountLaw | None = None,
+        per_scan: bool = False,
     ) -> None:
         super().__init__(count, speed, initial)
-        self.density, self.axes = density, axes
+        self.density, self.axes, self.per_scan = density, axes, per_scan
+
+    def count_since(self, dt: float | None) -> CountLaw:
+        return self.count if self.per_scan and dt is not None else super().count_since(dt)
 
     def _chances(
         self, sensor: Sensor, scan: Scan, located: Linearised, means: Tensor

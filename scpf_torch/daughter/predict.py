@@ -53,7 +53,7 @@ def predict(
 
     if birth is None:
         return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)
-    births = birth.initial if dt is None else birth.count if dt == 1 else birth.count.over(dt)
+    births = birth.count_since(dt)
     born = births.mean.to(unseen)
     if isinstance(birth, GaussianBirth):
         source = birth.mixture.to(mixture.means)

@@ -121,7 +121,7 @@ class _World:
             self.states = step.mean + _noise(step.noise, self.states)
         if model.birth is None:
             return 0
-        number = int((model.birth.initial if dt is None else model.birth.count.over(dt)).sample())
+        number = int(model.birth.count_since(dt).sample())
         self._add(model.birth.sample(number, self.size, sensor))
         return number if isinstance(model.birth, DetectionBirth) else 0
 
