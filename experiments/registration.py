@@ -19,7 +19,6 @@ from matplotlib.figure import Figure
 from scpf_torch.models.registration import Registration
 
 import scpf_torch as scpf
-from scpf_torch.evaluation.metrics import gospa
 
 TRACKS = "traffic/SolentAIS_20160112_130211.csv"
 ORIGIN, METRES_A_DEGREE = (-1.11, 50.77), 111_195.0  # longitude and latitude
@@ -77,7 +76,9 @@ def register(recording: scpf.Recording, **known: Any) -> scpf.Result:
 def mean_gospa(result: scpf.Result, truth: dict[float, np.ndarray]) -> float:
     """Over all scans, the first included."""
     found = result.objects
-    scores = [gospa(found[found["time"] == t][["x", "y"]], x, CUTOFF) for t, x in truth.items()]
+    scores = [
+        scpf.gospa(found[found["time"] == t][["x", "y"]], x, CUTOFF) for t, x in truth.items()
+    ]
     return float(np.mean([score.distance for score in scores]))
 
 

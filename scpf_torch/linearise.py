@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import Linearised, wrap
+from scpf_torch.gaussian import Linearised, diagonal, wrap
 from scpf_torch.tensors import identity
 
 StateFunction: TypeAlias = Callable[[Tensor], Tensor]
@@ -46,7 +46,9 @@ def unscented(
     """
     components, size = means.shape[-2:]
     spread = max(size, 3)  # matches the fourth moment where that needs no negative weight
-    root = torch.linalg.cholesky(covariances)
+    # A number that is known exactly, such as a birth speed of 0, still needs arms to fit a line on.
+    exact = torch.diag_embed(diagonal(covariances) == 0)
+    root = torch.linalg.cholesky(covariances.masked_fill(exact, torch.finfo(means.dtype).eps))
     arms = math.sqrt(spread) * root.mT
     offsets = torch.cat([torch.zeros_like(arms[..., :1, :]), arms, -arms], -2)
     weights = means.new_tensor([1 - size / spread] + [0.5 / spread] * (2 * size))[:, None]

@@ -113,7 +113,13 @@ class NonlinearMotion(Motion):
 
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
         def step(states: Tensor) -> Tensor:
-            return self.function(states, dt)
+            moved = self.function(states, dt)
+            if moved.shape[-2:] != states.shape[-2:]:
+                raise InputError(
+                    f"the motion function turned states {tuple(states.shape)} into "
+                    f"{tuple(moved.shape)}, not into (..., J, {self.size})"
+                )
+            return moved
 
         noise = independent(dt * per_axis(self.noise.to(means), self.size, "the motion's noise"))
         if self.approximation == "unscented":
