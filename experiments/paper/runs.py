@@ -23,8 +23,6 @@ class Variant:
 
     Attributes:
         paths: "paper" for the plotted sensor path, "prior" for a new one in each run.
-        as_paper: Whether to resample by roulette and take the settings just as they are.
-            Otherwise the model is built and run as `scpf run drift` does it.
     """
 
     experiment: str
@@ -33,18 +31,16 @@ class Variant:
     filter: str = "phd"
     likelihood: str = "L1"
     smooth: bool = False
-    as_paper: bool = False
+    resampling: str = "systematic"
 
     @property
     def name(self) -> str:
         return f"{self.experiment}/{self.paths}-{self.method}-{self.filter}-{self.likelihood}"
 
     def options(self) -> dict[str, Any]:
-        options = {name: getattr(self, name) for name in ("method", "filter", "smooth")}
-        options["likelihood"] = LIKELIHOODS[self.likelihood]
-        if self.as_paper:
-            options |= {"resampling": "roulette", "resample_below": 0.5}
-        return options
+        names = ("method", "filter", "smooth", "resampling")
+        options = {name: getattr(self, name) for name in names}
+        return options | {"likelihood": LIKELIHOODS[self.likelihood], "resample_below": 0.5}
 
 
 def run_once(
@@ -81,13 +77,12 @@ def run_once(
 def _infer(
     variant: Variant, values: dict[str, Any], recording: scpf.Recording, particles: int, seed: int
 ) -> scpf.Result:
-    settings = DriftSettings(**values)
-    model = Drift(settings) if variant.as_paper else Drift.build(settings, recording)
+    model = Drift.build(DriftSettings(**values), recording)
     return scpf.infer(model, recording, particles=particles, seed=seed, **variant.options())
 
 
 @cache
 def _compile(variant: Variant) -> None:
     """Run a few scans, so that no timed run pays for compiling or loading the kernels."""
-    scene = make_scene(variant.experiment, 0, scans=5)
+    scene = make_scene(variant.experiment, 0, scans=3)
     _infer(variant, scene.settings, scene.recording, particles=10, seed=0)

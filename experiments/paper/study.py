@@ -49,7 +49,7 @@ class Study:
         experiments, methods = self.experiments or EXPERIMENTS, self.methods or METHODS
         if self.name == "claims":
             return [
-                Variant(experiment, paths[0], "bootstrap", name, likelihood, as_paper=True)
+                Variant(experiment, paths[0], "bootstrap", name, likelihood, resampling="roulette")
                 for experiment, name, likelihood in product(experiments, FILTERS, LIKELIHOODS)
             ]
         if self.name == "accuracy":

@@ -47,7 +47,9 @@ def cluster(tmp_path):
 def work(seed, fail=False, kill_once=None):
     if fail:
         raise ZeroDivisionError("on purpose")
-    result = run_once(seed, Variant("2.2", "prior", "bootstrap", "cphd", as_paper=True), 0, 20, 8)
+    result = run_once(
+        seed, Variant("2.2", "prior", "bootstrap", "cphd", resampling="roulette"), 0, 20, 8
+    )
     del result["seconds"]
     if kill_once and not os.path.exists(kill_once):
         Path(kill_once).touch()
