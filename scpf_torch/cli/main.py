@@ -175,6 +175,5 @@ def main(arguments: list[str] | None = None) -> None:
     except (InputError, OSError, MemoryError) as error:
         if os.environ.get("SCPF_TRACEBACK"):
             raise
-        lack = "out of memory; use fewer particles, or a smaller max_components"
-        complain(f"error: {lack if isinstance(error, MemoryError) else error}")
+        complain(f"error: {'out of memory' if isinstance(error, MemoryError) else error}")
         sys.exit(2)

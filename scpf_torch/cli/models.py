@@ -12,6 +12,9 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+import torch
+
 from scpf_torch.errors import InputError
 from scpf_torch.parent.model import Model
 
@@ -85,7 +88,7 @@ def _execute(path: Path) -> ModuleType:
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Turn an error of a user's own model into one message, with its line where there is one."""
+    """Turn what a user can mend into one message, with the line of their model where it has one."""
     path, _ = model_file(name)
     try:
         yield
@@ -93,14 +96,29 @@ def blaming(name: str) -> Iterator[None]:
         frames = [(f.filename, f.lineno) for f in traceback.extract_tb(error.__traceback__)]
         if isinstance(error, SyntaxError):
             frames.append((error.filename or "", error.lineno))
-        lines = [line for file, line in frames if file == str(path)]
-        explained = isinstance(error, InputError)
-        if path is None or (not lines and isinstance(error, InputError | OSError | MemoryError)):
+        if lines := [line for file, line in frames if path and file == str(path)]:
+            raise InputError(f"{path}, line {lines[-1]}: {_reason(error)}") from error
+        if advice := _known_cause(error):
+            raise InputError(advice) from error
+        if path is None or isinstance(error, InputError | OSError):
             raise
-        where = f"{path}, line {lines[-1]}" if lines else f"while running {path}"
-        if explained and str(error).startswith(str(path)):
-            raise
-        reason = str(getattr(error, "msg", None) or error).strip().partition("\n")[0]
-        if not explained:
-            reason = f"{type(error).__name__}: {reason} (SCPF_TRACEBACK=1 shows the traceback)"
-        raise InputError(f"{where}: {reason}") from error
+        raise InputError(f"while running {path}: {_reason(error)}") from error
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    first_line = str(getattr(error, "msg", None) or error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line} (SCPF_TRACEBACK=1 shows the traceback)"
+
+
+def _known_cause(error: Exception) -> str:
+    # On the CPU, torch reports a failed allocation as a plain RuntimeError.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error):
+        return "out of memory; use fewer particles, a smaller max_components or a larger prune"
+    if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError):
+        return (
+            "a covariance became singular or not finite; "
+            "check that each noise is above 0, and in the units of the input"
+        )
+    return ""

@@ -9,6 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+
+from scpf_torch import InputError
+from scpf_torch.cli.models import blaming
 
 pytestmark = pytest.mark.usefixtures("drift", "no_pictures")
 
@@ -140,6 +144,23 @@ def test_error_in_a_users_model_names_its_line(scpf, old, new, word):
     Path("mine.py").write_text(source.replace(old, new))
     line = source[: source.index(old)].count("\n") + 1
     assert scpf("run mine.py in.csv --out out").refused(f"mine.py, line {line}: ", word)
+
+
+@pytest.mark.parametrize(
+    ("fail", "word"),
+    [
+        (lambda: torch.empty(1 << 60, dtype=torch.uint8), "out of memory"),
+        (lambda: torch.linalg.cholesky(torch.zeros(2, 2)), "singular"),
+    ],
+)
+def test_failed_allocation_or_factorisation_is_put_in_words(fail, word):
+    with pytest.raises(InputError, match=word), blaming("drift"):
+        fail()
+
+
+def test_fault_of_a_built_in_model_is_not_blamed_on_the_user():
+    with pytest.raises(KeyError), blaming("drift"):
+        raise KeyError
 
 
 def test_file_with_two_models_needs_the_class(scpf):
