@@ -33,8 +33,9 @@ class Registration(scpf.Model):
         self.noise = np.array([given.range_noise, given.bearing_noise])
         self.widest = np.array([given.range_bias_sd, given.bearing_bias_sd])
         self.priors = dict.fromkeys(given.sensors, (np.zeros(2), self.widest))
-        disc = [0, given.max_range, -math.pi, math.pi]
-        self.clutter = scpf.Clutter(given.clutter_count(), region=disc)
+        # Without any clutter, nothing could explain a range that a bias has put out of view.
+        false = given.clutter_count() if given.clutter_rate else scpf.Poisson(1e-3)
+        self.clutter = scpf.Clutter(false, region=[0, given.max_range, -math.pi, math.pi])
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
