@@ -1,0 +1,1 @@
+"""Drift correction on real recordings, beside the tools that microscopists use."""

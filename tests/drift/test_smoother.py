@@ -1,0 +1,73 @@
+"""The drift of blinking emitters, from the detections alone."""
+
+import numpy as np
+import pytest
+
+import scpf_torch as scpf
+from experiments.microscopy.simulated import Sample
+from scpf_torch.drift.cloud import Cloud
+from scpf_torch.drift.path import Known
+from scpf_torch.drift.survey import survey
+
+SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
+
+
+def misses(table, drift):
+    recording = scpf.read_scans(table, optional_axes=("z",))
+    found = survey(Cloud.of(recording), Known())
+    miss = found.fit.path - drift[recording.times.astype(int)]
+    return found, miss - miss.mean(0)
+
+
+def rms(vectors):
+    return np.sqrt((vectors**2).sum(1).mean())
+
+
+@pytest.mark.parametrize(
+    "sample, limit",
+    [
+        (SPARSE, 2.2),
+        (Sample(frames=3000, rate=6, emitters=150, blink=8, wobble=5), 2.8),
+        (Sample(frames=1500, rate=20, blink=3, emitters=10**5, filaments=8, side=5000), 3.5),
+    ],
+    ids=["sparse", "long blinks", "filaments"],
+)
+def test_error_is_a_small_part_of_the_noise_and_as_large_as_stated(sample, limit):
+    found, miss = misses(*sample.draw(0))
+    assert rms(miss) < limit
+    assert rms(miss) / rms(found.fit.precision) == pytest.approx(1, abs=0.4)
+    assert not found.fit.jumps.any()
+
+
+def test_jumps_stay_sharp_and_the_error_bar_swells_in_a_gap():
+    table, drift = SPARSE.draw(1)
+    knocks = np.zeros_like(drift)
+    knocks[1203:] += [500, -300]
+    knocks[3777:] += [0, 40]
+    table[["x", "y"]] += knocks[table["frame"]]
+    found, miss = misses(table[~table["frame"].between(2000, 2600)], drift + knocks)
+    assert np.flatnonzero(found.fit.jumps) == pytest.approx([1203, 3777], abs=3)
+    assert np.median(np.abs(miss)) < 1.5
+    assert (found.fit.precision[2300] > 2 * found.fit.precision[1700]).all()
+
+
+def test_noise_along_z_is_learned_apart_from_that_along_x_and_y():
+    (table, drift), rng = SPARSE.draw(2), np.random.default_rng(0)
+    sink = np.linspace(0, 200, len(drift))
+    height = 300 * np.sin((table["x"] - drift[table["frame"], 0]) / 5000)
+    table = table.assign(z=rng.normal(height + sink[table["frame"]], 35)).drop(
+        columns="uncertainty"
+    )
+    found, miss = misses(table, np.c_[drift, sink])
+    assert found.motion.noise == pytest.approx([11, 11, 35], rel=0.2)
+    assert miss[:, 2].std() < 3
+
+
+def test_a_lone_bead_is_smoothed_and_not_copied():
+    rng = np.random.default_rng(0)
+    drift = rng.normal(0, 0.3, (600, 2)).cumsum(0)
+    recording = scpf.Recording(np.arange(600.0), np.arange(601), rng.normal(drift, 1))
+    fit = survey(Cloud.of(recording), Known()).fit
+    assert fit.noise == pytest.approx([1, 1], rel=0.2)
+    # The Kalman smoother's own variance is 0.3 / sqrt(4 + 0.09) along each axis.
+    assert (fit.path - drift).std(0) == pytest.approx([0.385, 0.385], rel=0.2)

@@ -1,0 +1,139 @@
+"""The drift model from detections to result, with no settings given."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scpf_torch as scpf
+from experiments.microscopy.cases import write_case
+from experiments.microscopy.command import errors, rms
+from experiments.microscopy.simulated import Sample
+from scpf_torch.models.drift import Drift
+
+XY = ["x", "y"]
+
+
+def beads(scans=40, seed=0):
+    """20 fixed beads and 5 false detections a scan, on a shaking stage."""
+    rng = np.random.default_rng(seed)
+    drift = rng.normal(0, 0.5, (scans, 2)).cumsum(0)
+    drift -= drift[0]
+    seen = rng.normal(rng.uniform(0, 100, (20, 2)), 0.1, (scans, 20, 2))
+    return np.hstack([seen, rng.uniform(0, 100, (scans, 5, 2))]), drift
+
+
+def pack(points):
+    starts = np.arange(len(points) + 1) * points.shape[1]
+    return scpf.Recording(np.arange(1.0 * len(points)), starts, points.reshape(-1, points.shape[2]))
+
+
+def run(recording, smooth=True, **settings):
+    model = Drift.build(scpf.DriftSettings(**settings), recording)
+    return model, scpf.infer(model, recording, smooth=smooth)
+
+
+def test_a_knocked_stage_is_followed_to_the_noise_limit_without_a_warning():
+    points, drift = beads()
+    drift[25:] += [30, -20]
+    _, result = run(pack(points + drift[:, None]))
+    limit = 0.1 * np.sqrt(2 / 20)  # of a scan's mean, less that of the first scan
+    assert np.abs(result.parent[XY] - drift).max().max() < 4 * limit
+    assert result.parent["x_sd"][1:].mean() == pytest.approx(limit, rel=0.25)
+    assert result.warnings == ()
+
+
+@pytest.fixture(scope="module")
+def blinking():
+    table, drift = Sample(frames=3000, rate=2, emitters=40).draw(0)
+    recording = scpf.read_scans(table)
+    model = Drift.build(scpf.DriftSettings(pool=50), recording)
+    return model, recording, drift[recording.times.astype(int)]
+
+
+def test_a_pooled_run_has_a_row_for_every_frame_and_maps_the_sites(blinking):
+    model, recording, drift = blinking
+    result = scpf.infer(model, recording)
+    assert len(result.diagnostics) == 60
+    for table in (result.parent, result.filtered, result.counts, result.tables["precision"]):
+        assert table["frame"].tolist() == recording.times.tolist()
+    assert (result.parent[XY] - drift).std().max() < 1.6
+    assert (result.tables["sites"]["detections"] > 50).sum() == 40
+    assert result.counts["mean"].iloc[-1] == pytest.approx(40, abs=4)
+
+
+def test_an_unsmoothed_pooled_run_does_not_look_ahead(blinking):
+    model, recording, drift = blinking
+    later = recording.scan_of_point >= 1525
+    changed = replace(recording, points=recording.points + 20 * later[:, None])
+    one, other = (scpf.infer(model, x, smooth=False).parent for x in (recording, changed))
+    assert one[:1525].equals(other[:1525])
+    assert (other["x"] - one["x"])[2000:].mean() == pytest.approx(20, abs=2)
+    assert (one[XY] - drift).std().max() < 10
+
+
+def test_the_filter_counts_only_its_window_and_the_smoother_maps_all():
+    points, drift = beads(12)
+    _, result = run(pack(points + drift[:, None]), window=[-10, 50, -10, 110])
+    inside = (points[-1, :20, 0] + drift[-1, 0] < 50).sum()
+    assert result.counts["mean"].iloc[-1] == pytest.approx(inside, abs=1.5)
+    assert (result.tables["sites"]["detections"] > 10).sum() == 20
+
+
+def test_rotation_and_scale_are_estimated_and_removed():
+    (points, drift), rng = beads(), np.random.default_rng(1)
+    log = (rng.normal(0, 1e-3, 40) + 1j * rng.normal(0, 3e-3, 40)).cumsum()
+    log -= log[0]
+    plane = (points - 50) @ [1, 1j] * np.exp(log)[:, None]
+    recording = pack(np.stack([plane.real, plane.imag], -1) + 50 + drift[:, None])
+    model, result = run(recording, rotation=True, scaling=True, region=[0, 100, 0, 100])
+    assert model.settings.rotation_noise == pytest.approx(3e-3, rel=0.35)
+    assert np.abs(result.parent["angle"] - log.imag).max() < 3e-3
+    assert np.abs(np.log(result.parent["scale"]) - log.real).max() < 3e-3
+    assert (model.correct(recording, result) - points.reshape(-1, 2)).std() < 0.05
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_lost_lock_names_its_frames(refine):
+    points, drift = beads()
+    points[20:24] = np.random.default_rng(1).uniform(0, 100, (4, 25, 2))
+    _, result = run(pack(points + drift[:, None]), refine=refine)
+    assert result.warnings[0].startswith("lock was lost at frames 20 to 23:")
+
+
+def test_a_swapped_sample_leaves_the_offset_unknown():
+    (one, drift), (other, _) = beads(), beads(seed=1)
+    _, result = run(pack(np.vstack([one[:20], other[20:]]) + drift[:, None]))
+    assert "frame 20: nothing seen before is seen again" in result.warnings[0]
+    assert result.parent["x_sd"][19] < 0.1 and result.parent["x_sd"][20] > 10
+
+
+@pytest.mark.parametrize("scans, count, named", [(1, 1, "frame 0"), (10, 20, "frames 0 to 9")])
+def test_detections_that_never_repeat_get_a_warning(scans, count, named):
+    _, result = run(pack(np.random.default_rng(0).uniform(0, 100, (scans, count, 2))))
+    assert result.warnings[0].startswith(f"the data cannot fix the drift in {named}:")
+    assert np.isfinite(result.parent.to_numpy()).all()
+
+
+def test_two_scans_are_enough():
+    points, drift = beads(2)
+    _, result = run(pack(points + drift[:, None]))
+    assert result.parent[XY].to_numpy() == pytest.approx(drift, abs=0.1)
+
+
+def test_a_flat_z_stays_at_zero():
+    points, drift = beads(12)
+    recording = pack(np.pad(points + drift[:, None], ((0, 0), (0, 0), (0, 1))))
+    _, result = run(replace(recording, axes=("x", "y", "z")))
+    assert result.parent[["x", "y", "z"]].to_numpy() == pytest.approx(
+        np.c_[drift, [0] * 12], abs=0.12
+    )
+
+
+@pytest.mark.skipif("SCPF_DATA" not in os.environ, reason="needs the recordings")
+def test_real_beads_in_clutter_are_followed_within_2_nm(tmp_path):
+    truth = write_case("beads", Path(os.environ["SCPF_DATA"]), 0, tmp_path)
+    _, result = run(scpf.read_scans(tmp_path / "detections.csv"))
+    assert rms(errors(result.parent.set_index("frame"), truth)) < 2
