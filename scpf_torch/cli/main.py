@@ -1,7 +1,9 @@
 """The `scpf` command. Each command imports its own work, so that `--help` answers at once."""
 
+import gc
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -74,6 +76,7 @@ def run(
     ] = None,
 ) -> None:
     """Run a model on tables of detections."""
+    _import_library()
     from scpf_torch.cli.batch import run_all
     from scpf_torch.cli.problem import Request
     from scpf_torch.cli.run import Policy
@@ -131,6 +134,7 @@ def fit(
     pixel_size: flags.PixelSize = None,
 ) -> None:
     """Fit settings to a table of detections, starting from those of --config and --set."""
+    _import_library()
     from scpf_torch.cli.fit import fit_command
     from scpf_torch.cli.problem import Request
     from scpf_torch.io.options import ReadOptions
@@ -152,6 +156,7 @@ def simulate(
     assignments: flags.Set = None,
 ) -> None:
     """Draw detections from a model, and keep the truth beside them."""
+    _import_library()
     from scpf_torch.cli.problem import Request
     from scpf_torch.cli.simulate import simulate_command
 
@@ -163,9 +168,19 @@ def demo(
     out: flags.Out = Path("scpf-demo"), seed: flags.Seed = None, overwrite: flags.Overwrite = False
 ) -> None:
     """Simulate a drifting sensor, correct it, and print the error."""
+    _import_library()
     from scpf_torch.cli.simulate import demo_command
 
     demo_command(out, seed, overwrite)
+
+
+def _import_library() -> None:
+    """What the imports make lives to the end: not collecting among it saves over a second."""
+    if "scpf_torch.api" not in sys.modules:
+        gc.disable()
+        import_module("scpf_torch.api")
+        gc.freeze()
+        gc.enable()
 
 
 def main(arguments: list[str] | None = None) -> None:
