@@ -34,13 +34,16 @@ TRUTH = {"clutter_rate": 10.0, "detection": 0.7, "measurement_noise": 0.1}
 
 
 @app.command()
-def recovery(filter: str = "pmb", seeds: int = 8, scans: int = 80, far: bool = True) -> None:
+def recovery(
+    filter: str = "pmb", first: int = 0, seeds: int = 8, scans: int = 80, far: bool = True
+) -> None:
     """Seed k starts at the k-th of the 8 corners where each setting is 3 times off."""
     scene = {"region": REGION, "initial_objects": 20, "birth_rate": 0.4, "survival": 0.98}
     true, rows = Drift(scpf.DriftSettings(**scene, **TRUTH)), []
     # Three times this probability is none, so there the chance of a miss is a third.
     choices = [(x / 3, 1 - (1 - x) / 3 if k == "detection" else 3 * x) for k, x in TRUTH.items()]
-    for seed, corner in zip(range(seeds), itertools.cycle(itertools.product(*choices))):
+    for seed in range(first, first + seeds):
+        corner = list(itertools.product(*choices))[seed % 8]
         start = true.settings.replace(**dict(zip(TRUTH, corner, strict=True)) if far else {})
         recording, began = scpf.simulate(true, scans, seed).recording, time.process_time()
         fitted = scpf.fit(Drift(start), recording, filter=filter)

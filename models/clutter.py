@@ -51,6 +51,9 @@ class ChangingClutter(scpf.Model):
             return cls(settings)
         return cls(settings, scpf.Profile.fit(region, census.points, census.false))
 
+    def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
+        return type(self)(settings, self.profile)
+
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
         settings = settings.filled(region=[0, 100, 0, 100], initial_objects=15, birth_rate=0.15)

@@ -47,6 +47,11 @@ class Registration(scpf.Model):
             model.priors = dict(zip(model.priors, priors, strict=True))
         return model
 
+    def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
+        model = type(self)(settings)
+        model.priors = self.priors
+        return model
+
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
         places = {"west": (-400, -200), "east": (400, -200), "north": (0, 500)}

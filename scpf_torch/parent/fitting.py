@@ -47,7 +47,7 @@ def fit(
     """Fit numeric settings, starting from `model.settings` and keeping the others as they are.
 
     Args:
-        model: A model with `settings`, as `build` returns it. It is built anew for each trial.
+        model: A model with `settings`, as `build` returns it. Each trial is `rebuilt` from it.
         scans: The scans, in the order of their times.
         names: The settings to fit. By default the clutter rate, the detection probability and
             the sensor's noises; for a model with none of these, every setting that is a float.
@@ -128,7 +128,7 @@ class _Objective:
 
     def build(self, place: Array) -> Model:
         settings = self.model.settings.replace(**self.values(place))
-        model = type(self.model).build(settings, self.recording)
+        model = self.model.rebuilt(settings, self.recording)
         model.settings = model.settings or settings
         return model
 

@@ -119,6 +119,10 @@ class Model:
         model.settings = model.settings or settings
         return model
 
+    def rebuilt(self, settings: Any, recording: Recording) -> Self:
+        """The model at other settings, for `fit`. Override it to keep what `build` worked out."""
+        return self.build(settings, recording)
+
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[Scan]]:
         """The model that `scpf simulate` draws from, and the empty scans to fill."""
