@@ -119,7 +119,6 @@ def main() -> None:
     parser.add_argument("--recording", default="mrclam6", help="the robots' folder in SCPF_DATA")
     parser.add_argument("--robots", type=int, nargs="+", default=[1, 2, 3, 4, 5])
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
-    parser.add_argument("--every", type=int, default=1, help="keep one scan in so many")
     parser.add_argument("--backwards", action="store_true", help="play the recording in reverse")
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--picture", type=Path)
@@ -133,8 +132,7 @@ def main() -> None:
         else [victoria_park(data / "victoria_park")]
     )
     for drive in drives:
-        scan = drive.detections["time"].rank(method="dense")
-        drive, changes = drive._replace(detections=drive.detections[scan % given.every == 0]), []
+        changes = []
         if given.backwards:
             delay = Request.parse("slam", [given.preset]).load().settings.odometry_delay
             drive, changes = backwards(drive), [f"odometry_delay={-delay}"]

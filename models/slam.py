@@ -48,12 +48,12 @@ class Slam(scpf.Model):
         """Two laps of a figure of eight, among 60 landmarks that keep still."""
         reach, width = settings.max_range or 10.0, settings.field_of_view or math.pi
         settings = settings.replace(max_range=reach, field_of_view=width, mover_speed=None)
-        settings = settings.replace(range_scale=1.0, range_is_depth=False)
+        settings = settings.replace(range_scale=1.0, range_is_depth=False, scan_interval=0.0)
         model = cls(settings, settings.figure_of_eight(scans))
         places = reach * np.random.default_rng(0).uniform([-1.2, -1.7], [1.2, 1.7], (60, 2))
         model.objects = scpf.GaussianMixture(np.ones(60), places, 1e-12 * np.eye(2))
         model.birth = None
-        blank = [scpf.Scan(time, torch.zeros(0, 2)) for time in range(scans)]
+        blank = [scpf.Scan(time, torch.zeros(0, 2)) for time in model.odometry["time"][:scans]]
         return model, settings.driven(blank, model.odometry)
 
     def side_tables(self, scans: Sequence[scpf.Scan]) -> dict[str, pd.DataFrame]:
@@ -84,9 +84,11 @@ class Slam(scpf.Model):
         return dict(zip(("x", "y", "heading"), parent["pose"].unbind(-1), strict=True))
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        """Headings are averaged and smoothed as they add up, and wrapped only now."""
+        """A pose for every scan, and the whole map for the last alone."""
+        times = np.unique([scan.time for scan in scans])
         parent, filtered = (
-            table.assign(heading=np.angle(np.exp(1j * table["heading"])))
-            for table in (result.parent, result.filtered)
+            self.settings.path_at(times, poses, self.odometry)
+            for poses in (result.parent, result.filtered)
         )
-        return replace(result, parent=parent, filtered=filtered)
+        objects = self.settings.in_reach(result.objects, result.filtered)
+        return replace(result, parent=parent, filtered=filtered, objects=objects)

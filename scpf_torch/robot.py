@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from pydantic import Field
+from torch import Tensor
 
 from scpf_torch.errors import InputError
 from scpf_torch.odometry import Floats, Odometry
@@ -39,6 +42,8 @@ class RobotSettings(Settings):
         detection: The probability that a landmark in view is detected in a scan.
         birth_rate, clutter_rate: The mean numbers of new landmarks and false detections in a scan.
         mover_speed, settling_time: See `Settling`. Without a speed, nothing but the robot moves.
+        scan_interval: The least time between the scans that are filtered. Those of a fast sensor
+            repeat their errors, and would make the filter too sure of itself.
     """
 
     odometry: Path | None = None
@@ -63,6 +68,7 @@ class RobotSettings(Settings):
     clutter_rate: float = Field(1.0, ge=0)
     mover_speed: float | None = Field(None, gt=0)
     settling_time: float = Field(10.0, gt=0)
+    scan_interval: float = Field(0.0, ge=0)
 
     def completed(self, recording: Recording) -> Self:
         """These settings, checked against a recording, and with its field of view by default."""
@@ -95,16 +101,54 @@ class RobotSettings(Settings):
         return points[:, 0] / (self.range_scale * slant)
 
     def driven(self, scans: Sequence[Scan], readings: Mapping[str, Floats]) -> list[Scan]:
-        """The scans with true ranges, and with controls from the columns of an odometry table."""
+        """The scans to filter, with true ranges and with controls from a table of odometry."""
+        kept: list[Scan] = []
+        for scan in scans:
+            if not kept or not 0 < scan.time - kept[-1].time < self.scan_interval:
+                kept.append(scan)
+        controls = self._controls([scan.time for scan in kept], readings)
+        return [
+            replace(self._calibrated(scan), control=control)
+            for scan, control in zip(kept, controls, strict=True)
+        ]
+
+    def path_at(
+        self, times: Floats, poses: pd.DataFrame, readings: Mapping[str, Floats]
+    ) -> pd.DataFrame:
+        """A table of poses at all rising times (T,), each by odometry from the last row given.
+
+        Headings are wrapped only here, after they have been averaged and smoothed.
+        """
+        controls = self._controls(times, readings).numpy()
+        forward, left, turn = (controls[..., 0] + controls[..., 4:] @ self.flaws).T
+        heading = turn.cumsum()
+        place = ((forward + 1j * left) * np.exp(1j * (heading - turn))).cumsum()
+        clock = poses.columns[0]
+        rows = poses.iloc[poses[clock].searchsorted(times, "right") - 1].reset_index(drop=True)
+        last = times.searchsorted(rows[clock])
+        error = rows["heading"].to_numpy() - heading[last]
+        moved = (place - place[last]) * np.exp(1j * error)
+        return rows.assign(
+            **{clock: times.astype(poses[clock].dtype)},
+            x=rows["x"] + moved.real,
+            y=rows["y"] + moved.imag,
+            heading=np.angle(np.exp(1j * (heading + error))),
+        )
+
+    def in_reach(self, objects: pd.DataFrame, poses: pd.DataFrame) -> pd.DataFrame:
+        """The rows of objects within `max_range` of the pose at their time, and all the last."""
+        clock = poses.columns[0]
+        rows = poses[clock].searchsorted(objects[clock])
+        apart = objects[["x", "y"]].to_numpy() - poses[["x", "y"]].to_numpy()[rows]
+        near = np.linalg.norm(apart, axis=1) <= self.max_range
+        return objects[near | (rows == len(poses) - 1)].reset_index(drop=True)
+
+    def _controls(self, times: ArrayLike, readings: Mapping[str, Floats]) -> Tensor:
         odometry = Odometry.from_columns(
             readings, self.wheelbase, self.encoder_offset, self.odometry_delay
         )
         noise = self.position_noise, self.heading_noise, self.turn_noise
-        controls = odometry.controls([scan.time for scan in scans], noise, self.sensor_offset)
-        return [
-            replace(self._calibrated(scan), control=control)
-            for scan, control in zip(scans, controls, strict=True)
-        ]
+        return odometry.controls(times, noise, self.sensor_offset)
 
     def _calibrated(self, scan: Scan) -> Scan:
         points = scan.detections.clone()
@@ -115,10 +159,10 @@ class RobotSettings(Settings):
         return replace(scan, detections=points, uncertainty=spread.abs())
 
     def figure_of_eight(self, scans: int) -> dict[str, Floats]:
-        """Odometry for two laps in this many units of time, each loop as wide as the view."""
+        """Odometry for two laps in this many scans, two a second, each loop as wide as the view."""
         assert self.max_range is not None
-        times = np.arange(max(scans, 2), dtype=np.float64)
-        rate = 8 * math.pi / max(scans, 200)
+        times = np.arange(max(scans, 2)) / 2
+        rate = 16 * math.pi / max(scans, 200)
         turn_rate = np.where(times * rate // (2 * math.pi) % 2, -rate, rate)
         speed = np.full_like(times, rate * self.max_range / 2)
         return {"time": times, "speed": speed, "turn_rate": turn_rate}

@@ -1,0 +1,147 @@
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scpf_torch.models.slam import Slam
+
+import scpf_torch as scpf
+from experiments import slam as study
+from scpf_torch.cli.problem import Request
+from scpf_torch.cli.simulate import write_simulation
+
+START, RATE = 1.2e9, 0.1  # a Unix time, and the turn rate on a circle of radius 5
+LANDMARKS = np.array([3 - 2j, 8 + 1j, 7 + 7j, 3 + 12j, -3 + 12j, -8 + 7j, -7 + 1j, -2 - 3j, 1 + 5j])
+SENSOR = {"max_range": 9.0, "field_of_view": 3.0, "range_noise": 0.05, "bearing_noise": 0.01}
+
+
+def circling(seconds=70, mover=None, depth=False):
+    """Drawn without the library's simulator. The odometry reports 5% too little of each turn."""
+    random, times, rows = np.random.default_rng(0), np.arange(0, seconds, 0.5), []
+    heading = RATE * times
+    place = 5j * (1 - np.exp(1j * heading))
+    for time, here, angle in zip(times, place, heading, strict=True):
+        things = LANDMARKS if mover is None else np.r_[LANDMARKS, mover(time)]
+        seen = (things - here) * np.exp(-1j * angle)
+        seen = seen[
+            (abs(seen) < 9) & (abs(np.angle(seen)) < 1.5) & (random.random(len(seen)) < 0.8)
+        ]
+        points = np.c_[abs(seen), np.angle(seen)] + random.normal(0, [0.05, 0.01], (len(seen), 2))
+        points = np.r_[points, random.uniform([0.5, -1.5], [9, 1.5], (1, 2))]
+        points[:, 0] *= 1.1 * np.cos(points[:, 1]) if depth else 1
+        rows += [(START + time, *point) for point in points]
+    odometry = pd.DataFrame({"time": START + times, "speed": 5 * RATE, "turn_rate": 0.95 * RATE})
+    truth = pd.DataFrame({"time": START + times, "x": place.real, "y": place.imag, "turn": heading})
+    return study.Drive("circle", pd.DataFrame(rows, columns=["time", *Slam.axes]), odometry, truth)
+
+
+def run(drive, options=None, **settings):
+    recording = scpf.read_scans(drive.detections, axes=Slam.axes)
+    given = scpf.RobotSettings(**SENSOR | settings).completed(recording)
+    model = Slam(given, {name: column.to_numpy() for name, column in drive.odometry.items()})
+    return scpf.infer(model, recording, **options or {})
+
+
+def error(path, truth):
+    apart = (
+        path.set_index("time")[["x", "y"]] - truth.set_index("time").loc[path["time"], ["x", "y"]]
+    )
+    return np.linalg.norm(apart, axis=1).max()
+
+
+def last_map(result):
+    last = result.objects[result.objects["time"] == result.objects["time"].max()]
+    return last["x"].to_numpy() + 1j * last["y"].to_numpy()
+
+
+def test_a_lap_is_closed_and_mapped_where_dead_reckoning_is_off_by_over_a_metre():
+    drive = circling()
+    result = run(drive)
+    assert result.quantities == ["x", "y", "heading"]
+    assert error(result.parent, drive.truth) < 0.2
+    wrapped = np.angle(np.exp(1j * drive.truth["turn"]))
+    assert result.parent["heading"].abs().max() <= math.pi
+    assert np.median(abs(result.parent["heading"] - wrapped)) < 0.02
+    assert abs(last_map(result) - LANDMARKS[:, None]).min(1).max() < 0.3
+    assert result.objects.groupby("time").size().iloc[:-1].max() < len(LANDMARKS)
+
+
+def test_scans_passed_over_get_their_pose_from_odometry_and_depths_become_ranges():
+    drive = circling(depth=True)
+    result = run(drive, scan_interval=1.4, range_is_depth=True, range_scale=1.1)
+    assert len(result.diagnostics) == 47
+    assert result.parent["time"].tolist() == drive.truth["time"].tolist()
+    assert error(result.parent, drive.truth) < 0.25
+
+
+def test_particles_follow_the_robot_too():
+    drive = circling(15)
+    assert error(run(drive, {"method": "guided", "particles": 50}).parent, drive.truth) < 0.3
+
+
+def test_something_that_moves_gets_its_velocity_and_leaves_the_path_alone():
+    drive = circling(15, mover=lambda time: 8 + 3j + 0.2j * time)
+    result = run(drive, mover_speed=0.2)
+    last = result.objects[result.objects["time"] == START + 12].set_index("label")
+    fastest = last.loc[last["vy"].idxmax()]
+    assert [fastest["x"], fastest["y"]] == pytest.approx([8, 5.4], abs=0.3)
+    assert fastest["vy"] > 0.1
+    assert error(result.parent, drive.truth) < 0.25
+
+
+def test_a_long_silence_makes_a_new_landmark_no_likelier():
+    odometry = {"time": np.array([0, 99.0]), "speed": np.zeros(2), "turn_rate": np.zeros(2)}
+    model = Slam(scpf.RobotSettings(**SENSOR, birth_rate=0.25, clutter_rate=0.75), odometry)
+    point = torch.tensor([[4.0, 0.5]])
+    result = scpf.infer(model, [scpf.Scan(0, point[:0]), scpf.Scan(90, point)])
+    assert result.counts["mean"].tolist() == pytest.approx([0, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x.assign(bearing=np.degrees(x["bearing"])), "degrees"),
+        (lambda x: x.assign(bearing=x["bearing"] + math.pi / 2), "subtract pi/2"),
+        (lambda x: x.assign(range=100 * x["range"]), "check their unit"),
+        (lambda x: x.assign(range=x["range"] - 5), "not positive"),
+        (lambda x: x.assign(time=x["time"] - START), "one clock"),
+    ],
+)
+def test_detections_in_another_convention_are_refused(change, message):
+    drive = circling(10)
+    with pytest.raises(scpf.InputError, match=message):
+        run(drive._replace(detections=change(drive.detections)))
+
+
+def test_the_model_asks_for_its_odometry():
+    recording = scpf.read_scans(circling(2).detections, axes=Slam.axes)
+    with pytest.raises(scpf.InputError, match="odometry=FILE"):
+        Slam.build(scpf.RobotSettings(), recording)
+
+
+@pytest.mark.parametrize("preset", [[], ["victoria_park"], ["mrclam"]])
+def test_what_the_command_simulates_it_can_run(tmp_path, preset):
+    request = Request.parse("slam", preset, ["detection=0.5"])
+    write_simulation(request.load(), tmp_path, 40, overwrite=False)
+    tables = (pd.read_csv(tmp_path / f"{x}.csv") for x in ("detections", "odometry", "true_parent"))
+    drive = study.Drive("simulated", *tables)
+    result = study.run(drive, str(tmp_path / "settings.toml"), [], tmp_path / "again")
+    size = np.hypot(drive.truth["x"], drive.truth["y"]).max()
+    assert error(result.parent, drive.truth) < 0.05 * size
+
+
+def test_the_score_is_blind_to_a_rigid_motion_and_not_to_a_scale():
+    truth = circling().truth
+    turned = truth.assign(x=3 - truth["y"], y=truth["x"])
+    assert study.align(turned, truth)[0] == pytest.approx(0, abs=1e-9)
+    grown = truth.assign(x=1.1 * truth["x"], y=1.1 * truth["y"])
+    assert study.align(grown, truth)[0] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.skipif("SCPF_DATA" not in os.environ, reason="needs the recordings")
+def test_a_real_robot_is_followed_among_others(tmp_path):
+    drive = study.mrclam(Path(os.environ["SCPF_DATA"]) / "mrclam6", 2)
+    assert study.align(study.run(drive, "mrclam", [], tmp_path).parent, drive.truth)[0] < 0.4
