@@ -61,7 +61,8 @@ def step(seed: int, picture: Path | None = None) -> dict[str, float]:
     recording = scpf.simulate(Stepping(), SCANS, seed).recording
     model = ChangingClutter.build(ChangingClutter.Settings(), recording)
     result = scpf.infer(model, recording, seed=seed)
-    truth, figures = np.where(np.arange(SCANS) < STEP_AT, *RATES), {}
+    truth = np.where(np.arange(SCANS) < STEP_AT, *RATES)
+    figures: dict[str, float] = {}
     for name, path in (("causal", result.filtered), ("smoothed", result.parent)):
         error = path["clutter_rate"].to_numpy() - truth
         far = np.abs(error / truth) > NEAR
@@ -86,11 +87,12 @@ def draw(result: scpf.Result, truth: np.ndarray, profile: scpf.Profile, path: Pa
     """The causal estimates with two deviations either side, and the learned profile."""
     figure = Figure(figsize=(9, 2.8), layout="constrained")
     *panels, last = figure.subplots(1, 3)
-    for panel, name, true in zip(panels, result.quantities, (truth, DETECTION), strict=True):
+    truths = truth, np.full(SCANS, DETECTION)
+    for panel, name, true in zip(panels, result.quantities, truths, strict=True):
         mean, band = result.filtered[name], 2 * result.filtered[f"{name}_sd"]
         panel.fill_between(mean.index, mean - band, mean + band, alpha=0.25)
         panel.plot(mean, label="causal estimate")
-        panel.plot(np.broadcast_to(true, SCANS), "k--", linewidth=1, label="truth")
+        panel.plot(true, "k--", linewidth=1, label="truth")
         panel.set(title=name, xlabel="frame")
     panels[0].legend()
     image = last.imshow(profile.density.T, origin="lower", extent=profile.region.limits, vmin=0)

@@ -65,8 +65,8 @@ class Registration(scpf.Model):
         def bias(name: str) -> Tensor:
             if name in self.known:
                 return torch.tensor(self.known[name])
-            law = dist.Normal(*(torch.tensor(x.tolist()) for x in self.priors[name]))
-            return pyro.sample(f"{name}_bias", law.to_event(1))
+            centre, spread = (torch.tensor(x.tolist()) for x in self.priors[name])
+            return pyro.sample(f"{name}_bias", dist.Normal(centre, spread).to_event(1))
 
         return {name: bias(name) for name in self.priors}
 

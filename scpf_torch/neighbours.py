@@ -62,7 +62,7 @@ def find_neighbours(recording: Recording, stride: int) -> Neighbours:
         scans = scans[np.diff(recording.times[scans], prepend=-np.inf) > 0]
         pooled = [places[rows[t]] for t in _evenly(scans[counts[scans] > 0], _POOLED_SCANS)]
         pool = KDTree(np.concatenate([places[:0], *pooled]))
-        extent = np.linalg.norm(pool.maxes - pool.mins)
+        extent = float(np.linalg.norm(pool.maxes - pool.mins))
         middles = np.arange(stride, len(scans) - stride if extent else 0)
         for k in _evenly(middles[counts[scans[middles]] > 0], most * len(scans) / len(recording)):
             own, sides = rows[scans[k]], scans[[k - stride, k + stride]]

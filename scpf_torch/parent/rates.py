@@ -14,7 +14,7 @@ _AIMED = 0.7
 
 
 def follow_count(
-    name: str, log_rate: Tensor, law: dist.Distribution, before: Tensor, now: int
+    name: str, log_rate: Tensor, law: dist.TorchDistribution, before: Tensor, now: int
 ) -> Tensor:
     """The log rates (N,) after a step from `law`, whose event shape is (1,).
 

@@ -18,7 +18,9 @@ from scpf_torch.parent.model import Parent
 from scpf_torch.tensors import TensorLike, as_tensor
 
 
-def jumpy_normal(scale: Tensor, jump_scale: Tensor, probability: TensorLike) -> dist.Distribution:
+def jumpy_normal(
+    scale: Tensor, jump_scale: Tensor, probability: TensorLike
+) -> dist.TorchDistribution:
     """Steps N(0, scale^2), which with this probability (...) are N(0, jump_scale^2) instead.
 
     The scales are (..., P), and all P coordinates jump together.
