@@ -59,11 +59,15 @@ def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
     return _say(cloud.times, time_name, flags)
 
 
-def filter_doubts(result: Result, scans: Sequence[Scan], settings: DriftSettings) -> list[str]:
-    """Where the filter explained a scan little better than detections that fall at random."""
+def filter_doubts(
+    result: Result, scans: Sequence[Scan], settings: DriftSettings, times: Floats
+) -> list[str]:
+    """Where the filter explained a scan little better than detections that fall at random.
+
+    `scans` are those that the filter took, and `times` (T,) those of the recording.
+    """
     assert settings.region is not None
     counts = np.array([len(scan.detections) for scan in scans], dtype=float)
-    times = result.diagnostics.iloc[:, 0].to_numpy()
     at_random = xlogy(counts, counts / Box(settings.window or settings.region).volume) - counts
     gain = np.diff(result.diagnostics["log_evidence"], prepend=0) - at_random
     if len(gain) < 2 or np.quantile(gain[1:], 0.9) < 1:
@@ -72,4 +76,4 @@ def filter_doubts(result: Result, scans: Sequence[Scan], settings: DriftSettings
     # Until the filter has had lock, it cannot lose it.
     had_lock = np.maximum.accumulate(gain > 0.3 * expected + 1)
     lost = had_lock & (expected > TELLING) & (gain < 0)
-    return _say(times, result.time_name, {LOST: lost})
+    return _say(times, result.time_name, {LOST: lost[np.arange(len(times)) // settings.pool]})

@@ -24,7 +24,7 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     settings, recording = tuning.settings, as_recording(scans)
     if not len(recording.points):
         return result
-    cloud, filtered = Cloud.of(recording), result
+    cloud = Cloud.of(recording)
     if settings.pool > 1:
         result = on_every_scan(result, recording, settings)
     rigid = settings.object_motion == "static" and not settings.turns
@@ -32,7 +32,7 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     if rigid and settings.refine and result.options.smooth:
         fit = _best_fit(result, recording, cloud, tuning)
     if fit is None:
-        doubts = filter_doubts(filtered, pool_scans(scans, settings), settings)
+        doubts = filter_doubts(result, pool_scans(scans, settings), settings, cloud.times)
     else:
         result = _with_fit(result, cloud, fit)
         doubts = fit_doubts(cloud, fit, result.time_name)

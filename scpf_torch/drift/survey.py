@@ -92,7 +92,7 @@ def _survey_tracks(cloud: Cloud, known: Known, grip: Grip, motion: Motion, rates
     cloud = cloud.stretch(*LONG_STRETCH)
     tracks = link(cloud, motion, rates, grip.spread)
     if np.count_nonzero(tracks.weights[:, 0]) < 2:
-        return replace(_uninformed(cloud, motion.kind), motion=motion)
+        return replace(_uninformed(cloud, motion.kind), motion=motion, pool=1)
     return Survey(motion, rates_of_tracks(cloud, tracks), *_priors(cloud, tracks, known, grip))
 
 
@@ -176,4 +176,8 @@ def _uninformed(cloud: Cloud, kind: str | None) -> Survey:
     prior = PathPrior(float(extent.min()) / 10 / np.sqrt(cloud.tick * len(cloud)))
     rates = Rates(objects=1e-3, detection=0.5, survival=0.9, birth=1e-3, clutter=count)
     motion = Motion(kind or "static", np.maximum(extent / 1000, cloud.floor))
-    return Survey(motion, rates, [prior] * cloud.dims, np.zeros((0, cloud.dims)), informed=False)
+    pool = (
+        -(-len(cloud) // POOLS) if motion.kind == "static" and len(cloud) > LONG_STRETCH[0] else 1
+    )
+    jumps = np.zeros((0, cloud.dims))
+    return Survey(motion, rates, [prior] * cloud.dims, jumps, pool, informed=False)

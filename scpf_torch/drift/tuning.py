@@ -130,7 +130,7 @@ def _objects(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, 
         "object_noise": float(motion.walk + motion.acceleration),
         "birth_speed": float(motion.speed),
         "detection": min(rates.detection, 0.99),
-        "initial_objects": float(rates.objects),
+        "initial_objects": float(rates.objects) if found.informed else None,
         "birth_rate": float(rates.birth / cloud.tick),
         # A filter that expects no clutter at all must take every stray detection for an object.
         "clutter_rate": max(rates.clutter, 1e-3 * len(cloud.points) / len(cloud)),

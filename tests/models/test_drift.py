@@ -117,6 +117,13 @@ def test_detections_that_never_repeat_get_a_warning(scans, count, named):
     assert np.isfinite(result.parent.to_numpy()).all()
 
 
+def test_a_few_detections_in_many_frames_are_pooled():
+    points = np.random.default_rng(0).uniform(0, 100, (12, 2))
+    recording = scpf.Recording(np.arange(4400.0), -(-np.arange(4401) // 367), points)
+    tuning = scpf.tune_drift(scpf.DriftSettings(), recording)
+    assert (tuning.settings.pool, tuning.survey.informed) == (11, False)
+
+
 def test_two_scans_are_enough():
     points, drift = beads(2)
     _, result = run(pack(points + drift[:, None]))
