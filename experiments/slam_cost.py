@@ -24,7 +24,7 @@ def cost(hidden: int) -> float:
     model, index, side = Slam(world.settings, world.odometry), np.arange(hidden), math.isqrt(hidden)
     places = 100 + 4.0 * np.stack(np.divmod(index, max(side, 1)), -1)
     model.objects = scpf.GaussianMixture(np.ones(hidden), places, 0.01 * np.eye(2))
-    tracker = scpf.Filter(model, max_components=hidden + 1000)
+    tracker = scpf.Filter(model)
     for scan in scans[:WARM_UP]:
         tracker.step(scan)
     start = time.process_time()

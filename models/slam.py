@@ -28,6 +28,7 @@ class Slam(scpf.Model):
         if given.max_range is None or given.field_of_view is None:
             raise scpf.InputError("set max_range and field_of_view, or use Slam.build")
         self.survival, speed = 1.0, given.mover_speed or 0.0
+        self.set_aside = not speed
         if speed:
             self.motion = scpf.Settling(speed, given.settling_time)
             self.survival = self.motion.survival

@@ -22,6 +22,7 @@ from scpf_torch.parent.laplace import LaplaceEngine
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.result import Result
+from scpf_torch.parent.shelf import ShelvingEngine
 from scpf_torch.regions import Region
 from scpf_torch.scans import Scan
 
@@ -71,7 +72,9 @@ class Filter:
     def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
         self._program = program = Program(model, **options)
         self.model, self.options, self.steps = model, program.options, 0
-        kind = LaplaceEngine if self.options.method == "laplace" else ParticleEngine
+        shelves = model.set_aside and self.options.filter == "phd"
+        gaussian = ShelvingEngine if shelves else LaplaceEngine
+        kind = gaussian if self.options.method == "laplace" else ParticleEngine
         with self._running(0):
             self._engine: Engine = kind(program, history and self.options.smooth)
         self._tracks, self._names, self._stepped = Tracks(), list[str](), False
@@ -168,13 +171,23 @@ class Filter:
         smoothed = self._engine.smoothed() if self.options.smooth else None
         return Result.gather(
             self._scans.arrays(),
-            self._objects.arrays(),
+            self._with_whole_map(self._objects.arrays()),
             smoothed,
             self._names,
             self.model.state_names(),
             time_name,
             self.options,
         )
+
+    def _with_whole_map(self, objects: Arrays) -> Arrays:
+        """The history of the objects, with those set aside among the last scan's."""
+        if not isinstance(self._engine, ShelvingEngine):
+            return objects
+        earlier = objects["scan"] < self.steps - 1
+        rows = Columns({name: x[earlier] for name, x in objects.items()})
+        last = self._label(self._engine.whole_map())
+        rows.extend(scan=np.full(len(last.labels), self.steps - 1), **last._asdict())
+        return rows.arrays()
 
     def state(self) -> Arrays:
         """Plain arrays from which a filter with the same model and options can `restore` itself."""

@@ -85,6 +85,7 @@ class LaplaceEngine:
         program = self.program
         forecast = program.forecast(self.daughter, scan)
         parent, prior = self._advance(forecast)
+        forecast = self._exchange(forecast, parent, scan)
         encounter = program.meet(forecast, self._unpack(parent.mean[None]))
         slopes = self._slopes(forecast, encounter.terms, parent)
         posterior, matches = shift_posterior(
@@ -106,7 +107,9 @@ class LaplaceEngine:
             raise ImpossibleScan
 
         means, loadings = parts.moments[..., 0], parts.moments[..., 1:]
-        kept, dropped = self._directions(parent, parts.weights, loadings, parts.covariances)
+        old = root[: self.parent.slopes.shape[1]]
+        effects = scaled_effects(parts.weights, loadings, parts.covariances)
+        kept, dropped = self._directions(parent, torch.cat([effects, self._other_effects(old)]))
         folded = loadings @ dropped
         covariances = parts.covariances + folded @ folded.mT
         mixture = GaussianMixture.trusted(parts.weights, means, covariances, parts.labels)
@@ -118,16 +121,27 @@ class LaplaceEngine:
         self.parent, self.slopes = parent, loadings @ kept
         self.daughter, self._last = program.stored(daughter, forecast), (encounter, pairs)
         self.log_evidence += log_likelihood
+        rest = old @ dropped
+        link = (shift[: len(old)], old @ kept, rest @ rest.T)
+        self._link(*link)
         if self.smoother is not None:
-            old = root[: kept.shape[1]]
-            rest = old @ dropped
-            link = (shift[: len(old)], old @ kept, rest @ rest.T)
             self.smoother.add(mean, spread, *(x.cpu().numpy() for x in link))
         marginal = covariances + self.slopes @ self.slopes.mT
         objects = GaussianMixture.trusted(daughter.mixture.weights, means, marginal, parts.labels)
         count = float(daughter.count.mean), float(daughter.count.variance)
         deviation = np.linalg.norm(spread, axis=1)
         return Belief(names, mean, deviation, count, math.nan, self.log_evidence, objects[0])
+
+    def _exchange(self, forecast: Forecast, parent: Affine, scan: Scan) -> Forecast:
+        """The forecast to update. This and the next two are for components kept elsewhere."""
+        return forecast
+
+    def _other_effects(self, old: Tensor) -> Tensor:
+        """Their `scaled_effects` in new variables v, where u moves by `old` (K, K + S) v."""
+        return old[:0]
+
+    def _link(self, shift: Tensor, gain: Tensor, rest: Tensor) -> None:
+        """Note that the last scan's u is shift (K,) + gain (K, K) u + N(0, rest (K, K))."""
 
     def _unpack(self, rows: Tensor) -> Parent:
         """Rows (B, P) as a parent."""
@@ -191,18 +205,14 @@ class LaplaceEngine:
             newborn[0, :, : places.shape[-1]] = parent.carry(places[1:] - places[0])
         return Slopes(mixture, direct + terms.expected.jacobian @ mixture, newborn)
 
-    def _directions(
-        self, parent: Affine, weights: Tensor, loadings: Tensor, covariances: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _directions(self, parent: Affine, effects: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal directions of u to keep, and the rest.
 
-        All that move the parent are kept, then those that move the objects most, each measured
-        against its own uncertainty.
+        All that move the parent are kept, then those that move the objects most.
         """
         numbers, size = self.parent.slopes.shape
         basis = torch.linalg.qr(parent.slopes.T, mode="complete").Q
-        scale = ratio(weights.clamp(max=1)[..., None], diagonal(covariances)).sqrt()
-        effects = (scale[..., None] * loadings).flatten(0, 2) @ basis[:, numbers:]
+        effects = effects @ basis[:, numbers:]
         others = basis[:, numbers:] @ torch.linalg.eigh(effects.T @ effects).eigenvectors.flip(-1)
         ordered = torch.cat([basis[:, :numbers], others], 1)
         return ordered[:, :size], ordered[:, size:]
@@ -238,6 +248,12 @@ class LaplaceEngine:
         self.log_evidence = float(state["log_evidence"])
         if self.smoother is not None:
             self.smoother = GaussianSmoother(part(state, "smoother"))
+
+
+def scaled_effects(weights: Tensor, slopes: Tensor, covariances: Tensor) -> Tensor:
+    """(J D, K) the slopes (..., J, D, K) of components, each against its own uncertainty."""
+    scale = ratio(weights.clamp(max=1)[..., None], diagonal(covariances)).sqrt()
+    return (scale[..., None] * slopes).flatten(0, -2)
 
 
 def _check_only_moves_detections(sensor: Sensor) -> None:

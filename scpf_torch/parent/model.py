@@ -44,6 +44,9 @@ class Model:
         objects: (J,) those known before the first scan, such as a star catalogue.
         method: The method used unless the caller names another.
         reduction: The limits on the mixture, unless the caller names others.
+        set_aside: Whether "laplace" with the PHD filter may shelve the components out of view,
+            so that a large map costs little. They must keep still and last. They are counted
+            at every scan, but listed only at the last of a `Result`.
         settings: The settings that `build` settled on, to be saved with the results.
         Settings: What `scpf run --set` accepts.
         axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
@@ -55,6 +58,7 @@ class Model:
     objects: GaussianMixture | None = None
     method: Method = "guided"
     reduction: Reduction = Reduction()
+    set_aside: bool = False
 
     Settings: ClassVar[type[settings.Settings]] = settings.Settings
     axes: ClassVar[tuple[str, ...]] = ("x", "y")
