@@ -57,7 +57,7 @@ def _holds_a_run(folder: Path) -> bool:
 
 def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Tell = say) -> None:
     """Read an input, run the model on it, and write the results."""
-    with claimed(folder), noting_compilation(tell):
+    with claimed(folder), noting_compilation():
         policy.check(folder)
         table = problem.read(path)
         tell(table.describe())
