@@ -153,7 +153,7 @@ def main() -> None:
         return
     runs = pd.DataFrame([row for seed in seeds for row in bursts(seed)])
     runs = runs.set_index(["filter", "clutter law", "seed"])
-    changes = runs - runs.xs(("phd", "Poisson"))
+    changes = runs - runs.sort_index().xs(("phd", "Poisson"))
     print(runs.groupby(level=[0, 1], sort=False).mean().round(3).to_string())
     print("\nChange from the first row, run by run:")
     print(changes.groupby(level=[0, 1], sort=False).agg(["mean", "sem"]).round(3).to_string())
