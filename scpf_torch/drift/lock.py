@@ -159,15 +159,14 @@ def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats
     spread = None
     # Nearest neighbours in a crowded site lie closer than its pairs do, so thin the earlier set
     # until most lists of neighbours reach beyond the peak.
-    for most in (8**5, 8**4, 8**3, 8**2, 8):
-        if most * 8 > max((len(before) for before, _ in probes), default=0) * 64 and most > 8:
-            continue
+    largest = max((len(before) for before, _ in probes), default=0)
+    for most in (size for size in (8**5, 8**4, 8**3, 8**2, 8) if size <= 8 * largest):
         trees = [KDTree(sample(before, most, rng)) for before, _ in probes]
         parts = [
             displacements(sample(after, 2000, rng), tree, neighbours)
             for (_, after), tree in zip(probes, trees, strict=True)
         ]
-        found = peak_spread(np.concatenate(parts), floor) if parts else None
+        found = peak_spread(np.concatenate(parts), floor)
         if found is None:
             return spread
         spread = found
@@ -180,18 +179,16 @@ def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats
 def grip_of_pools(cloud: Cloud) -> Grip | None:
     """The pool size at which static objects match firmly and the drift does not yet blur them."""
     firm = weak = None
-    pool = 1
+    pool, sharpest = 1, np.inf
     while pool <= max(len(cloud) // 6, 1):
         if firm is not None and len(cloud) / firm.pool <= POOLS * np.sqrt(2):
             break
         grip = _grip_at(cloud, pool, max(2 * pool, min(BLINK, len(cloud) // 50)))
         pool *= 2
-        if firm is None:
-            sharpest = np.inf if grip is None else np.prod(grip.spread)
         if grip is not None and grip.evidence >= FIRM:
             if np.prod(grip.spread) > 2**cloud.dims * sharpest:
                 break
-            firm = grip
+            firm, sharpest = grip, sharpest if firm else np.prod(grip.spread)
         elif grip is not None and (weak is None or grip.evidence > 1.2 * weak.evidence):
             weak = grip
     if firm is not None or (weak is not None and weak.evidence > 2 * LOCKED):

@@ -63,6 +63,8 @@ def survey(cloud: Cloud, known: Known, kind: str | None = None, pool: int | None
     tracked = None
     if grip and kind != "static":
         tracked = _learn_tracks(cloud, grip, kind)
+        if kind is None and (found := _survey_blinks(cloud, known, grip, pool, *tracked)):
+            return found
         kind = tracked[0].kind
     if kind in (None, "static") and (found := _survey_static(cloud, known, grip, pool)):
         return found
@@ -86,6 +88,25 @@ def _learn_tracks(cloud: Cloud, grip: Grip, kind: str | None) -> tuple[Motion, R
         if settled and abs(np.log(rates.birth / before.birth)) < 0.1:
             break
     return motion, rates
+
+
+def _survey_blinks(
+    cloud: Cloud, known: Known, grip: Grip, pool: int | None, motion: Motion, rates: Rates
+) -> Survey | None:
+    """The static survey, where short tracks that seem to move are blinks of lasting sites.
+
+    A neighbour that lights up pulls a fitted position along, which looks like motion.
+    """
+    life = cloud.tick / (1 - rates.survival)
+    moved = motion.walk**2 * life + (motion.speed * life) ** 2
+    moved += motion.acceleration**2 * cloud.tick * life**3 / 3
+    brief = 20 * life < cloud.tick * len(cloud)
+    if motion.kind == "static" or not brief or moved > (4 * grip.spread.min()) ** 2:
+        return None
+    found = _survey_static(cloud, known, grip, pool)
+    if found is None or found.fit is None or found.fit.lifetime * cloud.tick < 10 * life:
+        return None
+    return found if (found.fit.spread < 6 * grip.spread).all() else None
 
 
 def _survey_tracks(cloud: Cloud, known: Known, grip: Grip, motion: Motion, rates: Rates) -> Survey:

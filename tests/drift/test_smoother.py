@@ -63,6 +63,17 @@ def test_noise_along_z_is_learned_apart_from_that_along_x_and_y():
     assert miss[:, 2].std() < 3
 
 
+def test_blinks_whose_fitted_position_wanders_are_still_static_sites():
+    table, drift = Sample(frames=1500, rate=8, emitters=100, blink=8, noise=3).draw(0)
+    # A smooth field of errors in time and place, which differs from one emitter to the next.
+    phase = (table["x"] - drift[table["frame"], 0]) / 500
+    table[["x", "y"]] += (
+        10 * np.c_[np.sin(0.3 * table["frame"] + phase), np.cos(0.3 * table["frame"] + phase)]
+    )
+    found, miss = misses(table, drift)
+    assert found.motion.kind == "static" and rms(miss) < 4
+
+
 def test_a_lone_bead_is_smoothed_and_not_copied():
     rng = np.random.default_rng(0)
     drift = rng.normal(0, 0.3, (600, 2)).cumsum(0)

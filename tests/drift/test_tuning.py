@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scpf_torch.models.drift import Drift
 
 import scpf_torch as scpf
-from scpf_torch.models.drift import Drift
 
 COMMON = {"measurement_noise": 0.1, "detection": 0.85, "clutter_rate": 10, "initial_objects": 30}
 COMMON |= {"survival": 0.97, "birth_rate": 1, "drift_motion": "random-walk", "drift_noise": 0.8}

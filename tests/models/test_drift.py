@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scpf_torch.models.drift import Drift
 
 import scpf_torch as scpf
 from experiments.microscopy.cases import write_case
 from experiments.microscopy.command import errors, rms
 from experiments.microscopy.simulated import Sample
-from scpf_torch.models.drift import Drift
 
 XY = ["x", "y"]
 
