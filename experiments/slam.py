@@ -134,7 +134,7 @@ def main() -> None:
     for drive in drives:
         changes = []
         if given.backwards:
-            delay = Request.parse("slam", [given.preset]).load().settings.odometry_delay
+            delay = Request.parse("slam", [given.preset]).settings.get("odometry_delay", 0)
             drive, changes = backwards(drive), [f"odometry_delay={-delay}"]
         start = time.process_time()
         with tempfile.TemporaryDirectory() as scratch:

@@ -34,5 +34,5 @@ def cost(hidden: int) -> float:
 
 
 if __name__ == "__main__":
-    for size in map(int, sys.argv[1:] or [100, 1000, 10_000]):
+    for size in map(int, sys.argv[1:] or ["100", "1000", "10000", "100000"]):
         print(f"{size:,} landmarks out of view: {1e3 * cost(size):.1f} ms a scan", flush=True)

@@ -92,4 +92,5 @@ class Slam(scpf.Model):
             for poses in (result.parent, result.filtered)
         )
         objects = self.settings.in_reach(result.objects, result.filtered)
-        return replace(result, parent=parent, filtered=filtered, objects=objects)
+        warnings = result.warnings + self.settings.warnings(times, self.odometry)
+        return replace(result, parent=parent, filtered=filtered, objects=objects, warnings=warnings)

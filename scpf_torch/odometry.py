@@ -91,6 +91,8 @@ class Odometry:
         The steps are those of the point `mount`, given as forward and left of the axle's middle.
         """
         times = np.asarray(times, dtype=np.float64)
+        if len(times) == 0 or (np.diff(times) < 0).any():
+            raise InputError("odometry needs one or more scans, in the order of their times")
         if times[0] > self.times[-1] or times[-1] < self.times[0]:
             raise InputError(
                 f"the odometry runs from time {self.times[0]:.12g} to {self.times[-1]:.12g}, but "
@@ -134,8 +136,10 @@ class Odometry:
         return np.diff(np.interp(knots, self.times, total))
 
     @staticmethod
-    def drive(pose: Tensor, control: Tensor, noise: Tensor, flaws: Tensor) -> Tensor:
+    def drive(pose: Tensor, control: Tensor | None, noise: Tensor, flaws: Tensor) -> Tensor:
         """Poses (..., 3) after a control (3, 8), with standard noise (..., 3), flaws (..., 4)."""
+        if control is None:
+            raise InputError("this scan has no control: give it a row of Odometry.controls")
         step = control[:, 0] + noise @ control[:, 1:4].T + flaws @ control[:, 4:].T
         forward, left, turn = step.unbind(-1)
         cos, sin = pose[..., 2].cos(), pose[..., 2].sin()

@@ -23,6 +23,7 @@ from scpf_torch.settings import Settings
 
 Spread = Annotated[float, Field(gt=0)]
 _MOST_OUTSIDE = 0.25  # the share of the detections that may lie outside the field of view
+_MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
 
 
 class RobotSettings(Settings):
@@ -82,10 +83,10 @@ class RobotSettings(Settings):
                 "with 0 straight ahead (subtract pi/2 from those of a laser that counts 0 to pi)"
             )
         ranges = self.true_ranges(recording.points)
-        if (ranges <= 0).any():
+        if (ranges <= 0).sum() > _MOST_AT_ZERO * len(ranges):
             raise InputError(
-                f"the range {ranges.min():g} is not positive: drop the rows that stand for no "
-                "return" + ", or turn range_is_depth off" * self.range_is_depth
+                f"many ranges are not positive, down to {ranges.min():g}: drop the rows that "
+                "stand for no return" + ", or turn range_is_depth off" * self.range_is_depth
             )
         reach = self.max_range or ranges.max(initial=self.range_noise)
         if (ranges > reach).sum() > _MOST_OUTSIDE * len(ranges):
@@ -142,6 +143,16 @@ class RobotSettings(Settings):
         apart = objects[["x", "y"]].to_numpy() - poses[["x", "y"]].to_numpy()[rows]
         near = np.linalg.norm(apart, axis=1) <= self.max_range
         return objects[near | (rows == len(poses) - 1)].reset_index(drop=True)
+
+    def warnings(self, times: Floats, readings: Mapping[str, Floats]) -> tuple[str, ...]:
+        """A warning if the odometry leaves out more than a moment of the scans' times (T,)."""
+        first, last = readings["time"].min(), readings["time"].max()
+        if max(first - times[0], times[-1] - last) <= 0.01 * (times[-1] - times[0]):
+            return ()
+        return (
+            f"the odometry runs only from time {first:.12g} to {last:.12g}, so the vehicle was "
+            "taken to stand still at the scans outside these",
+        )
 
     def _controls(self, times: ArrayLike, readings: Mapping[str, Floats]) -> Tensor:
         odometry = Odometry.from_columns(

@@ -116,6 +116,13 @@ def test_detections_in_another_convention_are_refused(change, message):
         run(drive._replace(detections=change(drive.detections)))
 
 
+def test_odometry_that_ends_early_gets_a_warning():
+    drive = circling(4)
+    assert run(drive).warnings == ()
+    (warning,) = run(drive._replace(odometry=drive.odometry[:5])).warnings
+    assert "only from time 1200000000 to 1200000002" in warning
+
+
 def test_the_model_asks_for_its_odometry():
     recording = scpf.read_scans(circling(2).detections, axes=Slam.axes)
     with pytest.raises(scpf.InputError, match="odometry=FILE"):
@@ -123,14 +130,16 @@ def test_the_model_asks_for_its_odometry():
 
 
 @pytest.mark.parametrize("preset", [[], ["victoria_park"], ["mrclam"]])
-def test_what_the_command_simulates_it_can_run(tmp_path, preset):
+def test_a_simulated_drive_is_recovered_within_the_reported_deviations(tmp_path, preset):
     request = Request.parse("slam", preset, ["detection=0.5"])
     write_simulation(request.load(), tmp_path, 40, overwrite=False)
     tables = (pd.read_csv(tmp_path / f"{x}.csv") for x in ("detections", "odometry", "true_parent"))
     drive = study.Drive("simulated", *tables)
     result = study.run(drive, str(tmp_path / "settings.toml"), [], tmp_path / "again")
-    size = np.hypot(drive.truth["x"], drive.truth["y"]).max()
-    assert error(result.parent, drive.truth) < 0.05 * size
+    path = result.parent.set_index("time")[1:]
+    truth, deviation = drive.truth.set_index("time").loc[path.index], path[["x_sd", "y_sd"]].values
+    assert abs((path - truth)[["x", "y"]].values / deviation).max() < 4
+    assert deviation.max() < 0.1 * np.hypot(truth["x"], truth["y"]).max()
 
 
 def test_the_score_is_blind_to_a_rigid_motion_and_not_to_a_scale():
