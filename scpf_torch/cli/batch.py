@@ -47,7 +47,11 @@ def run_all(
             complain(f"error: {key}: {failure.message}")
 
     say(f"Running {len(jobs)} inputs on {scheduler or 'the local cores'}")
-    outcome = run_jobs(_job, jobs, workers=workers, scheduler=scheduler, on_finish=report)
+    try:
+        outcome = run_jobs(_job, jobs, workers=workers, scheduler=scheduler, on_finish=report)
+    except KeyboardInterrupt:
+        say("Stopped. Add --resume to go on.")
+        raise
     for key, lines in outcome.results.items():
         say("\n".join(["", f"== {key}", *lines]))
     if not outcome.failures:
