@@ -232,3 +232,16 @@ def test_the_stock_filter_is_refused_a_plate_nesting_that_would_garble_its_weigh
     smc.init()
     with pytest.raises(scpf.InputError, match="max_plate_nesting=0"):
         smc.step(TRUTH.scans[0])
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "guided"])
+def test_two_threads_give_what_one_does(method):
+    def evidence(threads):
+        torch.set_num_threads(threads)
+        return scpf.infer(Walk(), TRUTH.scans[:6], method=method, particles=50).log_evidence
+
+    before = torch.get_num_threads()
+    try:
+        assert evidence(2) == pytest.approx(evidence(1), rel=1e-12)
+    finally:
+        torch.set_num_threads(before)
