@@ -84,14 +84,14 @@ class Walk(scpf.Model):
 
 
 @app.command()
-def score(scans: int = 20, seeds: int = 40) -> None:
+def score(scans: int = 20, seeds: int = 20) -> None:
     """Bias and spread of the gradient in log step and log noise, as shifts in standard errors."""
     place = torch.tensor([0.3, 0.3], dtype=torch.float64).log().requires_grad_()
     drawn = scpf.simulate(Walk(0.3, 0.3), scans).scans
     exact = torch.autograd.grad(Walk(*place.exp()).exact(drawn), place)[0]
     hessian = torch.autograd.functional.hessian(lambda x: Walk(*x.exp()).exact(drawn), place)
     covariance = torch.linalg.inv(-hessian)
-    for particles in (2, 8, 32, 128):
+    for particles in (4, 32, 256):
         errors = []
         for seed in range(seeds):
             value = scpf.log_likelihood(Walk(*place.exp()), drawn, particles=particles, seed=seed)
@@ -132,7 +132,7 @@ def grid_moments(
 
 
 @app.command()
-def posterior(scans: int = 3, samples: int = 500) -> None:
+def posterior(scans: int = 3, samples: int = 300) -> None:
     """The posterior mean and deviation of the noise and the clutter rate, three ways."""
     drawn = scpf.simulate(Still(0.3, 8.0), scans).scans
 
@@ -147,7 +147,7 @@ def posterior(scans: int = 3, samples: int = 500) -> None:
     mcmc = MCMC(NUTS(model), samples, warmup_steps=100, disable_progbar=True)
     mcmc.run()
     guide = AutoMultivariateNormal(model)
-    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.993}), Trace_ELBO())
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.99}), Trace_ELBO())
     for _ in range(samples):
         svi.step()
     fitted = pd.DataFrame([{name: x.item() for name, x in guide().items()} for _ in range(2000)])

@@ -21,6 +21,7 @@ Array: TypeAlias = NDArray[np.float64]
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
 _SPAN = 1.5  # the same, for second differences
 _STRIDE, _SWEEPS = 0.9, 8
+_ROUGHNESS = 2.0  # in nats
 _FLAT = 1e-4  # the least curvature that counts, in nats over such a span
 
 
@@ -138,7 +139,9 @@ def climb(
         step = boxed_step(slope.gradient, curvature, reach.clip(max=max(radius, 1.0)))
         gain = step @ slope.gradient - step @ curvature @ step / 2
         blur = np.trace(np.linalg.pinv(slope.information, hermitian=True) @ slope.jitter) / 2
-        yield slope, (done := bool(gain < tolerance + blur))
+        # Merging makes a likelihood rough, and then slopes promise a little that no step finds.
+        spent = last is not None and 0 <= point.value - last.point.value < 2 * tolerance
+        yield slope, (done := bool(gain < tolerance + blur or (spent and gain < _ROUGHNESS)))
         if done:
             return
         for _ in range(4):
