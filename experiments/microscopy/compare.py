@@ -13,22 +13,25 @@ import pandas as pd
 from experiments.microscopy.cases import write_case
 from experiments.microscopy.command import errors, rms, run_drift
 
-_BLINKING: dict[str, list[dict[str, Any]]] = {
-    "COMET": [{"frames": n, "reach": 300, "sigma": 5} for n in (250, 500, 1000)],
-    "AIM": [{"frames": n, "distance": 20, "reach": 60} for n in (100, 250, 500, 1000)],
-}
+_AIM = [{"frames": n, "distance": 20, "reach": 60} for n in (100, 250, 500, 1000)]
 # What each tool is tried with. trackpy needs objects that are seen in successive frames, and
 # COMET objects that stay put.
 TRIALS: dict[str, dict[str, list[dict[str, Any]]]] = {
-    "origami": _BLINKING,
-    "origami-half": _BLINKING,
+    "origami": {
+        "COMET": [{"frames": n, "reach": 300, "sigma": 5} for n in (500, 1000)],
+        "AIM": _AIM,
+    },
+    "origami-half": {
+        "COMET": [{"frames": n, "reach": 300, "sigma": 5} for n in (60, 125, 250, 500)],
+        "AIM": _AIM,
+    },
     "beads": {
-        "COMET": [{"frames": n, "reach": 3000, "sigma": 10} for n in (1, 2)],
-        "AIM": [{"frames": n, "distance": d, "reach": 300} for n in (1, 2) for d in (20, 40)],
-        "trackpy": [{"reach": r, "memory": 3} for r in (150, 200, 300)],
+        "COMET": [{"frames": 1, "reach": 3000, "sigma": 10}],
+        "AIM": [{"frames": 1, "distance": d, "reach": 300} for d in (20, 40)],
+        "trackpy": [{"reach": r, "memory": 3} for r in (150, 300)],
     },
     "colloids": {
-        "AIM": [{"frames": n, "distance": d, "reach": 30} for n in (1, 2) for d in (2, 4)],
+        "AIM": [{"frames": 1, "distance": d, "reach": 30} for d in (2, 4)],
         "trackpy": [{"reach": r, "memory": 3} for r in (5, 10)],
     },
 }
