@@ -46,7 +46,7 @@ class Slam(scpf.Model):
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
-        """Two laps of a figure of eight, among 60 landmarks that keep still."""
+        """A figure of eight, among 60 landmarks that keep still."""
         reach, width = settings.max_range or 10.0, settings.field_of_view or math.pi
         settings = settings.replace(max_range=reach, field_of_view=width, mover_speed=None)
         settings = settings.replace(range_scale=1.0, range_is_depth=False, scan_interval=0.0)

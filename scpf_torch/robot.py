@@ -170,7 +170,7 @@ class RobotSettings(Settings):
         return replace(scan, detections=points, uncertainty=spread.abs())
 
     def figure_of_eight(self, scans: int) -> dict[str, Floats]:
-        """Odometry for two laps in this many scans, two a second, each loop as wide as the view."""
+        """Odometry for scans half a second apart: two laps, or a share of them below 200 scans."""
         assert self.max_range is not None
         times = np.arange(max(scans, 2)) / 2
         rate = 16 * math.pi / max(scans, 200)
