@@ -39,7 +39,7 @@ def recovery(
 ) -> None:
     """Seed k starts at the k-th of the 8 corners where each setting is 3 times off."""
     scene = {"region": REGION, "initial_objects": 20, "birth_rate": 0.4, "survival": 0.98}
-    true, rows = Drift(scpf.DriftSettings(**scene, **TRUTH)), []
+    true, rows = Drift(scpf.DriftSettings().replace(**scene, **TRUTH)), []
     # Three times this probability is none, so there the chance of a miss is a third.
     choices = [(x / 3, 1 - (1 - x) / 3 if k == "detection" else 3 * x) for k, x in TRUTH.items()]
     for seed in range(first, first + seeds):
@@ -124,7 +124,7 @@ def grid_moments(
         poutine.trace(poutine.condition(model, dict(zip(axes, point, strict=True)))).get_trace()
         for point in points
     )
-    densities = torch.stack([trace.log_prob_sum() for trace in traces])
+    densities = torch.stack([torch.as_tensor(trace.log_prob_sum()) for trace in traces])
     weights = (densities + points.log().sum(1)).softmax(0).to(points)
     mean = weights @ points
     deviation = (weights @ (points - mean) ** 2).sqrt()

@@ -139,7 +139,8 @@ class _Objective:
         total, values = 0.0, self.values(place)
         for name, law in self.priors.items():
             value = torch.tensor(values[name], dtype=torch.float64)
-            total += float(law.log_prob(value)) if law.support.check(value) else -math.inf
+            inside = law.support is None or law.support.check(value)
+            total += float(law.log_prob(value)) if inside else -math.inf
         return total
 
     def measure(self, size: int, place: Array, strict: bool = False) -> Point:
@@ -189,8 +190,8 @@ def _stages(scans: Sequence[Scan]) -> list[int]:
 
 
 def _check_effects(free: list[Coordinate], slope: Slope, priors: Mapping[str, Any]) -> None:
-    for each, matters in zip(free, slope.scores.any((0, 1)), strict=True):
-        if not matters and each.name not in priors:
+    for k, each in enumerate(free):
+        if not slope.scores[..., k].any() and each.name not in priors:
             raise InputError(
                 f"the likelihood does not depend on {each.name} with these settings and this "
                 "filter: name only the other settings to fit (a count's variance needs the "

@@ -124,7 +124,7 @@ def replay(
     log_weights = carry[_WEIGHTS] if carry else -math.log(particles)
     for index in part:
         values, log_proposal, ancestors, log_copies = choices[index]
-        if ancestors is not None:
+        if ancestors is not None and log_copies is not None:
             state.update({name: tensor[ancestors] for name, tensor in state.items()})
             log_weights = torch.as_tensor(log_weights)[ancestors] - log_copies
         # Parameters stay in sight, so that SVI finds any that the model's methods ask for.

@@ -220,13 +220,16 @@ def _newton(measure: Callable[[Array], Point], slope: Slope) -> Summit:
         rise, bend = _second_differences(point, steps)
     else:  # second differences would hold the paths fixed, and overstate what is known
         rise, bend = slope.gradient * steps, (slope.information - slope.jitter) * scale
+    curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
+    if not curved and len(point.terms) == 1:  # one rough spot must not void every standard error
+        bend = slope.information * scale
     sizes, axes = np.linalg.eigh(bend)
     bend = axes * sizes.clip(_FLAT) @ axes.T
     ratios, basis = eigh(slope.information * scale, bend)
     covariance = basis * ratios.clip(1) @ basis.T * scale
     trial = measure(point.place + steps * boxed_step(rise, bend, np.full(len(steps), 2.0)))
     better = trial.value > point.value - 2 * point.noise
-    return Summit(trial if better else point, covariance, bool(sizes[0] > _FLAT))
+    return Summit(trial if better else point, covariance, curved)
 
 
 def _second_differences(point: Point, steps: Array) -> tuple[Array, Array]:

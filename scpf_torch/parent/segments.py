@@ -72,7 +72,7 @@ def _pull_back(
 
 def _leaves(outputs: Iterable[Tensor]) -> list[Tensor]:
     """The leaf tensors that these depend on."""
-    waiting = [torch.autograd.graph.get_gradient_edge(output).node for output in outputs]
+    waiting: list[Any] = [torch.autograd.graph.get_gradient_edge(output).node for output in outputs]
     seen: dict[Any, None] = {}
     while waiting:
         node = waiting.pop()

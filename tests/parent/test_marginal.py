@@ -108,11 +108,11 @@ def test_a_scan_that_nothing_explains_has_no_likelihood(filter):
 def test_the_manuals_nuts_and_svi_agree_with_a_grid():
     page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text(encoding="utf-8")
     code = next(x for x in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "NUTS" in x)
-    smaller = {"scans=3": "scans=2", "samples=500": "samples=80", "steps=100": "steps=10"}
+    smaller = {"scans=3": "scans=2", "samples=300": "samples=80", "steps=100": "steps=10"}
     # So short a warm-up cannot tune the sampler.
-    untuned = "step_size=0.2, max_tree_depth=2, adapt_step_size=False, adapt_mass_matrix=False"
+    untuned = "step_size=0.2, adapt_step_size=False, adapt_mass_matrix=False"
     smaller["NUTS(model)"] = f"NUTS(model, {untuned})"
-    for old, new in (smaller | {"range(500)": "range(120)", "0.993": "0.98"}).items():
+    for old, new in (smaller | {"range(300)": "range(120)", "0.99}": "0.98}"}).items():
         assert old in code
         code = code.replace(old, new)
     names = {}
