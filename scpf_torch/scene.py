@@ -31,15 +31,15 @@ class SceneSettings(Settings):
     """
 
     object_motion: Literal["static", "brownian", "ncv"] = "ncv"
-    object_noise: float = Field(0.1, ge=0)
-    birth_speed: float = Field(0.1, ge=0)
-    survival: float = Field(0.99, ge=0, le=1)
-    detection: float = Field(0.9, ge=0, le=1)
-    initial_objects: float | None = Field(None, ge=0)
-    birth_rate: float = Field(1.0, ge=0)
-    birth_variance: float | None = Field(None, ge=0)
-    clutter_rate: float = Field(10.0, ge=0)
-    clutter_variance: float | None = Field(None, ge=0)
+    object_noise: float = Field(default=0.1, ge=0)
+    birth_speed: float = Field(default=0.1, ge=0)
+    survival: float = Field(default=0.99, ge=0, le=1)
+    detection: float = Field(default=0.9, ge=0, le=1)
+    initial_objects: float | None = Field(default=None, ge=0)
+    birth_rate: float = Field(default=1.0, ge=0)
+    birth_variance: float | None = Field(default=None, ge=0)
+    clutter_rate: float = Field(default=10.0, ge=0)
+    clutter_variance: float | None = Field(default=None, ge=0)
     region: list[float] | None = None
 
     def given(self, name: str) -> Any:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import json
 import sys
 import time
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -48,8 +49,11 @@ def trackpy(table: pd.DataFrame, reach: float, memory: int) -> np.ndarray:
     return drift.ffill().fillna(0).to_numpy()
 
 
+TOOLS: dict[str, Callable[..., np.ndarray]] = {"COMET": comet, "AIM": aim, "trackpy": trackpy}
+
+
 def main(tool: str, settings: str, source: str, target: str) -> None:
-    function = {"COMET": comet, "AIM": aim, "trackpy": trackpy}[tool]
+    function = TOOLS[tool]
     table, given = pd.read_csv(source), json.loads(settings)
     function(table[table["frame"] <= table["frame"].min() + 6 * given.get("frames", 1)], **given)
     start = time.process_time()

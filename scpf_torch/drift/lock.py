@@ -188,7 +188,7 @@ def grip_of_pools(cloud: Cloud) -> Grip | None:
         if grip is not None and grip.evidence >= FIRM:
             if np.prod(grip.spread) > 2**cloud.dims * sharpest:
                 break
-            firm, sharpest = grip, sharpest if firm else np.prod(grip.spread)
+            firm, sharpest = grip, sharpest if firm else float(np.prod(grip.spread))
         elif grip is not None and (weak is None or grip.evidence > 1.2 * weak.evidence):
             weak = grip
     if firm is not None or (weak is not None and weak.evidence > 2 * LOCKED):

@@ -30,19 +30,19 @@ class DriftSettings(SceneSettings):
         refine: Whether a smoothed drift of static objects is refined on the whole recording.
     """
 
-    measurement_noise: float = Field(0.1, gt=0)
-    z_noise: float | None = Field(None, gt=0)
+    measurement_noise: float = Field(default=0.1, gt=0)
+    z_noise: float | None = Field(default=None, gt=0)
     drift_motion: Literal["random-walk", "ncv"] = "ncv"
-    drift_noise: float = Field(0.2, gt=0)
-    drift_creep: float = Field(0.0, ge=0)
-    drift_speed: float = Field(0.0, ge=0)
-    jump_noise: float | None = Field(None, gt=0)
-    jump_probability: float = Field(0.01, ge=0, lt=1)
+    drift_noise: float = Field(default=0.2, gt=0)
+    drift_creep: float = Field(default=0.0, ge=0)
+    drift_speed: float = Field(default=0.0, ge=0)
+    jump_noise: float | None = Field(default=None, gt=0)
+    jump_probability: float = Field(default=0.01, ge=0, lt=1)
     rotation: bool = False
     scaling: bool = False
-    rotation_noise: float | None = Field(None, gt=0)
-    scale_noise: float | None = Field(None, gt=0)
-    pool: int = Field(1, ge=1)
+    rotation_noise: float | None = Field(default=None, gt=0)
+    scale_noise: float | None = Field(default=None, gt=0)
+    pool: int = Field(default=1, ge=1)
     window: list[float] | None = None
     refine: bool = True
 

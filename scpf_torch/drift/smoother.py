@@ -134,7 +134,7 @@ class _Turns:
         (mean, variance), self.jumps = predict(series, self.priors, weak)
         placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
         self.rivals[:] = 0
-        for scan in np.flatnonzero(weak & (self.cloud.counts > 0)):
+        for scan in np.flatnonzero(weak & (self.cloud.counts > 0)).tolist():
             self.path[scan], self.rivals[scan] = placer.place(scan, mean[scan], variance[scan])
 
     def variances(self, axis: int) -> Floats:
