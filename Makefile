@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint reference
 
 install: $(READY)
 
@@ -18,6 +18,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --quiet
+
+reference: $(READY)
+	$(BIN)/python -m tests.reference
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -15,8 +15,13 @@ from scpf_torch.evaluation.bound import known_association_bound
 from scpf_torch.evaluation.jobs import run_jobs
 from scpf_torch.evaluation.metrics import gospa, ospa
 from scpf_torch.evaluation.simulate import Simulation, simulate
+from scpf_torch.gaussian import Linearised
 from scpf_torch.io.checkpoint import Checkpoint
-from scpf_torch.io.read import read_columns, read_scans
+from scpf_torch.io.corrected import corrected_copy, write_corrected
+from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.read import read_columns, read_scans, read_table
+from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
+from scpf_torch.io.table import Table
 from scpf_torch.measurement import (
     LinearMeasurement,
     Measurement,
@@ -75,6 +80,7 @@ __all__ = [
     "GaussianMixture",
     "InputError",
     "LinearMeasurement",
+    "Linearised",
     "Measurement",
     "Model",
     "Motion",
@@ -94,6 +100,7 @@ __all__ = [
     "Profile",
     "Program",
     "RangeBearing",
+    "ReadOptions",
     "Recording",
     "Reduction",
     "Result",
@@ -107,11 +114,14 @@ __all__ = [
     "Sightings",
     "Simulation",
     "Static",
+    "Table",
     "UniformBirth",
     "check_bearings",
+    "corrected_copy",
     "extract",
     "fit",
     "follow_count",
+    "from_stonesoup",
     "gospa",
     "infer",
     "jumpy_normal",
@@ -121,12 +131,15 @@ __all__ = [
     "pool_scans",
     "read_columns",
     "read_scans",
+    "read_table",
     "refine_drift",
     "rehearse",
     "run_jobs",
     "simulate",
     "take_census",
+    "to_stonesoup",
     "tune_drift",
     "update",
+    "write_corrected",
     "write_result",
 ]

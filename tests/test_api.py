@@ -1,0 +1,59 @@
+"""The public names, their pinned signatures, and the package's layers."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import scpf_torch as scpf
+from tests.reference import PAGE, entries, render
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["", "kernels", "daughter", "parent", "calibration", "parts", "drift", "evaluation"]
+LAYERS += ["io", "report", "api", "cli", "__main__"]
+
+
+def test_the_public_signatures_are_those_of_the_reference():
+    assert render() == PAGE.read_text(encoding="utf-8"), "if this is meant, run `make reference`"
+
+
+@pytest.mark.parametrize("name", scpf.__all__)
+def test_every_public_name_and_method_has_a_docstring(name):
+    assert [title for title, text in entries(name) if not text] == []
+    value = getattr(scpf, name)
+    assert not (inspect.isclass(value) and value.__doc__.startswith(f"{name}("))  # a generated one
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_a_folder_imports_only_those_above_it():
+    def layer(name):
+        return LAYERS.index(name) if name in LAYERS else 0
+
+    package, upward = ROOT / "scpf_torch", set()
+    for path in package.rglob("*.py"):
+        place = path.relative_to(package).with_suffix("")
+        for module in imported(path):
+            top, _, rest = module.partition(".")
+            if top == "scpf_torch" and layer(rest.partition(".")[0]) > layer(place.parts[0]):
+                upward.add(place.as_posix())
+    assert upward == {"__init__", "parent/result"}
+
+
+def test_the_built_in_models_use_the_public_names_alone():
+    modules = {module for path in (ROOT / "models").glob("*.py") for module in imported(path)}
+    assert {module for module in modules if module.startswith("scpf_torch")} == {"scpf_torch"}
+
+
+def test_importing_the_package_leaves_torch_alone():
+    check = "import sys, scpf_torch; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)
