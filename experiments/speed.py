@@ -119,9 +119,8 @@ def torch_back_end(repeats: int, device: str) -> None:
     step = partial(step_seconds, *paper_model())
     runs = {"numba": step, "torch": partial(step, backend="torch", device=device)}
     times = in_turns({**runs, "backward": partial(backward_ratio, device)}, repeats)
-    print(
-        f"torch {1e3 * times['torch']:.1f} ms a scan, {times['torch'] / times['numba']:.1f} times numba"
-    )
+    slower = times["torch"] / times["numba"]
+    print(f"torch {1e3 * times['torch']:.1f} ms a scan, {slower:.1f} times numba")
     print(f"A backward pass costs {times['backward']:.1f} forward passes.")
     for filter in ("phd", "so-phd", "cphd"):
         for particles, objects in ((30, 30), (300, 30), (30, 300)):
@@ -173,12 +172,13 @@ def scaling(repeats: int, device: str) -> None:
             (seconds, memory), (longer, more) = cost(**{name: small}), cost(**{name: 10 * small})
             print(
                 f"{small} to {10 * small} {name}: {seconds:.2f} to {longer:.2f} s "
-                f"({longer / seconds:.1f} times), {memory:.0f} to {more:.0f} MB ({more / memory:.1f} times)"
+                f"({longer / seconds:.1f} times), "
+                f"{memory:.0f} to {more:.0f} MB ({more / memory:.1f} times)"
             )
 
 
 def stream(repeats: int, device: str) -> None:
-    """The peak memory of the step-by-step form, along 100,000 scans in which objects come and go."""
+    """The peak memory of the step-by-step form, along 100,000 scans."""
     model = steady_model(10)
     tracker = scpf.Filter(model, method="bootstrap", particles=30, device=device)
     scans = scpf.simulate(model, 100).scans

@@ -1,7 +1,9 @@
 """The public names, which `scpf_torch` hands out on first use."""
 
 from scpf_torch.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
-from scpf_torch.census import Census, take_census
+from scpf_torch.calibration.fitted import Fit
+from scpf_torch.calibration.fitting import fit
+from scpf_torch.calibration.marginal import log_likelihood
 from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.daughter.exact import Posterior, update
 from scpf_torch.daughter.extract import Objects, extract
@@ -31,32 +33,30 @@ from scpf_torch.measurement import (
 )
 from scpf_torch.mixture import GaussianMixture, Reduction
 from scpf_torch.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
-from scpf_torch.network import NetworkSettings
-from scpf_torch.odometry import Odometry
 from scpf_torch.parent.filter import Estimate, Filter
-from scpf_torch.parent.fitted import Fit
-from scpf_torch.parent.fitting import fit
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.infer import Observer, infer
-from scpf_torch.parent.marginal import log_likelihood
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.rates import follow_count
-from scpf_torch.parent.rehearsal import rehearse
 from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
-from scpf_torch.polar import FieldOfView, check_bearings
-from scpf_torch.profile import Profile
+from scpf_torch.parts.census import Census, take_census
+from scpf_torch.parts.network import NetworkSettings
+from scpf_torch.parts.odometry import Odometry
+from scpf_torch.parts.polar import FieldOfView, check_bearings
+from scpf_torch.parts.profile import Profile
+from scpf_torch.parts.rates import follow_count
+from scpf_torch.parts.rehearsal import rehearse
+from scpf_torch.parts.robot import RobotSettings
+from scpf_torch.parts.scene import SceneSettings
+from scpf_torch.parts.settling import Settling
 from scpf_torch.regions import Box
 from scpf_torch.report.save import write_result
-from scpf_torch.robot import RobotSettings
 from scpf_torch.scans import Recording, Scan
-from scpf_torch.scene import SceneSettings
 from scpf_torch.sensor import Clutter, Sensor
 from scpf_torch.settings import Settings
-from scpf_torch.settling import Settling
 
 __all__ = [
     "Birth",

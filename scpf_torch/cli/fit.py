@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from scpf_torch import __version__
+from scpf_torch.calibration.bounds import coordinates
+from scpf_torch.calibration.fitted import Fit
+from scpf_torch.calibration.fitting import fit
 from scpf_torch.cli.console import say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
@@ -17,9 +20,6 @@ from scpf_torch.errors import InputError
 from scpf_torch.io import folder as folders
 from scpf_torch.io import results
 from scpf_torch.io.table import Table
-from scpf_torch.parent.bounds import coordinates
-from scpf_torch.parent.fitted import Fit
-from scpf_torch.parent.fitting import fit
 from scpf_torch.parent.model import Model
 from scpf_torch.report.board import FOLDER, fit_log
 from scpf_torch.report.save import SETTINGS

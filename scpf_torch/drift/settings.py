@@ -6,8 +6,8 @@ from typing import Literal, Self
 
 from pydantic import Field
 
+from scpf_torch.parts.scene import SceneSettings
 from scpf_torch.regions import Box
-from scpf_torch.scene import SceneSettings
 
 UNTUNED_TURN = 1e-3
 

@@ -8,9 +8,9 @@ import torch
 from scipy.stats import norm
 
 import scpf_torch as scpf
+from scpf_torch.calibration.marginal import fitting_program
 from scpf_torch.daughter.bernoulli import match
 from scpf_torch.parent.laplace import LaplaceEngine
-from scpf_torch.parent.marginal import fitting_program
 
 
 def test_belief_propagation_is_exact_where_the_pairs_form_no_loop():

@@ -162,12 +162,12 @@ def merge_alike(beam: Beam, number: int, edges: list[Edge]) -> int:
         return 1
     size = beam.means.shape[1]
     roots, scales, offset = beam.covariances[:number].copy(), np.empty(number), np.empty(size)
-    left = np.int64(0)
+    left = int(np.int64(0))
     for h in range(number):
         scales[h] = factor(roots[h], size)
     kept = np.empty(number, np.int64)
     for h in range(number):
-        home = np.int64(-1)
+        home = int(np.int64(-1))
         for g in range(left):
             for a in range(size):
                 offset[a] = beam.means[h, a] - beam.means[g, a]

@@ -67,7 +67,7 @@ def search(
         for a in range(size):
             beam.means[h, a], beam.covariances[h, a, a] = means[h, a], deviations[h, a] ** 2
 
-    first = np.int64(0)  # a plain 0 is a type of its own, and would compile every callee twice
+    first = int(np.int64(0))  # a plain 0 is a type of its own, and would compile callees twice
     while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
         last = min(max(4 * first, 4), len(scene.detections))
         starts, components = _candidates(scene, first, last, beam, number, gate, axes)
@@ -196,7 +196,7 @@ def _advance(
         best = max(best, log_weight)
         children.append((log_weight + PATIENCE * beam.uncommitted[h], likelihood, h, choice))
 
-    kept = np.int64(0)
+    kept = int(np.int64(0))
     while kept < min(len(children), len(after.nodes)):
         top = kept
         for c in range(kept + 1, len(children)):
@@ -267,7 +267,7 @@ def _search_one(
     beam, number, _, _ = search(scene, log_weights[n], means[n], deviations[n], gate, axes)
     keep = len(out.nodes) // len(log_weights)
     for place in range(n * keep, (n + 1) * keep):
-        top = np.int64(0)
+        top = int(np.int64(0))
         for h in range(number):
             top = h if beam.log_weights[h] > beam.log_weights[top] else top
         copy_hypothesis(beam, top, out, place)

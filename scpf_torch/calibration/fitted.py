@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scpf_torch.calibration.bounds import Coordinate
+from scpf_torch.calibration.scoring import Array
 from scpf_torch.errors import InputError
-from scpf_torch.parent.bounds import Coordinate
 from scpf_torch.parent.model import Model
-from scpf_torch.parent.scoring import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

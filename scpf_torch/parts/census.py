@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.neighbours import Neighbours, find_neighbours
+from scpf_torch.parts.neighbours import Neighbours, find_neighbours
+from scpf_torch.parts.scene import SceneSettings
 from scpf_torch.scans import Recording
-from scpf_torch.scene import SceneSettings
 
 Scene = TypeVar("Scene", bound=SceneSettings)
 

@@ -18,15 +18,15 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
+from scpf_torch.calibration.bounds import Coordinate, coordinates
+from scpf_torch.calibration.fitted import Fit
+from scpf_torch.calibration.marginal import fitting_program
+from scpf_torch.calibration.replay import Choices, is_random, record, replay
+from scpf_torch.calibration.scoring import Array, Point, Slope, Summit, climb, stride, survey
 from scpf_torch.errors import InputError
-from scpf_torch.parent.bounds import Coordinate, coordinates
-from scpf_torch.parent.fitted import Fit
 from scpf_torch.parent.laplace import LaplaceEngine
-from scpf_torch.parent.marginal import fitting_program
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.replay import Choices, is_random, record, replay
-from scpf_torch.parent.scoring import Array, Point, Slope, Summit, climb, stride, survey
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.settings import Settings
 

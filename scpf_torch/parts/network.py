@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from scpf_torch.census import take_census
 from scpf_torch.errors import InputError
-from scpf_torch.polar import check_bearings
+from scpf_torch.parts.census import take_census
+from scpf_torch.parts.polar import check_bearings
+from scpf_torch.parts.scene import SceneSettings
 from scpf_torch.regions import Box
 from scpf_torch.scans import Recording
-from scpf_torch.scene import SceneSettings
 
 _MOST_BEYOND = 0.25  # the share of the detections that biases may push past max_range
 

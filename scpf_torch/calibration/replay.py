@@ -21,9 +21,9 @@ from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from scpf_torch.calibration.segments import Carry
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.segments import Carry
 from scpf_torch.parent.sites import Driven
 from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter, _log_prob
 from scpf_torch.scans import Scan

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 import scpf_torch as scpf
 from experiments.calibration import Walk
 from models.drift import Drift
-from scpf_torch.parent.bounds import coordinates
+from scpf_torch.calibration.bounds import coordinates
 
 
 class Empty(scpf.Model):

@@ -16,8 +16,8 @@ from pydantic import Field
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.odometry import Floats, Odometry
-from scpf_torch.polar import check_bearings
+from scpf_torch.parts.odometry import Floats, Odometry
+from scpf_torch.parts.polar import check_bearings
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.settings import Settings
 

@@ -11,6 +11,8 @@ from typing import Any
 from pyro import poutine
 from torch import Tensor
 
+from scpf_torch.calibration.replay import record, replay
+from scpf_torch.calibration.segments import Carry, summed
 from scpf_torch.counts import Poisson
 from scpf_torch.daughter import bernoulli
 from scpf_torch.daughter.gated import Encounter
@@ -18,8 +20,6 @@ from scpf_torch.daughter.laws import FILTERS
 from scpf_torch.errors import InputError
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.program import Forecast, Program
-from scpf_torch.parent.replay import record, replay
-from scpf_torch.parent.segments import Carry, summed
 from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.scans import Scan
 from scpf_torch.sensor import Sensor

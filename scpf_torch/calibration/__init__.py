@@ -1,0 +1,1 @@
+"""The differentiable likelihood of a whole recording, and fitting settings by it."""
