@@ -49,7 +49,7 @@ def step_seconds(model: scpf.Model, scans: Any, threads: int = 0, **options: Any
     """The mean time of a step."""
     before = torch.get_num_threads()
     torch.set_num_threads(threads or before)
-    options = {"method": "bootstrap", "particles": PARTICLES} | options
+    options = {"method": "bootstrap", "particles": PARTICLES, **options}
     tracker = scpf.Filter(model, **options)
     seconds = statistics.fmean(tracker.step(scan).seconds for scan in scans)
     torch.set_num_threads(before)

@@ -8,17 +8,15 @@ the graph of allowed pairs. Nothing is ever divided out, so a factor may be 0.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, prange
-from numpy.typing import NDArray
+from numba import prange
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, threaded
 
 # A group costs 2^k in time and memory, with k the size of its smaller side.
 LARGEST_SIDE = 20
 
 
-@njit(cache=True, parallel=True)
+@threaded
 def log_matching_sums(
     pair: Floats,
     log_detected: Floats,
@@ -26,7 +24,7 @@ def log_matching_sums(
     log_clutter: Floats,
     log_threshold: float,
     cap: int,
-) -> tuple[Floats, Indices]:
+) -> tuple[Floats, Integers]:
     """The log of the summed weight of all matchings, for each of N particles.
 
     Args:
@@ -49,7 +47,7 @@ def log_matching_sums(
     return sums, sides
 
 
-@njit(cache=True)
+@inner
 def _log_sum_by_groups(
     pair: Floats,
     log_detected: Floats,
@@ -88,8 +86,8 @@ def _log_sum_by_groups(
     return total, largest
 
 
-@njit(cache=True)
-def _groups(pair: Floats, log_detected: Floats, log_threshold: float, cap: int) -> Indices:
+@inner
+def _groups(pair: Floats, log_detected: Floats, log_threshold: float, cap: int) -> Integers:
     """(I + M,) group labels of the objects, then of the detections.
 
     Pairs join their groups from the likeliest down, except where the joined group would be
@@ -117,16 +115,16 @@ def _groups(pair: Floats, log_detected: Floats, log_threshold: float, cap: int) 
     return parent
 
 
-@njit(cache=True)
-def _root(parent: Indices, node: int) -> int:
+@inner
+def _root(parent: Integers, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
     return node
 
 
-@njit(cache=True)
-def _chains(labels: Indices, count: int) -> tuple[Indices, Indices]:
+@inner
+def _chains(labels: Integers, count: int) -> tuple[Integers, Integers]:
     """Linked lists: each label's first member, and each member's next one. -1 ends a list."""
     first, following = np.full(count, -1), np.full(len(labels), -1)
     for member in range(len(labels)):
@@ -135,8 +133,8 @@ def _chains(labels: Indices, count: int) -> tuple[Indices, Indices]:
     return first, following
 
 
-@njit(cache=True)
-def _follow(member: int, following: Indices, members: Indices) -> int:
+@inner
+def _follow(member: int, following: Integers, members: Integers) -> int:
     """Write one linked list into `members`, and return its length."""
     length = 0
     while member >= 0:
@@ -145,7 +143,7 @@ def _follow(member: int, following: Indices, members: Indices) -> int:
     return length
 
 
-@njit(cache=True)
+@inner
 def _log_sum_in_group(matched: Floats, row_alone: Floats, column_alone: Floats) -> float:
     """Add one row at a time to a table that is indexed by the set of columns taken."""
     height, width = matched.shape
