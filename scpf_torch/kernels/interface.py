@@ -142,7 +142,7 @@ class Backend(NamedTuple):
     Attributes:
         propagate: The covariances (N, J, D, D) after a step of the motion.
         update: Gates, weighs, corrects, prunes, merges and caps. The mixture is padded to (N, J').
-        correct: The same from given pairs, for components whose means have slopes.
+        correct: The same for one particle, from given pairs, where means have slopes.
         convolve: As `logspace.log_convolve`.
     """
 

@@ -245,3 +245,15 @@ def test_two_threads_give_what_one_does(method):
         assert evidence(2) == pytest.approx(evidence(1), rel=1e-12)
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("filter", FILTERS)
+def test_a_gaussian_parent_is_the_same_on_both_back_ends(filter):
+    model = Walk(objects=150, detection=0.6)  # crowded, so that components merge
+    scans = scpf.simulate(model, 5).scans
+    one, other = (
+        scpf.infer(model, scans, method="laplace", filter=filter, backend=backend)
+        for backend in ("torch", "numba")
+    )
+    assert_allclose(one.parent, other.parent, atol=1e-8)
+    assert one.diagnostics["components"].equals(other.diagnostics["components"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 from functools import partial
 
 import numpy as np
@@ -15,10 +16,17 @@ from scpf_torch.kernels.compiled.convolve import convolve_rows
 from scpf_torch.kernels.compiled.grid import build_grid
 from scpf_torch.kernels.compiled.jit import array, axes_of, thread_count
 from scpf_torch.kernels.compiled.propagate import propagate_all
-from scpf_torch.kernels.compiled.reduce import Mixture, pad
+from scpf_torch.kernels.compiled.reduce import Mixture, find_leaders, pad
 from scpf_torch.kernels.compiled.update import Limits, Shares, Terms, update_all
 from scpf_torch.kernels.eager.update import correct
-from scpf_torch.kernels.interface import Assignment, Backend, CountTerms, UpdateTerms, search_axes
+from scpf_torch.kernels.interface import (
+    Assignment,
+    Backend,
+    Components,
+    CountTerms,
+    UpdateTerms,
+    search_axes,
+)
 from scpf_torch.mixture import GaussianMixture, Reduction
 
 # The (D, Z) that get a kernel of their own. Each costs a compilation; all others share one.
@@ -90,6 +98,18 @@ def assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
     return Assignment(*map(torch.from_numpy, shares))
 
 
+def _state_axes(size: int) -> Sized:
+    return axes_of(size, any(size == unrolled for unrolled, _ in UNROLLED))
+
+
+def _leaders(parts: Components, distance: float) -> Tensor:
+    """`eager.reduce.leaders`, for the components of one particle."""
+    tensors = (parts.weights, parts.moments[..., 0], parts.covariances, parts.labels)
+    mixture = Mixture(*map(array, tensors, (1, 2, 3, 1)))
+    state = _state_axes(mixture.means.shape[1])
+    return torch.from_numpy(find_leaders(state, mixture, len(parts.weights), float(distance)))
+
+
 def propagate(step: Linearised, covariances: Tensor) -> Tensor:
     """See `Backend.propagate`."""
     particles, components, size, _ = covariances.shape
@@ -99,7 +119,7 @@ def propagate(step: Linearised, covariances: Tensor) -> Tensor:
     source = source if source[0].is_contiguous() else source.contiguous()
     stride = source.stride(0)
     flat = source.as_strided([(particles - 1) * stride + out[0].size if components else 0], [1])
-    state = axes_of(size, any(size == unrolled for unrolled, _ in UNROLLED))
+    state = _state_axes(size)
     thread_count(particles)
     propagate_all(state, array(flat, 1), stride, array(step.jacobian, 4), array(step.noise, 4), out)
     return torch.from_numpy(out).to(covariances.dtype)
@@ -124,5 +144,5 @@ def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
     return torch.from_numpy(out.reshape(*batch, size)).to(first.dtype)
 
 
-# A Gaussian parent has one particle, for which only the sweep is worth compiling.
-BACKEND = Backend(propagate, update, partial(correct, weigh=assign), convolve)
+# With one particle, only the sweep and the search for neighbours are worth compiling.
+BACKEND = Backend(propagate, update, partial(correct, weigh=assign, lead=_leaders), convolve)

@@ -30,7 +30,7 @@ def _outranks(weights: Floats, means: Floats, j: int, other: int) -> bool:
     return means[j, 0] < means[other, 0] if means[j, 0] != means[other, 0] else j < other
 
 
-@inner
+@kernel
 def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> Integers:
     """The component that each of the first `number` joins, by the rule of `Reduction.merge`."""
     size = len(state)

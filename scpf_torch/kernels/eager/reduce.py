@@ -16,11 +16,8 @@ def where(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
 
 
-def merge(parts: Components, distance: float) -> Components:
-    """Merge by the rule of `Reduction.merge`, keeping each group's mass, mean and covariance."""
-    if distance == 0:
-        return parts
-    leader = _leaders(parts, distance)
+def merge(parts: Components, leader: Tensor) -> Components:
+    """Fold each component into its leader (L,), keeping mass, mean and covariance."""
     leads = leader == torch.arange(len(leader), device=leader.device)
     heads, followers = parts.take(where(leads)), where(~leads)
     group = (leads.cumsum(0) - 1)[leader[followers]]
@@ -37,8 +34,8 @@ def merge(parts: Components, distance: float) -> Components:
 
 
 @torch.no_grad()
-def _leaders(parts: Components, distance: float) -> Tensor:
-    """(L,) the component that each one joins, which is itself if it joins none."""
+def leaders(parts: Components, distance: float) -> Tensor:
+    """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself."""
     means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
     order = means[:, 0].argsort(stable=True)
     order = order[parts.weights.float()[order].argsort(descending=True, stable=True)]

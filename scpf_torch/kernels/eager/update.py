@@ -10,7 +10,7 @@ from torch import Tensor
 from scpf_torch.gaussian import LOG_TWO_PI, Linearised, diagonal, invert, kalman, wrap
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.eager.reduce import merge, pack, where
+from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
 from scpf_torch.kernels.interface import (
     Assignment,
     Backend,
@@ -95,6 +95,7 @@ def correct(
     reduction: Reduction,
     slopes: Slopes | None,
     weigh: Callable[[Tensor, Tensor, CountTerms], Assignment] = _assign,
+    lead: Callable[[Components, float], Tensor] = leaders,
 ) -> tuple[Components, Assignment]:
     """Weigh the pairs, and build the reduced posterior mixture, padded to (N, J')."""
     particles, components = terms.found.shape
@@ -112,7 +113,9 @@ def correct(
         detected_components(terms, pairs, slopes, reduction.prune),
         _pruned(terms.newborn, newborn * gain, slopes and slopes.newborn, reduction.prune),
     )
-    parts = merge(Components(*map(torch.cat, zip(*groups, strict=True))), reduction.merge)
+    parts = Components(*map(torch.cat, zip(*groups, strict=True)))
+    if reduction.merge:
+        parts = merge(parts, lead(parts, reduction.merge))
     return pack(parts, particles, reduction.max_components), assignment
 
 
