@@ -26,18 +26,17 @@ def _convolve(first: Floats, second: Floats, start: int, out: Floats) -> None:
         first_top = max(first_top, value)
     for value in second:
         second_top = max(second_top, value)
-    forward, backward = np.empty(len(first)), np.empty(len(second))
-    for i in range(len(first)):
-        forward[i] = math.exp(first[i] - first_top) if first[i] - first_top > -700 else 0.0
+    scaled, sums = np.empty(len(second)), np.zeros(len(out))
     for i in range(len(second)):
-        value = second[len(second) - 1 - i] - second_top
-        backward[i] = math.exp(value) if value > -700 else 0.0
+        scaled[i] = math.exp(second[i] - second_top) if second[i] - second_top > -700 else 0.0
+    for i in range(len(first)):
+        if first[i] - first_top > -700:
+            factor = math.exp(first[i] - first_top)
+            for k in range(max(start, i), min(start + len(out), i + len(second))):
+                sums[np.uint64(k - start)] += factor * scaled[np.uint64(k - i)]
 
     for k in range(start, start + len(out)):
-        low, high = max(0, k - len(second) + 1), min(k + 1, len(first))
-        total, offset = 0.0, len(second) - 1 - k
-        for i in range(low, high):
-            total += forward[np.uint64(i)] * backward[np.uint64(i + offset)]
+        low, high, total = max(0, k - len(second) + 1), min(k + 1, len(first)), sums[k - start]
         if total > 1e-280:
             out[k - start] = max(math.log(total) + first_top + second_top, LOG_ZERO)
             continue

@@ -24,7 +24,9 @@ _SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).par
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_SOURCES:08x}"
-    options |= {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "nogil": True}
+    # No fastmath: it lets each inlined copy of a function round in its own way, and a process that
+    # has just compiled need not run the same copy as one that loads the cache.
+    options |= {"error_model": "numpy", "nogil": True}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # there is no folder that the cache could be written to
