@@ -30,7 +30,7 @@ FORMS = {
     "cp1252": MICRONS.encode("cp1252"),
     "cp850": MICRONS.encode("cp850"),
     "shift-jis title": ("測定\n" + CLEAN).encode("shift-jis"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "decimal commas": GERMAN,
     "semicolons and points": CLEAN.replace(",", ";"),
     "grouped by points": GERMAN.replace("1200", "1.200"),
@@ -181,14 +181,14 @@ REFUSED = [
     ("frame,x,y,uncertainty\n1,2,3,4\n1,2,3,-1\n", "line 3: .*--column uncertainty=none"),
     ("frame,x [px],y [px],z [nm]\n1,2,3,4\n1,2,3,5\n", "--pixel-size.*--column z=none"),
     (CLEAN.encode("utf-16")[:-1], "cut short .*--encoding"),
-    (gzip.compress(CLEAN.encode())[:-9], "cannot read"),
+    (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read"),
     (b"PK\x03\x04....", "workbook"),
     (b"PAR1....", "damaged"),
     (b"\x89HDF\r\n\x1a\n...", "damaged"),
 ]
 
 
-@pytest.mark.parametrize(("content", "message"), REFUSED)
+@pytest.mark.parametrize(("content", "message"), REFUSED, ids=[case[1] for case in REFUSED])
 def test_a_damaged_or_ambiguous_file_gets_its_line_and_its_fix(content, message, save):
     with pytest.raises(InputError, match=message):
         read_table(save(content))
