@@ -7,7 +7,6 @@ import hashlib
 import io
 import json
 import os
-import uuid
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -62,19 +61,6 @@ def decode(data: bytes) -> Any:
             return node
 
         return build(json.loads(archive["tree"].tobytes()))
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Leave either the whole of `data` at `path`, or what was there before."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def fingerprint(value: Any) -> str:

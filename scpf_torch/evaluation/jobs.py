@@ -23,8 +23,9 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
+from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.evaluation.job_store import decode, encode, fingerprint, write_atomically
+from scpf_torch.evaluation.job_store import decode, encode, fingerprint
 
 _THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"))
 # Pyro's handlers and torch's random state are global, and a Dask worker may have many threads.
@@ -140,9 +141,10 @@ def _result_paths(folder: Path, calls: Calls) -> dict[str, Path]:
 
 def _keep(path: Path, data: bytes) -> bytes | Failure:
     try:
-        write_atomically(path, data)
-    except OSError as error:
-        return Failure(f"its result could not be written to {path}: {error}")
+        with replacing(path) as scratch:
+            scratch.write_bytes(data)
+    except InputError as error:
+        return Failure(str(error))
     return data
 
 

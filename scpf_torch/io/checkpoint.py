@@ -23,9 +23,9 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.job_store import fingerprint
-from scpf_torch.io.atomic import replacing
 from scpf_torch.io.results import all_settings, plain
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.filter import Estimate, Filter

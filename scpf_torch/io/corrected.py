@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
+from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.io.atomic import replacing
 from scpf_torch.io.picasso import PicassoSheet
 from scpf_torch.io.sheet import Floats
 from scpf_torch.io.table import Table

@@ -14,8 +14,8 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
+from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.io.atomic import replacing
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.sheet import Floats, counted
 from scpf_torch.io.typed import ArraySheet

@@ -18,8 +18,8 @@ import pyarrow.csv
 import tomli_w
 
 from scpf_torch import __version__
+from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.io.atomic import replacing
 from scpf_torch.io.folder import PROGRAM, SUMMARY
 from scpf_torch.io.table import Table
 from scpf_torch.parent.options import Options
@@ -40,8 +40,6 @@ def write_tables(result: Result, folder: Path, table: Table | None = None) -> No
             times, rows = np.unique(frame[result.time_name], return_inverse=True)
             dates = np.array(table.format_times(times), dtype=object)
             frame = frame.assign(**{result.time_name: dates[rows]})
-        write_csv(frame, folder / f"{name}.csv")
-    for name, frame in result.tables.items():
         write_csv(frame, folder / f"{name}.csv")
 
 

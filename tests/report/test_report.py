@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import scpf_torch as scpf
-from scpf_torch.io.results import write_csv
+from scpf_torch.io.results import write_csv, write_tables
 from scpf_torch.report import figures, scene
 from scpf_torch.report.board import live_log
 from scpf_torch.report.view import View
@@ -198,3 +198,11 @@ def test_live_log_can_be_read_while_the_filter_runs(tmp_path):
         counts = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("count/mean")
     assert [x.value for x in counts] == pytest.approx(list(result.counts["mean"]))
     assert not list(tmp_path.iterdir())
+
+
+def test_every_table_has_its_dates_as_the_input_wrote_them(tmp_path):
+    dates = ["31/01/2024 10:00", "31/01/2024 10:01"]
+    table = scpf.read_table(pd.DataFrame({"time": dates, "x": 1.0, "y": 2.0}))
+    timed = pd.DataFrame({"time": table.recording.times, "value": 1.0})
+    write_tables(scpf.Result(*[timed] * 5, scpf.Options(), tables={"own": timed}), tmp_path, table)
+    assert [list(pd.read_csv(path)["time"]) for path in tmp_path.iterdir()] == [dates] * 5
