@@ -248,9 +248,17 @@ def _stop(pipe: Connection, process: multiprocessing.process.BaseProcess) -> int
 
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Ctrl-C, the caller stops its workers.
+    threading.Thread(target=_end_with_caller, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(_execute(pipe.recv()))
+
+
+def _end_with_caller() -> None:
+    """A caller that is killed cannot stop its workers, and they would block its restart."""
+    if caller := multiprocessing.parent_process():
+        caller.join()
+        os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _on_cluster(calls: Calls, address: str) -> Finished:

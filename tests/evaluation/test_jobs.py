@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +12,19 @@ from scpf_torch.errors import InputError
 from scpf_torch.evaluation.jobs import job_seed, run_jobs
 
 JOBS = {f"run/{size}": {"size": size} for size in range(1, 6)}
+KILLED_STUDY = """
+import multiprocessing, os, signal, time
+from scpf_torch.evaluation.jobs import run_jobs
+
+def job(seed, kills):
+    if kills:
+        os.kill(multiprocessing.parent_process().pid, signal.SIGKILL)
+        time.sleep(60)
+        print("still running")
+
+if __name__ == "__main__":
+    run_jobs(job, {"a": {"kills": False}, "b": {"kills": True}}, workers=2)
+"""
 
 
 def draw(seed, size, fault=None):
@@ -69,6 +83,13 @@ def test_workers_are_other_processes_with_one_thread(monkeypatch):
     assert limits == ("1", "1")
     assert len({*processes, os.getpid()}) == 3
     assert os.environ["OPENBLAS_NUM_THREADS"] == "5"
+
+
+def test_workers_end_when_their_caller_is_killed(tmp_path):
+    (tmp_path / "study.py").write_text(KILLED_STUDY)
+    # The output ends only when every process that shares it has.
+    done = subprocess.run([sys.executable, tmp_path / "study.py"], capture_output=True)
+    assert (done.returncode, done.stdout) == (-signal.SIGKILL, b"")
 
 
 def test_serial_job_has_one_thread_and_the_caller_keeps_its_own():
