@@ -31,7 +31,7 @@ def run_all(
         policy.check(folder, batch=True)
     jobs = {
         str(path): {
-            "request": request,
+            "request": replace(request, kind=None),
             "path": path.absolute(),
             "folder": folder.absolute(),
             # The folders were checked, so a job that a cluster starts again may pick up its work.

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from scpf_torch import __version__
 from scpf_torch.calibration.bounds import coordinates
 from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.fitting import fit
@@ -16,6 +15,7 @@ from scpf_torch.cli.console import say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.cli.progress import noting_compilation
+from scpf_torch.cli.run import run_line
 from scpf_torch.errors import InputError
 from scpf_torch.io import folder as folders
 from scpf_torch.io import results
@@ -45,9 +45,7 @@ def fit_command(
         earlier = folders.earlier_files(folder)
         if not overwrite:
             folders.refuse_to_replace(folder, _NAMES)
-        ours = (folder / SETTINGS).resolve() if SETTINGS in earlier else None
-        sources = [path, *(each for each in request.configs if each.resolve() != ours)]
-        folders.protect(folder, [*_NAMES, *earlier], sources)
+        folders.protect(folder, [*_NAMES, *earlier], [path, *problem.sources(folder)])
         table = problem.read(path)
         say(table.describe())
         model = _start(problem, table, names)
@@ -61,7 +59,7 @@ def fit_command(
                 fitted = fit(model, table.recording, names or None, on_step=on_step, **options)
             _write(fitted, Path(request.model).name, stage)
     say(f"{fitted}\nWrote {', '.join(_NAMES)} and {FOLDER}/")
-    say(f"Use them with: scpf run {request.model} {path} --config {folder / SETTINGS} --out DIR")
+    say(f"Use them with: {run_line(request.model, path, folder)}")
 
 
 def _start(problem: Problem, table: Table, names: Sequence[str] | None) -> Model:
@@ -91,8 +89,6 @@ def _write(fitted: Fit, model: str, folder: Path) -> None:
     results.write_csv(fitted.estimates.reset_index(), folder / "estimates.csv")
     results.write_csv(fitted.history.rename_axis("step").reset_index(), folder / "history.csv")
     summary = {
-        "format_version": results.FORMAT_VERSION,
-        "version": __version__,
         "model": model,
         "log_evidence": fitted.log_likelihood,
         "converged": fitted.converged,
@@ -101,4 +97,4 @@ def _write(fitted: Fit, model: str, folder: Path) -> None:
         "warnings": fitted.warnings,
         "settings": fitted.options | results.plain(fitted.model.settings),
     }
-    results.write_summary(results.plain(summary), folder)
+    results.write_summary(results.plain(results.STAMP | summary), folder)

@@ -43,7 +43,7 @@ def run(
     model: flags.Model,
     inputs: Annotated[
         list[Path],
-        Argument(metavar="INPUT...", help="Tables of detections. Several each get DIR/<stem>/."),
+        Argument(metavar="INPUT", help="Tables of detections. Several each get DIR/<stem>/."),
     ],
     out: flags.Out,
     filter: flags.Filter = None,
@@ -69,7 +69,12 @@ def run(
     pixel_size: flags.PixelSize = None,
     workers: Annotated[
         int | None,
-        Option("--workers", metavar="N", help="Processes for several inputs. [default: the cores]"),
+        Option(
+            "--workers",
+            metavar="N",
+            min=1,
+            help="Processes for several inputs. [default: the cores]",
+        ),
     ] = None,
     scheduler: Annotated[
         str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")

@@ -10,9 +10,11 @@ from typing import Any
 from scpf_torch.cli.config import find_config, merge
 from scpf_torch.cli.models import blaming, load_model, model_file
 from scpf_torch.errors import InputError
+from scpf_torch.io.folder import earlier_files
 from scpf_torch.io.read import ReadOptions, Table, read_table
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.options import Options
+from scpf_torch.report.save import SETTINGS
 from scpf_torch.settings import Settings
 
 
@@ -27,6 +29,7 @@ class Request:
         columns: From a role to its column.
         reading: What settles an ambiguous file.
         configs: The files that settings came from.
+        kind: The model's class, kept so that its file runs once. It cannot go to another process.
     """
 
     model: str
@@ -35,6 +38,7 @@ class Request:
     columns: dict[str, str]
     reading: ReadOptions
     configs: tuple[Path, ...]
+    kind: type[Model] | None = None
 
     @classmethod
     def parse(
@@ -53,11 +57,11 @@ class Request:
         file, wanted = model_file(model)
         name = model if file is None else f"{file}:{wanted}".removesuffix(":")
         roles = dict(map(_role_and_column, columns or ()))
-        return cls(name, settings, options, roles, reading or ReadOptions(), paths)
+        return cls(name, settings, options, roles, reading or ReadOptions(), paths, kind)
 
     def load(self) -> Problem:
         """Load the model's class, and check the settings and options."""
-        kind = load_model(self.model)
+        kind = self.kind or load_model(self.model)
         with blaming(self.model):
             return Problem(self, kind, kind.Settings(**self.settings), Options(**self.options))
 
@@ -81,6 +85,12 @@ class Problem:
             columns=self.request.columns,
             options=self.request.reading,
         )
+
+    def sources(self, folder: Path) -> list[Path]:
+        """The files behind the settings. An earlier run's own may serve and be replaced."""
+        ours = (folder / SETTINGS).resolve() if SETTINGS in earlier_files(folder) else None
+        configs = [path for path in self.request.configs if path.resolve() != ours]
+        return configs + [x for x in vars(self.settings).values() if isinstance(x, Path)]
 
     def build(self, table: Table) -> Model:
         """The model for this input. Its `settings` are those that it settled on."""

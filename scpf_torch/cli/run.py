@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,6 +52,12 @@ class Policy:
         refuse_to_replace(folder, file_names(), ", keep what is finished with --resume" * batch)
 
 
+def run_line(model: str, path: Path, folder: Path) -> str:
+    """The command that runs a model on an input, with the settings in a folder."""
+    words = ["scpf", "run", model, path, "--config", folder / SETTINGS, "--out", folder / "run"]
+    return shlex.join(map(str, words))
+
+
 def _holds_a_run(folder: Path) -> bool:
     return (folder / CHECKPOINT).exists() or "given" in read_summary(folder)
 
@@ -81,7 +88,7 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
 def _work(
     problem: Problem, table: Table, folder: Path, given: dict[str, Any], policy: Policy, tell: Tell
 ) -> dict[str, Any]:
-    request, recording, sources = problem.request, table.recording, _sources(problem, folder)
+    request, recording, sources = problem.request, table.recording, problem.sources(folder)
     may_replace = policy.overwrite or (folder / CHECKPOINT).exists()
     check_names(folder, table, sources, may_replace)
     checkpoint = checkpoints.Checkpoint(
@@ -131,13 +138,6 @@ def _is_finished(folder: Path, given: dict[str, Any], policy: Policy) -> bool:
             return False
         raise InputError(f"the finished run in {folder} lacks {missing[0]}; add --overwrite")
     return True
-
-
-def _sources(problem: Problem, folder: Path) -> list[Path]:
-    """The files that the run reads. An earlier run's own settings may serve and be replaced."""
-    ours = (folder / SETTINGS).resolve() if SETTINGS in earlier_files(folder) else None
-    configs = [path for path in problem.request.configs if path.resolve() != ours]
-    return configs + [x for x in vars(problem.settings).values() if isinstance(x, Path)]
 
 
 def _settings_in_words(settled: dict[str, Any], given: dict[str, Any]) -> list[str]:

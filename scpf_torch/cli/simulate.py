@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from scpf_torch import limits
 from scpf_torch.cli.console import say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
-from scpf_torch.cli.run import Policy, run_one
+from scpf_torch.cli.run import Policy, run_line, run_one
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
@@ -41,8 +40,7 @@ def simulate_command(request: Request, folder: Path, scans: int, overwrite: bool
     """Write a simulated recording, and say how to run the model on it."""
     recording = write_simulation(request.load(), folder, scans, overwrite).recording
     say(f"Wrote {_size(recording)}, their truth and their settings to {folder}. To run the model:")
-    words = [request.model, folder / DETECTIONS, "--config", folder / SETTINGS, "--out"]
-    say(f"  scpf run {shlex.join(map(str, [*words, folder / 'run']))}")
+    say(f"  {run_line(request.model, folder / DETECTIONS, folder)}")
 
 
 def write_simulation(problem: Problem, folder: Path, scans: int, overwrite: bool) -> Simulation:
@@ -63,8 +61,7 @@ def write_simulation(problem: Problem, folder: Path, scans: int, overwrite: bool
             settings = (model.settings or problem.settings).replace(**files)
         if not overwrite:
             refuse_to_replace(folder, files.values())
-        named = [x for x in vars(problem.settings).values() if isinstance(x, Path)]
-        protect(folder, [*names, *files.values()], [*problem.request.configs, *named])
+        protect(folder, [*names, *files.values()], problem.sources(folder))
         tables = {DETECTIONS: _table(drawn.recording), TRUE_PARENT: drawn.parent}
         tables |= {TRUE_OBJECTS: drawn.objects} | {files[name]: x for name, x in sides.items()}
         with staged(folder) as stage:

@@ -26,7 +26,7 @@ from scpf_torch.parent.options import Options
 from scpf_torch.parent.result import Result
 from scpf_torch.settings import Settings
 
-FORMAT_VERSION = 1
+STAMP = {"format_version": 1, "program": PROGRAM, "version": __version__}
 TABLES = ("parent", "counts", "objects", "diagnostics")
 
 
@@ -115,9 +115,7 @@ def summarise(
 ) -> dict[str, Any]:
     """The content of `summary.json`."""
     summary = {
-        "format_version": FORMAT_VERSION,
-        "program": PROGRAM,
-        "version": __version__,
+        **STAMP,
         "log_evidence": result.log_evidence,
         "seconds_per_scan": result.seconds_per_scan,
         "scans": len(result.parent),

@@ -26,6 +26,8 @@ def test_fitted_settings_are_written_logged_and_read_by_a_run(scpf, drift, no_pi
     used = json.loads(Path("run/summary.json").read_text())["settings"]["noise"]
     assert used == pytest.approx(row.estimate)
     assert scpf("fit mine.py in.csv --out fit").refused("--overwrite")
+    assert scpf("fit mine.py in.csv --out fit --overwrite --config fit/settings.toml").status == 0
+    assert len(list(Path("fit/tensorboard").iterdir())) == 1
 
 
 def test_a_wrong_name_is_refused_and_leaves_no_folder(scpf, drift):

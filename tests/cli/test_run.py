@@ -16,29 +16,6 @@ from scpf_torch.cli.models import blaming
 
 pytestmark = pytest.mark.usefixtures("drift", "no_pictures")
 
-SHORTEST_MODEL = """
-import pyro, torch
-import pyro.distributions as dist
-import scpf_torch as scpf
-
-region = [0, 50, 0, 50]
-clutter = scpf.Clutter(scpf.Poisson(1.0), density=1 / 2500)
-
-class Drift(scpf.Model):
-    motion = scpf.ConstantVelocity(noise=0.3)
-    birth = scpf.UniformBirth(region, count=scpf.Poisson(4.0))
-
-    def initial(self):
-        return {"offset": torch.zeros(2)}
-
-    def transition(self, parent, scan):
-        step = pyro.sample("step", dist.Normal(torch.zeros(2), 0.2).to_event(1))
-        return {"offset": parent["offset"] + step}
-
-    def sensor(self, parent, scan):
-        return scpf.Sensor(scpf.Position(noise=0.1, offset=parent["offset"]), 0.99, clutter)
-"""
-
 
 def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text(), parse_constant=pytest.fail)
@@ -75,7 +52,7 @@ def test_saved_settings_repeat_the_run(scpf):
 
 
 def test_model_without_settings_or_correction_runs_and_leaves_no_stale_file(scpf):
-    Path("short.py").write_text(SHORTEST_MODEL)
+    Path("short.py").write_text("from tests.scenes import Walk\nclass Short(Walk): pass")
     scpf("run mine.py in.csv --out out")
     Path("out/thesis.txt").write_text("mine")
     assert scpf("run short.py in.csv --out out --particles 5 --overwrite").status == 0
@@ -161,6 +138,11 @@ def test_failed_allocation_or_factorisation_is_put_in_words(fail, word):
 def test_fault_of_a_built_in_model_is_not_blamed_on_the_user():
     with pytest.raises(KeyError), blaming("drift"):
         raise KeyError
+
+
+def test_a_model_file_is_run_once(scpf):
+    Path("loud.py").write_text(Path("mine.py").read_text() + "print('loaded')")
+    assert scpf("run loud.py in.csv --out out").out.count("loaded") == 1
 
 
 def test_file_with_two_models_needs_the_class(scpf):

@@ -1,4 +1,4 @@
-"""Checkpoints from Python. Running this file writes the stored ones of format 1 again."""
+"""Checkpoints from Python. `python -m tests.io.test_checkpoint` writes the stored ones again."""
 
 import shutil
 from dataclasses import replace
@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 
 import scpf_torch as scpf
 from scpf_torch.io import checkpoint
+from tests.scenes import Walk
 
 STORED = Path(__file__).with_name("checkpoints")
 STORED_OPTIONS = {
@@ -25,21 +24,6 @@ SCANS = [
     scpf.Scan(time, torch.from_numpy(np.array([[5, 5], [12, 7], [8, 15]]) + shift))
     for time, shift in zip(TIMES, DRIFT, strict=True)
 ]
-
-
-class Walk(scpf.Model):
-    birth = scpf.UniformBirth([0, 20, 0, 20], scpf.Poisson(0.01), initial=scpf.Poisson(3.0))
-
-    def initial(self):
-        return {"offset": torch.zeros(2)}
-
-    def transition(self, parent, scan):
-        step = pyro.sample("step", dist.Normal(torch.zeros(2), 0.2).to_event(1))
-        return {"offset": parent["offset"] + step}
-
-    def sensor(self, parent, scan):
-        clutter = scpf.Clutter(scpf.Poisson(0.1), region=[0, 20, 0, 20])
-        return scpf.Sensor(scpf.Position(0.05, parent["offset"]), 0.99, clutter)
 
 
 class Crash(scpf.Observer):
