@@ -14,6 +14,7 @@ from scpf_torch.io.sheet import Floats, Indices, Sheet
 from scpf_torch.scans import Recording
 
 LARGEST_EXACT_INTEGER = 2**53
+LONG_GAP = 1000
 
 
 def group(
@@ -51,6 +52,8 @@ def group(
             f"this row's scan has {sizes.max():,} detections, over the limit of "
             f"{limits.MAX_DETECTIONS_IN_SCAN:,}; check --column {time_name}=NAME, or crop the data",
         )
+    if time_name == "frame":
+        _note_long_gap(sheet, moments[pairs[sizes > 0] // count])
     keys = [scan, *points.T, *(() if uncertainty is None else uncertainty.T)]
     table = pa.table({str(index): values for index, values in enumerate(keys)})
     order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names])
@@ -83,6 +86,17 @@ def _sensor_codes(sheet: Sheet, sensors: pa.Array | None) -> tuple[list[str], In
     if names[0] == "":
         raise sheet.error(int(codes.argmin()), "the sensor is empty; fill it in or remove the row")
     return names.tolist(), codes
+
+
+def _note_long_gap(sheet: Sheet, frames: Floats) -> None:
+    """A stray among the rising frames that have rows may be within the limit, yet cost hours."""
+    gaps = np.diff(frames, append=frames[-1])
+    if gaps.max() > max(LONG_GAP, gaps.sum() / 2):
+        before, after = frames[gaps.argmax() :][:2]
+        sheet.notes.append(
+            f"no row lies between frames {before:.15g} and {after:.15g}, and empty scans take time "
+            "too; mend either if it is a stray, or pass over the gap with --column time=NAME"
+        )
 
 
 def _check_frames(sheet: Sheet, frames: Floats, sensors: int) -> None:

@@ -13,8 +13,10 @@ from scpf_torch.errors import InputError
 from scpf_torch.io.sheet import Floats, Mask, shown
 
 MISSING = r"(?i)^(|[+-]?(nan|inf|infinity)|n/?a|#n/a|<na>|null|none|-+|\?)$"
-# The minus sign, no-break spaces and the Swiss apostrophe, in UTF-8 and then in a code page.
+# Full-width digits, the minus sign, no-break spaces and the Swiss apostrophe, in UTF-8 and then
+# in a code page.
 LOOK_ALIKES = {
+    **{chr(0xFEE0 + plain).encode(): bytes([plain]) for plain in b"0123456789+-.,"},
     b"\xe2\x88\x92": b"-",
     b"\xe2\x80\xaf": b" ",
     b"\xe2\x80\x89": b" ",
@@ -53,8 +55,9 @@ def matches(cells: pa.Array, pattern: str) -> Mask:
 
 
 def _plain(cells: pa.Array) -> pa.Array:
-    for odd, plain in LOOK_ALIKES.items():
-        cells = pc.replace_substring(cells, odd, plain)
+    if matches(cells, "[^ -~]").any():
+        for odd, plain in LOOK_ALIKES.items():
+            cells = pc.replace_substring(cells, odd, plain)
     return pc.replace_substring_regex(cells, "^ +| +$", "")
 
 
@@ -64,15 +67,13 @@ class Numerals:
     Args:
         decimal: The mark, if it is known.
         others: Cells from anywhere in the file, for when the columns read leave it open.
-        point_is_usual: Whether 1.234 may be taken as a fraction with no other sign of that.
+        usual: The mark that is taken as decimal in 1.234 or 1,234, with no other sign of that.
     """
 
-    def __init__(
-        self, decimal: str | None, others: Sequence[bytes] = (), point_is_usual: bool = True
-    ) -> None:
+    def __init__(self, decimal: str | None, others: Sequence[bytes] = (), usual: str = ".") -> None:
         self.decimal = decimal
         self._others = pa.array(others, pa.binary())
-        self._point_is_usual = point_is_usual
+        self._usual = usual
 
     def settle(self, columns: Sequence[pa.Array], error: Callable[[int, str], InputError]) -> None:
         """Find the decimal mark from columns of N cells, if they have any mark."""
@@ -87,8 +88,8 @@ class Numerals:
         self.decimal = _favoured(cells) or _favoured(_plain(self._others))
         if self.decimal:
             return
-        if self._point_is_usual and not matches(cells.filter(either), ",").any():
-            self.decimal = "."
+        if matches(cells.filter(either), f"[{self._usual}]").all():
+            self.decimal = self._usual
             return
         example = int(either.argmax())
         raise error(

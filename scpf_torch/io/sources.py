@@ -23,6 +23,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tenso
 
 NOT_TABLES = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive; save or unpack it as CSV",
+    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, and not by gzip; unpack it",
     (b"II*\0", b"MM\0*", b"\x89PNG", b"\xff\xd8\xff"): "an image; locate its spots first",
     (b"<?xml",): "XML; export its spots as CSV",
     (b"MATLAB ",): "a MATLAB file; export it with writetable",
@@ -45,6 +46,8 @@ def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) ->
             "pass a path, a pandas frame, a NumPy array or a tensor"
         )
     path = Path(source)
+    if path.suffix == ".yaml":
+        raise InputError(f"{path} is metadata; give the table, such as {path.with_suffix('.hdf5')}")
     try:
         start = _first_bytes(path)
         return _open_binary(path, start, options) or TextSheet(path, wanted, options)

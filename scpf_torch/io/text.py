@@ -34,9 +34,11 @@ class TextSheet(Sheet):
         super().__init__(str(path), path, kind, layout.names)
         self.named, self.units = layout.header_line is not None, layout.units
         self._ending = Path(path.name.removesuffix(".gz")).suffix
-        # Semicolons are the habit of places where a point groups thousands.
         cells = [cell for row in layout.sample for cell in row]
-        self.numerals = Numerals(options.decimal, cells, point_is_usual=layout.delimiter != ";")
+        # Semicolons are the habit of places where the comma is decimal.
+        self.numerals = Numerals(
+            options.decimal, cells, usual="," if layout.delimiter == ";" else "."
+        )
         self._lines: Indices = np.zeros(0, dtype=np.int64)
         self._checksum = 0
 

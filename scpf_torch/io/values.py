@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -53,12 +54,8 @@ class Values:
             self.columns["time"], self.labels = dates.seconds(
                 times, options.date_order, self.sheet.error
             )
-
-        elif times is not None and not roles.unit("time") and _may_be_day_numbers(times):
-            self.sheet.notes.append(
-                "times are taken as plain numbers; if they are a spreadsheet's dates, they count "
-                "days, and so must every rate in the settings"
-            )
+        elif times is not None and not roles.unit("time") and (doubt := _may_be_dates(times)):
+            self.sheet.notes.append(f"times are taken as plain numbers; if they are {doubt}")
 
     def _check_twins(self, role: str, twins: Sequence[Column]) -> None:
         column = np.asarray(self.columns[role]) if twins else np.zeros(0)
@@ -99,6 +96,8 @@ class Values:
             scale = RADIANS[unit]
         else:
             scale = self._length_ratio(role, unit, target) if target and unit != target else 1.0
+        if role == "bearing" and unit and unit not in RADIANS:
+            self.sheet.notes.append(f"{unit!r} is no known unit of angle; took it to be radians")
         self.scales[role] = scale
         return self.columns[role] if scale == 1 else self.columns[role] * scale
 
@@ -167,9 +166,15 @@ def unit_axis(axis: str, axes: Sequence[str]) -> str:
     return axes[0] if axis in SPATIAL and axes[0] in SPATIAL else axis
 
 
-def _may_be_day_numbers(times: Floats) -> bool:
-    """A spreadsheet numbers the days of the years 2000 to 2049 from 36,526 to 54,788."""
-    return bool(times.min() >= 36_526 and times.max() < 54_789 and (times % 1).any())
+def _may_be_dates(times: Floats) -> str:
+    """The dates that these numbers look like, if any, and what would follow."""
+    first, last = times.min(), times.max()
+    # A spreadsheet numbers the days of the years 2000 to 2049 from 36,526 to 54,788.
+    if first >= 36_526 and last < 54_789 and (times % 1).any():
+        return "a spreadsheet's dates, they count days, and so must every rate in the settings"
+    if all(re.fullmatch(r"20\d\d[01]\d[0-3]\d(\d{6})?", f"{x:.0f}") for x in (first, last)):
+        return "dates such as 20240131, their gaps are wrong: write them as 2024-01-31 12:00:00"
+    return ""
 
 
 def _with_days(times: pa.Array, days: Column) -> pa.Array:

@@ -1,5 +1,6 @@
 """One table, saved as people and programs save it, gives one result and is corrected in kind."""
 
+import bz2
 import codecs
 import gzip
 import os
@@ -72,6 +73,7 @@ FORMS = {
     "padded title and no header": "Run two,,\n" + BODY,
     "frames as floats": HEADER + "3.0,1.2005e+003,-2.25\n3.00,+10.5,4.\n6e0,7.75,.5\n",
     "minus sign": CLEAN.replace("-", "\u2212"),
+    "full-width digits": CLEAN.replace("10.5", "\uff11\uff10\uff0e\uff15"),
     "other order": "y,frame,x\n0.5,6,7.75\n4,3,10.5\n-2.25,3,1200.5\n",
     "text cells": 'id,frame,x,y,note\n#a,3,1200.5,-2.25,"a, ""b""\nc"\nb,3,10.5,4,5"\n'
     "c,6,7.75,0.5\n",
@@ -141,6 +143,28 @@ def test_describe_accounts_for_every_line_that_is_not_data(save):
     ]
 
 
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (CLEAN + "400000,1,1\n", "no row lies between frames 6 and 400000"),
+        ("time,x,y\n20240131,1,2\n20240201,1,2\n", "dates such as 20240131"),
+        ("time,x,y\n20240131235959,1,2\n", "dates such as 20240131"),
+    ],
+)
+def test_what_is_read_but_may_not_be_meant_gets_a_note(content, note, save):
+    assert note in read_table(save(content)).describe()
+
+
+def test_an_unknown_unit_of_angle_gets_a_note(save):
+    table = read_table(save("time,range,bearing [gon]\n1,2,3\n"), axes=("range", "bearing"))
+    assert table.notes == ["'gon' is no known unit of angle; took it to be radians"]
+
+
+def test_picassos_metadata_points_to_its_table(save):
+    with pytest.raises(InputError, match=r"is metadata.*locs\.hdf5"):
+        read_table(save("Width: 32\n", "locs.yaml"))
+
+
 REFUSED = [
     ("", "is empty"),
     (HEADER, "no rows of data"),
@@ -169,7 +193,8 @@ REFUSED = [
     (CLEAN + "7.5,1,1\n", "line 5: frame 7.5 is not a whole number.*--column time="),
     (CLEAN + "1000000000000,1,1\n", "line 5: with frame 1000000000000.*stray"),
     (CLEAN + "-1e300,1,1\n", "line 5: with frame -1e\\+300"),
-    ("frame;x;y\n1;1,234;5\n", "line 2: the mark in '1,234'.*--decimal"),
+    ("frame\tx\ty\n1\t1,234\t5\n", "line 2: the mark in '1,234'.*--decimal"),
+    ("frame;x;y\n1;1,234;5.678\n", "line 2: the mark in '1,234'.*--decimal"),
     ("frame;x;y\n1;5;1.234\n", "line 2: the mark in '1.234'.*--decimal"),
     (GERMAN + "7;1.5;1\n", "line 5: column 'x' holds '1.5'.*--decimal"),
     ("frame~x~y\n1~2~3\n", "line 2 .* --delimiter"),
@@ -183,6 +208,7 @@ REFUSED = [
     (CLEAN.encode("utf-16")[:-1], "cut short .*--encoding"),
     (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read"),
     (b"PK\x03\x04....", "workbook"),
+    (bz2.compress(CLEAN.encode()), "unpack it"),
     (b"PAR1....", "damaged"),
     (b"\x89HDF\r\n\x1a\n...", "damaged"),
 ]
@@ -197,10 +223,11 @@ def test_a_damaged_or_ambiguous_file_gets_its_line_and_its_fix(content, message,
 @pytest.mark.parametrize(
     ("content", "options", "x"),
     [
-        ("frame;x;y\n1;1,234;5\n", ReadOptions(decimal="comma"), 1.234),
+        ("frame;x;y\n1;1,234;5\n", None, 1.234),
+        ("frame x y\n1 1,234 5\n", ReadOptions(decimal="comma"), 1.234),
         ("frame;x;y\n1;1,234;5\n", ReadOptions(decimal="point"), 1234),
         ("frame;x;y\n1;1.234;5\n", ReadOptions(decimal=","), 1234),
-        ("frame;x;y;mass\n1;1,234;5;0,5\n", None, 1.234),
+        ("frame x y mass\n1 1,234 5 0,5\n", None, 1.234),
         ("frame~x~y\n1~2~3\n", ReadOptions(delimiter="~"), 2),
         ("frame,x,y\n1,2,3\n".encode("cp037"), ReadOptions(encoding="cp037"), 2),
     ],
