@@ -1,5 +1,6 @@
 """The `scpf` command. Each command imports its own work, so that `--help` answers at once."""
 
+import atexit
 import gc
 import os
 import sys
@@ -182,10 +183,13 @@ def demo(
 def _import_library() -> None:
     """What the imports make lives to the end: not collecting among it saves over a second."""
     if "scpf_torch.api" not in sys.modules:
+        # OpenMP's threads spin as they wait. On a busy machine, that makes a run many times slower.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
         gc.disable()
         import_module("scpf_torch.api")
         gc.freeze()
         gc.enable()
+        atexit.register(gc.freeze)  # nor need Python search the rest for cycles as it exits
 
 
 def main(arguments: list[str] | None = None) -> None:

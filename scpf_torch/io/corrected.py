@@ -13,7 +13,6 @@ from torch import Tensor
 
 from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.io.picasso import PicassoSheet
 from scpf_torch.io.sheet import Floats
 from scpf_torch.io.table import Table
 from scpf_torch.io.typed import ArraySheet, FrameSheet
@@ -33,8 +32,9 @@ def write_corrected(table: Table, points: Floats | Tensor, folder: str | os.Path
         raise InputError(f"{path} is the input itself; choose another folder for the results")
     with replacing(path) as scratch:
         sheet.write(changes, scratch)
-        if isinstance(sheet, PicassoSheet):
-            sheet.write_metadata(path.with_suffix(".yaml"))
+        for suffix, content in sheet.sidecars().items():
+            with replacing(path.with_suffix(suffix)) as beside:
+                beside.write_bytes(content)
     return path
 
 

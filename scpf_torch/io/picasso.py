@@ -14,7 +14,6 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
-from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.sheet import Floats, counted
@@ -75,12 +74,12 @@ class PicassoSheet(ArraySheet):
                     source.copy(name, file)
         path.write_bytes(image.getbuffer())
 
-    def write_metadata(self, path: Path) -> None:
-        """Write the YAML as it was, with one more step."""
-        if self._steps:
-            before = self._yaml or yaml.safe_dump_all(self._steps).encode()
-            with replacing(path) as scratch:
-                scratch.write_bytes(before.rstrip() + b"\n---\n" + yaml.safe_dump(STEP).encode())
+    def sidecars(self) -> dict[str, bytes]:
+        """The YAML as it was, with one more step."""
+        if not self._steps:
+            return {}
+        before = self._yaml or yaml.safe_dump_all(self._steps).encode()
+        return {".yaml": before.rstrip() + b"\n---\n" + yaml.safe_dump(STEP).encode()}
 
     def _warn_of_rows_outside(self, locs: NDArray[Any]) -> None:
         outside = np.zeros(len(locs), dtype=bool)

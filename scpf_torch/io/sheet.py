@@ -66,6 +66,10 @@ class Sheet(ABC):
     def suffix(self) -> str:
         """The file name ending of what `write` makes."""
 
+    def sidecars(self) -> dict[str, bytes]:
+        """The files that belong beside what `write` makes, by their endings."""
+        return {}
+
     def where(self, row: int) -> str:
         """How a user finds a data row."""
         return f"row {row} (counting from 0)"

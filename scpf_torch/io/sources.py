@@ -14,7 +14,6 @@ from torch import Tensor
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.picasso import PicassoSheet
 from scpf_torch.io.sheet import Sheet
 from scpf_torch.io.text import TextSheet
 from scpf_torch.io.typed import ArraySheet, FrameSheet, ParquetSheet
@@ -72,6 +71,8 @@ def _open_binary(path: Path, start: bytes, options: ReadOptions) -> Sheet | None
         if start.startswith(b"PAR1"):
             return ParquetSheet(path, options)
         if start.startswith(b"\x89HDF"):
+            from scpf_torch.io.picasso import PicassoSheet  # h5py is slow to import
+
             return PicassoSheet(path, options)
         if start.startswith(b"\x93NUMPY"):
             return ArraySheet(np.load(path, allow_pickle=False), path, options)

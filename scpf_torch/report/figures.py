@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import AutoLocator
 
 from scpf_torch.report import scene, series
 from scpf_torch.report.view import View, has_pose
@@ -109,11 +110,20 @@ def _filter(view: View) -> Section:
     return Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view))
 
 
+def _thin_ticks(figure: Figure) -> None:
+    """Ticks take much of the time that drawing does."""
+    for panel in figure.axes:
+        for axis in (panel.xaxis, panel.yaxis):
+            if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                locator.set_params(nbins=min(5, max(2, axis.get_tick_space())))
+
+
 def picture(section: Section) -> Picture:
     """One section."""
     with rc_context(_STYLE):
         figure = Picture((WIDTH, section.height), DPI, layout="constrained")
         section.draw(figure)
+        _thin_ticks(figure)
     if len(figure.axes) <= 2 and figure.axes[0].get_aspect() != "auto":
         figure.set_layout_engine("compressed")  # or a lone square panel would cling to one side
     return figure
@@ -128,4 +138,5 @@ def overview(parts: Sequence[Section]) -> Picture:
         for section, row in zip(parts, rows.flat, strict=True):
             row.suptitle(section.title, x=0.01, ha="left", fontweight="bold", fontsize=12)
             section.draw(row)
+        _thin_ticks(figure)
     return figure

@@ -46,8 +46,7 @@ def write_result(
 
 def file_names(table: Table | None = None, result: Result | None = None) -> list[str]:
     """The files that a run may write, besides its log."""
-    suffixes = [] if table is None else [table.sheet.suffix]
-    suffixes += [".yaml"] * (suffixes == [".hdf5"])
+    suffixes = [] if table is None else [table.sheet.suffix, *table.sheet.sidecars()]
     tables = [f"{name}.csv" for name in (*results.TABLES, *(result.tables if result else ()))]
     return [SUMMARY, *tables, *(f"corrected{suffix}" for suffix in suffixes), SETTINGS, REPORT]
 

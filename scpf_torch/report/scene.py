@@ -100,7 +100,6 @@ def draw_detections(figure: FigureBase, view: View, found: list[Pane]) -> None:
             panel.set(xlim=pane.window[:, 0], ylim=pane.window[:, 1])
             panel.set_aspect("equal" if pane.to_scale and _is_squarish(pane.window) else "auto")
             panel.grid(False)
-            panel.locator_params(nbins=5)
         if key is not None:
             figure.colorbar(key, ax=row, label=meaning, shrink=0.8, aspect=30, pad=0.02)
 
