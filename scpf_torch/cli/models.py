@@ -17,6 +17,7 @@ import torch
 
 from scpf_torch.errors import InputError
 from scpf_torch.parent.model import Model
+from scpf_torch.settings import Settings
 
 _PACKAGE = "scpf_torch.models"
 
@@ -55,6 +56,13 @@ def load_model(name: str) -> type[Model]:
         raise InputError(f"{name} is not a Python file; MODEL comes first, and then the input")
     with blaming(name):
         module = import_module(f"{_PACKAGE}.{name}") if path is None else _execute(path)
+    kind = _model_in(module, name, wanted)
+    if not (isinstance(kind.Settings, type) and issubclass(kind.Settings, Settings)):
+        raise InputError(f"{name}: {kind.__name__}.Settings must subclass scpf_torch.Settings")
+    return kind
+
+
+def _model_in(module: ModuleType, name: str, wanted: str) -> type[Model]:
     models = {
         label: value
         for label, value in vars(module).items()
@@ -63,7 +71,7 @@ def load_model(name: str) -> type[Model]:
     if wanted:
         if wanted not in models:
             raise InputError(
-                f"{path} has no model {wanted!r}; it has {', '.join(models) or 'none'}"
+                f"{module.__file__} has no model {wanted!r}; it has {', '.join(models) or 'none'}"
             )
         return models[wanted]
     own = {kind for kind in models.values() if kind.__module__ == module.__name__}

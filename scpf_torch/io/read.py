@@ -43,6 +43,8 @@ def read_table(
         columns: From a role to a column's name, its number from 1, or "none" to do without.
         options: What settles an ambiguous file.
     """
+    if not axes or optional_axes is None:
+        raise InputError('axes and optional_axes must be names, such as ("x", "y") and ()')
     options = options or ReadOptions()
     spatial = axes[0] in SPATIAL
     optional = [a for a in optional_axes if a not in axes and (spatial or a not in SPATIAL)]

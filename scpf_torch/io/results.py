@@ -101,6 +101,8 @@ def settings_toml(*groups: Settings | None) -> str:
 def _without_nulls(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return ["none" if item is None else _without_nulls(item) for item in value]
     return value
 
 

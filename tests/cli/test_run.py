@@ -140,6 +140,18 @@ def test_fault_of_a_built_in_model_is_not_blamed_on_the_user():
         raise KeyError
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("(scpf.Settings)", "", "Mine.Settings must subclass"),
+        ('method = "laplace"', "axes = ()", "axes must be names"),
+    ],
+)
+def test_model_that_is_declared_wrongly_is_refused(scpf, old, new, words):
+    Path("mine.py").write_text(Path("mine.py").read_text().replace(old, new))
+    assert scpf("run mine.py in.csv --out out").refused(words)
+
+
 def test_a_model_file_is_run_once(scpf):
     Path("loud.py").write_text(Path("mine.py").read_text() + "print('loaded')")
     assert scpf("run loud.py in.csv --out out").out.count("loaded") == 1

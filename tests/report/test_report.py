@@ -2,6 +2,7 @@
 
 import csv
 import json
+import tomllib
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -12,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import scpf_torch as scpf
-from scpf_torch.io.results import write_csv, write_tables
+from scpf_torch.io.results import settings_toml, write_csv, write_tables
 from scpf_torch.report import figures, scene
 from scpf_torch.report.board import live_log
 from scpf_torch.report.view import View
@@ -158,6 +159,13 @@ def test_numbers_read_back_exactly_and_text_cells_are_no_formulas(tmp_path):
     write_csv(pd.DataFrame({"a": numbers, "b": ["@x", 'é,"', "-1+1"]}), tmp_path / "t.csv")
     table = pd.read_csv(tmp_path / "t.csv", converters={"a": float})
     assert table.to_dict("list") == {"a": numbers, "b": ["'@x", 'é,"', "'-1+1"]}
+
+
+def test_settings_with_nulls_inside_a_list_are_written():
+    class Nested(scpf.Settings):
+        sites: tuple[dict | None, ...] = ({"x": 1, "z": None}, None)
+
+    assert tomllib.loads(settings_toml(Nested())) == {"sites": [{"x": 1}, "none"]}
 
 
 def test_results_are_replaced_only_with_leave(folder):
