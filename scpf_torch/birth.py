@@ -16,11 +16,11 @@ from torch.nn.functional import pad
 
 from scpf_torch.counts import CountLaw, Poisson
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import Linearised
+from scpf_torch.gaussian import Linearised, determinant
 from scpf_torch.linearise import StateFunction
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.motion import independent, per_axis
-from scpf_torch.regions import Box, even_points
+from scpf_torch.regions import Box, even_states
 from scpf_torch.scans import Scan
 from scpf_torch.sensor import Sensor, evaluate, require_count
 from scpf_torch.tensors import TensorLike, as_tensor
@@ -168,9 +168,8 @@ class UniformBirth(DiffuseBirth):
             )
         here = everywhere = sensor.detection_at(means)
         if callable(sensor.detection):
-            grid = self.region.place(even_points(256, self.axes).to(means))
-            everywhere = sensor.detection_at(pad(grid, (0, means.shape[-1] - self.axes)))
-        stretch = torch.linalg.det(located.jacobian).abs()
+            everywhere = sensor.detection_at(even_states(self.region, 256, means))
+        stretch = determinant(located.jacobian).abs()
         return everywhere.mean(-1), here * stretch / self.region.volume
 
     def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:

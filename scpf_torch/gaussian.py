@@ -27,11 +27,11 @@ class Linearised(NamedTuple):
 
     def covariance(self, covariances: Tensor) -> Tensor:
         """The covariance (..., J, Y, Y) of y, where x has the covariances (..., J, X, X)."""
-        if self.jacobian.dim() > 2:
+        if self.jacobian.dim() > 2 or covariances.shape[-3:-2] == (1,):
             return symmetric(self.jacobian @ covariances @ self.jacobian.mT) + self.noise
         # One matrix for every component: a single large product, not many small ones.
-        size = len(self.jacobian)
-        square = symmetric(torch.einsum("ak,bl->klab", self.jacobian, self.jacobian))
+        size, columns = len(self.jacobian), self.jacobian.T
+        square = symmetric(columns[:, None, :, None] * columns[:, None, :])
         flat = covariances.flatten(-2) @ square.reshape(-1, size * size)
         return flat.unflatten(-1, (size, size)) + self.noise
 
@@ -54,15 +54,23 @@ def wrap(difference: Tensor, periods: Sequence[float] | None) -> Tensor:
     return difference - period * (difference / torch.where(period > 0, period, 1.0)).round()
 
 
+def determinant(matrix: Tensor) -> Tensor:
+    """The determinants (...) of matrices (..., D, D)."""
+    if matrix.shape[-1] != 2:
+        return torch.linalg.det(matrix)
+    xx, xy, yx, yy = matrix.flatten(-2).unbind(-1)
+    return xx * yy - xy * yx
+
+
 def invert(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses (..., D, D) and log determinants (...) of covariances (..., D, D)."""
     if covariance.shape[-1] == 1:
         return covariance.reciprocal(), covariance[..., 0, 0].log()
     if covariance.shape[-1] == 2:
         xx, xy, yx, yy = covariance.flatten(-2).unbind(-1)
-        determinant = xx * yy - xy * yx
-        adjugate = torch.stack([yy, -xy, -yx, xx], -1) / determinant[..., None]
-        return adjugate.unflatten(-1, (2, 2)), determinant.log()
+        volume = xx * yy - xy * yx
+        adjugate = torch.stack([yy, -xy, -yx, xx], -1) / volume[..., None]
+        return adjugate.unflatten(-1, (2, 2)), volume.log()
     return torch.linalg.inv_ex(covariance).inverse, torch.linalg.slogdet(covariance).logabsdet
 
 
@@ -78,9 +86,16 @@ def squared_distance(difference: Tensor, covariance: Tensor) -> Tensor:
     return total
 
 
-def log_density(residual: Tensor, precision: Tensor, log_determinant: Tensor) -> Tensor:
-    """log N(residual; 0, S) from `invert(S)`. Shapes: (..., Z), (..., Z, Z), (...) give (...)."""
+def log_density(
+    residual: Tensor, precision: Tensor, log_determinant: Tensor, gate: float = math.inf
+) -> Tensor:
+    """log N(residual; 0, S) from `invert(S)`. Shapes: (..., Z), (..., Z, Z), (...) give (...).
+
+    It is minus infinity beyond `gate` standard deviations.
+    """
     distance = (residual[..., None] * precision * residual[..., None, :]).sum((-2, -1))
+    if gate < math.inf:
+        distance = distance.masked_fill(distance > gate**2, math.inf)
     return -(distance + log_determinant + residual.shape[-1] * LOG_TWO_PI) / 2
 
 

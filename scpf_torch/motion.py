@@ -8,7 +8,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,11 +82,19 @@ class ConstantVelocity(Motion):
                 "a constant-velocity state is a position and then a velocity, "
                 f"so it cannot have {means.shape[-1]} numbers"
             )
-        eye = identity(axes, means)
-        matrix = torch.kron(means.new_tensor([[1.0, dt], [0.0, 1.0]]), eye)
-        push = torch.cat([dt * dt / 2 * eye, dt * eye])
+        matrix, push = (means.new_tensor(x) for x in _coasting(axes, dt))
         variances = per_axis(self.noise.to(means), axes, "the motion's noise")
-        return Linearised(means @ matrix.T, matrix, push @ independent(variances) @ push.T)
+        # Axis by axis, as a product with so small a matrix takes several times as long.
+        moved = means.clone(memory_format=torch.contiguous_format)
+        for axis in range(axes):
+            moved[..., axis].add_(means[..., axes + axis], alpha=dt)
+        return Linearised(moved, matrix, (push * variances[..., None, None, :]) @ push.T)
+
+
+@lru_cache(maxsize=16)
+def _coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """What a step makes of the state (D, D) and of an acceleration (D, P)."""
+    return np.kron([[1, dt], [0, 1]], np.eye(axes)), np.kron([[dt * dt / 2], [dt]], np.eye(axes))
 
 
 class NonlinearMotion(Motion):

@@ -75,6 +75,12 @@ def even_points(number: int, size: int) -> Tensor:
         return torch.quasirandom.SobolEngine(size).draw(number, dtype=torch.float64) + 0.5 / number
 
 
+def even_states(box: Box, number: int, like: Tensor) -> Tensor:
+    """(number, D) states at rest that are spread evenly over a box, for states `like` (..., D)."""
+    grid = box.place(even_points(number, len(box.low)).to(like))
+    return torch.nn.functional.pad(grid, (0, like.shape[-1] - len(box.low)))
+
+
 def share_inside(region: Region, means: Tensor, covariances: Tensor) -> Tensor:
     """(..., J) the probability that each Gaussian (..., J, D), (..., J, D, D) gives the region.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import overload
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
+from scpf_torch.tensors import trusted
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Scan:
             raise InputError(f"{where} needs a finite time")
         points = _floating(self.detections)
         object.__setattr__(self, "detections", points)
+        if self.control is not None:
+            object.__setattr__(self, "control", _floating(self.control))
         if points.dim() != 2:
             raise InputError(
                 f"{where} has detections of shape {tuple(points.shape)}; "
@@ -61,9 +64,9 @@ class Scan:
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> Scan:
         """This scan with its tensors on a device, in a floating-point type."""
-        tensors = {name: getattr(self, name) for name in ("detections", "uncertainty", "control")}
-        return replace(
-            self, **{name: x.to(device, dtype) for name, x in tensors.items() if x is not None}
+        fields = vars(self).items()
+        return trusted(
+            Scan, **{k: x.to(device, dtype) if isinstance(x, Tensor) else x for k, x in fields}
         )
 
 

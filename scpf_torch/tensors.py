@@ -33,14 +33,20 @@ def as_tensor(
             raise InputError(f"{name} must be a number or a tensor, not {value!r}") from None
     elif not value.is_floating_point():
         value = value.double()
-    if value.numel():
-        for extreme in map(float, value.detach().aminmax()):
-            if not math.isfinite(extreme):
-                raise InputError(f"{name} must be finite, but has the value {extreme}")
-            if not low <= extreme <= high:
-                bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-                raise InputError(f"{name} must be {bounds}, but has the value {extreme:g}")
+    for extreme in _extremes(value):
+        if not math.isfinite(extreme):
+            raise InputError(f"{name} must be finite, but has the value {extreme}")
+        if not low <= extreme <= high:
+            bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+            raise InputError(f"{name} must be {bounds}, but has the value {extreme:g}")
     return value
+
+
+def _extremes(tensor: Tensor) -> list[float]:
+    """Entries that include the least, the greatest and any NaN. A few are quicker read whole."""
+    if tensor.numel() > 8:
+        return [extreme.item() for extreme in tensor.detach().aminmax()]
+    return tensor.reshape(-1).tolist() if tensor.dim() else [tensor.item()]
 
 
 def as_covariance(value: TensorLike, name: str) -> Tensor:

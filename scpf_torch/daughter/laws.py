@@ -25,13 +25,14 @@ def count_terms(
 ) -> CountTerms:
     """The laws' tables for a scan of `size` detections, where q is `miss` (...) in float64."""
     objects, clutter = objects.to(miss), clutter.to(miss)
-    factorised = isinstance(objects, Poisson) and isinstance(clutter, Poisson)
-    return CountTerms(
-        objects.mean,
-        clutter.mean,
-        objects.log_derivatives(miss, 1 if factorised else size + 3, convolve),
-        clutter.log_derivatives(miss.new_zeros(()), 1 if factorised else size + 1),
-    )
+    if isinstance(objects, Poisson) and isinstance(clutter, Poisson):
+        tables = (objects.mean * (miss - 1))[..., None], -clutter.mean[..., None]
+    else:
+        tables = (
+            objects.log_derivatives(miss, size + 3, convolve),
+            clutter.log_derivatives(miss.new_zeros(()), size + 1),
+        )
+    return CountTerms(objects.mean, clutter.mean, *tables)
 
 
 def posterior_count(

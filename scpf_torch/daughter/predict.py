@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from scpf_torch.birth import Birth, GaussianBirth, UniformBirth
 from scpf_torch.counts import Poisson
@@ -13,7 +12,7 @@ from scpf_torch.kernels import choose_backend
 from scpf_torch.linearise import StateFunction
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.motion import Motion
-from scpf_torch.regions import even_points
+from scpf_torch.regions import even_states
 from scpf_torch.sensor import evaluate
 from scpf_torch.tensors import TensorLike, identity, ratio, trusted
 
@@ -73,6 +72,4 @@ def _mean_survival(
     """The survival of an unseen object, which only a uniform birth carries from scan to scan."""
     if not isinstance(birth, UniformBirth):
         return means.new_ones(())
-    grid = birth.region.place(even_points(256, birth.axes).to(means))
-    states = pad(grid, (0, means.shape[-1] - birth.axes))
-    return (evaluate(survival, states, _SURVIVAL) ** dt).mean(-1)
+    return (evaluate(survival, even_states(birth.region, 256, means), _SURVIVAL) ** dt).mean(-1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from scpf_torch.birth import Birth, UniformBirth
 from scpf_torch.daughter.exact import Evidence
@@ -12,7 +11,7 @@ from scpf_torch.daughter.gated import Encounter
 from scpf_torch.kernels.eager.update import detected_components
 from scpf_torch.kernels.interface import Pairs
 from scpf_torch.logspace import safe_log
-from scpf_torch.regions import Box, Region, even_points, share_inside
+from scpf_torch.regions import Box, Region, even_states, share_inside
 from scpf_torch.tensors import ratio
 
 
@@ -25,8 +24,7 @@ def count_in(
     inside = share_inside(region, terms.mixture.means, terms.mixture.covariances)
     missed = (terms.missed * inside).sum(-1)
     if isinstance(birth, UniformBirth):
-        grid = birth.region.place(even_points(4096, birth.axes).to(inside))
-        states = pad(grid, (0, terms.mixture.means.shape[-1] - birth.axes))
+        states = even_states(birth.region, 4096, terms.mixture.means)
         missed = missed + encounter.unseen_missed * region(states).to(inside).mean()
 
     pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))

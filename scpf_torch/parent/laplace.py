@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -43,22 +44,25 @@ _NUDGE = 0.01  # the step of the finite differences, in standard deviations
 _USE_PARTICLES = "use the method guided or bootstrap"
 
 
-class Affine(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Affine:
     """The parent's P numbers as mean (P,) + slopes (P, K) u."""
 
     mean: Tensor
     slopes: Tensor
 
+    @cached_property
     def _steps(self) -> Tensor:
         return (_NUDGE * self.slopes.norm(dim=1)).maximum(1e-10 * self.mean.abs()).clamp(min=1e-100)
 
+    @cached_property
     def stencil(self) -> Tensor:
         """(1 + P, P) the mean, then the mean with each number nudged in turn."""
-        return self.mean + pad(torch.diag(self._steps()), (0, 0, 1, 0))
+        return self.mean + pad(torch.diag(self._steps), (0, 0, 1, 0))
 
     def carry(self, changes: Tensor) -> Tensor:
         """The slopes (..., K) of whatever changes by (P, ...) from the stencil's first row."""
-        return changes.movedim(0, -1) @ (self.slopes / self._steps()[:, None])
+        return changes.movedim(0, -1) @ (self.slopes / self._steps[:, None])
 
 
 class LaplaceEngine:
@@ -115,7 +119,7 @@ class LaplaceEngine:
         mixture = GaussianMixture.trusted(parts.weights, means, covariances, parts.labels)
         daughter = conclude(encounter, mixture, assignment)
         parent = Affine(parent.mean, parent.slopes @ kept)
-        names, values = program.quantities(self._unpack(parent.stencil()), 1 + len(parent.mean))
+        names, values = program.quantities(self._unpack(parent.stencil), 1 + len(parent.mean))
         mean, spread = values[0].cpu().numpy(), parent.carry(values[1:] - values[0]).cpu().numpy()
 
         self.parent, self.slopes = parent, loadings @ kept
@@ -174,7 +178,7 @@ class LaplaceEngine:
 
     def _run(self, function: Callable[[Parent], Parent], name: str) -> tuple[Tensor, Gaussians]:
         """(1 + P + S, P) the function on the stencil and then with each noise nudged."""
-        stencil, size = self.parent.stencil(), self._noise_size
+        stencil, size = self.parent.stencil, self._noise_size
         rows = torch.cat([stencil, stencil[:1].expand(size, -1)])
         driver = Driven(pad(_NUDGE * identity(size, rows), (0, 0, len(stencil), 0)))
         parent = self.program.batched(driver.run(function, self._unpack(rows)), len(rows), name)
@@ -191,7 +195,7 @@ class LaplaceEngine:
 
     def _slopes(self, forecast: Forecast, terms: UpdateTerms, parent: Affine) -> Slopes:
         """How the components, their expected detections and the newborn move with u."""
-        stencil, means, detections = parent.stencil(), terms.mixture.means, terms.detections
+        stencil, means, detections = parent.stencil, terms.mixture.means, terms.detections
         sensor = self.program.sensor(self._unpack(stencil), forecast.scan)
         _check_only_moves_detections(sensor)
         moved = forecast.prediction.jacobian @ self.slopes
@@ -233,7 +237,7 @@ class LaplaceEngine:
         return (
             to_arrays({"slopes": self.slopes})
             | nest(
-                parent=to_arrays(self.parent._asdict()),
+                parent=to_arrays({"mean": self.parent.mean, "slopes": self.parent.slopes}),
                 daughter=to_arrays(self.daughter),
                 smoother={} if self.smoother is None else self.smoother.state(),
             )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyro
@@ -27,7 +26,7 @@ from scpf_torch.parent.options import Options
 from scpf_torch.parent.sites import CheckShapes, Driven
 from scpf_torch.scans import Scan
 from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import as_tensor
+from scpf_torch.tensors import as_tensor, trusted
 
 DAUGHTER = "daughter."
 State = Mapping[str, Tensor]
@@ -170,7 +169,7 @@ class Program:
         prediction = predict(
             self.daughter(state), model.motion, model.survival, model.birth, dt, backend
         )
-        timed = replace(scan.to(self.device, self.dtype), dt=dt or 0.0)
+        timed = trusted(Scan, **vars(scan.to(self.device, self.dtype)) | {"dt": dt or 0.0})
         self._memo = (scan, clock, Forecast(timed, dt is None, prediction, int(detections)))
         return self._memo[2]
 

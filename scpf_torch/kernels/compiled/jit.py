@@ -55,9 +55,9 @@ def thread_count(jobs: int) -> int:
 
 def array(tensor: Tensor, dimensions: int) -> Any:
     """A tensor's memory as a contiguous float64 or int64 array, with leading 1s as needed."""
-    values = tensor.detach().cpu().numpy()
-    values = np.ascontiguousarray(values, np.float64 if values.dtype.kind == "f" else np.int64)
-    return values.reshape((1,) * (dimensions - tensor.dim()) + tuple(tensor.shape))
+    values = tensor.numpy(force=True)
+    kind = np.float64 if values.dtype.kind == "f" else np.int64
+    return np.array(values, kind, copy=None, order="C", ndmin=dimensions)
 
 
 def axes_of(size: int, unrolled: bool) -> Sized:

@@ -7,9 +7,10 @@ from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
+from numba import prange
 
 from scpf_torch.kernels.compiled.grid import build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf, threaded
 from scpf_torch.kernels.compiled.small import factor, whiten
 
 
@@ -147,8 +148,8 @@ def _pad_row(state: Sized, batch: Mixture, n: int, start: int, stop: int) -> Non
                 covariances[n, i, a, b] = 1.0 if a == b else 0.0
 
 
-@kernel
+@threaded
 def pad(state: Sized, batch: Mixture, numbers: Integers, stop: int) -> None:
     """Fill the places of each particle from `numbers` (N,) to `stop` with empty components."""
-    for n in range(len(numbers)):
-        _pad_row(state, batch, n, numbers[n], stop)
+    for n in prange(len(numbers)):
+        _pad_row(state, batch, np.int64(n), numbers[n], stop)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import LOG_TWO_PI, Linearised, diagonal, invert, kalman, wrap
+from scpf_torch.gaussian import Linearised, diagonal, invert, kalman, log_density, wrap
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.neighbours import within_reach
 from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
@@ -77,12 +77,8 @@ def gate(terms: UpdateTerms, width: float) -> Pairs:
     spread = terms.expected.covariance(terms.mixture.covariances)
     component, detection = _boxed(terms, spread, width)
     spread = _with_extra(_gather(spread, 2, terms.found.shape, component), terms, detection)
-    precision, log_determinant = invert(spread)
-    residual = _residual(terms, component, detection)
-    distance = (residual[..., None] * precision * residual[..., None, :]).sum((-2, -1))
-    log_density = -(distance + log_determinant + residual.shape[-1] * LOG_TWO_PI).double() / 2
-    weight = terms.found.flatten()[component] * log_density.exp() * (distance <= width**2)
-    return Pairs(component, detection, weight)
+    density = log_density(_residual(terms, component, detection), *invert(spread), width)
+    return Pairs(component, detection, terms.found.flatten()[component] * density.double().exp())
 
 
 def _assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
