@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import overload
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.tensors import trusted
+from scpf_torch.tensors import as_array, trusted
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,17 @@ class Scan:
     dt: float = 0.0
 
     def __post_init__(self) -> None:
-        where = f"the scan at time {self.time:g}"
-        if not np.isfinite(self.time):
-            raise InputError(f"{where} needs a finite time")
-        points = _floating(self.detections)
-        object.__setattr__(self, "detections", points)
-        if self.control is not None:
-            object.__setattr__(self, "control", _floating(self.control))
+        time = as_array(self.time, "a scan's time")
+        if time.ndim or not np.isfinite(time):
+            raise InputError(f"a scan's time must be one finite number, not {self.time!r}")
+        where = f"the scan at time {time:g}"
+        if not isinstance(self.time, int):
+            object.__setattr__(self, "time", float(time))
+        for name in ("detections", "uncertainty", "control"):
+            if name == "detections" or getattr(self, name) is not None:
+                values = _floating(getattr(self, name), f"the {name} of {where}")
+                object.__setattr__(self, name, values)
+        points = self.detections
         if points.dim() != 2:
             raise InputError(
                 f"{where} has detections of shape {tuple(points.shape)}; "
@@ -51,9 +55,7 @@ class Scan:
             )
         if not points.isfinite().all():
             raise InputError(f"{where} has a detection that is NaN or infinite")
-        if self.uncertainty is not None:
-            spread = _floating(self.uncertainty)
-            object.__setattr__(self, "uncertainty", spread)
+        if (spread := self.uncertainty) is not None:
             if spread.shape not in (points.shape, (len(points), 1)):
                 raise InputError(
                     f"{where} has uncertainties of shape {tuple(spread.shape)} "
@@ -70,9 +72,9 @@ class Scan:
         )
 
 
-def _floating(values: Tensor) -> Tensor:
+def _floating(values: Tensor, name: str) -> Tensor:
     if not isinstance(values, Tensor):
-        return torch.from_numpy(np.array(values, dtype=np.float64))
+        return torch.from_numpy(as_array(values, name).copy())
     return values if values.is_floating_point() else values.double()
 
 
@@ -100,6 +102,35 @@ class Recording(Sequence[Scan]):
     sensors: tuple[str, ...] | None = None
     rows: NDArray[np.int64] | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("times", "points", "uncertainty"):
+            if name != "uncertainty" or self.uncertainty is not None:
+                values = as_array(getattr(self, name), f"a recording's {name}")
+                if not np.isfinite(values).all():
+                    raise InputError(f"a recording's {name} must be finite")
+                object.__setattr__(self, name, values)
+        object.__setattr__(self, "starts", np.asarray(self.starts))
+        times, starts, points = self.times, self.starts, self.points
+        if times.ndim != 1 or points.ndim != 2 or starts.shape != (len(times) + 1,):
+            raise InputError(
+                "a recording needs times (T,), starts (T + 1,) and points (R, Z), "
+                f"not {times.shape}, {starts.shape} and {points.shape}"
+            )
+        check_order(times)
+        ends = (starts[0], starts[-1])
+        if starts.dtype.kind != "i" or ends != (0, len(points)) or (np.diff(starts) < 0).any():
+            raise InputError(
+                f"a recording's starts must be integers that rise from 0 to {len(points)}, "
+                "the number of its points"
+            )
+        spread, shapes = self.uncertainty, (points.shape, (len(points), 1))
+        if spread is not None and (spread.shape not in shapes or (spread < 0).any()):
+            raise InputError(
+                f"a recording's uncertainty must be at least 0, of shape {shapes[0]} or {shapes[1]}"
+            )
+        if self.sensors is not None and len(self.sensors) != len(times):
+            raise InputError("a recording's sensors must have one name for each scan")
+
     @classmethod
     def from_scans(
         cls, scans: Sequence[Scan], axes: Sequence[str] | None = None, time_name: str = "frame"
@@ -107,6 +138,8 @@ class Recording(Sequence[Scan]):
         """Pack scans, whose coordinates are called x, y and z unless `axes` names them."""
         if not scans:
             raise InputError("a recording needs at least one scan")
+        if len(widths := {scan.detections.shape[1] for scan in checked(scans)}) > 1:
+            raise InputError(f"the scans differ in their number of coordinates: {sorted(widths)}")
         points = torch.cat([scan.detections for scan in scans]).detach().cpu().double().numpy()
         uncertainty = None
         if any(scan.uncertainty is not None for scan in scans):
@@ -155,3 +188,23 @@ class Recording(Sequence[Scan]):
             uncertainty=None if spread is None else torch.from_numpy(spread[part].copy()),
             sensor=None if self.sensors is None else self.sensors[index],
         )
+
+
+def check_order(times: NDArray[np.float64]) -> None:
+    """Refuse times (T,) that fall."""
+    for index in np.flatnonzero(np.diff(times) < 0)[:1]:
+        first, second = times[index : index + 2]
+        raise InputError(f"the scan at time {second:.15g} comes after one at time {first:.15g}")
+
+
+def checked(scans: Iterable[Scan]) -> Sequence[Scan]:
+    """The scans as a sequence, if scans are what they are."""
+    if isinstance(scans, Recording):
+        return scans
+    listed = list(scans) if isinstance(scans, Iterable) else [scans]
+    if not all(isinstance(scan, Scan) for scan in listed):
+        raise InputError(
+            f"this {type(scans).__name__} is not a sequence of Scan(time, detections); "
+            "read_scans makes one from a file, a data frame or an array"
+        )
+    return listed

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
@@ -40,6 +42,14 @@ def as_tensor(
             bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
             raise InputError(f"{name} must be {bounds}, but has the value {extreme:g}")
     return value
+
+
+def as_array(value: Any, name: str) -> NDArray[np.float64]:
+    """Numbers as a float64 array, which may share their memory."""
+    try:
+        return np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {reprlib.repr(value)}") from None
 
 
 def _extremes(tensor: Tensor) -> list[float]:

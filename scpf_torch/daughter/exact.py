@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scpf_torch.counts import CountLaw
 from scpf_torch.daughter.laws import count_terms, miss_probability, posterior_count
+from scpf_torch.errors import InputError
 from scpf_torch.gaussian import invert, kalman, log_density, wrap
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.interface import Assignment
@@ -101,6 +102,9 @@ def update(
         detections: (..., M, Z).
         sensor: What made them.
     """
+    for name, value, kind in (("mixture", mixture, GaussianMixture), ("sensor", sensor, Sensor)):
+        if not isinstance(value, kind):
+            raise InputError(f"the {name} must be a {kind.__name__}, not a {type(value).__name__}")
     require_count(count, "the count")
     means, covariances = mixture.means, mixture.covariances
     detections = as_tensor(detections, "a detection").to(means)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from scpf_torch.birth import Birth, DiffuseBirth, Newborn
-from scpf_torch.counts import Cardinality, CountLaw, Poisson
-from scpf_torch.daughter.laws import count_terms, miss_probability, posterior_count
+from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, posterior_count
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
@@ -22,7 +22,7 @@ from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
 from scpf_torch.mixture import GaussianMixture
 from scpf_torch.scans import Scan
 from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import identity, ratio
+from scpf_torch.tensors import identity, ratio, trusted
 
 
 class Encounter(NamedTuple):
@@ -102,6 +102,13 @@ def prepare(
         seen = ratio(mass, mass + kept.sum(-1)).double()
         in_view, out_of_view = in_view.split(seen, kernels.convolve)
     counts = count_terms(in_view, clutter, miss, len(detections), kernels.convolve)
+    if isinstance(in_view, Panjer):
+        cramped = ~can_yield(counts, density) & (births.mean > 0)
+        if cramped.any():
+            # A binomial has a greatest count, but the births that it stands in for have none.
+            variance = in_view.variance.maximum(in_view.mean * cramped)
+            in_view = trusted(Panjer, mean=in_view.mean, variance=variance)
+            counts = count_terms(in_view, clutter, miss, len(detections), kernels.convolve)
     extra = None if scan.uncertainty is None else scan.uncertainty.square().expand_as(detections)
     periods = sensor.measurement.periods
     terms = UpdateTerms(

@@ -8,7 +8,8 @@ from torch import Tensor
 from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson, Sighting
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.interface import Assignment, CountTerms
-from scpf_torch.logspace import Convolve, log_convolve
+from scpf_torch.logspace import Convolve, is_zero, log_convolve
+from scpf_torch.tensors import steps
 
 FILTERS: dict[str, type[CountLaw]] = {"phd": Poisson, "so-phd": Panjer, "cphd": Cardinality}
 
@@ -33,6 +34,14 @@ def count_terms(
             clutter.log_derivatives(miss.new_zeros(()), size + 1),
         )
     return CountTerms(objects.mean, clutter.mean, *tables)
+
+
+def can_yield(terms: CountTerms, density: Tensor) -> Tensor:
+    """(...) whether the laws allow M detections, at which the clutter has this density (..., M)."""
+    size = density.shape[-1]
+    ways = terms.log_objects[..., : size + 1] + terms.log_clutter.flip(-1)
+    enough = steps(size + 1, ways) >= (density == 0).sum(-1, keepdim=True)
+    return (enough & ~is_zero(ways)).any(-1)
 
 
 def posterior_count(

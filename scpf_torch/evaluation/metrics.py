@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from scpf_torch.errors import InputError
+from scpf_torch.tensors import as_array
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def _paired_distances(
 
 
 def _positions(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    positions = np.asarray(values, dtype=np.float64)
+    positions = as_array(values, name)
     if positions.ndim != 2 and positions.shape != (0,):
         raise InputError(f"{name} has shape {positions.shape}; it must be (objects, coordinates)")
     if not np.isfinite(positions).all():

@@ -16,7 +16,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.gaussian import wrap
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
-from scpf_torch.scans import Recording, Scan
+from scpf_torch.scans import Recording, Scan, check_order, checked
 from scpf_torch.sensor import Sensor, evaluate
 from scpf_torch.tensors import identity
 
@@ -40,14 +40,16 @@ class Simulation:
 
 def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simulation:
     """Draw from a model: this many scans one unit of time apart, or the detections of these."""
-    blanks = [Scan(t, torch.zeros(0, 1)) for t in range(scans)] if isinstance(scans, int) else scans
-    if not blanks:
+    if isinstance(scans, int | np.integer):
+        scans = [Scan(time, torch.zeros(0, 1)) for time in range(scans)]
+    if not (blanks := checked(scans)):
         raise InputError("a simulation needs at least one scan")
+    check_order(np.array([blank.time for blank in blanks]))
     program, drawn, parents, objects = Program(model), [], [], []
     with (
+        program.defaults(),
         torch.random.fork_rng(devices=[]),
         torch.no_grad(),
-        program.defaults(),
         pyro.plate("truth", 1),
     ):
         torch.default_generator.manual_seed(seed)

@@ -29,7 +29,7 @@ def estimate_memory(program: Program, scans: Sequence[Scan]) -> float:
     if isinstance(scans, Recording):
         crowd = int(np.diff(scans.starts).max(initial=0))
     else:
-        crowd = max((len(scan.detections) for scan in scans if isinstance(scan, Scan)), default=0)
+        crowd = max((len(scan.detections) for scan in scans), default=0)
     known = 0 if model.objects is None else model.objects.weights.shape[-1]
     components = max(1, min(known + crowd, program.reduction.max_components))
     size, parent = model.state_size(), sum(int(np.prod(x)) for x in program.shapes.values())

@@ -90,15 +90,15 @@ class Filter:
         if device.type == "cuda":
             index = torch.cuda.current_device() if device.index is None else device.index
             generators.append(torch.cuda.default_generators[index])
-        states = [generator.get_state() for generator in generators]
-        try:
-            for generator in generators:
-                generator.manual_seed(seed)
-            with torch.no_grad(), self._program.defaults():
+        with self._program.defaults(), torch.no_grad():
+            states = [generator.get_state() for generator in generators]
+            try:
+                for generator in generators:
+                    generator.manual_seed(seed)
                 yield
-        finally:
-            for generator, state in zip(generators, states, strict=True):
-                generator.set_state(state)
+            finally:
+                for generator, state in zip(generators, states, strict=True):
+                    generator.set_state(state)
 
     def step(self, scan: Scan) -> Estimate:
         """Take in the next scan. If it is refused, the filter stays as it was."""

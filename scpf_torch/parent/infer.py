@@ -10,7 +10,7 @@ from scpf_torch.parent.filter import Estimate, Filter
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.result import Result
-from scpf_torch.scans import Recording, Scan
+from scpf_torch.scans import Recording, Scan, checked
 
 
 class Observer:
@@ -30,7 +30,7 @@ def infer(
 
     The other keyword arguments, such as `filter`, `method` and `particles`, are those of `Options`.
     """
-    scans = scans if isinstance(scans, Sequence) else list(scans)
+    scans = checked(scans)
     check_memory(Program(model, **options), scans)
     tracker = Filter(model, history=True, **options)
     prepared = model.prepare(scans, tracker.options)

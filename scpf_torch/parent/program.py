@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
@@ -24,12 +26,14 @@ from scpf_torch.motion import Motion
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.sites import CheckShapes, Driven
-from scpf_torch.scans import Scan
+from scpf_torch.scans import Scan, check_order
 from scpf_torch.sensor import Sensor
 from scpf_torch.tensors import as_tensor, trusted
 
 DAUGHTER = "daughter."
 State = Mapping[str, Tensor]
+# Pyro's handlers and torch's default type and generator belong to the whole process.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Forecast(NamedTuple):
@@ -85,17 +89,18 @@ class Program:
     @contextmanager
     def defaults(self) -> Iterator[None]:
         """Make the tensors that a model creates land on the run's device, in its type."""
-        if self._in_defaults:
-            yield
-            return
-        previous, self._in_defaults = torch.get_default_dtype(), True
-        torch.set_default_dtype(self.dtype)
-        try:
-            with nullcontext() if torch.get_default_device() == self.device else self.device:
+        with _ONE_AT_A_TIME:
+            if self._in_defaults:
                 yield
-        finally:
-            self._in_defaults = False
-            torch.set_default_dtype(previous)
+                return
+            previous, self._in_defaults = torch.get_default_dtype(), True
+            torch.set_default_dtype(self.dtype)
+            try:
+                with nullcontext() if torch.get_default_device() == self.device else self.device:
+                    yield
+            finally:
+                self._in_defaults = False
+                torch.set_default_dtype(previous)
 
     def init(self, state: Any) -> None:
         """Draw the parent, and start each particle's daughter."""
@@ -163,7 +168,7 @@ class Program:
             raise InputError(f"a step takes a Scan(time, detections), not a {type(scan).__name__}")
         time, detections = clock[0].tolist()
         if scan.time < time:
-            raise InputError(f"the scan at time {scan.time:g} comes after one at time {time:g}")
+            check_order(np.array([time, scan.time]))
         dt = None if math.isnan(time) else scan.time - time
         model, backend = self.model, self.options.backend
         prediction = predict(

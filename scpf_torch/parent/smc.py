@@ -20,9 +20,10 @@ Resampling = Literal["systematic", "roulette"]
 class ImpossibleScan(InputError):
     """The model gives a scan no probability at all."""
 
-    def __init__(self) -> None:
+    def __init__(self, message: str = "") -> None:
         super().__init__(
-            "the model cannot explain the detections: allow for clutter or births, "
+            message
+            or "the model cannot explain the detections: allow for clutter or births, "
             "a detection probability below 1, or more noise"
         )
 

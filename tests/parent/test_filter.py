@@ -1,5 +1,6 @@
 import gc
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
@@ -118,6 +119,21 @@ def test_edge_cases_are_ordinary_input(method, filter, case):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("clutter", ["none", "elsewhere"])
+def test_births_that_cannot_be_clutter_are_counted_however_sure_the_count_was(
+    method, filter, clutter
+):
+    model = Walk(detection=1.0, clutter=0.0)
+    if clutter == "elsewhere":
+        model.clutter = scpf.Clutter(scpf.Poisson(1.0), density=lambda z: 1.0 * (z[:, 0] < 0))
+    points = np.arange(1.0, 33).reshape(-1, 2) * [1, 1.2]
+    scans = [scpf.Scan(time, points[:number]) for time, number in enumerate([8, 8, 16])]
+    result = scpf.infer(model, scans, method=method, filter=filter, particles=50)
+    assert_allclose(result.counts["mean"], [8, 8, 16], atol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("device", DEVICES)
 def test_the_torch_back_end_runs_on_its_device_whatever_the_default(method, device):
     model = Walk()
@@ -223,8 +239,24 @@ def with_site(site):
     ],
 )
 def test_a_mistake_gets_one_message_that_names_it(model, options, message):
-    with pytest.raises(scpf.InputError, match=message):
+    with pytest.raises(scpf.InputError, match=message) as caught:
         scpf.infer(model, TRUTH.scans[:2], **options)
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("scans", [None, "detections.csv", TRUTH.objects, [torch.zeros(1, 2)]])
+def test_what_is_not_scans_is_pointed_to_the_reader(scans):
+    with pytest.raises(scpf.InputError, match="read_scans makes one"):
+        scpf.infer(Walk(), scans)
+
+
+def test_runs_in_several_threads_equal_runs_in_turn():
+    def evidence(seed):
+        return scpf.infer(Walk(), TRUTH.scans[:4], particles=9, seed=seed).log_evidence
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(evidence, range(3))) == list(map(evidence, range(3)))
+    assert torch.get_default_dtype() == torch.float32
 
 
 def test_the_stock_filter_is_refused_a_plate_nesting_that_would_garble_its_weights():
