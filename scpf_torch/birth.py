@@ -84,9 +84,8 @@ class GaussianBirth(Birth):
         self.mixture = mixture.reweighted(mixture.weights / mixture.mass[..., None])
 
     def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
-        chosen = self.mixture[
-            torch.distributions.Categorical(self.mixture.weights).sample([number])
-        ]
+        draws = torch.multinomial(self.mixture.weights, max(number, 1), replacement=True)
+        chosen = self.mixture[draws[:number]]
         normal = torch.randn_like(chosen.means)[..., None]
         return chosen.means + (torch.linalg.cholesky(chosen.covariances) @ normal)[..., 0]
 
