@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import Linearised, wrap
+from scpf_torch.gaussian import Linearised
 from scpf_torch.linearise import (
     Approximation,
     StateFunction,
@@ -196,15 +196,19 @@ class RangeBearing(Measurement):
 
     def _relative(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, y and the distance from the sensor, which stays off 0 for the Jacobian's sake."""
-        x, y = (states[..., :2] - self.position.to(states)[..., None, :]).unbind(-1)
+        position = self.position.to(states)[..., None, :]
+        x, y = (states[..., axis] - position[..., axis] for axis in (0, 1))
         x = torch.where((x == 0) & (y == 0), 1e-9, x)
         return x, y, torch.hypot(x, y)
 
     def __call__(self, states: Tensor) -> Tensor:
-        x, y, distance = self._relative(states)
-        bearing = torch.atan2(y, x) - self.heading.to(states)[..., None]
-        true = torch.stack(torch.broadcast_tensors(distance, bearing), -1)
-        return wrap(true + self.bias.to(states)[..., None, :], self.periods)
+        return self._read(*self._relative(states))
+
+    def _read(self, x: Tensor, y: Tensor, distance: Tensor) -> Tensor:
+        range_bias, bearing_bias = self.bias.to(x)[..., None, :].unbind(-1)
+        bearing = torch.atan2(y, x) + (bearing_bias - self.heading.to(x)[..., None])
+        bearing = bearing - math.tau * (bearing / math.tau).round()
+        return torch.stack(torch.broadcast_tensors(distance + range_bias, bearing), -1)
 
     def linearise(self, means: Tensor, covariances: Tensor) -> Linearised:
         noise = self.shared_noise(means)
@@ -214,7 +218,7 @@ class RangeBearing(Measurement):
         cos, sin = x / distance, y / distance
         slopes = torch.stack([cos, sin, -sin / distance, cos / distance], -1).unflatten(-1, (2, 2))
         jacobian = torch.nn.functional.pad(slopes, (0, means.shape[-1] - 2))
-        return Linearised(self(means), jacobian, noise)
+        return Linearised(self._read(x, y, distance), jacobian, noise)
 
     def locate(self, detections: Tensor) -> Linearised:
         distance, bearing = (detections - self.bias.to(detections)[..., None, :]).unbind(-1)

@@ -10,7 +10,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import diagonal, wrap
+from scpf_torch.gaussian import Linearised, diagonal, wrap
+from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, best_shifts
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Forecast, Program
@@ -84,7 +85,7 @@ class ScanGuide(BootstrapGuide):
         nudges = _NUDGE * torch.eye(size).repeat_interleave(particles, 0)
         driver = Driven(nudges, {name: tiled(x) for name, x in fixed.items()})
         nudged = self._move(driver, {name: tiled(x) for name, x in parent.items()}, forecast)
-        terms = program.meet(forecast, centre).terms
+        terms = _detectable(program.meet(forecast, centre).terms)
         means = terms.mixture.means
         here = program.sensor(centre, forecast.scan).measurement(means)
         there = program.sensor(nudged, forecast.scan).measurement(tiled(means))
@@ -96,6 +97,24 @@ class ScanGuide(BootstrapGuide):
         )
         prior = prior._replace(log_weights=prior.log_weights + math.log(_FROM_PRIOR))
         return Gaussians(*(torch.cat(pair, 1) for pair in zip(found, prior, strict=True)))
+
+
+def _detectable(terms: UpdateTerms) -> UpdateTerms:
+    """The terms without the components out of view, where those are most of a map."""
+    particles, components = terms.found.shape
+    most = int((terms.found > 0).sum(-1).max())
+    if 2 * most >= components:
+        return terms
+    index = torch.arange(particles, device=terms.found.device)[:, None], terms.found.topk(most)[1]
+
+    def taken(tensor: Tensor, own: int) -> Tensor:
+        return tensor.expand(particles, components, *tensor.shape[tensor.dim() - own :])[index]
+
+    return terms._replace(
+        mixture=terms.mixture[index],
+        expected=Linearised(*map(taken, terms.expected, (1, 2, 2))),
+        **{name: getattr(terms, name)[index] for name in ("found", "missed", "kept")},
+    )
 
 
 def _sample(mixture: Gaussians) -> Tensor:

@@ -3,7 +3,7 @@ import pytest
 from scpf_torch.models.slam import Slam
 
 import scpf_torch as scpf
-from scpf_torch.parent import shelf
+from scpf_torch.parent import guides, shelf
 
 FAR = 100 + 4.0 * np.stack(np.divmod(np.arange(2000), 40), -1)
 
@@ -70,3 +70,17 @@ def test_objects_that_move_or_die_cannot_be_set_aside(scene):
     model.survival = 0.9
     with pytest.raises(scpf.InputError, match="survival of 1"):
         scpf.Filter(model)
+
+
+def test_the_guide_proposes_the_same_from_the_landmarks_in_view_as_from_all(scene, monkeypatch):
+    world, scans = scene
+    model = Slam(world.settings, world.odometry)
+    model.objects = scpf.GaussianMixture(np.ones(len(FAR)), FAR, 0.01 * np.eye(2))
+
+    def path():
+        tracker = scpf.Filter(model, history=True, method="guided", particles=8)
+        return follow(tracker, scans[:6]).parent.to_numpy()
+
+    from_view = path()
+    monkeypatch.setattr(guides, "_detectable", lambda terms: terms)
+    assert from_view == pytest.approx(path(), abs=1e-8)
