@@ -13,6 +13,8 @@ from scpf_torch import limits
 from scpf_torch.errors import InputError
 from scpf_torch.tensors import TensorLike, as_covariance, as_tensor, common_batch, trusted
 
+ALIKE = 10.0  # components whose variances differ by up to this factor may merge at any weights
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class GaussianMixture:
@@ -125,6 +127,9 @@ class Reduction:
             deviations, unless that one has a heavier neighbour itself. 0 turns merging off.
             Of weights equal to seven digits, as those of one scan's births are, the one with
             the lowest first coordinate counts as the heaviest, so that rounding does not decide.
+            A wide component, such as a birth's, passes over one that it would blur: where, along
+            one of the first two axes, the ratio of their variances exceeds 10 plus that of the
+            heavier weight to the lighter.
         max_components: Only the heaviest are kept beyond this number.
     """
 

@@ -33,6 +33,18 @@ def test_the_offset_and_the_objects_are_found(method, filter):
     assert abs(late - (TRUTH.objects["frame"] >= 10).sum() / 15) < 1
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_wide_gaussian_birth_does_not_blur_the_tracks(backend):
+    model = Walk(detection=0.7)
+    source = scpf.GaussianMixture([1.0], [[20.0, 20.0]], 100 * np.eye(2))
+    model.birth = scpf.GaussianBirth(source, scpf.Poisson(0.3), scpf.Poisson(6.0))
+    scans = scpf.simulate(model, 12).scans
+    objects = scpf.infer(model, scans, method="laplace", backend=backend).objects
+    late = objects[objects["time"] > 3]
+    assert len(late) > 20
+    assert late[["x_sd", "y_sd"]].max(axis=None) < 0.2
+
+
 def test_the_guide_keeps_more_particles_alive_than_the_bootstrap():
     sizes = [
         scpf.infer(Walk(), TRUTH.scans, method=method, particles=100)

@@ -12,6 +12,7 @@ from numba import prange
 from scpf_torch.kernels.compiled.grid import build_grid, cell
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf, threaded
 from scpf_torch.kernels.compiled.small import factor, whiten
+from scpf_torch.mixture import ALIKE
 
 
 class Mixture(NamedTuple):
@@ -29,6 +30,14 @@ def _outranks(weights: Floats, means: Floats, j: int, other: int) -> bool:
     if first != second:
         return bool(first > second)
     return means[j, 0] < means[other, 0] if means[j, 0] != means[other, 0] else j < other
+
+
+@inlined
+def _blurs(parts: Mixture, i: int, j: int, axes: int) -> bool:
+    allowed, blurs = ALIKE + parts.weights[j] / parts.weights[i], False
+    for a in range(axes):
+        blurs |= parts.covariances[i, a, a] > allowed * parts.covariances[j, a, a]
+    return blurs
 
 
 @kernel
@@ -53,7 +62,7 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
                     continue
                 if abs(means[j, across] - means[i, across]) > wide:
                     continue
-                if not _outranks(weights, means, j, choice):
+                if not _outranks(weights, means, j, choice) or _blurs(parts, i, j, min(size, 2)):
                     continue
                 if not factored:
                     for a in range(size):

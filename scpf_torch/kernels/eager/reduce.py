@@ -8,6 +8,7 @@ from torch import Tensor
 from scpf_torch.gaussian import diagonal, squared_distance
 from scpf_torch.kernels.eager.neighbours import within_reach
 from scpf_torch.kernels.interface import Components
+from scpf_torch.mixture import ALIKE
 from scpf_torch.tensors import identity
 
 
@@ -49,6 +50,9 @@ def leaders(parts: Components, distance: float) -> Tensor:
     light, heavy = light[keep], heavy[keep]
     offset = means.index_select(0, light) - means.index_select(0, heavy)
     near = squared_distance(offset, parts.covariances.index_select(0, light)) <= distance**2
+    variances = diagonal(parts.covariances)[:, :2]
+    allowed = (ALIKE + parts.weights[heavy] / parts.weights[light])[:, None] * variances[heavy]
+    near &= (variances[light] <= allowed).all(-1)
 
     best = order[rank.scatter_reduce(0, light, rank[torch.where(near, heavy, light)], "amin")]
     return torch.where(best[best] == best, best, order[rank])
