@@ -24,7 +24,7 @@ def normal(name: str, scale: Tensor) -> Tensor:
 
 
 def scans_in(scan: scpf.Scan) -> float:
-    """How many of the recording's scans were pooled into this one."""
+    """How many of the recording's scans were pooled into this one. A missing one counts as 0."""
     return 1.0 if scan.control is None else float(scan.control[0])
 
 
@@ -70,7 +70,8 @@ class Drift(scpf.Model):
         given, dt, ones = self.settings, scan.dt, torch.ones(len(self.names))
         moved = dict(parent)
         # A pool's acceleration is the mean of those of its scans.
-        push = given.acceleration / scans_in(scan) ** 0.5
+        scans = max(scans_in(scan), 1)
+        push = given.acceleration / scans**0.5
         if "velocity" in parent:
             change = dt * normal("acceleration", push * ones) if push else 0.0
             moved["offset"] = parent["offset"] + dt * (parent["velocity"] + change / 2)
@@ -78,7 +79,7 @@ class Drift(scpf.Model):
         if given.jumpy:
             # Between jumps an ncv drift takes no steps, for which a tiny one stands in.
             scale = (given.walk * dt**0.5 or push * dt**2 / 100) * ones
-            chance = 1 - (1 - given.jump_probability) ** scans_in(scan)
+            chance = 1 - (1 - given.jump_probability) ** scans
             law: Any = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
             moved["offset"] = moved["offset"] + pyro.sample("step", law)
         elif given.walk:

@@ -12,6 +12,15 @@ from scpf_torch.drift.pairs import resolution
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.scans import Recording
 
+# A scan with this many detections is not followed by an empty one by chance.
+FULL = 10
+
+
+def missing_scans(counts: Integers) -> Flags:
+    """(T,) the empty scans that follow a full one: they were dropped, or never taken."""
+    latest = np.maximum.accumulate(np.arange(len(counts)) * (counts > 0))
+    return (counts == 0) & (counts[latest] >= FULL)
+
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
@@ -59,6 +68,11 @@ class Cloud:
         """(T,) the number of detections in each scan."""
         return np.diff(self.starts)
 
+    @cached_property
+    def looks(self) -> Integers:
+        """(T,) how many scans were taken up to and with each one, the missing ones aside."""
+        return np.cumsum(~missing_scans(self.counts))
+
     @property
     def scan_of_point(self) -> Integers:
         """(R,) the scan that holds each detection."""
@@ -85,13 +99,24 @@ class Cloud:
         some = self.points[:: len(self.points) // 100_000 + 1]
         return np.maximum(np.ptp(np.quantile(some, [0.001, 0.999], axis=0), axis=0), self.floor)
 
+    def is_outline(self, spread: Floats) -> bool:
+        """Whether a peak of pairs with this spread (D,) is only the outline of the scene."""
+        return self.crowding(spread) > 1.5 and bool((spread > self.extent / 8).all())
+
+    def crowding(self, spread: Floats) -> float:
+        """How many of a scan's detections chance puts within a pair's spread (D,) of a point."""
+        share = np.minimum(np.sqrt(2 * np.pi) * spread / self.extent, 1).prod()
+        return float(share * self.counts[self.counts > 0].mean())
+
     def between(self, first: int, last: int) -> Floats:
         """(M, D) the detections of the scans from `first` up to but without `last`."""
         return self.points[self.starts[first] : self.starts[min(last, len(self))]]
 
     def stretch(self, scans: int, most: int) -> Cloud:
         """A typical run of at most this many scans, and of about this many detections."""
-        scans = min(scans, len(self), max(most * len(self) // max(len(self.points), 1), 12))
+        looks = int(self.looks[-1])
+        scans = min(scans, max(most * looks // max(len(self.points), 1), 12)) * len(self) // looks
+        scans = min(scans, len(self))
         sizes = self.starts[scans:] - self.starts[:-scans]
         first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
         starts = self.starts[first : first + scans + 1]
@@ -104,6 +129,14 @@ class Cloud:
     def corrected(self, path: Floats) -> Floats:
         """(R, D) the detections with a drift path (T, D) removed."""
         return self.points - np.repeat(path, self.counts, axis=0)
+
+    def without(self, path: Floats) -> Cloud:
+        """The cloud with a drift path (T, D) removed."""
+        return replace(self, points=self.corrected(path)) if path.any() else self
+
+    def steady(self, velocity: Floats | float) -> Floats:
+        """(T, D) the path of a drift with this velocity (D,) in a scan."""
+        return np.arange(len(self))[:, None] * np.broadcast_to(velocity, self.dims)
 
     def widen(self, values: Floats, fill: float = 0.0) -> Floats:
         """(..., Z) values along the D axes, with `fill` along those that do not vary."""

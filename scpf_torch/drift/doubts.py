@@ -5,20 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import label, uniform_filter1d
+from scipy.ndimage import label
 from scipy.special import xlogy
 
 from scpf_torch.drift.cloud import Cloud
 from scpf_torch.drift.kalman import Flags
+from scpf_torch.drift.lost import TELLING
 from scpf_torch.drift.settings import DriftSettings
 from scpf_torch.drift.smoother import StaticFit
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.parent.result import Result, name_scans
 from scpf_torch.regions import Box
 from scpf_torch.scans import Scan
-
-# To find none of this many expected detections is no chance.
-TELLING = 15.0
 
 UNFIXED = "the data cannot fix the drift in {}: no object is seen again there"
 LOST = (
@@ -46,12 +44,16 @@ def gap_doubts(cloud: Cloud, time_name: str) -> list[str]:
     return _say(cloud.times, time_name, {EMPTY: long})
 
 
+def blind_doubts(cloud: Cloud, time_name: str) -> list[str]:
+    """For a recording in which no object was found twice."""
+    return _say(cloud.times, time_name, {UNFIXED: np.ones(len(cloud), bool)})
+
+
 def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
     """Where the whole-recording smoother matched little, or learned little."""
-    share = fit.matched.sum() / len(cloud.points)
-    width = 2 * int(TELLING * len(cloud) / fit.matched.sum() / 2) + 1
-    matched, offered = (uniform_filter1d(1.0 * x, width) for x in (fit.matched, cloud.counts))
-    unmatched = (share * offered * width > TELLING / 2) & (matched < 0.15 * share * offered)
+    # The empty scans within a lost stretch belong to it.
+    filled = np.flatnonzero(cloud.counts)
+    unmatched = np.interp(np.arange(len(cloud)), filled, fit.lost[filled]) == 1
     # In a stretch with few detections at all, their own noise is not the yardstick.
     usual = np.maximum(fit.spread, 3 * np.median(fit.precision, axis=0))
     loose = (fit.precision > usual).any(1) & ~unmatched

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import label
@@ -14,7 +14,7 @@ from scpf_torch.drift.lock import Lock, spread_between
 from scpf_torch.drift.matching import Reference
 from scpf_torch.drift.pairs import sample
 from scpf_torch.drift.path import outlying_steps
-from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,12 @@ class Start:
         jumps: (T,) True where the stage jumped into a scan.
         variance: (T, D) from not knowing on which side of a jump a scan lies.
         doubt: (D,) the variance of the noise that the path has taken from the detections.
-        breaks: (T,) True where nothing ties a scan and those after it to those before.
     """
 
     path: Floats
     jumps: Flags
     variance: Floats
     doubt: Floats
-    breaks: Flags
 
     def variance_of(self, jumps: Flags) -> Floats:
         """(T, D) `variance`, around those of its jumps that are among these (T,)."""
@@ -50,14 +48,14 @@ def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
         return None
     probes = [(points[odd], sample(points[~odd], 2000, rng)) for _ in range(4)]
     spread = spread_between(probes, cloud.floor)
-    return None if spread is None else spread / np.sqrt(2)
+    return None if spread is None or cloud.is_outline(spread) else spread / np.sqrt(2)
 
 
 def start_from_path(cloud: Cloud, path: Floats, spread: Floats) -> Start:
     """A start from a path (T, D) that was fitted to detections with the noise `spread` (D,)."""
     jumps = np.append(False, outlying_steps(np.diff(path, axis=0), 2 * spread))
     doubt = spread**2 / max(cloud.counts.mean(), 1)
-    return Start(path, jumps, np.zeros_like(path), doubt, np.zeros_like(jumps))
+    return Start(path, jumps, np.zeros_like(path), doubt)
 
 
 def unpool(cloud: Cloud, lock: Lock, spread: Floats) -> Start:
@@ -67,10 +65,22 @@ def unpool(cloud: Cloud, lock: Lock, spread: Floats) -> Start:
     held = np.flatnonzero(lock.held if lock.held.any() else sizes > 0)
     centres = np.add.reduceat(scans * cloud.counts, lock.edges[:-1])[held] / sizes[held]
     shifts = lock.shifts[held]
+    # A steady drift goes on through a jump, and before the first pool's centre and after the last.
+    slopes = np.diff(shifts, axis=0) / np.diff(centres)[:, None]
+    velocity = np.median(slopes, axis=0) if len(slopes) > 3 else np.zeros(cloud.dims)
+    trend, shifts = cloud.steady(velocity), shifts - centres[:, None] * velocity
+    start = _between_pools(cloud.without(trend), lock, spread, held, centres, shifts)
+    return replace(start, path=start.path + trend)
+
+
+def _between_pools(
+    cloud: Cloud, lock: Lock, spread: Floats, held: Integers, centres: Floats, shifts: Floats
+) -> Start:
+    """The start through the `shifts` (H, D) of the pools `held` (H,), at their `centres` (H,)."""
+    scans, sizes = np.arange(len(cloud)), np.diff(cloud.starts[lock.edges])
     path = np.stack([np.interp(scans, centres, column) for column in shifts.T], 1)
-    breaks = np.isin(scans, lock.edges[:-1][lock.broken])
     doubt = spread**2 / 2 / sizes[held].mean()
-    start = Start(path, breaks.copy(), np.zeros_like(path), doubt, breaks)
+    start = Start(path, np.zeros(len(cloud), bool), np.zeros_like(path), doubt)
     gaps = np.sqrt(np.diff(held))[:, None]
     sudden = np.flatnonzero(outlying_steps(np.diff(shifts, axis=0) / gaps, 1.5 * spread))
     if not len(sudden):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -34,6 +34,7 @@ class Grip:
         points: How many detections of a pool are enough.
         evidence: The log likelihood ratio of a typical match.
         step: The typical shift from one scan to the next, in units of `spread`.
+        velocity: (D,) a steady drift in each scan, which must be removed before pooling.
     """
 
     pool: int
@@ -41,6 +42,7 @@ class Grip:
     points: int
     evidence: float = FIRM
     step: float = 0.0
+    velocity: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,20 +53,22 @@ class Lock:
         edges: (P + 1,) pool p holds the scans from `edges[p]` up to `edges[p + 1]`.
         shifts: (P, D).
         held: (P,) False where a pool matched nothing, so that its shift is a guess.
-        broken: (P,) True where the pools from there on match none of those before.
     """
 
     edges: Integers
     shifts: Floats
     held: Flags
-    broken: Flags
 
 
 def _probes(cloud: Cloud, pool: int, lag: int, count: int) -> list[tuple[Floats, Floats]]:
-    """Pairs of pools that lie `lag` scans apart, from all over the recording."""
+    """Pairs of pools from all over the recording, `lag` scans apart or past any missing there."""
     filled = np.flatnonzero(cloud.counts[: max(len(cloud) - lag - pool + 1, 0)])
     firsts = filled[np.unique(np.linspace(0, len(filled) - 1, count).astype(int))[: len(filled)]]
-    pairs = [(cloud.between(t, t + pool), cloud.between(t + lag, t + lag + pool)) for t in firsts]
+    seconds = np.searchsorted(cloud.looks, cloud.looks[firsts + lag - 1] + 1)
+    pairs = [
+        (cloud.between(one, one + pool), cloud.between(other, other + pool))
+        for one, other in zip(firsts, seconds, strict=True)
+    ]
     return [(before, after) for before, after in pairs if len(after)]
 
 
@@ -85,9 +89,10 @@ def grip_of_scans(cloud: Cloud) -> Grip | None:
                 break
     if len(residuals) <= 0.4 * len(probes):
         return None
-    spread = peak_spread(np.concatenate(residuals), cloud.floor)
+    # Each probe's peak has a member at least. A finer one is a single probe's chance cluster.
+    spread = peak_spread(np.concatenate(residuals), cloud.floor, max(len(residuals), 4))
     # A peak as wide as the gaps between detections is only the outline of the scene.
-    if spread is None or _crowding(cloud, spread) > 1:
+    if spread is None or cloud.crowding(spread) > 1:
         return None
     matches = _search(cloud, probes, spread)
     steps = [np.linalg.norm(match.shift) for match in matches if match.evidence > LOCKED]
@@ -106,12 +111,6 @@ def _search(cloud: Cloud, probes: list[tuple[Floats, Floats]], spread: Floats) -
     ]
 
 
-def _crowding(cloud: Cloud, spread: Floats) -> float:
-    """How many of a scan's detections chance puts within a pair's spread of a point."""
-    share = np.minimum(np.sqrt(2 * np.pi) * spread / cloud.extent, 1).prod()
-    return float(share * cloud.counts[cloud.counts > 0].mean())
-
-
 def persists(cloud: Cloud, grip: Grip) -> bool:
     """Whether scans a quarter of the recording apart match nearly as well as successive ones."""
     near, far = (
@@ -121,7 +120,7 @@ def persists(cloud: Cloud, grip: Grip) -> bool:
     return bool(far > max(0.4 * near, LOCKED))
 
 
-def _grip_at(cloud: Cloud, pool: int, lag: int) -> Grip | None:
+def _grip_at(cloud: Cloud, pool: int, lag: int, part: float = 0.75) -> Grip | None:
     """How pools of this size match across a lag, if they share anything."""
     rng = np.random.default_rng(0)
     scarce = int(2000 * len(cloud) / (pool * len(cloud.points)))
@@ -130,27 +129,29 @@ def _grip_at(cloud: Cloud, pool: int, lag: int) -> Grip | None:
         for before, after in _probes(cloud, pool, lag, min(max(scarce, PROBES), 16 * PROBES))
     ]
     spread = spread_between(probes, cloud.floor)
-    if spread is None or (_crowding(cloud, spread) > 1.5 and (spread > cloud.extent / 8).all()):
+    if spread is None or cloud.is_outline(spread):
         return None
     probes = probes[:: max(len(probes) // PROBES, 1)]
     # One bright object can show a finer peak than the rest, so wider kernels are tried too.
-    typical = _evidence(probes, spread, cloud.extent)
-    while (wider := _evidence(probes, 2 * spread, cloud.extent)) > 1.1 * typical + 1:
+    typical = _evidence(probes, spread, cloud.extent, part)
+    while (wider := _evidence(probes, 2 * spread, cloud.extent, part)) > 1.1 * typical + 1:
         typical, spread = wider, 2 * spread
     size = np.median([len(after) for _, after in probes])
     enough = size * np.sqrt(min(4 * FIRM / max(typical, 1.0), 4))
     return Grip(pool, spread, int(np.clip(enough, 300, MOST_POINTS)), typical)
 
 
-def _evidence(probes: list[tuple[Floats, Floats]], spread: Floats, extent: Floats) -> float:
-    """The log likelihood ratio that three quarters of the pairs of pools reach."""
+def _evidence(
+    probes: list[tuple[Floats, Floats]], spread: Floats, extent: Floats, part: float
+) -> float:
+    """The log likelihood ratio that this part of the pairs of pools reach."""
     matches = [
         Reference(before / spread, extent / spread).polish(
             Query(after / spread), np.zeros(len(spread))
         )
         for before, after in probes
     ]
-    return float(np.quantile([match.evidence for match in matches], 0.25))
+    return float(np.quantile([match.evidence for match in matches], 1 - part))
 
 
 def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats | None:
@@ -178,12 +179,46 @@ def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats
 
 def grip_of_pools(cloud: Cloud) -> Grip | None:
     """The pool size at which static objects match firmly and the drift does not yet blur them."""
+    found = _best_grip(cloud, 0.75)
+    if (found is None or found.evidence < FIRM) and (velocity := _velocity(cloud)).any():
+        other = _best_grip(cloud.without(cloud.steady(velocity)), 0.75)
+        if other and (found is None or other.evidence > 1.2 * found.evidence):
+            return replace(other, velocity=velocity)
+    # Where the sample bleaches or is lost early, only a small part of the pools can match.
+    if found is None and (found := _best_grip(cloud, 0.2)) and found.evidence < FIRM:
+        found = None
+    # A lone object gives little evidence at any size, but is plain from one scan to the next.
+    return found or _grip_at(cloud, 1, 1)
+
+
+def _velocity(cloud: Cloud) -> Floats:
+    """(D,) the drift in a scan, if it is steady: then all pairs at one lag share a peak."""
+    rng, velocity = np.random.default_rng(0), np.zeros(cloud.dims)
+    for lag in (lag for lag in (BLINK, 4 * BLINK, 16 * BLINK) if 8 * lag < len(cloud)):
+        # Single scans, and not successive ones: two blinks would make a peak of their own.
+        count = int(min(max(6000 / cloud.counts.mean(), PROBES), len(cloud) / 4, 2000))
+        parts = [
+            displacements(sample(after, 250, rng) - lag * velocity, KDTree(before), 2)
+            for before, after in _probes(cloud, 1, lag, count)
+        ]
+        differences = np.vstack([np.empty((0, cloud.dims)), *parts])
+        offsets = around_peak(differences, float(np.linalg.norm(cloud.floor)))
+        if offsets is None:
+            continue
+        change = np.median(differences - offsets, axis=0) / lag
+        # A longer lag can only refine what a shorter one found.
+        if not velocity.any() or np.linalg.norm(change) < np.linalg.norm(velocity) / 4:
+            velocity += change
+    return velocity
+
+
+def _best_grip(cloud: Cloud, part: float) -> Grip | None:
     firm = weak = None
     pool, sharpest = 1, np.inf
     while pool <= max(len(cloud) // 6, 1):
         if firm is not None and len(cloud) / firm.pool <= POOLS * np.sqrt(2):
             break
-        grip = _grip_at(cloud, pool, max(2 * pool, min(BLINK, len(cloud) // 50)))
+        grip = _grip_at(cloud, pool, max(2 * pool, min(BLINK, len(cloud) // 50)), part)
         pool *= 2
         if grip is not None and grip.evidence >= FIRM:
             if np.prod(grip.spread) > 2**cloud.dims * sharpest:
@@ -191,10 +226,7 @@ def grip_of_pools(cloud: Cloud) -> Grip | None:
             firm, sharpest = grip, sharpest if firm else float(np.prod(grip.spread))
         elif grip is not None and (weak is None or grip.evidence > 1.2 * weak.evidence):
             weak = grip
-    if firm is not None or (weak is not None and weak.evidence > 2 * LOCKED):
-        return firm or weak
-    # A lone object gives little evidence at any size, but is plain from one scan to the next.
-    return _grip_at(cloud, 1, 1)
+    return firm or (weak if weak and weak.evidence > 2 * LOCKED else None)
 
 
 def grip_at(cloud: Cloud, pool: int) -> Grip | None:
@@ -221,25 +253,11 @@ def follow(cloud: Cloud, grip: Grip) -> Lock:
         shifts[index] = shift
         if len(points):
             # Old detections fade slowly, so that errors do not add up from pool to pool.
-            history = np.vstack([sample(history, size, rng), sample(previous, size // 24, rng)])
+            if held[index] or not len(history):
+                history = np.vstack([sample(history, size, rng), sample(previous, size // 24, rng)])
             previous = points - shift
-    broken = _breaks(pools, shifts, held, extent, size)
     _match_backward(pools, shifts, held, extent, size)
-    return Lock(edges, shifts * grip.spread, held, broken)
-
-
-def _breaks(pools: list[Floats], shifts: Floats, held: Flags, extent: Floats, size: int) -> Flags:
-    """(P,) the pools that matched nothing, after which lock was found on other objects."""
-    rng, broken, firm = np.random.default_rng(0), np.zeros_like(held), np.flatnonzero(held)
-    for at in np.flatnonzero(np.diff(firm) > 1):
-        before, after = (
-            sample(np.vstack([pools[index] - shifts[index] for index in part]), size, rng)
-            for part in (firm[max(at - 15, 0) : at + 1], firm[at + 1 : at + 17])
-        )
-        lost = [index for index in range(firm[at] + 1, firm[at + 1]) if len(pools[index])]
-        match = Reference(before, extent).polish(Query(after), np.zeros(len(extent)))
-        broken[lost[:1]] = match.evidence <= LOCKED
-    return broken
+    return Lock(edges, shifts * grip.spread, held)
 
 
 def _match_backward(

@@ -15,6 +15,8 @@ SHARES = np.array([0.02, 0.1, 0.4, 0.9])
 MOST_VOTES = 400_000
 # The log likelihood ratio at which a match is believed.
 LOCKED = 4.0
+# What a step far beyond the recent ones must reach besides, as such steps are rare.
+SUDDEN = 5.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Matcher:
 
     def __init__(self) -> None:
         self.recent: list[float] = []
+        self.steps: list[float] = []
         self.failures = 0
 
     def __call__(self, reference: Reference, points: Floats, expected: Floats) -> Match:
@@ -106,7 +109,16 @@ class Matcher:
             if match.evidence > max(enough * usual, LOCKED) or hopeless:
                 break
             found = reference.search(query, expected, neighbours)
-            match = found if found.evidence > max(match.evidence, 0) + LOCKED else match
+            needed = max(match.evidence, 0) + LOCKED + SUDDEN * self._sudden(found.shift - expected)
+            match = found if found.evidence > needed else match
+        if match.evidence > LOCKED:
+            self.steps.append(float(np.linalg.norm(match.shift - expected)))
         self.failures = 0 if match.evidence > LOCKED else self.failures + 1
         self.recent.append(match.evidence / votes)
         return match
+
+    def _sudden(self, step: Floats) -> bool:
+        if len(self.steps) < 3:
+            return False
+        usual = (np.median(self.steps[-15:]) + 1) * np.sqrt(1 + self.failures)
+        return bool(np.linalg.norm(step) > 6 * usual)

@@ -82,17 +82,17 @@ def around_peak(differences: Floats, floor: float) -> Floats | None:
     return offsets
 
 
-def peak_spread(differences: Floats, floor: Floats) -> Floats | None:
+def peak_spread(differences: Floats, floor: Floats, fewest: int = 4) -> Floats | None:
     """(D,) the standard deviations of a peak at zero in differences (N, D), if there is one.
 
-    Each radius is judged by the excess of pairs inside it over the ring around it. The radius
-    whose excess would fix a shift best is taken, so the finest real structure wins.
+    Each radius that holds the `fewest` pairs is judged by their excess over the ring around it.
+    The radius whose excess would fix a shift best is taken, so the finest real structure wins.
     """
     dims = differences.shape[1]
     distance = np.sort(np.linalg.norm(differences, axis=1))
     if len(distance) < 8:
         return None
-    least = max(distance[3], 2 * float(np.linalg.norm(floor)))
+    least = max(distance[fewest - 1], 2 * float(np.linalg.norm(floor)))
     radii = least * 2 ** np.arange(0, np.log2(max(distance[-1] / least, 1)) + 0.5, 0.25)
     inside, around = np.searchsorted(distance, [radii, 2 * radii], side="right")
     share = 0.5**dims

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from scpf_torch.drift.cloud import missing_scans
 from scpf_torch.drift.settings import DriftSettings
 from scpf_torch.drift.sites import gather
 from scpf_torch.kernels.compiled.jit import Floats, Integers
@@ -30,11 +31,13 @@ def pool_scans(scans: Sequence[Scan], settings: DriftSettings) -> Sequence[Scan]
     """The scans that the filter takes: within `window`, and `pool` at a time.
 
     A pool has the time of its last scan, so that the filter stays causal, and its number of scans
-    as its `control`. Detections of a pool that lie together become one.
+    as its `control`. A missing scan does not count: it is no sign that the objects are gone.
+    Detections of a pool that lie together become one.
     """
-    if settings.pool == 1 and settings.window is None:
-        return scans
     recording = as_recording(scans)
+    missing = missing_scans(np.diff(recording.starts))
+    if settings.pool == 1 and settings.window is None and not missing.any():
+        return scans
     axes = recording.points.shape[1]
     low, high = np.reshape(settings.window or [-np.inf, np.inf] * axes, (axes, 2)).T
     edges, pools = _edges(len(recording), settings.pool), []
@@ -48,7 +51,9 @@ def pool_scans(scans: Sequence[Scan], settings: DriftSettings) -> Sequence[Scan]
             span = recording.times[last - 1] - recording.times[first]
             points, stated = _merged(points, stated, settings, float(span))
         tensors = torch.from_numpy(points), torch.from_numpy(np.sqrt(stated))
-        size = torch.tensor([float(last - first)], dtype=torch.float64)
+        looks = int((~missing[first:last]).sum())
+        # A control would make a step of the drift even between two scans of one time.
+        size = None if looks == settings.pool == 1 else torch.tensor([looks], dtype=torch.float64)
         pools.append(Scan(float(recording.times[last - 1]), *tensors, control=size))
     return pools
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.drift.cloud import Cloud
-from scpf_torch.drift.doubts import filter_doubts, fit_doubts, gap_doubts
+from scpf_torch.drift.doubts import blind_doubts, filter_doubts, fit_doubts, gap_doubts
 from scpf_torch.drift.jumps import start_from_path
 from scpf_torch.drift.pooling import as_recording, on_every_scan, pool_scans
 from scpf_torch.drift.smoother import StaticFit, smooth_static
@@ -31,7 +31,9 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     fit = None
     if rigid and settings.refine and result.options.smooth:
         fit = _best_fit(result, recording, cloud, tuning)
-    if fit is None:
+    if tuning.recording is recording and tuning.survey and not tuning.survey.informed:
+        doubts = blind_doubts(cloud, result.time_name)
+    elif fit is None:
         doubts = filter_doubts(result, pool_scans(scans, settings), settings, cloud.times)
     else:
         result = _with_fit(result, cloud, fit)

@@ -11,6 +11,7 @@ from scpf_torch.drift.joint import Joint
 from scpf_torch.drift.jumps import Start, spread_of_sites
 from scpf_torch.drift.kalman import Flags
 from scpf_torch.drift.lock import BLINK
+from scpf_torch.drift.lost import Links, find_breaks, lost_scans
 from scpf_torch.drift.path import Known, PathPrior, find_jumps, fit_prior, roughest_prior
 from scpf_torch.drift.sites import SiteMap, Tally, assign, gather, seed_sites, site_totals
 from scpf_torch.drift.weak import Placer, predict, weak_scans
@@ -29,6 +30,7 @@ class StaticFit:
         sd: (T, D) of the path, which includes the doubt about the first scan.
         precision: (T, D) the same apart from a constant offset. This is what blurs an image.
         breaks: (T,) True where nothing ties a scan and those after it to those before.
+        lost: (T,) True where a scan's detections match the map no better than by chance.
         jumps: (T,) True where the stage jumped into a scan.
         matched: (T,) how many of each scan's detections come from a site.
         noise: (D,) the standard deviation of a detection, beyond its stated one.
@@ -44,6 +46,7 @@ class StaticFit:
     sd: Floats
     precision: Floats
     breaks: Flags
+    lost: Flags
     jumps: Flags
     matched: Floats
     noise: Floats
@@ -75,6 +78,7 @@ class _Turns:
         self.rivals = np.zeros_like(self.path)
         self.priors: list[PathPrior] = []
         self.block = len(cloud)
+        self.freedom, self.lost = np.zeros(len(cloud)), np.zeros(len(cloud), bool)
 
     @property
     def spread(self) -> Floats:
@@ -84,6 +88,17 @@ class _Turns:
         points = self.cloud.corrected(self.path)
         self.sites = seed_sites(self.cloud, points, self.spread)
         self.share_out(points)
+
+    def links(self) -> Links:
+        return Links.of(self.cloud, self.sites, self.spread)
+
+    def leave_out_lost_scans(self) -> None:
+        cloud, sites, links = self.cloud, self.sites, self.links()
+        matched = np.bincount(links.scan, links.share, len(cloud))
+        self.lost = lost_scans(cloud.counts, matched, links.covered, self.freedom)
+        rows = np.repeat(self.lost, cloud.counts)
+        sites.candidates[rows], sites.shares[rows] = sites.size, 0
+        self.jumps = self.jumps & ~self.lost
 
     def share_out(self, points: Floats) -> None:
         block = max(min(self.block, self.sites.window), 1)
@@ -111,8 +126,9 @@ class _Turns:
             joint.series = replace(joint.series, jumps=self.jumps)
             self.path[:, axis], self.doubt[:, axis] = joint.best_path(prior)
         # Errors that last longer than the path averages over do not add up within it.
-        own_part = float(np.mean(joints[0].series.weights * self.doubt[:, 0]))
-        self.block = int(min(4 / max(own_part, 1e-9) - 3, len(self.cloud)))
+        own_part = joints[0].series.weights * self.doubt[:, 0]
+        self.freedom = np.where(self.lost, self.freedom, own_part)
+        self.block = int(min(4 / max(own_part.mean(), 1e-9) - 3, len(self.cloud)))
         return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.doubt + 1e-300))))
 
     def map(self) -> tuple[Floats, Floats]:
@@ -155,6 +171,8 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         if attempt > 0:
             state.place_weak_scans()
         state.new_map()
+        if attempt > 0:
+            state.leave_out_lost_scans()
         for _ in range(MOST_TURNS):
             state.share_out(cloud.corrected(state.path))
             if state.tally.matched.sum() < 2:
@@ -165,16 +183,18 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         if attempt > 0 and change < 0.3 and np.abs(np.log(state.spread / seeded)).max() < 0.15:
             break
     sites, site_counts = state.map()
-    if not len(sites):
+    if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):
         return None
     own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
-    unsure = start.variance_of(state.jumps) + state.rivals
-    adrift = start.breaks.cumsum()[:, None] * cloud.extent**2 / 6
+    unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
+    breaks = find_breaks(state.links(), len(cloud))
+    adrift = breaks.cumsum()[:, None] * cloud.extent**2 / 6
     return StaticFit(
         path=state.path - state.path[0],
         sd=np.sqrt(from_first + unsure + adrift),
         precision=np.sqrt(own + unsure),
-        breaks=start.breaks,
+        breaks=breaks,
+        lost=state.lost,
         spread=state.spread,
         jumps=state.jumps,
         matched=state.tally.matched,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,7 +77,7 @@ def survey(cloud: Cloud, known: Known, kind: str | None = None, pool: int | None
 def _learn_tracks(cloud: Cloud, grip: Grip, kind: str | None) -> tuple[Motion, Rates]:
     """Link and fit by turns, from the guess that half the detections are of diffusing objects."""
     cloud = cloud.stretch(*STRETCH)
-    half = len(cloud.points) / len(cloud) / 2
+    half = len(cloud.points) / int(cloud.looks[-1]) / 2
     motion = Motion("brownian", grip.spread / 2, float(grip.spread.min()) / cloud.tick**0.5)
     rates = Rates(objects=half, detection=0.7, survival=0.98, birth=half / 20, clutter=half)
     for _ in range(5):
@@ -133,13 +134,18 @@ def _priors(
     return priors, steps[jumps]
 
 
-def _grips(cloud: Cloud, single: Grip | None, pool: int | None) -> list[Grip]:
+def _grips(cloud: Cloud, single: Grip | None, pool: int | None) -> Iterator[Grip]:
     """The ways to lock on that are worth their time: scan by scan, and pool by pool."""
+    if single and len(cloud) <= LONG_STRETCH[0]:
+        yield single
+        single = None
     pooled = (grip_at(cloud, pool) if pool else None) or grip_of_pools(cloud)
-    if single is None or pooled is None:
-        return [grip for grip in (single, pooled) if grip]
-    blurred = single.step > SHAKING and (pooled.spread > 2 * single.spread).all()
-    return [single, pooled] if blurred or len(cloud) <= LONG_STRETCH[0] else [pooled]
+    if single and (
+        pooled is None or (single.step > SHAKING and (pooled.spread > 2 * single.spread).all())
+    ):
+        yield single
+    if pooled:
+        yield pooled
 
 
 def _survey_static(
@@ -148,8 +154,10 @@ def _survey_static(
     """Lock on and smooth; of two ways to lock on, the one that explains the detections better."""
     fits = []
     for each in _grips(cloud, grip, pool):
-        lock = follow(cloud, each)
-        fit = smooth_static(cloud, unpool(cloud, lock, each.spread), known)
+        trend = cloud.steady(each.velocity)
+        lock = follow(steady := cloud.without(trend), each)
+        start = unpool(steady, lock, each.spread)
+        fit = smooth_static(cloud, replace(start, path=start.path + trend), known)
         if fit and (fit.lasting or not grip):
             fits.append((fit, each.pool))
             if lock.held.mean() > 0.95 and each.step > SHAKING:
@@ -183,17 +191,18 @@ def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:
     life = min(max(fit.lifetime + 1, 2), scans)
     # Weighted by size, so that the many faint sites on the fringe of a bright one do not count.
     typical = (fit.site_counts**2).sum() / fit.site_counts.sum()
-    detection = float(min(typical / life, 0.99))
-    objects = matched / scans / detection
+    looks = int(cloud.looks[-1])
+    detection = float(min(typical / life * scans / looks, 0.99))
+    objects = matched / looks / detection
     # A site seen in most of the recording may well outlive it.
     death = max(2 * (1 - life / scans) / life, 0.1 / scans)
-    clutter = (len(cloud.points) - matched + 0.5) / scans
+    clutter = (len(cloud.points) - matched + 0.5) / looks
     return Rates(objects, detection, 1 - min(death, 0.5), objects * death, clutter)
 
 
 def _uninformed(cloud: Cloud, kind: str | None) -> Survey:
     """Settings under which every detection is false and the drift is anything within view."""
-    extent, count = cloud.extent, (len(cloud.points) + 0.5) / len(cloud)
+    extent, count = cloud.extent, (len(cloud.points) + 0.5) / int(cloud.looks[-1])
     prior = PathPrior(float(extent.min()) / 10 / np.sqrt(cloud.tick * len(cloud)))
     rates = Rates(objects=1e-3, detection=0.5, survival=0.9, birth=1e-3, clutter=count)
     motion = Motion(kind or "static", np.maximum(extent / 1000, cloud.floor))

@@ -172,7 +172,7 @@ def link(cloud: Cloud, motion: Motion, rates: Rates, spread: Floats) -> Tracks:
 
 def rates_of_tracks(cloud: Cloud, tracks: Tracks) -> Rates:
     """Count the births, deaths and misses of the tracks; the rest is clutter."""
-    scans, scan = len(cloud), cloud.scan_of_point
+    scans, scan = int(cloud.looks[-1]), cloud.looks[cloud.scan_of_point] - 1
     _, first, hits = np.unique(tracks.labels, return_index=True, return_counts=True)
     _, last = np.unique(tracks.labels[::-1], return_index=True)
     real = hits >= min(LEAST_HITS, max(scans - 1, 2))
@@ -182,10 +182,12 @@ def rates_of_tracks(cloud: Cloud, tracks: Tracks) -> Rates:
     # A track that begins or ends this near an end of the recording may only have been missed.
     margin = min(int(np.log(0.02) / np.log1p(-detection)), scans // 4)
     deaths, births = (last < scans - 1 - margin).sum(), (first > margin).sum()
+    # Objects come and go in the missing scans too.
+    taken = scans / len(cloud)
     return Rates(
         objects=max(float((first <= margin).sum()), 1.0),
         detection=float(detection),
-        survival=float(1 - (deaths + 0.5) / ((last - first + 1).sum() + 1)),
-        birth=float((births + 0.5) / scans),
+        survival=float(1 - taken * (deaths + 0.5) / ((last - first + 1).sum() + 1)),
+        birth=float((births + 0.5) / len(cloud)),
         clutter=float((len(scan) - hits.sum() + 0.5) / scans),
     )

@@ -60,7 +60,11 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         if settings.rotation or settings.scaling:
             cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
             settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
-        found = survey(cloud, known, settings.given("object_motion"), settings.given("pool"))
+        kind = settings.given("object_motion")
+        found = survey(cloud, known, kind, settings.given("pool"))
+        if not kind and found.motion.kind == "static" and settings.given("object_noise"):
+            # Static objects would leave the given noise without effect.
+            found = survey(cloud, known, "brownian")
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
     if settings.region is None:
