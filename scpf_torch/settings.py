@@ -28,6 +28,9 @@ class Settings(BaseModel):
             super().__init__(**values | {name: x.item() for name, x in tensors.items()})
         except ValidationError as error:
             raise InputError(self._explain(error.errors()[0])) from None
+        for name, value in values.items():  # pydantic reads true as 1
+            if isinstance(value, bool) and type(getattr(self, name)) in (int, float):
+                raise InputError(f"bad setting {name} = {value}: it should be a number")
         vars(self).update(tensors)
 
     @classmethod

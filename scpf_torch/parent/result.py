@@ -61,8 +61,9 @@ class Result:
 
     @property
     def seconds_per_scan(self) -> float:
-        """The mean time of a step of the filter, compilation left out."""
-        return float(self.diagnostics["seconds"].mean())
+        """The filter's time, compilation left out, over the scans, however many it pooled."""
+        scans = max(len(self.diagnostics), len(self.parent))
+        return float(self.diagnostics["seconds"].sum()) / scans
 
     def plot(self, scans: Sequence[Scan] | None = None, model: Model | None = None) -> Figure:
         """The figures of `report.html` as one Matplotlib figure, which a notebook shows.

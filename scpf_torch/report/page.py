@@ -63,7 +63,7 @@ def _headline(summary: Mapping[str, Any]) -> str:
     return (
         f"Scans: {summary['scans']:,}. {describe_method(summary['settings'])}. "
         f"Log evidence {'not finite' if evidence is None else format(evidence, ',.1f')}; "
-        f"{1000 * summary['seconds_per_scan']:.3g} ms a step."
+        f"{1000 * summary['seconds_per_scan']:.3g} ms a scan."
     )
 
 

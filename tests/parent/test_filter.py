@@ -1,6 +1,7 @@
 import gc
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -188,6 +189,12 @@ def test_a_refused_scan_leaves_the_filter_as_it_was():
         tracker.step(TRUTH.scans[2])
 
 
+def test_the_time_a_scan_counts_the_scans_that_were_not_filtered_singly():
+    result = scpf.infer(Walk(), TRUTH.scans[:6], method="laplace")
+    pooled = replace(result, diagnostics=result.diagnostics[:2].assign(seconds=[1.0, 2.0]))
+    assert pooled.seconds_per_scan == 0.5
+
+
 def test_objects_of_one_line_keep_their_own_labels():
     tracks = Tracks()
     assert tracks.label([7], np.array([[0.0]])).tolist() == [0]
@@ -215,6 +222,7 @@ def with_site(site):
     [
         (Walk(), {"particle": 3}, "unknown setting 'particle'; did you mean 'particles'"),
         (Walk(), {"particles": 0}, "particles = 0"),
+        (Walk(), {"particles": True}, "particles = True: it should be a number"),
         (Walk(), {"filter": "lmb"}, "'phd', 'so-phd' or 'cphd'"),
         (Walk(), {"device": "cuda:99"}, "device is not available"),
         (Walk(), {"prune": -1}, "prune must be"),
