@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -34,6 +33,7 @@ class ChangingClutter(scpf.Model):
     optional_axes = ("z",)
     method = "bootstrap"
     reduction = scpf.Reduction(prune=1e-4)
+    doubt = 1.0  # about the log of the first rate, and the log odds of the first detection
 
     def __init__(self, settings: ClutterSettings, profile: scpf.Profile | None = None) -> None:
         self.settings, self.profile = settings, profile
@@ -52,7 +52,10 @@ class ChangingClutter(scpf.Model):
         return cls(settings, scpf.Profile.fit(region, census.points, census.false))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
-        return type(self)(settings, self.profile)
+        """A mere guess cannot be fitted, so here the two are the values at the first scan."""
+        model = type(self)(settings, self.profile)
+        model.doubt = 0.0
+        return model
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
@@ -65,11 +68,12 @@ class ChangingClutter(scpf.Model):
         return cls(settings, profile), [scpf.Scan(t, torch.zeros(0, 1)) for t in range(scans)]
 
     def initial(self) -> scpf.Parent:
-        log_rate = math.log(max(self.settings.clutter_rate, 0.1))
-        log_odds = torch.tensor(self.settings.detection).logit(eps=0.03)
+        log_rate = torch.as_tensor(self.settings.clutter_rate).clamp(min=0.1).log()
+        log_odds = torch.as_tensor(self.settings.detection).logit(eps=0.03)
+        errors = self.doubt * pyro.sample("start", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         return {
-            "log_rate": pyro.sample("log_rate", dist.Normal(log_rate, 1.0)),
-            "log_odds": pyro.sample("log_odds", dist.Normal(log_odds, 1.0)),
+            "log_rate": log_rate + errors[..., 0],
+            "log_odds": log_odds + errors[..., 1],
             "count": torch.tensor(-1.0),  # of the last scan's detections
         }
 

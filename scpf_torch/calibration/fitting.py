@@ -18,7 +18,7 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
-from scpf_torch.calibration.bounds import Coordinate, coordinates
+from scpf_torch.calibration.bounds import USUAL, Coordinate, coordinates
 from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.marginal import fitting_program
 from scpf_torch.calibration.replay import Choices, is_random, record, replay
@@ -92,7 +92,7 @@ def fit(
         summit.point.log_likelihood,
         pd.DataFrame(rows),
         converged,
-        _warnings(free, slope, summit, converged),
+        _warnings(free, slope, summit, converged) + _bias(free, objective.settled["filter"]),
         objective.settled,
         free,
         summit.point.place,
@@ -197,6 +197,16 @@ def _check_effects(free: list[Coordinate], slope: Slope, priors: Mapping[str, An
                 "filter: name only the other settings to fit (a count's variance needs the "
                 "filter so-phd or cphd)"
             )
+
+
+def _bias(free: list[Coordinate], filter: str) -> list[str]:
+    biased = [x.name for x in free if x.name in USUAL and x.name != "clutter_rate"]
+    if filter == "pmb" or not biased:
+        return []
+    return [
+        f"the likelihood of {filter} is biased in {', '.join(biased)}, which the standard errors "
+        "leave out: fit with the filter pmb, whose settings serve every filter"
+    ]
 
 
 def _warnings(free: list[Coordinate], slope: Slope, summit: Summit, converged: bool) -> list[str]:

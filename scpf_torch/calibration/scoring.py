@@ -221,7 +221,7 @@ def _newton(measure: Callable[[Array], Point], slope: Slope) -> Summit:
     else:  # second differences would hold the paths fixed, and overstate what is known
         rise, bend = slope.gradient * steps, (slope.information - slope.jitter) * scale
     curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
-    if not curved and len(point.terms) == 1:  # one rough spot must not void every standard error
+    if not curved:  # one rough or noisy direction must not void every standard error
         bend = slope.information * scale
     sizes, axes = np.linalg.eigh(bend)
     bend = axes * sizes.clip(_FLAT) @ axes.T

@@ -29,7 +29,10 @@ def follow_count(
         return log_rate + step[..., 0]
     rate = (log_rate.exp() + change).clamp(min=1)
     aim = dist.Normal(rate.log() - log_rate, (spread / rate).clamp(max=1))
-    step = torch.where(torch.rand_like(rate) < _AIMED, aim.sample(), step[..., 0])
+    # These are sites too, so that a replay of the recorded draws takes the same step.
+    aimed = pyro.sample(f"{name}_aimed", dist.Bernoulli(torch.full_like(rate, _AIMED)))
+    scatter = pyro.sample(f"{name}_scatter", dist.Normal(torch.zeros_like(rate), 1.0))
+    step = torch.where(aimed > 0, aim.loc + aim.scale * scatter, step[..., 0])
     prior = law.log_prob(step[..., None])
     proposal = torch.logaddexp(math.log(_AIMED) + aim.log_prob(step), math.log1p(-_AIMED) + prior)
     pyro.factor(f"{name}_aim", prior - proposal)

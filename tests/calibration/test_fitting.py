@@ -140,6 +140,12 @@ def test_a_moving_parent_gives_the_kalman_filters_estimate(method, share):
     assert 0.8 * error < row.standard_error < 2 * error
 
 
+def test_a_noise_fitted_by_a_phd_likelihood_is_said_to_be_biased():
+    model = Drift(scpf.DriftSettings(region=[0, 100, 0, 100], initial_objects=25))
+    fitted = scpf.fit(model, scpf.simulate(model, 3).scans, ["measurement_noise"], filter="phd")
+    assert "phd is biased in measurement_noise" in fitted.warnings[-1]
+
+
 def test_a_start_that_loses_the_objects_still_finds_the_truth():
     truth = {"clutter_rate": 6.0, "detection": 0.75, "measurement_noise": 0.1}
     settings = scpf.DriftSettings(region=[0, 100, 0, 100], initial_objects=25, **truth)

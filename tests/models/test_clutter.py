@@ -115,6 +115,19 @@ def test_aiming_at_a_change_leaves_the_law_of_the_step_as_it_was():
     assert moments == pytest.approx([1, 0, 1], abs=0.03)
 
 
+def test_the_likelihood_across_a_step_depends_on_the_seed_alone(model, recording):
+    scans = [recording[t] for t in range(18, 23)]
+    first, second = (scpf.log_likelihood(model, scans, particles=4) for _ in range(2))
+    assert first == second
+
+
+def test_a_fit_gives_the_rate_at_the_first_scan(model, recording):
+    scans = [recording[t] for t in range(8)]
+    row = scpf.fit(model, scans, ["clutter_rate"], particles=8).estimates.iloc[0]
+    assert row.start > 20
+    assert abs(row.estimate - 10) < 3 * row.standard_error < 9
+
+
 def test_sightings_count_each_sure_object_as_one_trial():
     ratios = []
 
