@@ -147,6 +147,7 @@ def main() -> None:
             f"{align(result.filtered, drive.truth)[0]:.3f} m, {len(result.parent)} scans, "
             f"{result.diagnostics['components'].max()} components at most, "
             f"{time.process_time() - start:.0f} s of CPU",
+            *(f"\n  warning: {warning}" for warning in result.warnings),
             flush=True,
         )
     print(f"median RMSE {np.median(errors):.3f} m")

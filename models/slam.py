@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -85,12 +84,4 @@ class Slam(scpf.Model):
         return dict(zip(("x", "y", "heading"), parent["pose"].unbind(-1), strict=True))
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        """A pose for every scan, and the whole map for the last alone."""
-        times = np.unique([scan.time for scan in scans])
-        parent, filtered = (
-            self.settings.path_at(times, poses, self.odometry)
-            for poses in (result.parent, result.filtered)
-        )
-        objects = self.settings.in_reach(result.objects, result.filtered)
-        warnings = result.warnings + self.settings.warnings(times, self.odometry)
-        return replace(result, parent=parent, filtered=filtered, objects=objects, warnings=warnings)
+        return self.settings.reported(result, scans, self.odometry)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Self
@@ -16,14 +16,17 @@ from pydantic import Field
 from torch import Tensor
 
 from scpf_torch.errors import InputError
+from scpf_torch.parent.result import Result
 from scpf_torch.parts.odometry import Floats, Odometry
 from scpf_torch.parts.polar import check_bearings
+from scpf_torch.parts.revisits import Revisits, check_revisits
 from scpf_torch.scans import Recording, Scan
 from scpf_torch.settings import Settings
 
 Spread = Annotated[float, Field(gt=0)]
 _MOST_OUTSIDE = 0.25  # the share of the detections that may lie outside the field of view
 _MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
+_LOST = 1 / 3  # the agreement between visits below which the map is taken to be doubled
 
 
 class RobotSettings(Settings):
@@ -113,7 +116,49 @@ class RobotSettings(Settings):
             for scan, control in zip(kept, controls, strict=True)
         ]
 
-    def path_at(
+    def _revisits(
+        self, result: Result, scans: Sequence[Scan], readings: Mapping[str, Floats]
+    ) -> Revisits:
+        """How well a run's path and last map agree with the scans that it was given."""
+        scans, clock = self.driven(scans, readings), result.time_name
+        poses = result.parent.iloc[result.parent[clock].searchsorted([x.time for x in scans])]
+        last = result.objects[result.objects[clock] == result.parent[clock].iloc[-1]]
+        assert self.max_range is not None and self.field_of_view is not None
+        view, noise = (self.max_range, self.field_of_view), (self.range_noise, self.bearing_noise)
+        return check_revisits(scans, poses, last[["x", "y"]].to_numpy(), view, noise)
+
+    def reported(
+        self, result: Result, scans: Sequence[Scan], readings: Mapping[str, Floats]
+    ) -> Result:
+        """A run's result with a pose for every scan, its landmarks counted, and any doubts."""
+        times = np.unique([scan.time for scan in scans])
+        doubts = *self._doubts(self._revisits(result, scans, readings)), *_gaps(times, readings)
+        # A detection probability below the true one inflates the weights, which are no counts.
+        objects = result.objects.assign(weight=result.objects["weight"].clip(upper=1))
+        return replace(
+            result,
+            parent=self._path_at(times, result.parent, readings),
+            filtered=self._path_at(times, result.filtered, readings),
+            counts=_counted(objects, result.counts),
+            objects=self._in_reach(objects, result.filtered),
+            warnings=result.warnings + doubts,
+        )
+
+    def _doubts(self, found: Revisits) -> Iterator[str]:
+        if found.agreement < _LOST:
+            yield (
+                f"the vehicle probably lost its way near time {found.time:.12g}: on the same "
+                "ground it sees other landmarks afterwards than before. Check the noises of the "
+                "odometry, and set mover_speed if other things move"
+            )
+        if found.strays > found.matched + self.clutter_rate:
+            yield (
+                f"{found.strays:.3g} detections a scan fit no landmark, and only "
+                f"{found.matched:.3g} do, so the path may be wrong: check range_noise, "
+                "bearing_noise and clutter_rate, and the signs and units of the odometry"
+            )
+
+    def _path_at(
         self, times: Floats, poses: pd.DataFrame, readings: Mapping[str, Floats]
     ) -> pd.DataFrame:
         """A table of poses at all rising times (T,), each by odometry from the last row given.
@@ -136,23 +181,13 @@ class RobotSettings(Settings):
             heading=np.angle(np.exp(1j * (heading + error))),
         )
 
-    def in_reach(self, objects: pd.DataFrame, poses: pd.DataFrame) -> pd.DataFrame:
+    def _in_reach(self, objects: pd.DataFrame, poses: pd.DataFrame) -> pd.DataFrame:
         """The rows of objects within `max_range` of the pose at their time, and all the last."""
         clock = poses.columns[0]
         rows = poses[clock].searchsorted(objects[clock])
         apart = objects[["x", "y"]].to_numpy() - poses[["x", "y"]].to_numpy()[rows]
         near = np.linalg.norm(apart, axis=1) <= self.max_range
         return objects[near | (rows == len(poses) - 1)].reset_index(drop=True)
-
-    def warnings(self, times: Floats, readings: Mapping[str, Floats]) -> tuple[str, ...]:
-        """A warning if the odometry leaves out more than a moment of the scans' times (T,)."""
-        first, last = readings["time"].min(), readings["time"].max()
-        if max(first - times[0], times[-1] - last) <= 0.01 * (times[-1] - times[0]):
-            return ()
-        return (
-            f"the odometry runs only from time {first:.12g} to {last:.12g}, so the vehicle was "
-            "taken to stand still at the scans outside these",
-        )
 
     def _controls(self, times: ArrayLike, readings: Mapping[str, Floats]) -> Tensor:
         odometry = Odometry.from_columns(
@@ -177,3 +212,25 @@ class RobotSettings(Settings):
         turn_rate = np.where(times * rate // (2 * math.pi) % 2, -rate, rate)
         speed = np.full_like(times, rate * self.max_range / 2)
         return {"time": times, "speed": speed, "turn_rate": turn_rate}
+
+
+def _gaps(times: Floats, readings: Mapping[str, Floats]) -> Iterator[str]:
+    """A warning if the odometry leaves out more than a moment of the scans' times (T,)."""
+    first, last = readings["time"].min(), readings["time"].max()
+    if max(first - times[0], times[-1] - last) > 0.01 * (times[-1] - times[0]):
+        yield (
+            f"the odometry runs only from time {first:.12g} to {last:.12g}, so the vehicle was "
+            "taken to stand still at the scans outside these"
+        )
+
+
+def _counted(objects: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """The counts with the size of the map as their mean, and the filter's variance / mean."""
+    clock = counts.columns[0]
+    listed = objects.groupby(clock)["weight"].sum().reindex(counts[clock], fill_value=0.0)
+    # Those on the shelf are listed again only at the last scan.
+    lasting = objects[objects[clock] == counts[clock].iloc[-1]]
+    found = objects.groupby("label")[clock].min()[lasting["label"]]
+    rows = counts[clock].searchsorted(found)
+    mean = np.maximum(listed.to_numpy(), np.bincount(rows, lasting["weight"], len(counts)).cumsum())
+    return counts.assign(mean=mean, variance=(mean * counts["variance"] / counts["mean"]).fillna(0))

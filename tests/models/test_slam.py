@@ -96,8 +96,30 @@ def test_a_long_silence_makes_a_new_landmark_no_likelier():
     odometry = {"time": np.array([0, 99.0]), "speed": np.zeros(2), "turn_rate": np.zeros(2)}
     model = Slam(scpf.RobotSettings(**SENSOR, birth_rate=0.25, clutter_rate=0.75), odometry)
     point = torch.tensor([[4.0, 0.5]])
-    result = scpf.infer(model, [scpf.Scan(0, point[:0]), scpf.Scan(90, point)])
-    assert result.counts["mean"].tolist() == pytest.approx([0, 0.25])
+    tracker, scans = scpf.Filter(model), [scpf.Scan(0, point[:0]), scpf.Scan(90, point)]
+    counts = [tracker.step(x).count_mean for x in model.prepare(scans, tracker.options)]
+    assert counts == pytest.approx([0, 0.25])
+
+
+def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probability_is_set():
+    result = run(circling(), detection=0.1, birth_rate=0.02, scan_interval=1)
+    assert result.counts["mean"].iloc[-1] == pytest.approx(len(LANDMARKS), abs=1)
+    assert result.counts["mean"].iloc[5] < 6
+    assert result.objects["weight"].max() == 1
+    assert result.warnings == ()
+
+
+def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named():
+    drive = circling(130)
+    drive.odometry.loc[128, "turn_rate"] += 1.5  # at 64 s, just after the first lap
+    (warning,) = run(drive, detection=0.05, scan_interval=1).warnings
+    time = float(warning.partition("lost its way near time ")[2].partition(":")[0])
+    assert time == pytest.approx(START + 64, abs=3)
+
+
+def test_a_noise_that_is_far_too_small_gets_a_warning():
+    (warning,) = run(circling(10), range_noise=0.001, bearing_noise=2e-4).warnings
+    assert "fit no landmark" in warning
 
 
 @pytest.mark.parametrize(
@@ -119,7 +141,7 @@ def test_detections_in_another_convention_are_refused(change, message):
 def test_odometry_that_ends_early_gets_a_warning():
     drive = circling(4)
     assert run(drive).warnings == ()
-    (warning,) = run(drive._replace(odometry=drive.odometry[:5])).warnings
+    warning = run(drive._replace(odometry=drive.odometry[:5])).warnings[-1]
     assert "only from time 1200000000 to 1200000002" in warning
 
 
