@@ -28,14 +28,6 @@ def scans_in(scan: scpf.Scan) -> float:
     return 1.0 if scan.control is None else float(scan.control[0])
 
 
-def turned(angle: Tensor, scale: Tensor, axes: int) -> Tensor:
-    """(N, axes, axes) the matrix that turns and scales x and y."""
-    matrix = torch.eye(axes).repeat(len(angle), 1, 1)
-    matrix[:, 0, 0] = matrix[:, 1, 1] = scale * angle.cos()
-    matrix[:, 1, 0], matrix[:, 0, 1] = scale * angle.sin(), -scale * angle.sin()
-    return matrix
-
-
 class Drift(scpf.Model):
     Settings = DriftSettings
     optional_axes = ("z",)
@@ -47,8 +39,7 @@ class Drift(scpf.Model):
         self.scene = scene = given.in_window()
         self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
         self.centre = np.reshape(given.region or [], (-1, 2)).mean(1)
-        self.names = list("xyz"[: len(self.centre)])
-        self.turns = given.turns
+        self.names, self.turns = list("xyz"[: len(self.centre)]), given.turns
         self.clutters: dict[float, scpf.Clutter] = {}
 
     @classmethod
@@ -68,9 +59,8 @@ class Drift(scpf.Model):
 
     def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
         given, dt, ones = self.settings, scan.dt, torch.ones(len(self.names))
-        moved = dict(parent)
+        moved, scans = dict(parent), max(scans_in(scan), 1)
         # A pool's acceleration is the mean of those of its scans.
-        scans = max(scans_in(scan), 1)
         push = given.acceleration / scans**0.5
         if "velocity" in parent:
             change = dt * normal("acceleration", push * ones) if push else 0.0
@@ -104,15 +94,19 @@ class Drift(scpf.Model):
         return scpf.Sensor(measurement, detection, self.clutters[scans])
 
     def matrix(self, values: dict[str, Tensor]) -> Tensor:
-        zero = 0 * values["x"]
-        return turned(values.get("angle", zero), values.get("scale", zero + 1), len(self.names))
+        """(N, axes, axes) the matrix that turns and scales x and y."""
+        angle, scale = values.get("angle", 0 * values["x"]), values.get("scale", 1.0)
+        matrix = torch.eye(len(self.names)).to(angle).repeat(len(angle), 1, 1)
+        matrix[:, 0, 0] = matrix[:, 1, 1] = scale * angle.cos()
+        matrix[:, 1, 0], matrix[:, 0, 1] = scale * angle.sin(), -scale * angle.sin()
+        return matrix
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:
         values = dict(zip(self.names, parent["offset"].unbind(-1), strict=True))
-        values |= {"angle": parent["angle"][..., 0]} if "angle" in parent else {}
-        return values | (
-            {"scale": parent["log_scale"][..., 0].exp()} if "log_scale" in parent else {}
-        )
+        values |= {name: parent[name][..., 0] for name in self.turns}
+        if "log_scale" in values:
+            values["scale"] = values.pop("log_scale").exp()
+        return values
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
         return scpf.pool_scans(scans, self.settings)
@@ -123,9 +117,8 @@ class Drift(scpf.Model):
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
         path = result.parent.set_index(result.time_name).loc[recording.times]
         points = recording.points - path[self.names].to_numpy()[recording.scan_of_point]
-        if self.turns:
-            angle, scale = path.get("angle", 0.0), path.get("scale", 1.0)
-            factor = np.asarray(scale * np.exp(1j * angle))[recording.scan_of_point]
-            plane = (points[:, :2] - self.centre[:2]) @ [1, 1j] / factor
-            points[:, :2] = np.stack([plane.real, plane.imag], 1) + self.centre[:2]
-        return points
+        if not self.turns:
+            return points
+        matrices = self.matrix({name: torch.tensor(path[name].to_numpy()) for name in path})
+        back = matrices.inverse().numpy(force=True)[recording.scan_of_point]
+        return np.einsum("rij,rj->ri", back, points - self.centre) + self.centre

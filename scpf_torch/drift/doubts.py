@@ -6,19 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import label
+from scipy.spatial import KDTree
 from scipy.special import xlogy
 
 from scpf_torch.drift.cloud import Cloud
 from scpf_torch.drift.kalman import Flags
 from scpf_torch.drift.lost import TELLING
 from scpf_torch.drift.settings import DriftSettings
+from scpf_torch.drift.sites import GATE
 from scpf_torch.drift.smoother import StaticFit
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.parent.result import Result, name_scans
 from scpf_torch.regions import Box
 from scpf_torch.scans import Scan
 
-UNFIXED = "the data cannot fix the drift in {}: no object is seen again there"
+UNFIXED = "the data cannot fix the drift in {}: no object is found again there"
 LOST = (
     "lock was lost at {}: the detections there do not match the objects seen before, "
     "so the drift there, and its offset from there on, may be wrong"
@@ -29,6 +31,10 @@ BROKEN = (
     "so the offset of the drift from there on is unknown"
 )
 LOOSE = "the data fix the drift less well than a single detection's position in {}"
+ALIGNED = (
+    "the data barely fix the drift along one direction in {}: the sample's structures all run "
+    "that way, so the error along them can exceed the error bars"
+)
 EMPTY = "there are no detections in {}, so the drift there comes from its prior alone"
 
 
@@ -58,7 +64,17 @@ def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
     usual = np.maximum(fit.spread, 3 * np.median(fit.precision, axis=0))
     loose = (fit.precision > usual).any(1) & ~unmatched
     flags = {BROKEN: fit.breaks, UNMATCHED: unmatched, LOOSE: loose & ~fit.breaks.any()}
-    return _say(cloud.times, time_name, flags)
+    return _say(cloud.times, time_name, flags | {ALIGNED: np.full(len(cloud), _aligned(fit))})
+
+
+def _aligned(fit: StaticFit) -> bool:
+    """Whether most detections lie on chains of sites that run in one direction."""
+    sites = fit.sites[fit.site_counts >= np.average(fit.site_counts, None, fit.site_counts) / 4]
+    if sites.shape[1] < 2 or len(sites) < 8:
+        return False
+    distance, nearest = KDTree(sites / fit.spread).query(sites / fit.spread, 2)
+    angles = np.angle((sites[nearest[:, 1]] - sites)[:, :2] @ [1, 1j])
+    return bool(np.abs(np.mean((distance[:, 1] < 2 * GATE) * np.exp(2j * angles))) > 0.7)
 
 
 def filter_doubts(
@@ -72,7 +88,8 @@ def filter_doubts(
     counts = np.array([len(scan.detections) for scan in scans], dtype=float)
     at_random = xlogy(counts, counts / Box(settings.window or settings.region).volume) - counts
     gain = np.diff(result.diagnostics["log_evidence"], prepend=0) - at_random
-    if len(gain) < 2 or np.quantile(gain[1:], 0.9) < 1:
+    later = gain[1:][counts[1:] > 0]
+    if not len(later) or np.quantile(later, 0.9) < 1:
         return _say(times, result.time_name, {UNFIXED: np.ones(len(times), bool)})
     expected = counts * gain[1:].clip(0).sum() / max(counts[1:].sum(), 1)
     # Until the filter has had lock, it cannot lose it.

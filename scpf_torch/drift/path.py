@@ -20,7 +20,7 @@ class PathPrior:
     Attributes:
         walk: Of the random step in one unit of time.
         acceleration: Of the acceleration.
-        speed: Of the first velocity.
+        speed: Of the first velocity, beyond what the acceleration adds up to over the recording.
     """
 
     walk: float
@@ -55,12 +55,31 @@ class Series:
         values: (T,).
         weights: (T,) inverse variances, 0 for a scan that tells nothing.
         jumps: (T,) True where the step into a scan is free of the prior.
+        scans: How many scans each entry stands for.
     """
 
     times: Floats
     values: Floats
     weights: Floats
     jumps: Flags
+    scans: int = 1
+
+    def binned(self, size: int) -> Series:
+        """The means of runs of this many scans, in which errors that last a while are white."""
+        if size < 2 or np.count_nonzero(self.weights) < 20 * size:
+            return self
+        firsts = np.arange(0, len(self.times), size)
+        parts = self.times, self.values * self.weights, self.weights, self.jumps
+        times, sums, weights, jumps = (np.add.reduceat(1.0 * x, firsts) for x in parts)
+        values = sums / np.maximum(weights, 1e-300)
+        times /= np.diff(firsts, append=len(self.times))
+        return Series(times, values, weights * (jumps == 0), jumps > 0, size)
+
+    def variances(self, prior: PathPrior) -> tuple[float, float]:
+        """Of an entry's acceleration, and of the first velocity: as free as a later one."""
+        span = float(self.times[-1] - self.times[0])
+        push = prior.acceleration**2 / self.scans
+        return push, prior.speed**2 + push * span**2 / len(self.times)
 
     @cached_property
     def dt(self) -> Floats:
@@ -84,7 +103,7 @@ class Series:
     def filter(self, prior: PathPrior, values: Floats | None = None) -> Floats:
         """(6, T) as from `forward`, on these values or on others with the same weights."""
         values = self.values if values is None else values
-        variances = prior.acceleration**2, prior.speed**2, self.vague
+        variances = *self.variances(prior), self.vague
         return forward(values, self.weights, self.dt, self.steps(prior), *variances)
 
     def smooth(self, prior: PathPrior, values: Floats | None = None) -> Floats:
@@ -94,13 +113,18 @@ class Series:
     def log_likelihood(self, prior: PathPrior) -> float:
         """The marginal log likelihood, less a constant."""
         innovation, precision = self.filter(prior)[3:5]
-        return 0.5 * float(np.log(precision[precision > 0]).sum() - precision @ innovation**2)
+        logs, misfit = np.log(precision[precision > 0]), precision @ innovation**2
+        if self.scans > 1:
+            # The errors of a bin are known only roughly, so their level is fitted too.
+            level = np.clip(misfit / len(logs), 0.6, 1.4)
+            misfit = misfit / level + len(logs) * np.log(level)
+        return 0.5 * float(logs.sum() - misfit)
 
     def draw(self, prior: PathPrior, rng: np.random.Generator) -> Floats:
         """(T,) a path from the prior."""
         dt, (walk, push) = np.nan_to_num(self.dt), rng.normal(size=(2, len(self.times)))
         change = prior.acceleration * push * dt
-        velocity = prior.speed * rng.normal() + change.cumsum()
+        velocity = self.variances(prior)[1] ** 0.5 * rng.normal() + change.cumsum()
         steps = np.sqrt(np.nan_to_num(self.steps(prior))) * walk
         return ((velocity - change / 2) * dt + steps).cumsum()
 
@@ -148,8 +172,8 @@ def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> P
 
 
 def roughest_prior(series: Series, best: PathPrior) -> PathPrior:
-    """The prior with the largest random walk that the data allow, at two standard errors."""
-    least, walk = series.log_likelihood(best) - 2, max(best.walk, 1e-9 * series.noise)
+    """The prior with the largest random walk that the data allow, at one standard error."""
+    least, walk = series.log_likelihood(best) - 0.5, max(best.walk, 1e-9 * series.noise)
     for factor in (4, 1.4, 1.05):
         while series.log_likelihood(replace(best, walk=walk * factor)) > least:
             walk *= factor

@@ -34,10 +34,13 @@ def pool_scans(scans: Sequence[Scan], settings: DriftSettings) -> Sequence[Scan]
     as its `control`. A missing scan does not count: it is no sign that the objects are gone.
     Detections of a pool that lie together become one.
     """
-    recording = as_recording(scans)
-    missing = missing_scans(np.diff(recording.starts))
+    if isinstance(scans, Recording):
+        missing = missing_scans(np.diff(scans.starts))
+    else:
+        missing = missing_scans(np.array([len(scan.detections) for scan in scans], np.int64))
     if settings.pool == 1 and settings.window is None and not missing.any():
         return scans
+    recording = as_recording(scans)
     axes = recording.points.shape[1]
     low, high = np.reshape(settings.window or [-np.inf, np.inf] * axes, (axes, 2)).T
     edges, pools = _edges(len(recording), settings.pool), []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class _Turns:
 
     def leave_out_lost_scans(self) -> None:
         cloud, sites, links = self.cloud, self.sites, self.links()
-        matched = np.bincount(links.scan, links.share, len(cloud))
+        matched = np.bincount(links.scan, links.share, len(cloud)).astype(float)
         self.lost = lost_scans(cloud.counts, matched, links.covered, self.freedom)
         rows = np.repeat(self.lost, cloud.counts)
         sites.candidates[rows], sites.shares[rows] = sites.size, 0
@@ -116,8 +117,8 @@ class _Turns:
         """Fit the prior and the path. Returns the change, in the path's standard deviations."""
         joints = [self.joint(axis) for axis in range(self.cloud.dims)]
         self.priors = [
-            fit_prior(joint.series, self.known, self.priors[axis] if self.priors else None)
-            for axis, joint in enumerate(joints)
+            fit_prior(joint.series, self.known, prior)
+            for joint, prior in zip_longest(joints, self.priors)
         ]
         if self.known.jumps:
             self.jumps = find_jumps([joint.series for joint in joints], self.priors)
@@ -156,8 +157,11 @@ class _Turns:
     def variances(self, axis: int) -> Floats:
         """(2, T) as from `Joint.variances`, with the doubt about the sites and about the prior."""
         joint, prior = self.joint(axis), self.priors[axis]
-        rough = roughest_prior(joint.series, prior) if self.known.walk is None else prior
-        return joint.variances(prior, rough)
+        if self.known.walk is not None:
+            return joint.variances(prior, prior)
+        # Errors that a blink shares, or that the sites absorb, hide the walk from single scans.
+        binned = joint.series.binned(min(self.block // 16, len(self.cloud) // 100))
+        return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
 
 
 def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:

@@ -15,7 +15,8 @@ def covariance(series, prior):
     after = np.tril(np.ones((len(times), len(times))))
     steps = after * np.sqrt(np.nan_to_num(series.steps(prior), nan=series.vague))
     pushes = after * prior.acceleration * dt * (times[:, None] - times + dt / 2)
-    return steps @ steps.T + pushes @ pushes.T + prior.speed**2 * np.outer(times, times)
+    first = prior.speed**2 + (prior.acceleration * times[-1]) ** 2 / len(times)
+    return steps @ steps.T + pushes @ pushes.T + first * np.outer(times, times)
 
 
 def observe(prior, scans, seed, noise=1.0):

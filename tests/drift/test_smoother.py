@@ -6,7 +6,10 @@ import pytest
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
 from scpf_torch.drift.cloud import Cloud
+from scpf_torch.drift.doubts import fit_doubts
+from scpf_torch.drift.jumps import start_from_path
 from scpf_torch.drift.path import Known
+from scpf_torch.drift.smoother import smooth_static
 from scpf_torch.drift.survey import survey
 
 SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
@@ -49,6 +52,41 @@ def test_jumps_stay_sharp_and_the_error_bar_swells_in_a_gap():
     assert np.flatnonzero(found.fit.jumps) == pytest.approx([1203, 3777], abs=3)
     assert np.median(np.abs(miss)) < 1.5
     assert (found.fit.precision[2300] > 2 * found.fit.precision[1700]).all()
+
+
+def test_a_drift_of_half_the_noise_in_every_frame_is_followed():
+    table, drift = Sample(frames=2000, rate=3, emitters=150, blink=3).draw(0)
+    steady = np.arange(2000.0)[:, None] * [4, -3]
+    table[["x", "y"]] += steady[table["frame"]]
+    assert rms(misses(table, drift + steady)[1]) < 2
+
+
+def test_a_sample_that_bleaches_among_false_detections_is_followed_while_it_lasts():
+    (table, drift), rng = (
+        Sample(frames=2000, rate=8, emitters=100).draw(0),
+        np.random.default_rng(0),
+    )
+    false = rng.random(len(table)) > np.exp(-table["frame"] / 700) * (table["frame"] < 1200)
+    table.loc[false, ["x", "y"]] = rng.uniform(0, 20_000, (false.sum(), 2))
+    found, miss = misses(table, drift)
+    assert miss[:1000].std(0).max() < 1.5
+    assert found.fit.lost[1250:].mean() > 0.99 and not found.fit.lost[:1000].any()
+
+
+def test_a_single_straight_filament_gets_a_warning_and_crossed_ones_do_not():
+    for filaments in (1, 4):
+        sample = Sample(frames=400, rate=20, emitters=10**4, filaments=filaments, side=5000)
+        table, drift = sample.draw(0)
+        cloud = Cloud.of(scpf.read_scans(table))
+        fit = smooth_static(cloud, start_from_path(cloud, drift, np.full(2, 10.0)), Known())
+        assert ("along one direction" in str(fit_doubts(cloud, fit, "frame"))) == (filaments == 1)
+
+
+def test_the_outline_of_a_scene_is_no_site():
+    points = np.random.default_rng(0).normal(0, 10, (1000, 2))
+    cloud = Cloud.of(scpf.Recording(np.arange(50.0), 20 * np.arange(51), points))
+    start = start_from_path(cloud, np.zeros((50, 2)), np.ones(2))
+    assert smooth_static(cloud, start, Known()) is None
 
 
 def test_noise_along_z_is_learned_apart_from_that_along_x_and_y():

@@ -58,6 +58,11 @@ def test_a_given_setting_wins_even_where_it_equals_the_default_and_is_wrong():
     assert {name: getattr(tuned, name) for name in given} == given
 
 
+def test_a_given_object_noise_makes_the_objects_move():
+    tuned = scpf.tune_drift(scpf.DriftSettings(object_noise=0.2), draw("static", 12)[1]).settings
+    assert (tuned.object_motion, tuned.object_noise) == ("brownian", 0.2)
+
+
 def test_tuned_settings_need_no_second_survey():
     recording = draw("static", 20)[1]
     first = scpf.tune_drift(scpf.DriftSettings(), recording)

@@ -110,6 +110,35 @@ def test_a_swapped_sample_leaves_the_offset_unknown():
     assert result.parent["x_sd"][19] < 0.1 and result.parent["x_sd"][20] > 10
 
 
+def test_the_error_bar_holds_the_truth_where_lock_is_lost():
+    points, drift = beads(60)
+    rng = np.random.default_rng(1)
+    points = np.hstack([points, rng.uniform(0, 100, (60, 60, 2))])
+    points[20:45] = rng.uniform(0, 100, (25, 85, 2))
+    fit = scpf.tune_drift(scpf.DriftSettings(), pack(points + drift[:, None])).survey.fit
+    assert np.flatnonzero(fit.lost).tolist() == list(range(20, 45))
+    assert (np.abs(fit.path - drift) <= 3.5 * fit.sd).all() and not fit.breaks.any()
+
+
+@pytest.mark.parametrize("name", ["phd", "so-phd", "cphd"])
+def test_moving_objects_seen_in_every_third_frame_are_not_taken_for_gone(name):
+    points, drift = beads(12)
+    points[:, :20] += np.random.default_rng(1).normal(0, 0.3, (12, 20, 2)).cumsum(0)
+    seen = pack(points + drift[:, None])
+    recording = replace(seen, times=np.arange(34.0), starts=seen.starts[-(-np.arange(35) // 3)])
+    model = Drift.build(scpf.DriftSettings(), recording)
+    result = scpf.infer(model, recording, filter=name)
+    assert model.settings.object_motion == "brownian" and model.settings.detection > 0.9
+    assert result.counts["mean"][6:].to_numpy() == pytest.approx(20, abs=2.5)
+    assert result.parent[XY][::3].to_numpy() == pytest.approx(drift, abs=0.6)
+    assert not any("lock was lost" in text or "cannot fix" in text for text in result.warnings)
+
+
+def test_false_detections_that_crowd_the_middle_are_not_taken_for_a_lock():
+    _, result = run(pack(np.random.default_rng(0).normal(0, 10, (8, 15, 2))))
+    assert result.warnings[0].startswith("the data cannot fix the drift in frames 0 to 7:")
+
+
 @pytest.mark.parametrize("scans, count, named", [(1, 1, "frame 0"), (10, 20, "frames 0 to 9")])
 def test_detections_that_never_repeat_get_a_warning(scans, count, named):
     _, result = run(pack(np.random.default_rng(0).uniform(0, 100, (scans, count, 2))))
