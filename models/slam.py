@@ -84,4 +84,7 @@ class Slam(scpf.Model):
         return dict(zip(("x", "y", "heading"), parent["pose"].unbind(-1), strict=True))
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        return self.settings.reported(result, scans, self.odometry)
+        def rerun(settings: scpf.RobotSettings) -> scpf.Result:
+            return scpf.infer(type(self)(settings, self.odometry), scans, **dict(result.options))
+
+        return self.settings.reported(result, scans, self.odometry, rerun)

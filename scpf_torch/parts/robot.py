@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Self
@@ -27,6 +27,7 @@ Spread = Annotated[float, Field(gt=0)]
 _MOST_OUTSIDE = 0.25  # the share of the detections that may lie outside the field of view
 _MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
 _LOST = 1 / 3  # the agreement between visits below which the map is taken to be doubled
+_RETRIES = 0.7, 1.4  # factors on the odometry's noises
 
 
 class RobotSettings(Settings):
@@ -48,6 +49,7 @@ class RobotSettings(Settings):
         mover_speed, settling_time: See `Settling`. Without a speed, nothing but the robot moves.
         scan_interval: The least time between the scans that are filtered. Those of a fast sensor
             repeat their errors, and would make the filter too sure of itself.
+        retry: Whether a smoothed run that has lost its way is tried again. See `reported`.
     """
 
     odometry: Path | None = None
@@ -73,6 +75,7 @@ class RobotSettings(Settings):
     mover_speed: float | None = Field(None, gt=0)
     settling_time: float = Field(10.0, gt=0)
     scan_interval: float = Field(0.0, ge=0)
+    retry: bool = True
 
     def completed(self, recording: Recording) -> Self:
         """These settings, checked against a recording, and with its field of view by default."""
@@ -128,11 +131,24 @@ class RobotSettings(Settings):
         return check_revisits(scans, poses, last[["x", "y"]].to_numpy(), view, noise)
 
     def reported(
-        self, result: Result, scans: Sequence[Scan], readings: Mapping[str, Floats]
+        self,
+        result: Result,
+        scans: Sequence[Scan],
+        readings: Mapping[str, Floats],
+        rerun: Callable[[Self], Result],
     ) -> Result:
-        """A run's result with a pose for every scan, its landmarks counted, and any doubts."""
+        """A run's result with a pose for every scan, its landmarks counted, and any doubts.
+
+        A wrong association is never undone, but it hangs on small things, and costs much
+        evidence. So a run that has lost its way gives way to a likelier `rerun`, with other noises.
+        """
+        found = self._revisits(result, scans, readings)
+        if found.agreement < _LOST and self.retry and result.options.smooth:
+            best = max((self._retried(x, rerun) for x in _RETRIES), key=lambda x: x.log_evidence)
+            if best.log_evidence > result.log_evidence:
+                return best
         times = np.unique([scan.time for scan in scans])
-        doubts = *self._doubts(self._revisits(result, scans, readings)), *_gaps(times, readings)
+        doubts = *self._doubts(found), *_gaps(times, readings)
         # A detection probability below the true one inflates the weights, which are no counts.
         objects = result.objects.assign(weight=result.objects["weight"].clip(upper=1))
         return replace(
@@ -143,6 +159,17 @@ class RobotSettings(Settings):
             objects=self._in_reach(objects, result.filtered),
             warnings=result.warnings + doubts,
         )
+
+    def _retried(self, factor: float, rerun: Callable[[Self], Result]) -> Result:
+        names = "position_noise", "heading_noise", "turn_noise"
+        noises = {name: factor * getattr(self, name) for name in names}
+        result = rerun(self.replace(retry=False, **noises))
+        note = (
+            "the first run went astray, so these results are those of a likelier one with "
+            + ", ".join(f"{name} = {x:.4g}" for name, x in noises.items())
+            + "; retry = false keeps the first"
+        )
+        return replace(result, warnings=(note, *result.warnings))
 
     def _doubts(self, found: Revisits) -> Iterator[str]:
         if found.agreement < _LOST:

@@ -112,9 +112,19 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
 def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named():
     drive = circling(130)
     drive.odometry.loc[128, "turn_rate"] += 1.5  # at 64 s, just after the first lap
-    (warning,) = run(drive, detection=0.05, scan_interval=1).warnings
+    (warning,) = run(drive, detection=0.05, scan_interval=1, retry=False).warnings
     time = float(warning.partition("lost its way near time ")[2].partition(":")[0])
     assert time == pytest.approx(START + 64, abs=3)
+
+
+def test_a_run_that_lost_its_way_gives_way_to_a_likelier_one():
+    drive = circling(110)
+    drive.odometry.loc[128, "turn_rate"] += 1.0
+    given = {"detection": 0.05, "scan_interval": 1, "heading_noise": 0.1}
+    first, result = run(drive, retry=False, **given), run(drive, **given)
+    assert error(result.parent, drive.truth) < 0.4 < 1 < error(first.parent, drive.truth)
+    (warning,) = result.warnings
+    assert "heading_noise = 0.14" in warning
 
 
 def test_a_noise_that_is_far_too_small_gets_a_warning():
