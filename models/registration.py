@@ -104,7 +104,8 @@ class Registration(scpf.Model):
         last = result.filtered.iloc[-1].drop(result.time_name)
         parent = result.parent.assign(**last) if result.options.smooth else result.parent
         loose = [
-            f"the data say little about {name}_{x}_bias: the sensors must see the same objects"
+            f"the data say little about {name}_{x}_bias: the sensors must see the same objects, "
+            "and the detections of one sweep must share one time"
             for name in self.priors
             for k, x in AXES
             if last[f"{name}_{x}_bias_sd"] > self.widest[k] / 3
