@@ -76,7 +76,7 @@ class _Turns:
         self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
         self.noise = np.maximum(spread**2 - cloud.stated, spread**2 / 4)
         self.doubt = np.zeros_like(self.path) + start.doubt
-        self.rivals = np.zeros_like(self.path)
+        self.pull, self.rivals = np.zeros((2, *self.path.shape))
         self.priors: list[PathPrior] = []
         self.block = len(cloud)
         self.freedom, self.lost = np.zeros(len(cloud)), np.zeros(len(cloud), bool)
@@ -150,9 +150,10 @@ class _Turns:
         series = [self.joint(axis).series for axis in range(self.cloud.dims)]
         (mean, variance), self.jumps = predict(series, self.priors, weak)
         placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
-        self.rivals[:] = 0
+        self.pull[:] = self.rivals[:] = 0
         for scan in np.flatnonzero(weak & (self.cloud.counts > 0)).tolist():
-            self.path[scan], self.rivals[scan] = placer.place(scan, mean[scan], variance[scan])
+            placed = placer.place(scan, mean[scan], variance[scan])
+            self.path[scan], self.pull[scan], self.rivals[scan] = placed
 
     def variances(self, axis: int) -> Floats:
         """(2, T) as from `Joint.variances`, with the doubt about the sites and about the prior."""
@@ -193,8 +194,10 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
     breaks = find_breaks(state.links(), len(cloud))
     adrift = breaks.cumsum()[:, None] * cloud.extent**2 / 6
+    # A scan that could be placed in several ways errs least at their mean.
+    path = state.path + state.pull * ~state.lost[:, None]
     return StaticFit(
-        path=state.path - state.path[0],
+        path=path - path[0],
         sd=np.sqrt(from_first + unsure + adrift),
         precision=np.sqrt(own + unsure),
         breaks=breaks,
@@ -204,7 +207,7 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         matched=state.tally.matched,
         noise=np.sqrt(state.noise),
         priors=state.priors,
-        sites=sites + state.path[0],
+        sites=sites + path[0],
         site_counts=site_counts,
         lifetime=state.sites.lifetime,
         log_likelihood=state.tally.log_likelihood,

@@ -48,8 +48,8 @@ class Placer:
         volume = np.prod(np.maximum(cloud.extent / spread / np.sqrt(2 * np.pi), 1))
         self.heights = counts * volume / clutter
 
-    def place(self, scan: int, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """The best offset (D,) under a Gaussian prior, and the mean square (D,) of its rivals."""
+    def place(self, scan: int, mean: Floats, variance: Floats) -> Floats:
+        """(3, D) the best offset under a Gaussian prior, and its rivals' pull and variance."""
         points = (self.cloud.between(scan, scan + 1)[:MOST_DETECTIONS] - mean) / self.spread
         prior = variance / self.spread**2 + 1
         _, near = self.tree.query(points, np.arange(1, min(3, self.tree.n) + 1))
@@ -66,5 +66,6 @@ class Placer:
         support = agree @ chances
         rivals = chances * ~agree[support.argmax()]
         best = np.average(offsets, 0, chances - rivals)
-        squares = rivals @ (offsets - best) ** 2 + rivals[-1] * prior
-        return mean + best * self.spread, squares * self.spread**2
+        pull = rivals @ (offsets - best)
+        squares = rivals @ (offsets - best) ** 2 + rivals[-1] * prior - pull**2
+        return np.stack([mean + best * self.spread, pull * self.spread, squares * self.spread**2])

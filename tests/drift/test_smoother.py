@@ -11,6 +11,7 @@ from scpf_torch.drift.jumps import start_from_path
 from scpf_torch.drift.path import Known
 from scpf_torch.drift.smoother import smooth_static
 from scpf_torch.drift.survey import survey
+from scpf_torch.drift.weak import Placer
 
 SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
 
@@ -120,3 +121,13 @@ def test_a_lone_bead_is_smoothed_and_not_copied():
     assert fit.noise == pytest.approx([1, 1], rel=0.2)
     # The Kalman smoother's own variance is 0.3 / sqrt(4 + 0.09) along each axis.
     assert (fit.path - drift).std(0) == pytest.approx([0.385, 0.385], rel=0.2)
+
+
+def test_a_scan_with_two_equal_placements_is_drawn_to_their_mean():
+    sites = np.array([[0.0, 0.0], [1000.0, 1000.0]])
+    points = np.vstack([sites + np.array([[10.0, 0.0], [-10.0, 0.0]]), sites])
+    cloud = Cloud.of(scpf.Recording(np.arange(2.0), np.array([0, 2, 4]), points))
+    placer = Placer(cloud, sites, np.full(2, 100.0), np.ones(2), clutter=1.0)
+    best, pull, variance = placer.place(0, np.zeros(2), np.full(2, 900.0))
+    assert abs(best[0]) == pytest.approx(10)
+    assert (best + pull, variance[0]) == (pytest.approx([0, 0], abs=0.01), pytest.approx(100, 0.01))
