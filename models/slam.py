@@ -87,4 +87,4 @@ class Slam(scpf.Model):
         def rerun(settings: scpf.RobotSettings) -> scpf.Result:
             return scpf.infer(type(self)(settings, self.odometry), scans, **dict(result.options))
 
-        return self.settings.reported(result, scans, self.odometry, rerun)
+        return scpf.refine_slam(self.settings, result, scans, self.odometry, rerun)

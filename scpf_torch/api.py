@@ -43,6 +43,7 @@ from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
 from scpf_torch.parts.census import Census, take_census
+from scpf_torch.parts.journey import refine_slam
 from scpf_torch.parts.network import NetworkSettings
 from scpf_torch.parts.odometry import Odometry
 from scpf_torch.parts.polar import FieldOfView, check_bearings
@@ -133,6 +134,7 @@ __all__ = [
     "read_scans",
     "read_table",
     "refine_drift",
+    "refine_slam",
     "rehearse",
     "run_jobs",
     "simulate",
