@@ -13,8 +13,6 @@ from scpf_torch import limits
 from scpf_torch.errors import InputError
 from scpf_torch.tensors import TensorLike, as_covariance, as_tensor, common_batch, trusted
 
-ALIKE = 10.0  # components whose variances differ by up to this factor may merge at any weights
-
 
 @dataclass(frozen=True, init=False, eq=False)
 class GaussianMixture:
@@ -124,7 +122,8 @@ class Reduction:
             of the innovation are not paired.
         prune: Components of this weight or less are dropped.
         merge: A component joins the heaviest one within this many of its own standard
-            deviations, unless that one has a heavier neighbour itself. 0 turns merging off.
+            deviations, unless that one has a heavier neighbour itself. Those left over choose
+            again among the rest, in three rounds in all. 0 turns merging off.
             Of weights equal to seven digits, as those of one scan's births are, the one with
             the lowest first coordinate counts as the heaviest, so that rounding does not decide.
             A wide component, such as a birth's, passes over one that it would blur: where, along

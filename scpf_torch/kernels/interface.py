@@ -14,6 +14,10 @@ from scpf_torch.gaussian import Linearised
 from scpf_torch.logspace import Convolve
 from scpf_torch.mixture import GaussianMixture, Reduction
 
+# The constants of `Reduction.merge`.
+MERGE_ROUNDS = 3
+ALIKE = 10.0  # components whose variances differ by up to this factor may merge at any weights
+
 
 class CountTerms(NamedTuple):
     """The laws of objects and clutter, as far as a scan of M detections needs them, in float64.

@@ -137,6 +137,16 @@ def test_the_cap_keeps_the_heaviest_components_and_all_the_mass(backend, cap):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+def test_a_chain_of_ever_lighter_neighbours_merges_in_pairs(backend):
+    weights = tensor([[6, 5, 4, 3, 2, 1]])
+    chain = scpf.GaussianMixture(weights, 1.5 * np.arange(6.0)[:, None], np.eye(1))
+    before, blind = Daughter(chain, tensor([0]), scpf.Poisson(chain.mass)), scpf.Position(1, axes=1)
+    scan = scpf.Scan(0, np.zeros((0, 1)))
+    after, _ = step(before, scan, scpf.Sensor(blind, 0.0), backend, scpf.Reduction())
+    assert_allclose(by_place(after.mixture[0]).weights, [11, 7, 3])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_merging_keeps_mass_mean_and_covariance(backend):
     def moments(mixture):
         outer = mixture.covariances + mixture.means[..., None] * mixture.means[..., None, :]

@@ -18,8 +18,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 
 # Numba renews a function's cache only when its own file changes, not when a callee's does.
-# A checksum of all the kernels in each cached name renews them together.
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+# A checksum of all the kernels and their constants in each cached name renews them together.
+_FILES = *sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "interface.py"
+_SOURCES = zlib.crc32(b"".join(file.read_bytes() for file in _FILES))
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:

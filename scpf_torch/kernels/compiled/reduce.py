@@ -12,7 +12,7 @@ from numba import prange
 from scpf_torch.kernels.compiled.grid import build_grid, cell
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf, threaded
 from scpf_torch.kernels.compiled.small import factor, whiten
-from scpf_torch.mixture import ALIKE
+from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS
 
 
 class Mixture(NamedTuple):
@@ -45,38 +45,42 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
     """The component that each of the first `number` joins, by the rule of `Reduction.merge`."""
     size = len(state)
     weights, means, covariances, _ = parts
-    best, leader = np.empty(number, np.int64), np.empty(number, np.int64)
+    best, leader = np.full(number, -1), np.arange(number)
     rows, columns, starts, order = build_grid(means, number, np.int64(0), 1 if size > 1 else -1)
     root, offset = np.empty((size, size)), np.empty(size)
     across = columns.axis
-    for i in range(number):
-        choice, factored = i, False
-        tall = distance * math.sqrt(covariances[i, 0, 0])
-        wide = distance * math.sqrt(covariances[i, across, across])
-        left, right = cell(columns, means[i, across] - wide), cell(columns, means[i, across] + wide)
-        for row in range(cell(rows, means[i, 0] - tall), cell(rows, means[i, 0] + tall) + 1):
-            base = row * columns.cells
-            for place in range(starts[base + left], starts[base + right + 1]):
-                j = order[place]
-                if j == i or abs(means[j, 0] - means[i, 0]) > tall:
-                    continue
-                if abs(means[j, across] - means[i, across]) > wide:
-                    continue
-                if not _outranks(weights, means, j, choice) or _blurs(parts, i, j, min(size, 2)):
-                    continue
-                if not factored:
+    for _ in range(MERGE_ROUNDS if distance > 0 else 0):
+        for i in range(number):
+            if best[i] == i or leader[i] != i:
+                continue
+            best[i], factored = i, False
+            x, y = means[i, 0], means[i, across]
+            tall = distance * math.sqrt(covariances[i, 0, 0])
+            wide = distance * math.sqrt(covariances[i, across, across])
+            left, right = cell(columns, y - wide), cell(columns, y + wide)
+            for row in range(cell(rows, x - tall), cell(rows, x + tall) + 1):
+                base = row * columns.cells
+                for place in range(starts[base + left], starts[base + right + 1]):
+                    j = order[place]
+                    if j == i or abs(means[j, 0] - x) > tall or abs(means[j, across] - y) > wide:
+                        continue
+                    if leader[j] != j or not _outranks(weights, means, j, best[i]):
+                        continue
+                    if _blurs(parts, i, j, min(size, 2)):
+                        continue
+                    if not factored:
+                        for a in range(size):
+                            for b in range(size):
+                                root[a, b] = covariances[i, a, b]
+                        factor(root, size)
+                        factored = True
                     for a in range(size):
-                        for b in range(size):
-                            root[a, b] = covariances[i, a, b]
-                    factor(root, size)
-                    factored = True
-                for a in range(size):
-                    offset[a] = means[j, a] - means[i, a]
-                if whiten(root, offset, size) <= distance**2:
-                    choice = j
-        best[i] = choice if distance > 0 else i
-    for i in range(number):
-        leader[i] = best[i] if best[best[i]] == best[i] else i
+                        offset[a] = means[j, a] - means[i, a]
+                    if whiten(root, offset, size) <= distance**2:
+                        best[i] = j
+        for i in range(number):
+            if best[best[i]] == best[i]:
+                leader[i] = best[i]
     return leader
 
 

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from scpf_torch.gaussian import diagonal, squared_distance
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.interface import Components
-from scpf_torch.mixture import ALIKE
+from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, Components
 from scpf_torch.tensors import identity
 
 
@@ -54,8 +53,13 @@ def leaders(parts: Components, distance: float) -> Tensor:
     allowed = (ALIKE + parts.weights[heavy] / parts.weights[light])[:, None] * variances[heavy]
     near &= (variances[light] <= allowed).all(-1)
 
-    best = order[rank.scatter_reduce(0, light, rank[torch.where(near, heavy, light)], "amin")]
-    return torch.where(best[best] == best, best, order[rank])
+    own = leader = order[rank]
+    for _ in range(MERGE_ROUNDS):
+        free = leader == own
+        choices = rank[torch.where(near & free[heavy], heavy, light)]
+        best = order[rank.scatter_reduce(0, light, choices, "amin")]
+        leader = torch.where(free & (best[best] == best), best, leader)
+    return leader
 
 
 def pack(parts: Components, particles: int, cap: int) -> Components:
