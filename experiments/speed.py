@@ -1,4 +1,4 @@
-"""Speed and memory: `python -m experiments.speed [peer] [torch] [scaling] [stream]`.
+"""Speed and memory: `python -m experiments.speed [peer|threads|torch|scaling|stream]...`.
 
 A step is the whole of `Filter.step` under the bootstrap proposal, without compilation. Each time
 is the median of repeats that take turns with those it is compared to. Use an idle machine.
@@ -70,7 +70,6 @@ def peer(repeats: int, device: str) -> None:
     runs: dict[str, Callable[[], float]] = {
         "Stone Soup": lambda: run_gm_phd(make_scene("2.2", seed=0), scpf.Reduction())[0],
         **{name: partial(step, filter=name) for name in ("phd", "so-phd", "cphd")},
-        "phd, 1 thread": partial(step, threads=1),
         **{f"phd, {name}": partial(step, method=name) for name in ("guided", "laplace")},
     }
     seconds = in_turns(runs, repeats)
@@ -78,6 +77,18 @@ def peer(repeats: int, device: str) -> None:
         print(f"{name:15} {1e3 * value:7.2f} ms a scan, {value / seconds['phd']:6.2f} times phd")
     ratio = seconds["Stone Soup"] * PARTICLES / seconds["phd"]
     print(f"Per particle and scan, phd is {ratio:,.0f} times as fast as Stone Soup.")
+
+
+def threads(repeats: int, device: str) -> None:
+    """What a second thread gains, as the particles grow and Python's part of a step shrinks."""
+    for particles in (PARTICLES, 10 * PARTICLES):
+        step = partial(step_seconds, *paper_model(), particles=particles)
+        runs: dict[str, Callable[[], float]] = {str(n): partial(step, threads=n) for n in (1, 2)}
+        one, two = in_turns(runs, repeats).values()
+        print(
+            f"{particles:5} particles: {1e3 * one:.1f} ms a scan on one thread, "
+            f"{1e3 * two:.1f} on two ({one / two:.2f} times as fast)"
+        )
 
 
 class OperatorCount(TorchDispatchMode):
@@ -189,7 +200,8 @@ def stream(repeats: int, device: str) -> None:
 
 
 def main() -> None:
-    studies = {"peer": peer, "torch": torch_back_end, "scaling": scaling, "stream": stream}
+    studies = {"peer": peer, "threads": threads, "torch": torch_back_end}
+    studies |= {"scaling": scaling, "stream": stream}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--repeats", type=int, default=5)

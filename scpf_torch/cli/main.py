@@ -183,8 +183,9 @@ def demo(
 def _import_library() -> None:
     """What the imports make lives to the end: not collecting among it saves over a second."""
     if "scpf_torch.api" not in sys.modules:
-        # OpenMP's threads spin as they wait. On a busy machine, that makes a run many times slower.
-        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+        # Long spinning of idle threads is slow on a busy machine, and none is on an idle one.
+        if "OMP_WAIT_POLICY" not in os.environ:
+            os.environ.setdefault("GOMP_SPINCOUNT", "10000")
         gc.disable()
         import_module("scpf_torch.api")
         gc.freeze()
