@@ -21,6 +21,7 @@ import torch
 from pyro import poutine
 from pyro.infer import SMCFilter
 from scpf_torch.models.drift import Drift
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
@@ -105,6 +106,18 @@ class OperatorCount(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+class ReadCount(TorchFunctionMode):
+    """Counts the reads of whole tensors, which wait for the device but are no operators."""
+
+    calls = 0
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.calls += function in (torch.Tensor.tolist, torch.Tensor.numpy)
+        return function(*args, **(kwargs or {}))
+
+
 def backward_ratio(device: str) -> float:
     """The time of a backward pass through all scans, over that of the forward pass."""
     noise = torch.tensor(0.1, dtype=torch.float64, device=device, requires_grad=True)
@@ -143,12 +156,12 @@ def torch_back_end(repeats: int, device: str) -> None:
             )
             for scan in scans:
                 tracker.step(scan)
-            with OperatorCount() as count:
+            with OperatorCount() as count, ReadCount() as reads:
                 tracker.step(last)
-            waits = sum(count.calls[name] for name in WAITS)
+            waits = reads.calls + sum(count.calls[name] for name in WAITS)
             print(
                 f"{filter:7}{particles:4} particles, {len(last.detections):4} detections: "
-                f"{count.calls.total():6} operator calls, {waits} of which wait for the device"
+                f"{count.calls.total():6} operator calls, {waits} waits for the device"
             )
 
 
