@@ -111,7 +111,9 @@ class Block:
         """The text cut at rising offsets, without a copy: gap, cell, gap, ..., cell, gap."""
         offsets = np.concatenate([[0], edges.ravel(), [len(self.text)]]).astype(np.int32)
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(self.text)]
-        return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+        pieces = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+        pieces.validate(full=True)  # Arrow trusts offsets, and falling ones corrupt the heap
+        return pieces
 
 
 def blocks(chunks: Iterable[bytes], delimiter: str, label: str) -> Iterator[Block]:

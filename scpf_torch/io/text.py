@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,7 @@ class TextSheet(Sheet):
             options.decimal, cells, usual="," if layout.delimiter == ";" else "."
         )
         self._lines: Indices = np.zeros(0, dtype=np.int64)
-        self._checksum = 0
+        self._checksums: list[int] = []
 
     def _head(self) -> bytes:
         text = b""
@@ -63,9 +64,9 @@ class TextSheet(Sheet):
 
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
         reader = RowReader(self.label, self.layout, self.numerals, requests)
-        lines, parts, self._checksum = [], defaultdict(list), 0
+        lines, parts, self._checksums = [], defaultdict(list), []
         for block in self._blocks():
-            self._checksum = zlib.crc32(block.text, self._checksum)
+            self._checksums.append(zlib.crc32(block.text))
             rows, columns = reader.read(block)
             lines.append(block.lines[rows])
             for index, column in columns.items():
@@ -96,17 +97,13 @@ class TextSheet(Sheet):
         self.stream.write(self._rewritten(changes), path)
 
     def _rewritten(self, changes: Mapping[int, Floats]) -> Iterator[bytes]:
-        checksum = 0
-        for block in self._blocks():
-            checksum = zlib.crc32(block.text, checksum)
+        for block, checksum in zip_longest(self._blocks(), self._checksums):
+            if block is None or zlib.crc32(block.text) != checksum:
+                raise InputError(f"{self.label} has changed since it was read; run again")
             part = slice(*np.searchsorted(self._lines, block.lines[[0, -1]]))
             rows = np.searchsorted(block.lines, self._lines[part])
-            if len(rows) and (rows[-1] == len(block) or (np.diff(rows) == 0).any()):
-                break
             cells = {c: self._cells(block, rows, c, values[part]) for c, values in changes.items()}
             yield block.replaced(rows, cells) if len(rows) else block.text
-        if checksum != self._checksum:
-            raise InputError(f"{self.label} has changed since it was read; run again")
 
     def _cells(self, block: Block, rows: Indices, column: int, values: Floats) -> pa.Array:
         cells = self.numerals.spell(values)

@@ -5,10 +5,12 @@ import os
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 
 from scpf_torch.errors import InputError
+from scpf_torch.io.cells import split
 from scpf_torch.io.corrected import corrected_copy, write_corrected
 from scpf_torch.io.read import read_table
 
@@ -72,7 +74,13 @@ def test_the_input_is_never_overwritten(table, tmp_path):
         write_corrected(again, POINTS, tmp_path)
 
 
-@pytest.mark.parametrize("text", ["frame,x,y\n", "a\nb\n1,2\n\n3\n", 'a\nb\n"\n\n\n",1\n2\n'])
+def test_cells_that_are_out_of_order_never_reach_arrow():
+    cells = pa.array([b"9"])
+    with pytest.raises(pa.ArrowInvalid, match="non-monotonic"):
+        split(b"1,2\n", ",").replaced(np.array([0]), {1: cells, 2: cells})
+
+
+@pytest.mark.parametrize("text", ["", "frame,x,y\n", "a\nb\n1,2\n\n3\n", 'a\nb\n"\n\n\n",1\n2\n'])
 def test_an_input_that_changed_since_it_was_read_is_refused(text, table, tmp_path):
     (tmp_path / "in.csv").write_text(text)
     with pytest.raises(InputError, match="has changed"):
