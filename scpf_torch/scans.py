@@ -192,8 +192,9 @@ class Recording(Sequence[Scan]):
 
 def check_order(times: NDArray[np.float64]) -> None:
     """Refuse times (T,) that fall."""
-    for index in np.flatnonzero(np.diff(times) < 0)[:1]:
-        first, second = times[index : index + 2]
+    falls = np.flatnonzero(np.diff(times) < 0)
+    if len(falls):
+        first, second = times[falls[0] : falls[0] + 2]
         raise InputError(f"the scan at time {second:.15g} comes after one at time {first:.15g}")
 
 

@@ -50,9 +50,9 @@ def gap_doubts(cloud: Cloud, time_name: str) -> list[str]:
     return _say(cloud.times, time_name, {EMPTY: long})
 
 
-def blind_doubts(cloud: Cloud, time_name: str) -> list[str]:
-    """For a recording in which no object was found twice."""
-    return _say(cloud.times, time_name, {UNFIXED: np.ones(len(cloud), bool)})
+def blind_doubts(times: Floats, time_name: str) -> list[str]:
+    """For a recording with these times (T,), in which no object was found twice."""
+    return _say(times, time_name, {UNFIXED: np.ones(len(times), bool)})
 
 
 def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
@@ -90,7 +90,7 @@ def filter_doubts(
     gain = np.diff(result.diagnostics["log_evidence"], prepend=0) - at_random
     later = gain[1:][counts[1:] > 0]
     if not len(later) or np.quantile(later, 0.9) < 1:
-        return _say(times, result.time_name, {UNFIXED: np.ones(len(times), bool)})
+        return blind_doubts(times, result.time_name)
     expected = counts * gain[1:].clip(0).sum() / max(counts[1:].sum(), 1)
     # Until the filter has had lock, it cannot lose it.
     had_lock = np.maximum.accumulate(gain > 0.3 * expected + 1)

@@ -32,7 +32,7 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     if rigid and settings.refine and result.options.smooth:
         fit = _best_fit(result, recording, cloud, tuning)
     if tuning.recording is recording and tuning.survey and not tuning.survey.informed:
-        doubts = blind_doubts(cloud, result.time_name)
+        doubts = blind_doubts(cloud.times, result.time_name)
     elif fit is None:
         doubts = filter_doubts(result, pool_scans(scans, settings), settings, cloud.times)
     else:
