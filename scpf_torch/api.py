@@ -1,63 +1,70 @@
 """The public names, which `scpf_torch` hands out on first use."""
 
-from scpf_torch.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
+from scpf_torch.apps.clutter.rates import follow_count
+from scpf_torch.apps.drift.pooling import pool_scans
+from scpf_torch.apps.drift.refining import refine_drift
+from scpf_torch.apps.drift.settings import DriftSettings
+from scpf_torch.apps.drift.tuning import DriftTuning, tune_drift
+from scpf_torch.apps.registration.pilot import rehearse
+from scpf_torch.apps.registration.settings import NetworkSettings
+from scpf_torch.apps.slam.postprocess import refine_slam
+from scpf_torch.apps.slam.settings import RobotSettings
+from scpf_torch.apps.slam.settling import Settling
 from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.fitting import fit
+from scpf_torch.calibration.initial import Census, take_census
 from scpf_torch.calibration.marginal import log_likelihood
-from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
-from scpf_torch.daughter.exact import Posterior, update
-from scpf_torch.daughter.extract import Objects, extract
-from scpf_torch.daughter.sightings import Sightings
-from scpf_torch.drift.pooling import pool_scans
-from scpf_torch.drift.refining import refine_drift
-from scpf_torch.drift.settings import DriftSettings
-from scpf_torch.drift.tuning import DriftTuning, tune_drift
-from scpf_torch.errors import InputError
-from scpf_torch.evaluation.bound import known_association_bound
-from scpf_torch.evaluation.jobs import run_jobs
-from scpf_torch.evaluation.metrics import gospa, ospa
-from scpf_torch.evaluation.simulate import Simulation, simulate
-from scpf_torch.gaussian import Linearised
-from scpf_torch.io.checkpoint import Checkpoint
-from scpf_torch.io.corrected import corrected_copy, write_corrected
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.read import read_columns, read_scans, read_table
-from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
-from scpf_torch.io.table import Table
-from scpf_torch.measurement import (
+from scpf_torch.core.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
+from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.measurement import (
     LinearMeasurement,
     Measurement,
     NonlinearMeasurement,
     Position,
     RangeBearing,
 )
-from scpf_torch.mixture import GaussianMixture, Reduction
-from scpf_torch.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
-from scpf_torch.parent.filter import Estimate, Filter
+from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, NonlinearMotion, Static
+from scpf_torch.core.regions import Box
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.core.scene import SceneSettings
+from scpf_torch.core.sensor import Clutter, Sensor
+from scpf_torch.core.settings import Settings
+from scpf_torch.daughter.detection import DetectionLikelihood
+from scpf_torch.daughter.exact import Posterior, update
+from scpf_torch.daughter.extract import Objects, extract
+from scpf_torch.daughter.filters import register_filter
+from scpf_torch.daughter.interface import DaughterFilter
+from scpf_torch.errors import InputError
+from scpf_torch.evaluation.bound import known_association_bound
+from scpf_torch.evaluation.jobs import run_jobs
+from scpf_torch.evaluation.metrics import gospa, ospa
+from scpf_torch.evaluation.simulate import Simulation, simulate
+from scpf_torch.io.checkpoint import Checkpoint
+from scpf_torch.io.corrected import corrected_copy, write_corrected
+from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.read import read_columns, read_scans, read_table
+from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
+from scpf_torch.io.table import Table
+from scpf_torch.parent.filter import Estimate
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
-from scpf_torch.parent.infer import Observer, infer
+from scpf_torch.parent.hooks import Hooks
 from scpf_torch.parent.model import Model, Parent
+from scpf_torch.parent.observer import Observer
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.result import Result
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
-from scpf_torch.parts.census import Census, take_census
-from scpf_torch.parts.journey import refine_slam
-from scpf_torch.parts.network import NetworkSettings
 from scpf_torch.parts.odometry import Odometry
 from scpf_torch.parts.polar import FieldOfView, check_bearings
 from scpf_torch.parts.profile import Profile
-from scpf_torch.parts.rates import follow_count
-from scpf_torch.parts.rehearsal import rehearse
-from scpf_torch.parts.robot import RobotSettings
-from scpf_torch.parts.scene import SceneSettings
-from scpf_torch.parts.settling import Settling
-from scpf_torch.regions import Box
 from scpf_torch.report.save import write_result
-from scpf_torch.scans import Recording, Scan
-from scpf_torch.sensor import Clutter, Sensor
-from scpf_torch.settings import Settings
+from scpf_torch.workflow.filter import Filter
+from scpf_torch.workflow.infer import infer
+from scpf_torch.workflow.result import Result
+
+Sightings = DetectionLikelihood
 
 __all__ = [
     "Birth",
@@ -70,7 +77,9 @@ __all__ = [
     "Clutter",
     "ConstantVelocity",
     "CountLaw",
+    "DaughterFilter",
     "DetectionBirth",
+    "DetectionLikelihood",
     "DriftSettings",
     "DriftTuning",
     "Estimate",
@@ -79,6 +88,7 @@ __all__ = [
     "Fit",
     "GaussianBirth",
     "GaussianMixture",
+    "Hooks",
     "InputError",
     "LinearMeasurement",
     "Linearised",
@@ -135,6 +145,7 @@ __all__ = [
     "read_table",
     "refine_drift",
     "refine_slam",
+    "register_filter",
     "rehearse",
     "run_jobs",
     "simulate",

@@ -25,7 +25,7 @@ INTERNAL = {
     "GaussianMixture": "trusted",
     "Measurement": "batch_shape shared_noise",
     "Options": "reduction completed",
-    "Program": "blank stored daughter forecast sensor meet batched quantities",
+    "Program": "blank stored daughter forecast sensor innovate batched quantities",
     "Result": "gather",
     "Sensor": "check",
 }
@@ -44,9 +44,11 @@ def signature(function):
 def members(cls):
     """The public methods and properties that a class brings in, each with its heading."""
     internal = INTERNAL.get(cls.__name__, "").split()
-    for name, value in vars(cls).items():
+    # A base class that shares the docstring is the same class to a user.
+    halves = [base for base in cls.__mro__ if base.__doc__ == cls.__doc__]
+    for name, value in {k: x for half in halves[::-1] for k, x in vars(half).items()}.items():
         value = getattr(value, "__func__", value)
-        inherited = any(hasattr(base, name) for base in cls.__bases__)
+        inherited = any(hasattr(base, name) for base in halves[-1].__bases__)
         if (name.startswith("_") and name != "__call__") or inherited or name in internal:
             continue
         if isinstance(value, property):

@@ -12,8 +12,8 @@ import scpf_torch as scpf
 from tests.reference import PAGE, entries, render
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["", "kernels", "daughter", "parent", "calibration", "parts", "drift", "evaluation"]
-LAYERS += ["io", "report", "api", "cli", "__main__"]
+LAYERS = ["", "core", "kernels", "daughter", "parent", "checks", "calibration", "parts"]
+LAYERS += ["evaluation", "io", "report", "workflow", "apps", "api", "cli", "__main__"]
 
 
 def test_the_public_signatures_are_those_of_the_reference():
@@ -46,12 +46,14 @@ def test_a_folder_imports_only_those_above_it():
             top, _, rest = module.partition(".")
             if top == "scpf_torch" and layer(rest.partition(".")[0]) > layer(place.parts[0]):
                 upward.add(place.as_posix())
-    assert upward == {"__init__", "parent/result"}
+    assert upward == {"__init__"}
 
 
-def test_the_built_in_models_use_the_public_names_alone():
-    modules = {module for path in (ROOT / "models").glob("*.py") for module in imported(path)}
-    assert {module for module in modules if module.startswith("scpf_torch")} == {"scpf_torch"}
+@pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
+def test_a_built_in_model_uses_the_public_names_and_its_own_application_alone(path):
+    own = f"scpf_torch.apps.{path.stem}"
+    modules = {name for name in imported(path) if name.startswith("scpf_torch.")}
+    assert {name for name in modules if not name.startswith(own)} == set()
 
 
 def test_importing_the_package_leaves_torch_alone():

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.bound import Bound, known_association_bound
-from scpf_torch.scans import Recording
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import PydanticUserError, TypeAdapter
 from scipy.special import expit, logit
 
+from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.settings import Settings
 
 USUAL = ("clutter_rate", "detection", "measurement_noise", "range_noise", "bearing_noise")
 

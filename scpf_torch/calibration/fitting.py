@@ -23,12 +23,12 @@ from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.marginal import fitting_program
 from scpf_torch.calibration.replay import Choices, is_random, record, replay
 from scpf_torch.calibration.scoring import Array, Point, Slope, Summit, climb, stride, survey
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.parent.laplace import LaplaceEngine
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
-from scpf_torch.scans import Recording, Scan
-from scpf_torch.settings import Settings
 
 _FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
 _ROUGH, _CLOSE = 2.0, 0.1  # what may be left to gain on a part, and on the whole, in nats

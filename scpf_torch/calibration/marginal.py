@@ -13,47 +13,21 @@ from torch import Tensor
 
 from scpf_torch.calibration.replay import record, replay
 from scpf_torch.calibration.segments import Carry, summed
-from scpf_torch.counts import Poisson
-from scpf_torch.daughter import bernoulli
-from scpf_torch.daughter.gated import Encounter
-from scpf_torch.daughter.laws import FILTERS
+from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
-from scpf_torch.parent.model import Model, Parent
-from scpf_torch.parent.program import Forecast, Program
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.program import Program
 from scpf_torch.parent.smc import ImpossibleScan
-from scpf_torch.scans import Scan
-from scpf_torch.sensor import Sensor
 
 PARTICLES = 32
 _SEGMENT = 64
 
 
-class BernoulliProgram(Program):
-    """A program whose daughter is the Poisson multi-Bernoulli filter, "pmb"."""
-
-    def sensor(self, parent: Parent, scan: Scan) -> Sensor:
-        """The model's sensor, with Poisson clutter of the same mean."""
-        sensor = super().sensor(parent, scan)
-        if not isinstance(sensor.clutter.count, Poisson):
-            sensor = copy.copy(sensor)
-            sensor.clutter = copy.copy(sensor.clutter)
-            sensor.clutter.count = Poisson.matching(sensor.clutter.count)
-        return sensor
-
-    def meet(self, forecast: Forecast, parent: Parent) -> Encounter:
-        return bernoulli.as_tracks(super().meet(forecast, parent))
-
-
 def fitting_program(model: Model, filter: str = "pmb", **options: Any) -> Program:
-    """The program for any of `Options`, with the defaults and the further filter of fitting."""
-    if filter not in ("pmb", *FILTERS):
-        raise InputError(f"unknown filter {filter!r}; the choices are pmb, {', '.join(FILTERS)}")
+    """The program for any of `Options`, with the defaults of fitting."""
     if options.get("likelihood") == "association":
         raise InputError("the association likelihood is not the data's density: fit the full one")
-    options = {"particles": PARTICLES} | options
-    if filter == "pmb":
-        return BernoulliProgram(model, **options)
-    return Program(model, filter=filter, **options)
+    return Program(model, filter=filter, **{"particles": PARTICLES} | options)
 
 
 def log_likelihood(

@@ -22,11 +22,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from scpf_torch.calibration.segments import Carry
+from scpf_torch.core.scans import Scan
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.sites import Driven
 from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter, _log_prob
-from scpf_torch.scans import Scan
 
 _WEIGHTS = "replay.log_weights"
 
@@ -141,5 +141,5 @@ def replay(
         if terms[-1] == -math.inf:
             raise ImpossibleScan
         log_weights = log_weights - terms[-1]
-    program.encounter = None  # it holds the graph
+    program.innovations = None  # it holds the graph
     return {**state, _WEIGHTS: torch.as_tensor(log_weights)}, torch.stack(terms)

@@ -24,7 +24,11 @@ Set = Annotated[
 ]
 Filter = Annotated[
     str | None,
-    Option("--filter", metavar="phd|so-phd|cphd", help="The daughter filter. [default: phd]"),
+    Option(
+        "--filter",
+        metavar="phd|so-phd|cphd|pmb",
+        help="The daughter filter. [default: the model's, or phd]",
+    ),
 ]
 Likelihood = Annotated[
     str | None,

@@ -15,9 +15,9 @@ from types import ModuleType
 import numpy as np
 import torch
 
+from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.parent.model import Model
-from scpf_torch.settings import Settings
 
 _PACKAGE = "scpf_torch.models"
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from scpf_torch.cli.config import find_config, merge
 from scpf_torch.cli.models import blaming, load_model, model_file
+from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.io.folder import earlier_files
 from scpf_torch.io.read import ReadOptions, Table, read_table
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.options import Options
 from scpf_torch.report.save import SETTINGS
-from scpf_torch.settings import Settings
 
 
 @dataclass(frozen=True)

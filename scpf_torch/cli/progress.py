@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from scpf_torch.cli.console import say
-from scpf_torch.parent.filter import Estimate, Filter
-from scpf_torch.parent.infer import Observer
+from scpf_torch.parent.filter import Estimate, ScanFilter
+from scpf_torch.parent.observer import Observer
 from scpf_torch.report.page import describe_method
 
 Tell = Callable[[str], None]
@@ -74,7 +74,7 @@ class Reporter(Observer):
             self._bar.remove_task(task)
         self._task = self._bar.add_task(name, total=total, completed=done)
 
-    def start(self, tracker: Filter, total: int) -> None:
+    def start(self, tracker: ScanFilter, total: int) -> None:
         """Announce the run, after any checkpoint has restored it."""
         self._tell(describe_method(tracker.options.model_dump()))
         if self._asked and tracker.options.method == "laplace":
@@ -87,7 +87,7 @@ class Reporter(Observer):
         self._total, self._told = total, time.monotonic()
         self.phase("Filtering", total, tracker.steps)
 
-    def step(self, tracker: Filter, estimate: Estimate) -> None:
+    def step(self, tracker: ScanFilter, estimate: Estimate) -> None:
         if tracker.steps == self._total:
             self.phase("Finishing")
         elif self._shown:

@@ -23,11 +23,11 @@ from scpf_torch.io.folder import (
 )
 from scpf_torch.io.results import all_settings, plain
 from scpf_torch.io.table import Table
-from scpf_torch.parent.infer import infer
 from scpf_torch.report.board import live_log
 from scpf_torch.report.page import show
 from scpf_torch.report.save import REPORT, SETTINGS, check_names, file_names, write_files
 from scpf_torch.report.view import View
+from scpf_torch.workflow.infer import infer
 
 CHECKPOINT = "checkpoint.npz"
 

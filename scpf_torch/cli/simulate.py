@@ -12,13 +12,13 @@ from scpf_torch.cli.console import say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.cli.run import Policy, run_line, run_one
+from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
 from scpf_torch.io.results import settings_toml, write_csv, write_text
 from scpf_torch.io.sheet import counted
 from scpf_torch.report.save import SETTINGS
-from scpf_torch.scans import Recording
 
 DETECTIONS, TRUE_PARENT, TRUE_OBJECTS = "detections.csv", "true_parent.csv", "true_objects.csv"
 DEMO_SCANS = 100

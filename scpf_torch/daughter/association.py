@@ -20,8 +20,8 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from scpf_torch.core.gaussian import LOG_TWO_PI, invert, wrap
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import LOG_TWO_PI, invert, wrap
 from scpf_torch.kernels.compiled.matching import LARGEST_SIDE, log_matching_sums
 
 

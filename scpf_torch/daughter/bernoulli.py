@@ -15,38 +15,68 @@ track's hypotheses are then matched by one Gaussian. Only tracks have labels of 
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
-from scpf_torch.daughter.gated import Encounter
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.counts import Poisson
+from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import ratio
+from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.interface import DaughterFilter
+from scpf_torch.daughter.state import Prediction
 from scpf_torch.kernels.eager.reduce import pack, where
 from scpf_torch.kernels.eager.update import detected_components, gate
-from scpf_torch.kernels.interface import Assignment, Components, Pairs, Slopes, UpdateTerms
-from scpf_torch.mixture import GaussianMixture, Reduction
-from scpf_torch.tensors import ratio
+from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs, UpdateTerms
 
 _DOUBT = 1e-7  # no detection is quite certain, so that its odds are finite
 _FAINTEST = 1e-12  # the least background, as a share of the pairs: messages subtract from the sum
 _ROUNDS = 30
 
 
-def as_tracks(encounter: Encounter) -> Encounter:
-    """A Poisson encounter, changed so that its back end and `conclude` do this update.
+class MultiBernoulli(DaughterFilter):
+    """The filter "pmb". Its clutter is Poisson, with the mean of the sensor's."""
 
-    Each track's `found` and `missed` are divided by 1 - r pd.
-    """
-    terms = encounter.terms
-    seen = terms.counts.object_mean[:, None].to(terms.found) * terms.found
-    unseen = (1 - seen * (terms.mixture.labels >= 0)).clamp(min=_DOUBT)
-    return encounter._replace(
-        terms=terms._replace(found=terms.found / unseen, missed=terms.missed / unseen),
-        backend=encounter.backend._replace(update=update, correct=correct),
-        miss=encounter.unseen_missed.double(),
-    )
+    def innovate(
+        self,
+        prediction: Prediction,
+        scan: Scan,
+        sensor: Sensor,
+        birth: Birth | None,
+        first_label: int,
+        backend: str,
+    ) -> Innovations:
+        """Each track's `found` and `missed` are divided by 1 - r pd."""
+        if not isinstance(sensor.clutter.count, Poisson):
+            sensor = copy.copy(sensor)
+            sensor.clutter = copy.copy(sensor.clutter)
+            sensor.clutter.count = Poisson.matching(sensor.clutter.count)
+        innovations = super().innovate(prediction, scan, sensor, birth, first_label, backend)
+        terms = innovations.terms
+        seen = terms.counts.object_mean[:, None].to(terms.found) * terms.found
+        unseen = (1 - seen * (terms.mixture.labels >= 0)).clamp(min=_DOUBT)
+        return innovations._replace(
+            terms=terms._replace(found=terms.found / unseen, missed=terms.missed / unseen),
+            miss=innovations.unseen_missed.double(),
+        )
+
+    def update(
+        self, innovations: Innovations, reduction: Reduction
+    ) -> tuple[GaussianMixture, Assignment]:
+        return update(innovations.terms, reduction)
+
+    def correct(
+        self, innovations: Innovations, pairs: Pairs, reduction: Reduction, loadings: Loadings
+    ) -> tuple[Components, Assignment]:
+        return correct(innovations.terms, pairs, reduction, loadings)
 
 
 def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
-    """As `Backend.update`, for the terms of `as_tracks`."""
+    """As `Backend.update`, for the terms of `MultiBernoulli.innovate`."""
     parts, assignment = correct(terms, gate(terms, reduction.gate), reduction)
     means = parts.moments[..., 0]
     return GaussianMixture.trusted(
@@ -55,7 +85,7 @@ def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, A
 
 
 def correct(
-    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, slopes: Slopes | None = None
+    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None = None
 ) -> tuple[Components, Assignment]:
     """The posterior components (N, J'), and an assignment whose `from_object` is their weights."""
     (particles, components), size = terms.found.shape, len(terms.detections)
@@ -82,10 +112,10 @@ def correct(
     keep = where(weight > reduction.prune**2)
     pairs = Pairs(pairs.component[keep], pairs.detection[keep], weight[keep])
     column = torch.where(tracked[keep], pairs.component % max(components, 1), components + pairs[1])
-    old = _listed(terms.mixture, objects * terms.missed * free, slopes and slopes.mixture)
-    new = _listed(terms.newborn, born * unclaimed, slopes and slopes.newborn)
+    old = _listed(terms.mixture, objects * terms.missed * free, loadings and loadings.mixture)
+    new = _listed(terms.newborn, born * unclaimed, loadings and loadings.newborn)
     whole = Components(*(torch.cat(x, 1).flatten(0, 1) for x in zip(old, new, strict=True)))
-    detected = detected_components(terms, pairs, slopes, 0.0)
+    detected = detected_components(terms, pairs, loadings, 0.0)
     parts = _matched(whole, detected, places[particle[keep], column])
     parts = parts.take(where(parts.weights > reduction.prune))
     parts = pack(parts, particles, reduction.max_components)
@@ -128,14 +158,14 @@ def match(
     return wish / by_track.flatten()[track], 1 / by_track, 1 / by_slot, log_sum
 
 
-def _listed(mixture: GaussianMixture, weights: Tensor, slopes: Tensor | None) -> Components:
+def _listed(mixture: GaussianMixture, weights: Tensor, loadings: Tensor | None) -> Components:
     """A mixture that broadcasts to the weights (N, J), with every field as (N, J, ...)."""
     batch, size = weights.shape, mixture.means.shape[-1]
     moments = mixture.means.expand(*batch, size)[..., None]
     return Components(
         torch.arange(batch[0], device=weights.device)[:, None].expand(batch),
         weights.to(moments),
-        moments if slopes is None else torch.cat([moments, slopes], -1),
+        moments if loadings is None else torch.cat([moments, loadings], -1),
         mixture.covariances.expand(*batch, size, size),
         mixture.labels.expand(batch),
     )

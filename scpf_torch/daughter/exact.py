@@ -8,17 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scpf_torch.counts import CountLaw
+from scpf_torch.core.counts import CountLaw
+from scpf_torch.core.gaussian import invert, kalman, log_density, wrap
+from scpf_torch.core.logspace import LOG_ZERO, safe_log
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.regions import Region, share_inside
+from scpf_torch.core.sensor import Sensor, require_count
+from scpf_torch.core.tensors import TensorLike, as_tensor, common_batch, ratio
 from scpf_torch.daughter.laws import count_terms, miss_probability, posterior_count
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import invert, kalman, log_density, wrap
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.interface import Assignment
-from scpf_torch.logspace import LOG_ZERO, safe_log
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.regions import Region, share_inside
-from scpf_torch.sensor import Sensor, require_count
-from scpf_torch.tensors import TensorLike, as_tensor, common_batch, ratio
 
 
 class Evidence(NamedTuple):

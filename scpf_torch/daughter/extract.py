@@ -12,11 +12,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from scpf_torch.core.logspace import safe_log
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.association import association_log_likelihood, pair_log_densities
-from scpf_torch.daughter.gated import Encounter
-from scpf_torch.logspace import safe_log
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.tensors import ratio
+from scpf_torch.daughter.gated import Innovations
 
 OBJECT_WEIGHT = 0.5
 
@@ -36,9 +36,9 @@ def extract(mixture: GaussianMixture, threshold: float = OBJECT_WEIGHT) -> Gauss
     )
 
 
-def point_likelihood(encounter: Encounter, threshold: float, group_cap: int | None) -> Tensor:
+def point_likelihood(innovations: Innovations, threshold: float, group_cap: int | None) -> Tensor:
     """(N,) the log association likelihood of a scan, for the objects of the prediction."""
-    terms = encounter.terms
+    terms = innovations.terms
     weights, index = terms.mixture.weights.topk(
         int((terms.mixture.weights > OBJECT_WEIGHT).sum(-1).max())
     )
@@ -77,7 +77,7 @@ class Objects(NamedTuple):
     deviations: NDArray[np.float64]
 
 
-class Tracks:
+class Labeller:
     """Gives each object a label of its own.
 
     A component's label names the detection that began its line, and a line can fork, as when an

@@ -1,6 +1,6 @@
 """The update that the filters run: gated, reduced, and with diffuse births.
 
-`prepare` sets a scan against the prediction, a back end does the heavy part, and `conclude` turns
+`prepare` sets a scan against the prediction, a back end does the heavy part, and `posterior` turns
 its result into the next `Daughter`.
 """
 
@@ -12,20 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scpf_torch.birth import Birth, DiffuseBirth, Newborn
-from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.core.birth import Birth, DiffuseBirth, Newborn
+from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import identity, ratio, trusted
 from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, posterior_count
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.scans import Scan
-from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import identity, ratio, trusted
 
 
-class Encounter(NamedTuple):
+class Innovations(NamedTuple):
     """A scan set against N predictions.
 
     Attributes:
@@ -54,7 +54,7 @@ def prepare(
     birth: Birth | None,
     first_label: int = 0,
     backend: str = "auto",
-) -> Encounter:
+) -> Innovations:
     """Set a scan against the prediction. Objects born at its detections are numbered from here."""
     mixture, unseen, survivors, births, _ = prediction
     detections, particles = scan.detections, len(unseen)
@@ -114,20 +114,22 @@ def prepare(
     terms = UpdateTerms(
         mixture, found, missed, kept, expected, detections, extra, periods, density, newborn, counts
     )
-    return Encounter(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
+    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
 
 
-def conclude(encounter: Encounter, mixture: GaussianMixture, assignment: Assignment) -> Daughter:
+def posterior(
+    innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
+) -> Daughter:
     """The daughter after the scan, from a back end's reduced mixture (N, J') and assignment."""
-    convolve = encounter.backend.convolve
+    convolve = innovations.backend.convolve
     count = posterior_count(
-        encounter.in_view, encounter.miss, encounter.terms.counts, assignment, convolve
+        innovations.in_view, innovations.miss, innovations.terms.counts, assignment, convolve
     )
-    if encounter.out_of_view is not None:
-        count = count.plus(encounter.out_of_view, None, convolve)
+    if innovations.out_of_view is not None:
+        count = count.plus(innovations.out_of_view, None, convolve)
     if isinstance(count, Cardinality):
         count = count.trimmed()
-    unseen = (encounter.unseen_missed * assignment.miss_gain).to(mixture.weights)
+    unseen = (innovations.unseen_missed * assignment.miss_gain).to(mixture.weights)
     # What pruning took goes back to the components left, so that mass and count stay in step.
     scale = ratio((count.mean.to(unseen) - unseen).clamp(min=0), mixture.mass)
     return Daughter(mixture.reweighted(mixture.weights * scale[:, None]), unseen, count)

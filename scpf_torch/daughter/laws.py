@@ -5,20 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from scpf_torch.counts import Cardinality, CountLaw, Panjer, Poisson, Sighting
-from scpf_torch.errors import InputError
+from scpf_torch.core.counts import CountLaw, Poisson, Sighting
+from scpf_torch.core.logspace import Convolve, is_zero, log_convolve
+from scpf_torch.core.tensors import steps
 from scpf_torch.kernels.interface import Assignment, CountTerms
-from scpf_torch.logspace import Convolve, is_zero, log_convolve
-from scpf_torch.tensors import steps
-
-FILTERS: dict[str, type[CountLaw]] = {"phd": Poisson, "so-phd": Panjer, "cphd": Cardinality}
-
-
-def law_of(filter: str) -> type[CountLaw]:
-    """The kind of count law that the filter of this name carries."""
-    if filter not in FILTERS:
-        raise InputError(f"unknown filter {filter!r}; the choices are {', '.join(FILTERS)}")
-    return FILTERS[filter]
 
 
 def count_terms(

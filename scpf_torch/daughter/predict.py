@@ -5,16 +5,16 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from scpf_torch.birth import Birth, GaussianBirth, UniformBirth
-from scpf_torch.counts import Poisson
+from scpf_torch.core.birth import Birth, GaussianBirth, UniformBirth
+from scpf_torch.core.counts import Poisson
+from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.motion import Motion
+from scpf_torch.core.regions import even_states
+from scpf_torch.core.sensor import evaluate
+from scpf_torch.core.tensors import TensorLike, identity, ratio, trusted
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.kernels import choose_backend
-from scpf_torch.linearise import StateFunction
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.motion import Motion
-from scpf_torch.regions import even_states
-from scpf_torch.sensor import evaluate
-from scpf_torch.tensors import TensorLike, identity, ratio, trusted
 
 _SURVIVAL = "the survival probability"
 

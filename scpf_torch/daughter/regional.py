@@ -5,27 +5,27 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from scpf_torch.birth import Birth, UniformBirth
+from scpf_torch.core.birth import Birth, UniformBirth
+from scpf_torch.core.logspace import safe_log
+from scpf_torch.core.regions import Box, Region, even_states, share_inside
+from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.exact import Evidence
-from scpf_torch.daughter.gated import Encounter
+from scpf_torch.daughter.gated import Innovations
 from scpf_torch.kernels.eager.update import detected_components
 from scpf_torch.kernels.interface import Pairs
-from scpf_torch.logspace import safe_log
-from scpf_torch.regions import Box, Region, even_states, share_inside
-from scpf_torch.tensors import ratio
 
 
 def count_in(
-    region: Region, encounter: Encounter, pairs: Pairs, birth: Birth | None
+    region: Region, innovations: Innovations, pairs: Pairs, birth: Birth | None
 ) -> tuple[Tensor, Tensor]:
     """The posterior mean and variance (N,) of the count in a region."""
-    terms, particles = encounter.terms, len(encounter.miss)
+    terms, particles = innovations.terms, len(innovations.miss)
     region = region if callable(region) else Box(region)
     inside = share_inside(region, terms.mixture.means, terms.mixture.covariances)
     missed = (terms.missed * inside).sum(-1)
     if isinstance(birth, UniformBirth):
         states = even_states(birth.region, 4096, terms.mixture.means)
-        missed = missed + encounter.unseen_missed * region(states).to(inside).mean()
+        missed = missed + innovations.unseen_missed * region(states).to(inside).mean()
 
     pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))
     parts = detected_components(terms, pairs, None, 0.0)
@@ -37,10 +37,12 @@ def count_in(
     a_inside = born_inside.index_put(slot, pair_inside, accumulate=True)
 
     log_c = safe_log(terms.clutter_density.double())
-    evidence = Evidence(encounter.in_view, encounter.clutter, encounter.miss, safe_log(a), log_c)
-    mean, variance = evidence.count_in(ratio(missed, encounter.miss), ratio(a_inside, a))
-    if encounter.out_of_view is None:
+    evidence = Evidence(
+        innovations.in_view, innovations.clutter, innovations.miss, safe_log(a), log_c
+    )
+    mean, variance = evidence.count_in(ratio(missed, innovations.miss), ratio(a_inside, a))
+    if innovations.out_of_view is None:
         return mean, variance
     share = ratio((terms.kept * inside).sum(-1), terms.kept.sum(-1)).clamp(max=1)
-    hidden = encounter.out_of_view.thin(share.to(torch.float64))
+    hidden = innovations.out_of_view.thin(share.to(torch.float64))
     return mean + hidden.mean, variance + hidden.variance

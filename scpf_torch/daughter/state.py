@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from scpf_torch.counts import CountLaw, Poisson
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.tensors import trusted
+from scpf_torch.core.counts import CountLaw, Poisson
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.tensors import trusted
 
 
 class Daughter(NamedTuple):

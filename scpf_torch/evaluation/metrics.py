@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from scpf_torch.core.tensors import as_array
 from scpf_torch.errors import InputError
-from scpf_torch.tensors import as_array
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ import pyro
 import torch
 from torch import Tensor
 
-from scpf_torch.birth import DetectionBirth
+from scpf_torch.core.birth import DetectionBirth
+from scpf_torch.core.gaussian import wrap
+from scpf_torch.core.scans import Recording, Scan, check_order, checked
+from scpf_torch.core.sensor import Sensor, evaluate
+from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import wrap
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
-from scpf_torch.scans import Recording, Scan, check_order, checked
-from scpf_torch.sensor import Sensor, evaluate
-from scpf_torch.tensors import identity
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,13 +24,13 @@ import numpy as np
 from torch import Tensor
 
 from scpf_torch.atomic import replacing
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.job_store import fingerprint
 from scpf_torch.io.results import all_settings, plain
 from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.filter import Estimate, Filter
-from scpf_torch.parent.infer import Observer
-from scpf_torch.scans import Recording, Scan
+from scpf_torch.parent.filter import Estimate, ScanFilter
+from scpf_torch.parent.observer import Observer
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_SAVES = 8.0
@@ -71,7 +71,7 @@ class Checkpoint(Observer):
         self._held: int | None = None
         self._stepping, self._total, self._saved = False, 0, 0.0
 
-    def start(self, tracker: Filter, total: int) -> None:
+    def start(self, tracker: ScanFilter, total: int) -> None:
         """Restore the filter, if there is a file to resume from."""
         model = tracker.model
         settled = {"model": type(model).__name__} | all_settings(model.settings, tracker.options)
@@ -85,7 +85,7 @@ class Checkpoint(Observer):
                 raise InputError(f"{self.path} does not fit this model; {_AFRESH}") from error
         self.resumed_at, self._total, self._saved = tracker.steps, total, time.monotonic()
 
-    def step(self, tracker: Filter, estimate: Estimate) -> None:
+    def step(self, tracker: ScanFilter, estimate: Estimate) -> None:
         """Save if it is time to, if the next step would make it late, and after the last scan."""
         began, last = time.monotonic(), tracker.steps == self._total
         if last or self._held or began - self._saved + estimate.seconds >= self.every:

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scpf_torch import limits
+from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.io.sheet import Floats, Indices, Sheet
-from scpf_torch.scans import Recording
 
 LARGEST_EXACT_INTEGER = 2**53
 LONG_GAP = 1000

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.io.boxes import SIDES, find_boxes
 from scpf_torch.io.grouping import group
@@ -16,7 +17,6 @@ from scpf_torch.io.sheet import Floats, Request
 from scpf_torch.io.sources import Source, open_sheet
 from scpf_torch.io.table import Placement, Table
 from scpf_torch.io.values import SPATIAL, Values, unit_axis
-from scpf_torch.scans import Recording
 
 __all__ = ["ReadOptions", "Table", "read_columns", "read_scans", "read_table"]
 

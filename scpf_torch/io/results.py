@@ -1,4 +1,4 @@
-"""A `Result` as files: tables, settings and `summary.json`."""
+"""A `ResultTables` as files: tables, settings and `summary.json`."""
 
 from __future__ import annotations
 
@@ -19,18 +19,18 @@ import tomli_w
 
 from scpf_torch import __version__
 from scpf_torch.atomic import replacing
+from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.io.folder import PROGRAM, SUMMARY
 from scpf_torch.io.table import Table
 from scpf_torch.parent.options import Options
-from scpf_torch.parent.result import Result
-from scpf_torch.settings import Settings
+from scpf_torch.parent.tables import ResultTables
 
 STAMP = {"format_version": 1, "program": PROGRAM, "version": __version__}
 TABLES = ("parent", "counts", "objects", "diagnostics")
 
 
-def write_tables(result: Result, folder: Path, table: Table | None = None) -> None:
+def write_tables(result: ResultTables, folder: Path, table: Table | None = None) -> None:
     """Write parent.csv and the other tables, with any dates as the input `table` had them."""
     for name in result.tables:
         if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (*TABLES, "corrected"):
@@ -113,7 +113,7 @@ def all_settings(settings: Settings | None, options: Options) -> dict[str, Any]:
 
 
 def summarise(
-    result: Result, settings: Settings | None, table: Table | None, **more: Any
+    result: ResultTables, settings: Settings | None, table: Table | None, **more: Any
 ) -> dict[str, Any]:
     """The content of `summary.json`."""
     summary = {

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
-from scpf_torch.scans import Recording, Scan
 
 if TYPE_CHECKING:
     from stonesoup.types.detection import Detection

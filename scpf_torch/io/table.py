@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from scpf_torch.core.scans import Recording
 from scpf_torch.io.sheet import Floats, Sheet, counted
-from scpf_torch.scans import Recording
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from scpf_torch.gaussian import Linearised
-from scpf_torch.logspace import Convolve
-from scpf_torch.mixture import GaussianMixture, Reduction
+from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.logspace import Convolve
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 
 # The constants of `Reduction.merge`.
 MERGE_ROUNDS = 3
@@ -72,6 +72,27 @@ class UpdateTerms(NamedTuple):
     newborn: GaussianMixture
     counts: CountTerms
 
+    def particle(self, index: int) -> UpdateTerms:
+        """The terms (1, J) of one particle."""
+
+        def row(tensor: Tensor, dimensions: int) -> Tensor:
+            shared = tensor.dim() < dimensions or len(tensor) == 1
+            return tensor if shared else tensor[index : index + 1]
+
+        def rows(mixture: GaussianMixture) -> GaussianMixture:
+            return GaussianMixture.trusted(*map(row, vars(mixture).values(), (2, 3, 4, 2)))
+
+        return self._replace(
+            mixture=rows(self.mixture),
+            newborn=rows(self.newborn),
+            expected=Linearised(*map(row, self.expected, (3, 4, 4))),
+            counts=CountTerms(*map(row, self.counts, (1, 1, 2, 2))),
+            found=row(self.found, 2),
+            missed=row(self.missed, 2),
+            kept=row(self.kept, 2),
+            clutter_density=row(self.clutter_density, 2),
+        )
+
 
 class Assignment(NamedTuple):
     """How a scan is shared between objects and clutter, in float64.
@@ -103,7 +124,7 @@ class Pairs(NamedTuple):
     weight: Tensor
 
 
-class Slopes(NamedTuple):
+class Loadings(NamedTuple):
     """How means move with K shared standard normal variables.
 
     Attributes:
@@ -123,7 +144,7 @@ class Components(NamedTuple):
     Attributes:
         particle: (L,).
         weights: (L,).
-        moments: (L, D, 1 + K) the mean, then its slopes in K shared standard normal variables.
+        moments: (L, D, 1 + K) the mean, then its loadings in K shared standard normal variables.
             K is 0 except under a Gaussian parent.
         covariances: (L, D, D).
         labels: (L,).
@@ -146,13 +167,15 @@ class Backend(NamedTuple):
     Attributes:
         propagate: The covariances (N, J, D, D) after a step of the motion.
         update: Gates, weighs, corrects, prunes, merges and caps. The mixture is padded to (N, J').
-        correct: The same for one particle, from given pairs, where means have slopes.
+        correct: The same for one particle, from given pairs, where means have loadings.
         convolve: As `logspace.log_convolve`.
     """
 
     propagate: Callable[[Linearised, Tensor], Tensor]
     update: Callable[[UpdateTerms, Reduction], tuple[GaussianMixture, Assignment]]
-    correct: Callable[[UpdateTerms, Pairs, Reduction, Slopes | None], tuple[Components, Assignment]]
+    correct: Callable[
+        [UpdateTerms, Pairs, Reduction, Loadings | None], tuple[Components, Assignment]
+    ]
     convolve: Convolve
 
 

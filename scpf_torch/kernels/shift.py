@@ -57,7 +57,7 @@ def _scattered(detections: np.ndarray) -> Integers:
 
 
 def _inputs(
-    terms: UpdateTerms, slopes: Tensor, prior: Gaussians
+    terms: UpdateTerms, loadings: Tensor, prior: Gaussians
 ) -> tuple[Scene, Sequence[np.ndarray], Integers, Integers]:
     order = _scattered(detections := array(terms.detections, 2))
     extra = (
@@ -69,7 +69,7 @@ def _inputs(
     scene = Scene(
         array(terms.counts.object_mean[..., None] * terms.found, 2),
         array(terms.expected.mean, 3),
-        array(slopes, 4),
+        array(loadings, 4),
         array(terms.expected.covariance(terms.mixture.covariances), 4),
         array(background(terms), 2).take(order, -1),
         detections[order],
@@ -82,35 +82,35 @@ def _inputs(
 
 
 def best_shifts(
-    terms: UpdateTerms, slopes: Tensor, prior: Gaussians, gate: float, keep: int
+    terms: UpdateTerms, loadings: Tensor, prior: Gaussians, gate: float, keep: int
 ) -> Gaussians:
     """The `keep` heaviest Gaussians (N, keep) of each particle's posterior, not normalised.
 
-    `slopes` (N, J, Z, K) say how the expected detections move with the K variables.
+    `loadings` (N, J, Z, K) say how the expected detections move with the K variables.
     """
-    scene, start, axes, _ = _inputs(terms, slopes, prior)
-    particles = len(slopes)
-    out = new_beam(particles * keep, slopes.shape[-1])
+    scene, start, axes, _ = _inputs(terms, loadings, prior)
+    particles = len(loadings)
+    out = new_beam(particles * keep, loadings.shape[-1])
     thread_count(particles)
     search_all(scene, *start, float(gate), axes, out)
     found = (torch.from_numpy(x).unflatten(0, (particles, keep)) for x in out[:3])
-    return Gaussians(*(x.to(slopes.device) for x in found))
+    return Gaussians(*(x.to(loadings.device) for x in found))
 
 
 def shift_posterior(
-    terms: UpdateTerms, slopes: Tensor, prior: Gaussians, gate: float
+    terms: UpdateTerms, loadings: Tensor, prior: Gaussians, gate: float
 ) -> tuple[Gaussians, Matches]:
     """For a single particle, the whole posterior (H,) and the pairs that it rests on.
 
     The weights add up to the prior expectation of prod_z (background + sum of pair intensities).
     """
-    scenes, start, axes, order = _inputs(terms, slopes, prior)
+    scenes, start, axes, order = _inputs(terms, loadings, prior)
     scene = Scene._make([*(x[0] for x in scenes[:5]), *scenes[5:]])
     beam, number, pairs, chances = search(scene, *(x[0] for x in start), float(gate), axes)
     size = max(len(order), 1)
     codes, which = np.unique(pairs[:, 0] * size + order[pairs[:, 1]], return_inverse=True)
     matches = (codes // size, codes % size, np.bincount(which, chances).astype(np.float64))
     return (
-        Gaussians(*(torch.from_numpy(x[:number]).to(slopes.device) for x in beam[:3])),
-        Matches(*(torch.from_numpy(x).to(slopes.device) for x in matches)),
+        Gaussians(*(torch.from_numpy(x[:number]).to(loadings.device) for x in beam[:3])),
+        Matches(*(torch.from_numpy(x).to(loadings.device) for x in matches)),
     )

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from scpf_torch import limits
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.smoothing import LagSmoother
-from scpf_torch.scans import Recording, Scan
 
 _COPIES = 4  # of the mixture in a step: before it, predicted, updated and reduced
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

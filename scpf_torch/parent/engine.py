@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,16 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from scpf_torch.daughter.regional import count_in
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.regions import Region
+from scpf_torch.core.scans import Scan
 from scpf_torch.kernels.eager.update import gate
-from scpf_torch.mixture import GaussianMixture
+from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.program import DAUGHTER, Program
 from scpf_torch.parent.smc import ParticleFilter
 from scpf_torch.parent.smoothing import LagSmoother
-from scpf_torch.regions import Region
-from scpf_torch.scans import Scan
 
 
 class Belief(NamedTuple):
@@ -32,6 +33,8 @@ class Belief(NamedTuple):
         effective_size: That of the particles; NaN where there are none.
         log_evidence: The log density of all scans so far.
         mixture: (J,) the intensity under the likeliest parent.
+        terms: Gives (1, J) the scan set against that parent's prediction. A Gaussian parent is at
+            its posterior mean.
     """
 
     names: list[str]
@@ -41,6 +44,7 @@ class Belief(NamedTuple):
     effective_size: float
     log_evidence: float
     mixture: GaussianMixture
+    terms: Callable[[], UpdateTerms]
 
 
 class Engine(Protocol):
@@ -108,22 +112,24 @@ class ParticleEngine:
         if self.smoother is not None:
             ancestors = None if smc.ancestors is None else smc.ancestors.cpu().numpy()
             self.smoother.add(values, shares, ancestors)
-        mean = shares @ values
+        mean, best, innovations = shares @ values, int(shares.argmax()), program.innovations
+        assert innovations is not None
         return Belief(
             names,
             mean,
             np.sqrt(shares @ (values - mean) ** 2),
-            mixed_moments(weights, daughter.count.mean, daughter.count.variance),
+            mixed_moments(weights, *program.filter.count(daughter)),
             smc.effective_size,
             smc.log_evidence,
-            daughter.mixture[int(shares.argmax())],
+            daughter.mixture[best],
+            lambda: innovations.terms.particle(best),
         )
 
     def count_in(self, region: Region) -> tuple[float, float]:
-        encounter = self.program.encounter
-        assert encounter is not None
-        pairs = gate(encounter.terms, self.program.reduction.gate)
-        moments = count_in(region, encounter, pairs, self.program.model.birth)
+        innovations = self.program.innovations
+        assert innovations is not None
+        pairs = gate(innovations.terms, self.program.reduction.gate)
+        moments = self.program.filter.count_in(region, innovations, pairs, self.program.model.birth)
         return mixed_moments(self.smc.log_weights.exp(), *moments)
 
     def labels(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The step-by-step form, for live data."""
+"""An engine run scan by scan: its random streams, the objects' labels, and its history."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ import numpy as np
 import torch
 from numba.core import event
 
-from scpf_torch.daughter.extract import Objects, Tracks, extract
+from scpf_torch.core.gaussian import diagonal
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.regions import Region
+from scpf_torch.core.scans import Scan
+from scpf_torch.daughter.extract import Labeller, Objects
+from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import diagonal
-from scpf_torch.mixture import GaussianMixture
 from scpf_torch.parent.columns import Arrays, Columns, nest, part
-from scpf_torch.parent.engine import Engine, ParticleEngine
+from scpf_torch.parent.engine import Belief, Engine, ParticleEngine
 from scpf_torch.parent.laplace import LaplaceEngine
 from scpf_torch.parent.model import Model
+from scpf_torch.parent.passive import PassiveMapEngine
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.result import Result
-from scpf_torch.parent.shelf import ShelvingEngine
-from scpf_torch.regions import Region
-from scpf_torch.scans import Scan
+from scpf_torch.parent.tables import ResultTables
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Estimate:
     seconds: float
 
 
-class Filter:
+class ScanFilter:
     """Infers a model's parent and objects one scan at a time.
 
     Args:
@@ -72,12 +73,12 @@ class Filter:
     def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
         self._program = program = Program(model, **options)
         self.model, self.options, self.steps = model, program.options, 0
-        shelves = model.set_aside and self.options.filter == "phd"
-        gaussian = ShelvingEngine if shelves else LaplaceEngine
+        shelves = model.set_aside and program.filter is FILTERS["phd"]
+        gaussian = PassiveMapEngine if shelves else LaplaceEngine
         kind = gaussian if self.options.method == "laplace" else ParticleEngine
         with self._running(0):
             self._engine: Engine = kind(program, history and self.options.smooth)
-        self._tracks, self._names, self._stepped = Tracks(), list[str](), False
+        self._tracks, self._names, self._stepped = Labeller(), list[str](), False
         self._scans = Columns() if history else None
         self._objects = Columns() if history else None
 
@@ -110,6 +111,7 @@ class Filter:
             ):
                 belief = self._engine.step(scan)
                 objects = self._label(belief.mixture)
+                self._review(belief)
         except InputError as error:
             if isinstance(scan, Scan):
                 error.args = (f"at time {scan.time:.15g}: {error}",)
@@ -143,8 +145,11 @@ class Filter:
             seconds,
         )
 
+    def _review(self, belief: Belief) -> None:
+        """Called with each scan's posterior, for a subclass that checks the fit."""
+
     def _label(self, mixture: GaussianMixture) -> Objects:
-        found = extract(mixture).to("cpu", torch.float64)
+        found = self._program.filter.objects(mixture).to("cpu", torch.float64)
         means, deviations = found.means.numpy(), diagonal(found.covariances).sqrt().numpy()
         labels = self._tracks.label(found.labels.tolist(), means)
         if self.steps % 100 == 99:
@@ -162,14 +167,13 @@ class Filter:
         with self._running(0):
             return self._engine.count_in(region)
 
-    def result(self, time_name: str = "time") -> Result:
-        """Everything so far, with the parent smoothed unless the option `smooth` is off."""
+    def _tables(self, time_name: str) -> ResultTables:
         if self._scans is None or self._objects is None:
             raise InputError("this filter keeps no history: make it with history=True")
         if not self.steps:
             raise InputError("there are no scans to give a result for")
         smoothed = self._engine.smoothed() if self.options.smooth else None
-        return Result.gather(
+        return ResultTables.gather(
             self._scans.arrays(),
             self._with_whole_map(self._objects.arrays()),
             smoothed,
@@ -181,7 +185,7 @@ class Filter:
 
     def _with_whole_map(self, objects: Arrays) -> Arrays:
         """The history of the objects, with those set aside among the last scan's."""
-        if not isinstance(self._engine, ShelvingEngine):
+        if not isinstance(self._engine, PassiveMapEngine):
             return objects
         earlier = objects["scan"] < self.steps - 1
         rows = Columns({name: x[earlier] for name, x in objects.items()})

@@ -10,13 +10,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import Linearised, diagonal, wrap
+from scpf_torch.core.gaussian import Linearised, diagonal, wrap
+from scpf_torch.core.scans import Scan
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, best_shifts
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Forecast, Program
 from scpf_torch.parent.sites import Driven
-from scpf_torch.scans import Scan
 
 _MODES = 4
 _FROM_PRIOR = 0.03  # bounds the weights where the search has missed a mode
@@ -85,13 +85,13 @@ class ScanGuide(BootstrapGuide):
         nudges = _NUDGE * torch.eye(size).repeat_interleave(particles, 0)
         driver = Driven(nudges, {name: tiled(x) for name, x in fixed.items()})
         nudged = self._move(driver, {name: tiled(x) for name, x in parent.items()}, forecast)
-        terms = _detectable(program.meet(forecast, centre).terms)
+        terms = _detectable(program.innovate(forecast, centre).terms)
         means = terms.mixture.means
         here = program.sensor(centre, forecast.scan).measurement(means)
         there = program.sensor(nudged, forecast.scan).measurement(tiled(means))
-        slopes = wrap(there.unflatten(0, (size, particles)) - here, terms.periods) / _NUDGE
+        loadings = wrap(there.unflatten(0, (size, particles)) - here, terms.periods) / _NUDGE
         prior = Gaussians(*(x.double() for x in still.prior))
-        found = best_shifts(terms, slopes.movedim(0, -1), prior, program.reduction.gate, _MODES)
+        found = best_shifts(terms, loadings.movedim(0, -1), prior, program.reduction.gate, _MODES)
         found = found._replace(
             log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
         )

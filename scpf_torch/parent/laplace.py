@@ -20,14 +20,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scpf_torch.birth import DiffuseBirth
-from scpf_torch.daughter.gated import Encounter, conclude
-from scpf_torch.daughter.regional import count_in
+from scpf_torch.core.birth import DiffuseBirth
+from scpf_torch.core.gaussian import diagonal, wrap
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.regions import Region
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import identity, ratio
+from scpf_torch.daughter.gated import Innovations
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import diagonal, wrap
-from scpf_torch.kernels.interface import Pairs, Slopes, UpdateTerms
+from scpf_torch.kernels.interface import Loadings, Pairs, UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, Matches, background, shift_posterior
-from scpf_torch.mixture import GaussianMixture
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.engine import Belief, to_arrays, to_tensors
 from scpf_torch.parent.model import Model, Parent
@@ -35,10 +38,6 @@ from scpf_torch.parent.program import DAUGHTER, Forecast, Program
 from scpf_torch.parent.sites import Driven
 from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.parent.smoothing import GaussianSmoother
-from scpf_torch.regions import Region
-from scpf_torch.scans import Scan
-from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import identity, ratio
 
 _NUDGE = 0.01  # the step of the finite differences, in standard deviations
 _USE_PARTICLES = "use the method guided or bootstrap"
@@ -46,14 +45,16 @@ _USE_PARTICLES = "use the method guided or bootstrap"
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """The parent's P numbers as mean (P,) + slopes (P, K) u."""
+    """The parent's P numbers as mean (P,) + loadings (P, K) u."""
 
     mean: Tensor
-    slopes: Tensor
+    loadings: Tensor
 
     @cached_property
     def _steps(self) -> Tensor:
-        return (_NUDGE * self.slopes.norm(dim=1)).maximum(1e-10 * self.mean.abs()).clamp(min=1e-100)
+        return (
+            (_NUDGE * self.loadings.norm(dim=1)).maximum(1e-10 * self.mean.abs()).clamp(min=1e-100)
+        )
 
     @cached_property
     def stencil(self) -> Tensor:
@@ -61,8 +62,8 @@ class Affine:
         return self.mean + pad(torch.diag(self._steps), (0, 0, 1, 0))
 
     def carry(self, changes: Tensor) -> Tensor:
-        """The slopes (..., K) of whatever changes by (P, ...) from the stencil's first row."""
-        return changes.movedim(0, -1) @ (self.slopes / self._steps[:, None])
+        """The loadings (..., K) of whatever changes by (P, ...) from the stencil's first row."""
+        return changes.movedim(0, -1) @ (self.loadings / self._steps[:, None])
 
 
 class LaplaceEngine:
@@ -80,61 +81,70 @@ class LaplaceEngine:
         size = numbers + program.options.rank if numbers else 0
         self.parent = Affine(program.like.new_zeros(numbers), program.like.new_zeros(numbers, size))
         self.daughter = program.blank(1)
-        self.slopes = program.like.new_zeros(*self.daughter[DAUGHTER + "means"].shape, size)
+        self.loadings = program.like.new_zeros(*self.daughter[DAUGHTER + "means"].shape, size)
         self.log_evidence = 0.0
         self._noise_size = 0
-        self._last: tuple[Encounter, Pairs] | None = None
+        self._last: tuple[Innovations, Pairs] | None = None
 
     def step(self, scan: Scan) -> Belief:
         program = self.program
         forecast = program.forecast(self.daughter, scan)
         parent, prior = self._advance(forecast)
         forecast = self._exchange(forecast, parent, scan)
-        encounter = program.meet(forecast, self._unpack(parent.mean[None]))
-        slopes = self._slopes(forecast, encounter.terms, parent)
+        innovations = program.innovate(forecast, self._unpack(parent.mean[None]))
+        loadings = self._slopes(forecast, innovations.terms, parent)
         posterior, matches = shift_posterior(
-            encounter.terms, slopes.expected, prior, program.reduction.gate
+            innovations.terms, loadings.expected, prior, program.reduction.gate
         )
         shift, root = _one_gaussian(posterior)
 
         # From here on u stands for the posterior's own standard variables.
-        parent = Affine(parent.mean + parent.slopes @ shift, parent.slopes @ root)
-        encounter = encounter._replace(terms=_shifted(encounter.terms, slopes, shift))
-        pairs, log_product = _as_pairs(encounter.terms, matches)
-        slopes = Slopes(*(x @ root for x in slopes))
-        update = encounter.backend.correct
-        parts, assignment = update(encounter.terms, pairs, program.reduction, slopes)
+        parent = Affine(parent.mean + parent.loadings @ shift, parent.loadings @ root)
+        innovations = innovations._replace(terms=_shifted(innovations.terms, loadings, shift))
+        pairs, log_product = _as_pairs(innovations.terms, matches)
+        loadings = Loadings(*(x @ root for x in loadings))
+        parts, assignment = program.filter.correct(innovations, pairs, program.reduction, loadings)
         log_likelihood = float(
             assignment.log_likelihood + posterior.log_weights.logsumexp(0) - log_product
         )
         if not math.isfinite(log_likelihood):
             raise ImpossibleScan
 
-        means, loadings = parts.moments[..., 0], parts.moments[..., 1:]
-        old = root[: self.parent.slopes.shape[1]]
-        effects = scaled_effects(parts.weights, loadings, parts.covariances)
+        means, moves = parts.moments[..., 0], parts.moments[..., 1:]
+        old = root[: self.parent.loadings.shape[1]]
+        effects = scaled_effects(parts.weights, moves, parts.covariances)
         kept, dropped = self._directions(parent, torch.cat([effects, self._other_effects(old)]))
-        folded = loadings @ dropped
+        folded = moves @ dropped
         covariances = parts.covariances + folded @ folded.mT
         mixture = GaussianMixture.trusted(parts.weights, means, covariances, parts.labels)
-        daughter = conclude(encounter, mixture, assignment)
-        parent = Affine(parent.mean, parent.slopes @ kept)
+        daughter = program.filter.posterior(innovations, mixture, assignment)
+        parent = Affine(parent.mean, parent.loadings @ kept)
         names, values = program.quantities(self._unpack(parent.stencil), 1 + len(parent.mean))
         mean, spread = values[0].cpu().numpy(), parent.carry(values[1:] - values[0]).cpu().numpy()
 
-        self.parent, self.slopes = parent, loadings @ kept
-        self.daughter, self._last = program.stored(daughter, forecast), (encounter, pairs)
+        self.parent, self.loadings = parent, moves @ kept
+        self.daughter, self._last = program.stored(daughter, forecast), (innovations, pairs)
         self.log_evidence += log_likelihood
         rest = old @ dropped
         link = (shift[: len(old)], old @ kept, rest @ rest.T)
         self._link(*link)
         if self.smoother is not None:
             self.smoother.add(mean, spread, *(x.cpu().numpy() for x in link))
-        marginal = covariances + self.slopes @ self.slopes.mT
+        marginal = covariances + self.loadings @ self.loadings.mT
         objects = GaussianMixture.trusted(daughter.mixture.weights, means, marginal, parts.labels)
-        count = float(daughter.count.mean), float(daughter.count.variance)
+        number, variance = program.filter.count(daughter)
+        count = float(number), float(variance)
         deviation = np.linalg.norm(spread, axis=1)
-        return Belief(names, mean, deviation, count, math.nan, self.log_evidence, objects[0])
+        return Belief(
+            names,
+            mean,
+            deviation,
+            count,
+            math.nan,
+            self.log_evidence,
+            objects[0],
+            lambda: innovations.terms,
+        )
 
     def _exchange(self, forecast: Forecast, parent: Affine, scan: Scan) -> Forecast:
         """The forecast to update. This and the next two are for components kept elsewhere."""
@@ -168,13 +178,15 @@ class LaplaceEngine:
         else:
             values, noise = self._run(lambda parent: parent, "transition")
         changes = values[1:] - values[0]
-        slopes = torch.cat([self.parent.carry(changes[:numbers]), changes[numbers:].T / _NUDGE], 1)
-        size = self.parent.slopes.shape[1]
+        loadings = torch.cat(
+            [self.parent.carry(changes[:numbers]), changes[numbers:].T / _NUDGE], 1
+        )
+        size = self.parent.loadings.shape[1]
         variances = pad(diagonal(noise.covariances[0]), (size, 0), value=1.0)
         prior = Gaussians(
             noise.log_weights[0], pad(noise.means[0], (size, 0)), torch.diag_embed(variances)
         )
-        return Affine(values[0], slopes), prior
+        return Affine(values[0], loadings), prior
 
     def _run(self, function: Callable[[Parent], Parent], name: str) -> tuple[Tensor, Gaussians]:
         """(1 + P + S, P) the function on the stencil and then with each noise nudged."""
@@ -193,13 +205,13 @@ class LaplaceEngine:
         values = torch.cat([rows[:, :0], *(x.reshape(len(rows), -1) for x in parent.values())], 1)
         return values, driver.prior
 
-    def _slopes(self, forecast: Forecast, terms: UpdateTerms, parent: Affine) -> Slopes:
+    def _slopes(self, forecast: Forecast, terms: UpdateTerms, parent: Affine) -> Loadings:
         """How the components, their expected detections and the newborn move with u."""
         stencil, means, detections = parent.stencil, terms.mixture.means, terms.detections
         sensor = self.program.sensor(self._unpack(stencil), forecast.scan)
         _check_only_moves_detections(sensor)
-        moved = forecast.prediction.jacobian @ self.slopes
-        size = parent.slopes.shape[1]
+        moved = forecast.prediction.jacobian @ self.loadings
+        size = parent.loadings.shape[1]
         mixture = pad(moved, (0, size - moved.shape[-1], 0, 0, 0, means.shape[1] - moved.shape[1]))
         readings = sensor.measurement(means).expand(len(stencil), -1, -1)
         direct = parent.carry(wrap(readings[1:] - readings[0], terms.periods))
@@ -207,15 +219,15 @@ class LaplaceEngine:
         if isinstance(self.program.model.birth, DiffuseBirth):
             places = sensor.measurement.locate(detections).mean.expand(len(stencil), -1, -1)
             newborn[0, :, : places.shape[-1]] = parent.carry(places[1:] - places[0])
-        return Slopes(mixture, direct + terms.expected.jacobian @ mixture, newborn)
+        return Loadings(mixture, direct + terms.expected.jacobian @ mixture, newborn)
 
     def _directions(self, parent: Affine, effects: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormal directions of u to keep, and the rest.
 
         All that move the parent are kept, then those that move the objects most.
         """
-        numbers, size = self.parent.slopes.shape
-        basis = torch.linalg.qr(parent.slopes.T, mode="complete").Q
+        numbers, size = self.parent.loadings.shape
+        basis = torch.linalg.qr(parent.loadings.T, mode="complete").Q
         effects = effects @ basis[:, numbers:]
         others = basis[:, numbers:] @ torch.linalg.eigh(effects.T @ effects).eigenvectors.flip(-1)
         ordered = torch.cat([basis[:, :numbers], others], 1)
@@ -223,7 +235,7 @@ class LaplaceEngine:
 
     def count_in(self, region: Region) -> tuple[float, float]:
         assert self._last is not None
-        mean, variance = count_in(region, *self._last, self.program.model.birth)
+        mean, variance = self.program.filter.count_in(region, *self._last, self.program.model.birth)
         return float(mean), float(variance)
 
     def labels(self) -> Tensor:
@@ -235,9 +247,9 @@ class LaplaceEngine:
 
     def state(self) -> Arrays:
         return (
-            to_arrays({"slopes": self.slopes})
+            to_arrays({"slopes": self.loadings})
             | nest(
-                parent=to_arrays({"mean": self.parent.mean, "slopes": self.parent.slopes}),
+                parent=to_arrays({"mean": self.parent.mean, "slopes": self.parent.loadings}),
                 daughter=to_arrays(self.daughter),
                 smoother={} if self.smoother is None else self.smoother.state(),
             )
@@ -246,18 +258,19 @@ class LaplaceEngine:
 
     def restore(self, state: Arrays) -> None:
         device = self.program.device
-        self.parent = Affine(**to_tensors(part(state, "parent"), device))
+        parent = to_tensors(part(state, "parent"), device)
+        self.parent = Affine(parent["mean"], parent["slopes"])
         self.daughter = to_tensors(part(state, "daughter"), device)
-        self.slopes = torch.tensor(state["slopes"], device=device)
+        self.loadings = torch.tensor(state["slopes"], device=device)
         self.log_evidence = float(state["log_evidence"])
         if self.smoother is not None:
             self.smoother = GaussianSmoother(part(state, "smoother"))
 
 
-def scaled_effects(weights: Tensor, slopes: Tensor, covariances: Tensor) -> Tensor:
-    """(J D, K) the slopes (..., J, D, K) of components, each against its own uncertainty."""
+def scaled_effects(weights: Tensor, loadings: Tensor, covariances: Tensor) -> Tensor:
+    """(J D, K) the loadings (..., J, D, K) of components, each against its own uncertainty."""
     scale = ratio(weights.clamp(max=1)[..., None], diagonal(covariances)).sqrt()
-    return (scale[..., None] * slopes).flatten(0, -2)
+    return (scale[..., None] * loadings).flatten(0, -2)
 
 
 def _check_only_moves_detections(sensor: Sensor) -> None:
@@ -285,7 +298,7 @@ def _one_gaussian(mixture: Gaussians) -> tuple[Tensor, Tensor]:
     return mean, axes * variances.clamp(min=0).sqrt()
 
 
-def _shifted(terms: UpdateTerms, slopes: Slopes, shift: Tensor) -> UpdateTerms:
+def _shifted(terms: UpdateTerms, loadings: Loadings, shift: Tensor) -> UpdateTerms:
     """The terms at u = shift."""
 
     def moved(mixture: GaussianMixture, change: Tensor) -> GaussianMixture:
@@ -294,9 +307,9 @@ def _shifted(terms: UpdateTerms, slopes: Slopes, shift: Tensor) -> UpdateTerms:
         )
 
     return terms._replace(
-        mixture=moved(terms.mixture, slopes.mixture @ shift),
-        expected=terms.expected._replace(mean=terms.expected.mean + slopes.expected @ shift),
-        newborn=moved(terms.newborn, slopes.newborn @ shift),
+        mixture=moved(terms.mixture, loadings.mixture @ shift),
+        expected=terms.expected._replace(mean=terms.expected.mean + loadings.expected @ shift),
+        newborn=moved(terms.newborn, loadings.newborn @ shift),
     )
 
 

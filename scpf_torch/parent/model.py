@@ -2,39 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
-import pandas as pd
-import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from scpf_torch import settings
-from scpf_torch.birth import Birth, GaussianBirth
-from scpf_torch.daughter.sightings import Sightings
+from scpf_torch.core.birth import Birth, GaussianBirth
+from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.motion import Motion, Static
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import TensorLike
+from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.errors import InputError
-from scpf_torch.linearise import StateFunction
-from scpf_torch.mixture import GaussianMixture, Reduction
-from scpf_torch.motion import Motion, Static
-from scpf_torch.parent.options import Method, Options
-from scpf_torch.scans import Recording, Scan
-from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import TensorLike
-
-if TYPE_CHECKING:
-    from scpf_torch.parent.result import Result
+from scpf_torch.parent.hooks import Hooks
+from scpf_torch.parent.options import Method
 
 Parent: TypeAlias = dict[str, Tensor]
 
 
-class Model:
+class Model(Hooks):
     """A parent process, and the objects and sensor that depend on it.
 
     A subclass sets the attributes that describe the objects and writes `sensor`. With `initial`
     and `transition` as well it has a parent; without them it is a plain multi-object tracker.
     Each tensor of the parent that these methods receive has the particles as its first dimension.
+    What the command line and `infer` ask of a model besides is in its base class, `Hooks`.
 
     Attributes:
         motion: How objects move.
@@ -43,13 +36,11 @@ class Model:
             states (N, J, D) to (N, J).
         objects: (J,) those known before the first scan, such as a star catalogue.
         method: The method used unless the caller names another.
+        filter: The daughter filter used unless the caller names another.
         reduction: The limits on the mixture, unless the caller names others.
-        set_aside: Whether "laplace" with the PHD filter may shelve the components out of view,
-            so that a large map costs little. They must keep still and last. They are counted
-            at every scan, but listed only at the last of a `Result`.
-        settings: The settings that `build` settled on, to be saved with the results.
-        Settings: What `scpf run --set` accepts.
-        axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
+        set_aside: Whether "laplace" with the PHD filter may keep the components out of view
+            in a passive map, so that a large map costs little. They must keep still and last.
+            They are counted at every scan, but listed only at the last of a `Result`.
     """
 
     motion: Motion = Static()
@@ -57,14 +48,9 @@ class Model:
     survival: TensorLike | StateFunction = 0.99
     objects: GaussianMixture | None = None
     method: Method = "guided"
+    filter: str | None = None
     reduction: Reduction = Reduction()
     set_aside: bool = False
-
-    Settings: ClassVar[type[settings.Settings]] = settings.Settings
-    axes: ClassVar[tuple[str, ...]] = ("x", "y")
-    optional_axes: ClassVar[tuple[str, ...]] = ()
-    needs_sensor: ClassVar[bool] = False
-    settings: Any = None
 
     def initial(self) -> Parent:
         """The parent at the first scan, written as for one particle. It may call `pyro.sample`."""
@@ -81,7 +67,7 @@ class Model:
         """The sensor that made this scan, given the parent (N, ...)."""
         raise InputError(f"the model {type(self).__name__} needs a method sensor(parent, scan)")
 
-    def observe(self, parent: Parent, scan: Scan, sightings: Sightings) -> None:
+    def observe(self, parent: Parent, scan: Scan, sightings: DetectionLikelihood) -> None:
         """Weigh the parent (N, ...) further by `pyro.factor`, once the scan has met the objects."""
 
     def quantities(self, parent: Parent) -> dict[str, Tensor]:
@@ -115,36 +101,3 @@ class Model:
             axes = 0
         names = [*"xyz"[:axes], *(f"v{axis}" for axis in "xyz"[:axes])][:size]
         return names + [f"state_{index}" for index in range(len(names), size)]
-
-    @classmethod
-    def build(cls, settings: Any, recording: Recording) -> Self:
-        """The model that `scpf run` uses: by default `cls(settings)`, or `cls()` without any."""
-        model = cls(settings) if cls.Settings.model_fields else cls()  # type: ignore[call-arg]
-        model.settings = model.settings or settings
-        return model
-
-    def rebuilt(self, settings: Any, recording: Recording) -> Self:
-        """The model at other settings, for `fit`. Override it to keep what `build` worked out."""
-        return self.build(settings, recording)
-
-    @classmethod
-    def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[Scan]]:
-        """The model that `scpf simulate` draws from, and the empty scans to fill."""
-        blank = [Scan(time, torch.zeros(0, len(cls.axes))) for time in range(scans)]
-        return cls.build(settings, Recording.from_scans(blank, cls.axes)), blank
-
-    def side_tables(self, scans: Sequence[Scan]) -> dict[str, pd.DataFrame]:
-        """What `scpf simulate` writes besides detections, by the setting that names each file."""
-        return {}
-
-    def prepare(self, scans: Sequence[Scan], options: Options) -> Sequence[Scan]:
-        """The scans that `infer` filters. Override it to attach controls or to pool scans."""
-        return scans
-
-    def refine(self, result: Result, scans: Sequence[Scan]) -> Result:
-        """What `infer` returns, from the filter's result and the scans as they were given."""
-        return result
-
-    def correct(self, recording: Recording, result: Result) -> NDArray[np.float64] | None:
-        """(R, Z) the recording's points without the parent's effect, if that has a meaning."""
-        return None

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import Field, field_validator
 
+from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.settings import Settings
 from scpf_torch.daughter.association import Association
+from scpf_torch.daughter.filters import filter_named
 from scpf_torch.errors import InputError
-from scpf_torch.mixture import Reduction
-from scpf_torch.settings import Settings
 
 Method = Literal["bootstrap", "guided", "laplace"]
 
@@ -20,7 +21,7 @@ class Options(Settings):
     """The keyword arguments of `infer`, `Filter` and `Program`.
 
     Attributes:
-        filter: The daughter filter.
+        filter: The daughter filter: phd, so-phd, cphd or pmb. By default the model's, or phd.
         method: How the parent is inferred. By default, the model's choice.
         likelihood: "association" weighs particles by the paper's L2 instead.
         particles: The number of parent particles; "laplace" has none.
@@ -38,7 +39,7 @@ class Options(Settings):
             `Association`. A cap of 0 lifts the cap.
     """
 
-    filter: Literal["phd", "so-phd", "cphd"] = "phd"
+    filter: str = "phd"
     method: Method | None = None
     likelihood: Literal["full", "association"] = "full"
     particles: Annotated[int, Field(ge=1)] = 300
@@ -64,6 +65,12 @@ class Options(Settings):
         named = isinstance(value, torch.device | torch.dtype)
         return str(value).removeprefix("torch.") if named else value
 
+    @field_validator("filter")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        filter_named(name)
+        return name
+
     @field_validator("device")
     @classmethod
     def _present(cls, name: str) -> str:
@@ -82,8 +89,8 @@ class Options(Settings):
         limits = {name: getattr(self, name) for name in asdict(Reduction())}
         return Reduction(**{name: x for name, x in limits.items() if x is not None})
 
-    def completed(self, method: Method, reduction: Reduction) -> Options:
-        """These options, with a model's method and limits where they are silent."""
+    def completed(self, method: Method, filter: str | None, reduction: Reduction) -> Options:
+        """These options, with a model's choices where they are silent."""
         if self.likelihood == "association":
             if self.method == "laplace":
                 raise InputError(
@@ -92,6 +99,8 @@ class Options(Settings):
             method = "guided" if method == "laplace" else method
         defaults = asdict(reduction) | {"method": method}
         changes = {name: x for name, x in defaults.items() if getattr(self, name) is None}
+        if filter is not None and "filter" not in self.model_fields_set:
+            changes["filter"] = filter
         if (self.method or method) == "laplace":
             changes["dtype"] = "float64"
         return self.replace(**changes)

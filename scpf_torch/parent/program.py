@@ -13,22 +13,22 @@ import pyro
 import torch
 from torch import Tensor
 
-from scpf_torch.birth import Birth
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.motion import Motion
+from scpf_torch.core.scans import Scan, check_order
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import as_tensor, trusted
+from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.extract import point_likelihood
-from scpf_torch.daughter.gated import Encounter, conclude, prepare
-from scpf_torch.daughter.laws import law_of
-from scpf_torch.daughter.predict import predict
-from scpf_torch.daughter.sightings import Sightings
+from scpf_torch.daughter.filters import filter_named
+from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
-from scpf_torch.mixture import GaussianMixture
-from scpf_torch.motion import Motion
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.sites import CheckShapes, Driven
-from scpf_torch.scans import Scan, check_order
-from scpf_torch.sensor import Sensor
-from scpf_torch.tensors import as_tensor, trusted
 
 DAUGHTER = "daughter."
 State = Mapping[str, Tensor]
@@ -65,20 +65,20 @@ class Program:
     "likelihood". The keyword arguments are those of `Options`.
 
     Attributes:
-        encounter: The last scan, as set against the prediction.
+        innovations: The last scan, as set against the prediction.
     """
 
     def __init__(self, model: Model, **options: Any) -> None:
         _check_model(model)
         self.model = model
-        self.options = Options(**options).completed(model.method, model.reduction)
-        self.law, self.reduction = law_of(self.options.filter), self.options.reduction
+        self.options = Options(**options).completed(model.method, model.filter, model.reduction)
+        self.filter, self.reduction = filter_named(self.options.filter), self.options.reduction
         self.device, self.dtype = (
             torch.device(self.options.device),
             getattr(torch, self.options.dtype),
         )
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
-        self.encounter: Encounter | None = None
+        self.innovations: Innovations | None = None
         self._in_defaults = False
         self._memo: tuple[Scan, Tensor, Forecast] | None = None
         with self.defaults(), torch.random.fork_rng(devices=[]):
@@ -102,6 +102,11 @@ class Program:
                 self._in_defaults = False
                 torch.set_default_dtype(previous)
 
+    @property
+    def encounter(self) -> Innovations | None:
+        """Another name for `innovations`."""
+        return self.innovations
+
     def init(self, state: Any) -> None:
         """Draw the parent, and start each particle's daughter."""
         particles = state._num_particles
@@ -117,27 +122,29 @@ class Program:
             if forecast.moves:
                 parent = self.model.transition(parent, forecast.scan)
                 parent = self.batched(parent, particles, "transition")
-            encounter = self.meet(forecast, parent)
-            mixture, assignment = encounter.backend.update(encounter.terms, self.reduction)
-            pyro.factor("likelihood", self._score(forecast, encounter, assignment.log_likelihood))
-            sightings = Sightings(encounter, assignment.log_likelihood)
+            innovations = self.innovate(forecast, parent)
+            mixture, assignment = self.filter.update(innovations, self.reduction)
+            pyro.factor("likelihood", self._score(forecast, innovations, assignment.log_likelihood))
+            sightings = DetectionLikelihood(innovations, assignment.log_likelihood)
             self.model.observe(parent, forecast.scan, sightings)
             state.update(parent)
-            state.update(self.stored(conclude(encounter, mixture, assignment), forecast))
-        self.encounter, self._memo = encounter, None
+            state.update(
+                self.stored(self.filter.posterior(innovations, mixture, assignment), forecast)
+            )
+        self.innovations, self._memo = innovations, None
 
-    def _score(self, forecast: Forecast, encounter: Encounter, full: Tensor) -> Tensor:
+    def _score(self, forecast: Forecast, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options
         if options.likelihood == "full":
             return full
         first, later = options.association_first_threshold, options.association_threshold
         cap = options.association_group_cap or None
-        return point_likelihood(encounter, first if forecast.first else later, cap)
+        return point_likelihood(innovations, first if forecast.first else later, cap)
 
     def blank(self, particles: int) -> dict[str, Tensor]:
         """The daughter's part of the state before the first scan."""
         known = self.model.objects or GaussianMixture.empty(self.model.state_size(), self.like)
-        daughter = Daughter.start(known.to(self.like), self.law, particles)
+        daughter = self.filter.start(known.to(self.like), particles)
         return self._entries(daughter, math.nan, 0)
 
     def stored(self, daughter: Daughter, forecast: Forecast) -> dict[str, Tensor]:
@@ -157,7 +164,7 @@ class Program:
     def daughter(self, state: State) -> Daughter:
         """The daughter's part of a state."""
         own = {k.removeprefix(DAUGHTER): x for k, x in state.items() if k.startswith(DAUGHTER)}
-        return Daughter.from_tensors(own, self.law)
+        return Daughter.from_tensors(own, self.filter.law)
 
     def forecast(self, state: State, scan: Scan) -> Forecast:
         """Predict the objects. A guide and the model both ask, so the last answer is kept."""
@@ -171,8 +178,8 @@ class Program:
             check_order(np.array([time, scan.time]))
         dt = None if math.isnan(time) else scan.time - time
         model, backend = self.model, self.options.backend
-        prediction = predict(
-            self.daughter(state), model.motion, model.survival, model.birth, dt, backend
+        prediction = self.filter.predict(
+            self.daughter(state), Dynamics(model.motion, model.birth, model.survival), dt, backend
         )
         timed = trusted(Scan, **vars(scan.to(self.device, self.dtype)) | {"dt": dt or 0.0})
         self._memo = (scan, clock, Forecast(timed, dt is None, prediction, int(detections)))
@@ -185,11 +192,13 @@ class Program:
             raise InputError(f"the model's sensor() must return a Sensor, not {sensor!r}")
         return sensor
 
-    def meet(self, forecast: Forecast, parent: Parent) -> Encounter:
+    def innovate(self, forecast: Forecast, parent: Parent) -> Innovations:
         """Set the scan against the prediction, as seen from this parent."""
         scan, _, prediction, first_label = forecast
         sensor, birth = self.sensor(parent, scan), self.model.birth
-        return prepare(prediction, scan, sensor, birth, first_label, self.options.backend)
+        return self.filter.innovate(
+            prediction, scan, sensor, birth, first_label, self.options.backend
+        )
 
     def batched(self, parent: Parent, rows: int, source: str) -> Parent:
         """A parent that the model returned, with every tensor as (rows, ...)."""

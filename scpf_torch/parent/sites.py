@@ -12,10 +12,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, distributions
 
+from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.shift import Gaussians
 from scpf_torch.parent.model import Parent
-from scpf_torch.tensors import TensorLike, as_tensor
 
 
 def jumpy_normal(

@@ -11,8 +11,8 @@ from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from scpf_torch.core.tensors import steps
 from scpf_torch.errors import InputError
-from scpf_torch.tensors import steps
 
 Resampling = Literal["systematic", "roulette"]
 

@@ -69,23 +69,23 @@ class GaussianSmoother:
         self._links = Columns(state)
 
     def add(
-        self, values: Floats, slopes: Floats, shift: Floats, gain: Floats, rest: Floats
+        self, values: Floats, loadings: Floats, shift: Floats, gain: Floats, rest: Floats
     ) -> None:
-        """Take a scan, whose quantities are values (Q,) + slopes (Q, K) u.
+        """Take a scan, whose quantities are values (Q,) + loadings (Q, K) u.
 
         The variables of the scan before are shift (K,) + gain (K, K) u + N(0, rest (K, K)).
         """
-        self._links.append(values=values, slopes=slopes, shift=shift, gain=gain, rest=rest)
+        self._links.append(values=values, slopes=loadings, shift=shift, gain=gain, rest=rest)
 
     def path(self) -> tuple[Floats, Floats]:
         """The means and standard deviations, each (T, Q)."""
         links = self._links.arrays()
-        values, slopes = links["values"].copy(), links["slopes"]
+        values, loadings = links["values"].copy(), links["slopes"]
         variances = np.empty_like(values)
-        mean, covariance = np.zeros(slopes.shape[-1]), np.eye(slopes.shape[-1])
+        mean, covariance = np.zeros(loadings.shape[-1]), np.eye(loadings.shape[-1])
         for t in reversed(range(len(values))):
-            values[t] += slopes[t] @ mean
-            variances[t] = (slopes[t] @ covariance * slopes[t]).sum(-1)
+            values[t] += loadings[t] @ mean
+            variances[t] = (loadings[t] @ covariance * loadings[t]).sum(-1)
             gain = links["gain"][t]
             mean, covariance = (
                 links["shift"][t] + gain @ mean,

@@ -1,1 +1,1 @@
-"""Ready parts for models: shared settings, fields of view, odometry and clutter profiles."""
+"""Ready parts for any model: fields of view, odometry and clutter profiles."""

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from scpf_torch.core.gaussian import wrap
+from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
-from scpf_torch.gaussian import wrap
-from scpf_torch.tensors import TensorLike, as_tensor
 
 # Bearings from 0 to 2 pi may overshoot by their bias and noise.
 _WIDEST_RADIANS = 2 * math.pi + 1

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from scpf_torch.core.regions import Box
+from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
-from scpf_torch.regions import Box
-from scpf_torch.tensors import TensorLike, as_tensor
 
 _CELLS = 32
 _WIDTHS = 0.5, 0.7, 1, 1.4, 2, 3, 4, 6, 10, 32  # of the smoothing, in cells

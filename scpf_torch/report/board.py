@@ -21,9 +21,9 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from scpf_torch.io.folder import writing_to
-from scpf_torch.parent.filter import Estimate, Filter
-from scpf_torch.parent.infer import Observer
-from scpf_torch.parent.result import Result
+from scpf_torch.parent.filter import Estimate, ScanFilter
+from scpf_torch.parent.observer import Observer
+from scpf_torch.parent.tables import ResultTables
 
 FOLDER = "tensorboard"
 MOST_STEPS = 1000  # TensorBoard keeps no more of a scalar than this
@@ -58,10 +58,10 @@ class LiveLog(Observer):
     def __init__(self, events: _Events, times: np.ndarray, folder: Path) -> None:
         self._events, self._times, self._folder, self._stride = events, np.unique(times), folder, 1
 
-    def start(self, tracker: Filter, total: int) -> None:
+    def start(self, tracker: ScanFilter, total: int) -> None:
         self._stride = math.ceil(total / MOST_STEPS)
 
-    def step(self, tracker: Filter, estimate: Estimate) -> None:
+    def step(self, tracker: ScanFilter, estimate: Estimate) -> None:
         if tracker.steps % self._stride:
             return
         values = {f"parent/{name}": x for name, x in estimate.parent.items()}
@@ -90,7 +90,7 @@ def live_log(folder: Path, times: np.ndarray) -> Iterator[LiveLog]:
 
 def write_log(
     folder: Path,
-    result: Result,
+    result: ResultTables,
     summary: Mapping[str, Any],
     pictures: Mapping[str, bytes],
     trial: str,

@@ -9,20 +9,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from scpf_torch.core.scans import Scan
 from scpf_torch.io import results
 from scpf_torch.io.corrected import write_corrected
 from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
 from scpf_torch.io.table import Table
 from scpf_torch.parent.model import Model
-from scpf_torch.parent.result import Result
+from scpf_torch.parent.tables import ResultTables
 from scpf_torch.report.view import View
-from scpf_torch.scans import Scan
 
 SETTINGS, REPORT = "settings.toml", "report.html"
 
 
 def write_result(
-    result: Result,
+    result: ResultTables,
     folder: str | os.PathLike[str],
     scans: Table | Sequence[Scan] | None = None,
     model: Model | None = None,
@@ -44,7 +44,7 @@ def write_result(
         write_files(folder, View.of(result, scans, model), model, table)
 
 
-def file_names(table: Table | None = None, result: Result | None = None) -> list[str]:
+def file_names(table: Table | None = None, result: ResultTables | None = None) -> list[str]:
     """The files that a run may write, besides its log."""
     suffixes = [] if table is None else [table.sheet.suffix, *table.sheet.sidecars()]
     tables = [f"{name}.csv" for name in (*results.TABLES, *(result.tables if result else ()))]
@@ -56,7 +56,7 @@ def check_names(
     table: Table | None,
     sources: Collection[Path],
     overwrite: bool,
-    result: Result | None = None,
+    result: ResultTables | None = None,
 ) -> None:
     """Stop if the results would replace one of the run's own inputs, or any file without leave."""
     inputs = [*sources, *([table.sheet.path] if table and table.sheet.path else [])]

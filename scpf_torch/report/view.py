@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.io.sheet import Floats
 from scpf_torch.io.table import Table
 from scpf_torch.parent.model import Model
-from scpf_torch.parent.result import Result
-from scpf_torch.scans import Recording, Scan
+from scpf_torch.parent.tables import ResultTables
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class View:
         first_date: How the input wrote its first time, where times are dates.
     """
 
-    result: Result
+    result: ResultTables
     recording: Recording | None = None
     corrected: Floats | None = None
     units: Mapping[str, str] = field(default_factory=dict)
@@ -39,7 +39,9 @@ class View:
     first_date: str = ""
 
     @classmethod
-    def of(cls, result: Result, scans: Table | Sequence[Scan] | None, model: Model | None) -> View:
+    def of(
+        cls, result: ResultTables, scans: Table | Sequence[Scan] | None, model: Model | None
+    ) -> View:
         """The view of a result, given what is known of its input and its model."""
         if scans is None:
             return cls(result)
@@ -103,7 +105,7 @@ class View:
         return np.asarray(times, dtype=np.float64) - self.origin
 
 
-def has_pose(result: Result) -> bool:
+def has_pose(result: ResultTables) -> bool:
     """Whether the parent is a place among the objects, and not an offset."""
     return {"x", "y", "heading"} <= set(result.quantities)
 
@@ -113,7 +115,7 @@ def cartesian(ranges: Floats, bearings: Floats) -> Floats:
     return ranges[:, None] * np.column_stack([np.cos(bearings), np.sin(bearings)])
 
 
-def _on_the_map(result: Result, recording: Recording, model: Model) -> Floats | None:
+def _on_the_map(result: ResultTables, recording: Recording, model: Model) -> Floats | None:
     if not has_pose(result) or recording.axes != ("range", "bearing"):
         return None
     # What the filter saw: a model may bring ranges and bearings to its own conventions.

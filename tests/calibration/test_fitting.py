@@ -97,7 +97,7 @@ def test_a_setting_that_the_data_do_not_fix_is_named_and_keeps_its_start():
         ({"names": "unused"}, "does not depend on unused"),
         ({"priors": {"unused": dist.Normal(0.0, 1.0)}}, "not fitted"),
         ({"priors": {"rate": dist.Uniform(2.0, 3.0)}}, "no density"),
-        ({"filter": "kalman"}, "pmb, phd"),
+        ({"filter": "kalman"}, "phd, so-phd, cphd, pmb"),
         ({"likelihood": "association"}, "not the data's density"),
     ],
 )

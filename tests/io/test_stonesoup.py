@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 import pytest
 import torch
 
+from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
-from scpf_torch.scans import Scan
 
 Detection = pytest.importorskip("stonesoup.types.detection").Detection
 CLOCK = {"start": datetime(2024, 1, 1), "step": timedelta(milliseconds=100)}

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
-from scpf_torch.daughter.gated import conclude, prepare
-from scpf_torch.daughter.laws import count_terms, law_of
+from scpf_torch.daughter.filters import filter_named
+from scpf_torch.daughter.gated import posterior, prepare
+from scpf_torch.daughter.laws import count_terms
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.kernels import choose_backend
@@ -23,9 +24,9 @@ EXACT = scpf.Reduction(gate=math.inf, prune=0, merge=0)
 def step(daughter, scan, sensor, backend, reduction=EXACT, birth=None, motion=None, survival=0.9):
     dt = scan.dt or None
     prediction = predict(daughter, motion or scpf.Static(), survival, birth, dt, backend)
-    encounter = prepare(prediction, scan, sensor, birth, int(100 * scan.time), backend)
-    mixture, assignment = encounter.backend.update(encounter.terms, reduction)
-    return conclude(encounter, mixture, assignment), assignment.log_likelihood
+    innovations = prepare(prediction, scan, sensor, birth, int(100 * scan.time), backend)
+    mixture, assignment = innovations.backend.update(innovations.terms, reduction)
+    return posterior(innovations, mixture, assignment), assignment.log_likelihood
 
 
 def by_place(mixture):
@@ -61,7 +62,10 @@ def run(
         scpf.Position(noise, rng.normal(0, 0.1, (3, axes))), [0.6, 0.9, 1.0], clutter
     )
     empty = scpf.GaussianMixture.empty(motion.state_size(axes), tensor(0).to(device, dtype))
-    daughter, objects = Daughter.start(empty, law_of(filter), 3), rng.uniform(0, 12, (5, axes))
+    daughter, objects = (
+        Daughter.start(empty, filter_named(filter).law, 3),
+        rng.uniform(0, 12, (5, axes)),
+    )
     for time, dt in enumerate([0, 1, 0.5, 1, 2.5, 1]):
         points = np.vstack([rng.normal(objects, 0.2), rng.uniform(0, 12, (3, axes))])[
             : 8 * (time != 3)

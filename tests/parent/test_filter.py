@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from pyro.infer import SMCFilter
 
 import scpf_torch as scpf
-from scpf_torch.daughter.extract import Tracks
+from scpf_torch.daughter.extract import Labeller
 from scpf_torch.parent.smc import resample
 from tests.scenes import DEVICES, FILTERS, METHODS, Walk, tensor
 
@@ -196,7 +196,7 @@ def test_the_time_a_scan_counts_the_scans_that_were_not_filtered_singly():
 
 
 def test_objects_of_one_line_keep_their_own_labels():
-    tracks = Tracks()
+    tracks = Labeller()
     assert tracks.label([7], np.array([[0.0]])).tolist() == [0]
     assert tracks.label([7, 7, 9], np.array([[1.0], [0.1], [5.0]])).tolist() == [1, 0, 2]
     assert tracks.label([7], np.array([[1.2]])).tolist() == [1]
@@ -223,7 +223,7 @@ def with_site(site):
         (Walk(), {"particle": 3}, "unknown setting 'particle'; did you mean 'particles'"),
         (Walk(), {"particles": 0}, "particles = 0"),
         (Walk(), {"particles": True}, "particles = True: it should be a number"),
-        (Walk(), {"filter": "lmb"}, "'phd', 'so-phd' or 'cphd'"),
+        (Walk(), {"filter": "lmb"}, "phd, so-phd, cphd, pmb"),
         (Walk(), {"device": "cuda:99"}, "device is not available"),
         (Walk(), {"prune": -1}, "prune must be"),
         (Walk(), {"method": "laplace", "likelihood": "association"}, "needs particles"),

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from scpf_torch.core.logspace import LOG_ZERO
 from scpf_torch.kernels.compiled.jit import Floats, inlined, inner, kernel, leaf
-from scpf_torch.logspace import LOG_ZERO
 
 
 @inlined

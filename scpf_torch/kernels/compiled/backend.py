@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import Linearised
+from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.kernels.compiled.assign import assign as assign_one
 from scpf_torch.kernels.compiled.convolve import convolve_rows
 from scpf_torch.kernels.compiled.grid import build_grid
@@ -27,7 +28,6 @@ from scpf_torch.kernels.interface import (
     UpdateTerms,
     search_axes,
 )
-from scpf_torch.mixture import GaussianMixture, Reduction
 
 # The (D, Z) that get a kernel of their own. Each costs a compilation; all others share one.
 UNROLLED = ((2, 2), (4, 2))

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numba import prange
 
+from scpf_torch.core.logspace import LOG_ZERO
 from scpf_torch.kernels.compiled.jit import Floats, inner, shared, threaded
-from scpf_torch.logspace import LOG_ZERO
 
 
 @threaded

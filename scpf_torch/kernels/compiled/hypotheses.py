@@ -20,7 +20,7 @@ class Scene(NamedTuple):
     Attributes:
         weights: (J,).
         centres: (J, Z).
-        slopes: (J, Z, K).
+        loadings: (J, Z, K).
         spreads: (J, Z, Z).
         background: (M,) at each detection.
         detections: (M, Z).
@@ -30,7 +30,7 @@ class Scene(NamedTuple):
 
     weights: Floats
     centres: Floats
-    slopes: Floats
+    loadings: Floats
     spreads: Floats
     background: Floats
     detections: Floats
@@ -100,10 +100,10 @@ def innovate(
     for y in range(width):
         shift = 0.0
         for a in range(size):
-            shift += scene.slopes[j, y, a] * beam.means[h, a]
+            shift += scene.loadings[j, y, a] * beam.means[h, a]
             total = 0.0
             for b in range(size):
-                total += beam.covariances[h, a, b] * scene.slopes[j, y, b]
+                total += beam.covariances[h, a, b] * scene.loadings[j, y, b]
             gain[y, a] = total
         residual[y] = wrapped(
             scene.detections[z, y] - scene.centres[j, y] - shift, scene.periods[y]
@@ -112,7 +112,7 @@ def innovate(
         for other in range(y + 1):
             added = 0.0
             for a in range(size):
-                added += gain[y, a] * scene.slopes[j, other, a]
+                added += gain[y, a] * scene.loadings[j, other, a]
             root[y, other] = scene.spreads[j, y, other] + added
         root[y, y] += scene.extra_variance[z, y]
         looseness = max(looseness, added / (scene.spreads[j, y, y] + scene.extra_variance[z, y]))

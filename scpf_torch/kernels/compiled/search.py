@@ -89,7 +89,7 @@ def _candidates(
     scene: Scene, first: int, last: int, beam: Beam, number: int, gate: float, axes: Integers
 ) -> tuple[Integers, Integers]:
     """For each detection of a block, the components that any hypothesis could pair it with."""
-    components, width, size = scene.slopes.shape
+    components, width, size = scene.loadings.shape
     cover, centre, reach = np.zeros((size, size)), np.empty(width), np.empty(width)
     for h in range(number):
         for a in range(size):
@@ -111,9 +111,9 @@ def _candidates(
         for y in range(width):
             middle, variance = scene.centres[j, y], scene.spreads[j, y, y] + most_extra[y]
             for a in range(size):
-                middle += scene.slopes[j, y, a] * beam.means[0, a]
+                middle += scene.loadings[j, y, a] * beam.means[0, a]
                 for b in range(size):
-                    variance += scene.slopes[j, y, a] * cover[a, b] * scene.slopes[j, y, b]
+                    variance += scene.loadings[j, y, a] * cover[a, b] * scene.loadings[j, y, b]
             centre[y], reach[y] = middle, gate * math.sqrt(variance)
         down, across = rows.axis, columns.axis
         left = cell(columns, centre[across] - reach[across])
@@ -154,8 +154,8 @@ def _score(
         for y in range(width):  # a bound that costs K, before the test that costs K^2
             residual, slack = scene.detections[z, y] - scene.centres[j, y], 0.0
             for a in range(size):
-                residual -= scene.slopes[j, y, a] * beam.means[h, a]
-                slack += abs(scene.slopes[j, y, a]) * deviations[a]
+                residual -= scene.loadings[j, y, a] * beam.means[h, a]
+                slack += abs(scene.loadings[j, y, a]) * deviations[a]
             variance = scene.spreads[j, y, y] + scene.extra_variance[z, y] + slack**2
             if wrapped(residual, scene.periods[y]) ** 2 > gate * gate * variance:
                 possible = False
@@ -257,7 +257,7 @@ def _search_one(
     scene = Scene(
         scenes.weights[n],
         scenes.centres[n],
-        scenes.slopes[n],
+        scenes.loadings[n],
         scenes.spreads[n],
         scenes.background[shared(n, len(scenes.background))],
         scenes.detections,

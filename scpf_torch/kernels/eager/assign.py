@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from scpf_torch.core.logspace import LOG_ZERO, is_zero, safe_log
 from scpf_torch.kernels.interface import Assignment, CountTerms
-from scpf_torch.logspace import LOG_ZERO, is_zero, safe_log
 
 
 def assign(log_a: Tensor, log_c: Tensor, counts: CountTerms) -> Assignment:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import diagonal, squared_distance
+from scpf_torch.core.gaussian import diagonal, squared_distance
+from scpf_torch.core.tensors import identity
 from scpf_torch.kernels.eager.neighbours import within_reach
 from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, Components
-from scpf_torch.tensors import identity
 
 
 def where(mask: Tensor) -> Tensor:

@@ -7,7 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from scpf_torch.gaussian import Linearised, diagonal, invert, kalman, log_density, wrap
+from scpf_torch.core.gaussian import Linearised, diagonal, invert, kalman, log_density, wrap
+from scpf_torch.core.logspace import log_convolve, safe_log
+from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.tensors import ratio
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.neighbours import within_reach
 from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
@@ -16,14 +19,11 @@ from scpf_torch.kernels.interface import (
     Backend,
     Components,
     CountTerms,
+    Loadings,
     Pairs,
-    Slopes,
     UpdateTerms,
     search_axes,
 )
-from scpf_torch.logspace import log_convolve, safe_log
-from scpf_torch.mixture import GaussianMixture, Reduction
-from scpf_torch.tensors import ratio
 
 
 def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
@@ -89,7 +89,7 @@ def correct(
     terms: UpdateTerms,
     pairs: Pairs,
     reduction: Reduction,
-    slopes: Slopes | None,
+    loadings: Loadings | None,
     weigh: Callable[[Tensor, Tensor, CountTerms], Assignment] = _assign,
     lead: Callable[[Components, float], Tensor] = leaders,
 ) -> tuple[Components, Assignment]:
@@ -105,9 +105,9 @@ def correct(
     missed = terms.missed * assignment.miss_gain[:, None] + terms.kept
     pairs = pairs._replace(weight=pairs.weight * gain.flatten()[slot])
     groups = (
-        _pruned(terms.mixture, missed, slopes and slopes.mixture, reduction.prune),
-        detected_components(terms, pairs, slopes, reduction.prune),
-        _pruned(terms.newborn, newborn * gain, slopes and slopes.newborn, reduction.prune),
+        _pruned(terms.mixture, missed, loadings and loadings.mixture, reduction.prune),
+        detected_components(terms, pairs, loadings, reduction.prune),
+        _pruned(terms.newborn, newborn * gain, loadings and loadings.newborn, reduction.prune),
     )
     parts = Components(*map(torch.cat, zip(*groups, strict=True)))
     if reduction.merge:
@@ -117,14 +117,14 @@ def correct(
 
 def _select(
     mixture: GaussianMixture,
-    slopes: Tensor | None,
+    loadings: Tensor | None,
     batch: torch.Size,
     index: Tensor,
     weights: Tensor,
 ) -> Components:
     moments = _gather(mixture.means, 1, batch, index)[..., None]
-    if slopes is not None:
-        moments = torch.cat([moments, _gather(slopes, 2, batch, index)], -1)
+    if loadings is not None:
+        moments = torch.cat([moments, _gather(loadings, 2, batch, index)], -1)
     return Components(
         index // max(batch[1], 1),
         weights.to(moments),
@@ -135,27 +135,27 @@ def _select(
 
 
 def _pruned(
-    mixture: GaussianMixture, weights: Tensor, slopes: Tensor | None, prune: float
+    mixture: GaussianMixture, weights: Tensor, loadings: Tensor | None, prune: float
 ) -> Components:
     index = where(weights.flatten() > prune)
-    return _select(mixture, slopes, weights.shape, index, weights.flatten()[index])
+    return _select(mixture, loadings, weights.shape, index, weights.flatten()[index])
 
 
 def detected_components(
-    terms: UpdateTerms, pairs: Pairs, slopes: Slopes | None, prune: float
+    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float
 ) -> Components:
     """The Kalman update of each pair that survives pruning."""
     batch, keep = terms.found.shape, where(pairs.weight > prune)
     component, detection, weight = (x[keep] for x in pairs)
-    prior = _select(terms.mixture, slopes and slopes.mixture, batch, component, weight)
+    prior = _select(terms.mixture, loadings and loadings.mixture, batch, component, weight)
     jacobian = terms.expected.jacobian
     jacobian = jacobian if jacobian.dim() == 2 else _gather(jacobian, 2, batch, component)
     noise = _with_extra(_gather(terms.expected.noise, 2, batch, component), terms, detection)
     spread = terms.expected._replace(jacobian=jacobian, noise=noise).covariance(prior.covariances)
     gain, covariances = kalman(prior.covariances, jacobian, noise, invert(spread)[0])
     residual = _residual(terms, component, detection)[..., None]
-    if slopes is not None:
-        residual = torch.cat([residual, -_gather(slopes.expected, 2, batch, component)], -1)
+    if loadings is not None:
+        residual = torch.cat([residual, -_gather(loadings.expected, 2, batch, component)], -1)
     return prior._replace(moments=prior.moments + gain @ residual, covariances=covariances)
 
 

@@ -1,0 +1,1 @@
+"""What serves one built-in model alone, a package each."""

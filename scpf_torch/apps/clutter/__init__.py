@@ -1,0 +1,1 @@
+"""The clutter model's proposal for a sudden change of rate."""

@@ -1,0 +1,145 @@
+"""A recording as the estimators here see it: a cloud of points in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scpf_torch.apps.drift.kalman import Flags
+from scpf_torch.apps.drift.pairs import resolution
+from scpf_torch.core.scans import Recording
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+
+# A scan with this many detections is not followed by an empty one by chance.
+FULL = 10
+
+
+def missing_scans(counts: Integers) -> Flags:
+    """(T,) the empty scans that follow a full one: they were dropped, or never taken."""
+    latest = np.maximum.accumulate(np.arange(len(counts)) * (counts > 0))
+    return (counts == 0) & (counts[latest] >= FULL)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The R detections of T scans, along the D axes on which they vary.
+
+    Attributes:
+        times: (T,).
+        starts: (T + 1,) as in `Recording`.
+        points: (R, D).
+        variances: (R, D) each detection's own stated variance, 0 where none is stated.
+        varying: (Z,) which of the recording's axes these are. A 2-D export often has a z of 0.
+        origin: (Z,) the first detection, which gives the value along each other axis.
+    """
+
+    times: Floats
+    starts: Integers
+    points: Floats
+    variances: Floats
+    varying: Flags
+    origin: Floats
+
+    @classmethod
+    def of(cls, recording: Recording) -> Cloud:
+        """The cloud of a recording."""
+        points = recording.points
+        varying = (points != points[:1]).any(0)
+        varying |= not varying.any()
+        stated = 0.0 if recording.uncertainty is None else recording.uncertainty**2
+        variances = np.broadcast_to(stated, points.shape)
+        points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
+        return cls(
+            recording.times, recording.starts, points, variances, varying, recording.points[0]
+        )
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dims(self) -> int:
+        """D."""
+        return self.points.shape[1]
+
+    @cached_property
+    def counts(self) -> Integers:
+        """(T,) the number of detections in each scan."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def looks(self) -> Integers:
+        """(T,) how many scans were taken up to and with each one, the missing ones aside."""
+        return np.cumsum(~missing_scans(self.counts))
+
+    @property
+    def scan_of_point(self) -> Integers:
+        """(R,) the scan that holds each detection."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def tick(self) -> float:
+        """The mean time from one scan to the next."""
+        return float(np.ptp(self.times)) / max(len(self) - 1, 1) or 1.0
+
+    @cached_property
+    def stated(self) -> Floats:
+        """(D,) the stated variance of a typical detection."""
+        return np.median(self.variances[:: len(self.points) // 10_000 + 1], axis=0)
+
+    @cached_property
+    def floor(self) -> Floats:
+        """(D,) the least noise that the rounded coordinates can show."""
+        return resolution(self.points)
+
+    @cached_property
+    def extent(self) -> Floats:
+        """(D,) the sides of the box that holds the detections, a few stray ones aside."""
+        some = self.points[:: len(self.points) // 100_000 + 1]
+        return np.maximum(np.ptp(np.quantile(some, [0.001, 0.999], axis=0), axis=0), self.floor)
+
+    def is_outline(self, spread: Floats) -> bool:
+        """Whether a peak of pairs with this spread (D,) is only the outline of the scene."""
+        return self.crowding(spread) > 1.5 and bool((spread > self.extent / 8).all())
+
+    def crowding(self, spread: Floats) -> float:
+        """How many of a scan's detections chance puts within a pair's spread (D,) of a point."""
+        share = np.minimum(np.sqrt(2 * np.pi) * spread / self.extent, 1).prod()
+        return float(share * self.counts[self.counts > 0].mean())
+
+    def between(self, first: int, last: int) -> Floats:
+        """(M, D) the detections of the scans from `first` up to but without `last`."""
+        return self.points[self.starts[first] : self.starts[min(last, len(self))]]
+
+    def stretch(self, scans: int, most: int) -> Cloud:
+        """A typical run of at most this many scans, and of about this many detections."""
+        looks = int(self.looks[-1])
+        scans = min(scans, max(most * looks // max(len(self.points), 1), 12)) * len(self) // looks
+        scans = min(scans, len(self))
+        sizes = self.starts[scans:] - self.starts[:-scans]
+        first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
+        starts = self.starts[first : first + scans + 1]
+        rows, times = slice(starts[0], starts[-1]), self.times[first : first + scans]
+        points, variances = self.points[rows], self.variances[rows]
+        return replace(
+            self, times=times, starts=starts - starts[0], points=points, variances=variances
+        )
+
+    def corrected(self, path: Floats) -> Floats:
+        """(R, D) the detections with a drift path (T, D) removed."""
+        return self.points - np.repeat(path, self.counts, axis=0)
+
+    def without(self, path: Floats) -> Cloud:
+        """The cloud with a drift path (T, D) removed."""
+        return replace(self, points=self.corrected(path)) if path.any() else self
+
+    def steady(self, velocity: Floats | float) -> Floats:
+        """(T, D) the path of a drift with this velocity (D,) in a scan."""
+        return np.arange(len(self))[:, None] * np.broadcast_to(velocity, self.dims)
+
+    def widen(self, values: Floats, fill: float = 0.0) -> Floats:
+        """(..., Z) values along the D axes, with `fill` along those that do not vary."""
+        wide = np.full((*values.shape[:-1], len(self.varying)), fill)
+        wide[..., self.varying] = values
+        return wide

@@ -1,0 +1,121 @@
+"""Where a map fails to hold a recording together: lost stretches, and breaks.
+
+In a lost stretch the map is matched no more often than by chance. A path that is free to follow
+chance matches looks precise, and is wrong. So the smoother leaves these stretches out, and the
+prior bridges them as it does a gap. At a break, no site is seen on both sides.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import find_objects, label, uniform_filter1d
+
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.kalman import Flags
+from scpf_torch.apps.drift.sites import SiteMap
+from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
+
+# To find none of this many expected detections is no chance.
+TELLING = 15.0
+# A poor stretch has this part of the usual matches, and costs this log likelihood at each end.
+POOR = 0.15
+SWITCH = 7.0
+# False detections make faint sites among themselves. One with more detections than this is real.
+FIRM_SITE = 4.5
+
+
+@dataclass(frozen=True)
+class Links:
+    """The L detections whose nearest site is a firm one, in the order of their scans.
+
+    Attributes:
+        scan, site, share: (L,) each one's scan, that site, and the probability that it is its own.
+        covered: The share of the view that lies within reach of a firm site.
+    """
+
+    scan: Integers
+    site: Integers
+    share: Floats
+    covered: float
+
+    @classmethod
+    def of(cls, cloud: Cloud, sites: SiteMap, spread: Floats) -> Links:
+        """Those of a map whose detections scatter by `spread` (D,)."""
+        site, share = sites.candidates[:, 0].astype(np.int64), sites.shares[:, 0]
+        firm = np.bincount(site, share, sites.size + 1) > FIRM_SITE
+        covered = firm.sum() * np.minimum(6 * spread / cloud.extent, 1).prod()
+        rows = firm[site]
+        return cls(cloud.scan_of_point[rows], site[rows], share[rows], float(covered))
+
+
+@kernel
+def _ties(site: Integers, share: Floats, totals: Floats) -> Floats:
+    """(L,) after each link, the sum over sites of the lesser of their counts before and after."""
+    seen, ties, total = np.zeros_like(totals), np.empty(len(site)), 0.0
+    for i, k in enumerate(site):
+        total -= min(seen[k], totals[k] - seen[k])
+        seen[k] += share[i]
+        total += min(seen[k], totals[k] - seen[k])
+        ties[i] = total
+    return ties
+
+
+def find_breaks(links: Links, scans: int) -> Flags:
+    """(T,) the scans at which the ties between earlier and later dip to what chance gives."""
+    breaks = np.zeros(scans, bool)
+    if not len(links.site):
+        return breaks
+    ends = np.flatnonzero(np.diff(links.scan))
+    totals = np.bincount(links.site, links.share)
+    ties = _ties(links.site, links.share, totals)[ends]
+    before = links.share.cumsum()[ends]
+    chance = links.covered * np.minimum(before, totals.sum() - before)
+    # Chance ties come a whole site at a time.
+    chance += 1.5 + 3 * np.sqrt(chance * np.median(totals[totals > 0]))
+    around = np.minimum(np.maximum.accumulate(ties), np.maximum.accumulate(ties[::-1])[::-1])
+    for (dip,) in find_objects(label(ties < around / 4)[0]) if len(ties) else ():
+        at = dip.start + ties[dip].argmin()
+        breaks[links.scan[ends[at] + 1]] = ties[at] < chance[at] and around[at] > FIRM_SITE / 2
+    return breaks
+
+
+@kernel
+def _stretches(gains: Floats) -> Flags:
+    """(T,) the runs with the largest sum of gains (T,), less the cost of their ends (Viterbi)."""
+    lead, total = np.empty(len(gains)), 0.0
+    for t in range(len(gains)):
+        total = lead[t] = min(max(total, -SWITCH), SWITCH) + gains[t]
+    inside = np.empty(len(gains), np.bool_)
+    inside[-1] = total > 0
+    for t in range(len(gains) - 2, -1, -1):
+        inside[t] = lead[t] > (-SWITCH if inside[t + 1] else SWITCH)
+    return inside
+
+
+def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Floats) -> Flags:
+    """(T,) the scans that have detections, in stretches whose matches chance can explain.
+
+    Args:
+        counts, matched: (T,) each scan's detections, and those that come from a site.
+        covered: The share of the view that lies within reach of a site.
+        freedom: (T,) how far the path is free to follow each scan by itself, from 0 to 1.
+    """
+    width = 2 * int(TELLING * len(counts) / max(matched.sum(), 1) / 2) + 1
+    near, offered = (uniform_filter1d(1.0 * x, width) for x in (matched, counts))
+    # Weighted by the matches, this is the share where lock holds, however short that part is.
+    share = matched @ (near / np.maximum(offered, 1e-9)) / max(matched.sum(), 1e-9)
+    gains = (1 - POOR) * share * counts + np.log(POOR) * matched
+    chance = min(covered, POOR * share) * counts + 2 * freedom
+    lost = np.zeros(len(counts), bool)
+    for (part,) in find_objects(label(_stretches(gains))[0]):
+        expected = chance[part].sum()
+        if gains[part].sum() < SWITCH:
+            continue
+        if matched[part].sum() < expected + 3 * expected**0.5:
+            lost[part] = True
+        elif counts[part].sum() < counts.sum():
+            # A dim stretch, as after bleaching, is judged by its own standard.
+            lost[part] = lost_scans(counts[part], matched[part], covered, freedom[part])
+    return lost & (counts > 0)

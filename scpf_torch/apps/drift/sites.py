@@ -1,0 +1,264 @@
+"""A map of static objects: a Gaussian mixture over all detections, with the drift removed.
+
+With a static intensity, the PHD likelihood of a whole recording is that of a Poisson mixture.
+A component is a *site*: a bead, a binding site, or a short stretch of an extended structure.
+Each detection is judged against the map as it would be without the scans around its own, so
+that neither it nor the rest of its blink can vouch for the current path.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.kalman import Flags
+from scpf_torch.apps.drift.pairs import condense
+from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
+
+# In standard deviations of a detection: the least distance between sites, and a site's reach.
+SPACING = 3.0
+GATE = 5.5
+CANDIDATES = 4
+LONGEST_BLINK = 256
+
+
+@dataclass
+class SiteMap:
+    """Which of K sites each of R detections may come from.
+
+    Attributes:
+        size: K.
+        candidates: (R, C) the nearest sites, or K for none.
+        shares: (R, C) the probability of each. What is missing from 1 is that of clutter.
+        clutter: The expected number of false detections.
+        window: The scans on either side of a detection that are left out when it is judged.
+        lifetime: The scans between a typical site's first detection and its last.
+    """
+
+    size: int
+    candidates: NDArray[np.int32]
+    shares: Floats
+    clutter: float
+    window: int
+    lifetime: float
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over the detections from one pass.
+
+    Attributes:
+        log_likelihood: Of the detections, each given the map without its neighbours in time.
+        matched: (T,) the expected number of each scan's detections that come from a site.
+        noise: (D,) the variance left unexplained by each detection's stated one.
+        sharpness: (D,) the share of the information on the drift that survives the doubt about
+            which site a detection comes from: 1 for isolated sites, 0 for a featureless sheet.
+        scatter: (D,) the variance of the detections' pulls on the path, over the nominal one.
+    """
+
+    log_likelihood: float
+    matched: Floats
+    noise: Floats
+    sharpness: Floats
+    scatter: Floats
+
+
+@kernel
+def _spaced(points: Floats, around: Integers) -> Flags:
+    """(N,) keep each point (N, D), in order, that lies at least 1 from all kept before it."""
+    slots = 2 * len(points) + 1
+    head, following = np.full(slots, -1), np.full(len(points), -1)
+    kept = np.ones(len(points), np.bool_)
+    for i in range(len(points)):
+        slot = 0
+        for offset in around:  # The point's own cell comes last.
+            slot = 0
+            for d in range(points.shape[1]):
+                slot = (slot * 1_000_003 + int(np.floor(points[i, d])) + offset[d]) % slots
+            j = head[slot]
+            while j >= 0 and kept[i]:
+                distance = 0.0
+                for d in range(points.shape[1]):
+                    distance += (points[i, d] - points[j, d]) ** 2
+                kept[i] = distance >= 1
+                j = following[j]
+        if kept[i]:
+            following[i], head[slot] = head[slot], i
+    return kept
+
+
+def _peaks(points: Floats, weights: Floats, spacing: float) -> Floats:
+    """(K, D) the heaviest of the points (N, D) that keep this distance from each other."""
+    points = points[np.argsort(-weights, kind="stable")]
+    around = np.array(list(product((-1, 1, 0), repeat=points.shape[1])))
+    return points[_spaced(points / spacing, around)]
+
+
+def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Floats, Integers]:
+    """Cluster weighted points (N, D) that one object with the noise `spread` (D,) may have made.
+
+    Returns the centres (K, D), their weights (K,), and each point's cluster (N,).
+    """
+    cluster = KDTree(_peaks(points / spread, weights, GATE)).query(points / spread)[1]
+    totals = np.bincount(cluster, weights).astype(float)
+    centres = [np.bincount(cluster, weights * column) / totals for column in points.T]
+    return np.stack(centres, 1), totals, cluster
+
+
+def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
+    """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
+    points = points / spread
+    centres, counts = condense(points, 1.5)
+    sites = _peaks(centres, counts.astype(float), SPACING)
+    tree, candidates = KDTree(sites), np.empty((len(points), CANDIDATES), np.int32)
+    for first in range(0, len(points), 500_000):
+        part = slice(first, first + 500_000)
+        candidates[part] = tree.query(points[part], CANDIDATES, distance_upper_bound=GATE)[1]
+    nearest = candidates[:, 0]
+    shares = np.zeros(candidates.shape)
+    shares[:, 0] = nearest < len(sites)
+
+    scan = cloud.scan_of_point
+    first_seen, last_seen = np.full(len(sites) + 1, len(cloud)), np.zeros(len(sites) + 1, int)
+    np.minimum.at(first_seen, nearest, scan)
+    np.maximum.at(last_seen, nearest, scan)
+    members = np.bincount(nearest, minlength=len(sites) + 1)
+    lives = (last_seen - first_seen)[nearest[members[nearest] > 2]]
+    lifetime = float(np.median(lives)) if len(lives) else 0.0
+    window = int(min(lifetime / 16, LONGEST_BLINK))
+    clutter = max(float((members == 1).sum()), 1.0)
+    return SiteMap(len(sites), candidates, shares, clutter, window, lifetime)
+
+
+@kernel
+def _count(
+    totals: Floats,
+    sign: float,
+    first: int,
+    last: int,
+    points: Floats,
+    variances: Floats,
+    candidates: NDArray[np.int32],
+    shares: Floats,
+) -> None:
+    """Add detections to each site's count, precision and weighted sum (K + 1, D, 3)."""
+    for i in range(first, last):
+        for c in range(candidates.shape[1]):
+            share, k = sign * shares[i, c], candidates[i, c]
+            if share != 0:
+                for d in range(points.shape[1]):
+                    totals[k, d, 0] += share
+                    totals[k, d, 1] += share / variances[i, d]
+                    totals[k, d, 2] += share / variances[i, d] * points[i, d]
+
+
+@kernel
+def _sweep(
+    totals: Floats,
+    starts: Integers,
+    points: Floats,
+    variances: Floats,
+    doubt: Floats,
+    candidates: NDArray[np.int32],
+    shares: Floats,
+    background: float,
+    window: int,
+    block: int,
+) -> tuple[Floats, Floats, Floats, float]:
+    """The E step. Returns new shares, the matched count of each scan, sums and the likelihood."""
+    scans, dims, slots = len(starts) - 1, points.shape[1], candidates.shape[1]
+    updated, matched, sums = np.zeros(shares.shape), np.zeros(scans), np.zeros((7, dims))
+    error, spread = np.zeros((slots, dims)), np.ones((slots, dims))
+    run, run_block = np.zeros((len(totals), dims)), np.full(len(totals), -1)
+    log_likelihood, entered, left = 0.0, 0, 0
+    for t in range(scans):
+        enter, leave = starts[min(t + window + 1, scans)], starts[max(t - window, 0)]
+        _count(totals, -1.0, entered, enter, points, variances, candidates, shares)
+        _count(totals, 1.0, left, leave, points, variances, candidates, shares)
+        entered, left = enter, leave
+        for i in range(starts[t], starts[t + 1]):
+            density, best = background, 0
+            for c in range(slots):
+                k = candidates[i, c]
+                # Discounting half a detection lets sites that only chance made die out.
+                if totals[k, 0, 0] > 0.5:
+                    square, volume = 0.0, 1.0
+                    for d in range(dims):
+                        error[c, d] = points[i, d] - totals[k, d, 2] / totals[k, d, 1]
+                        spread[c, d] = variances[i, d] + 1 / totals[k, d, 1]
+                        square += error[c, d] ** 2 / spread[c, d]
+                        volume *= 2 * np.pi * spread[c, d]
+                    updated[i, c] = (totals[k, 0, 0] - 0.5) * np.exp(-square / 2) / np.sqrt(volume)
+                    density += updated[i, c]
+                    best = c if updated[i, c] > updated[i, best] else best
+            log_likelihood += np.log(density)
+            for c in range(slots):
+                updated[i, c] = updated[i, c] / density if updated[i, c] > 3e-3 * density else 0.0
+                matched[t] += updated[i, c]
+            k = candidates[i, best]
+            for d in range(dims):
+                pull = weight = squares = 0.0
+                # The path has absorbed this much of the detection's variance.
+                absorbed = min(doubt[t, d], variances[i, d])
+                for c in range(slots):
+                    share, z = updated[i, c], error[c, d] / spread[c, d]
+                    pull += share * z
+                    weight += share / spread[c, d]
+                    squares += share * z * z
+                    sums[0, d] += share * (z * z + (absorbed - spread[c, d]) / spread[c, d] ** 2)
+                    sums[1, d] += share / spread[c, d] ** 2
+                sums[2, d] += weight
+                sums[3, d] += weight - squares + pull * pull
+                sums[4, d] += pull * pull
+                sums[5, d] += weight * weight * absorbed
+                if run_block[k] != t // block:
+                    run[k, d] = 0.0
+                sums[6, d] += 2 * pull * run[k, d]
+                run[k, d] += pull
+            run_block[k] = t // block
+    return updated, matched, sums, log_likelihood
+
+
+def site_totals(sites: SiteMap, points: Floats, variances: Floats) -> Floats:
+    """(K + 1, D, 3) each site's count, precision, and precision times position."""
+    totals = np.zeros((sites.size + 1, points.shape[1], 3))
+    _count(totals, 1.0, 0, len(points), points, variances, sites.candidates, sites.shares)
+    return totals
+
+
+def assign(
+    sites: SiteMap, cloud: Cloud, points: Floats, noise: Floats, doubt: Floats, block: int = 1
+) -> Tally:
+    """Share the corrected points (R, D) out anew among the sites, which are changed in place.
+
+    Args:
+        noise: (D,) the variance that is added to each detection's stated one.
+        doubt: (T, D) the variance of the path.
+        block: Detections of one site within this many scans may err together, as in a blink.
+    """
+    variances = cloud.variances + noise
+    volume = np.prod(np.maximum(cloud.extent, np.sqrt(2 * np.pi * noise) * 4))
+    sites.shares, matched, sums, log_likelihood = _sweep(
+        site_totals(sites, points, variances),
+        cloud.starts,
+        points,
+        variances,
+        doubt,
+        sites.candidates,
+        sites.shares,
+        float(sites.clutter / volume),
+        sites.window,
+        block,
+    )
+    sites.clutter = max(len(points) - float(matched.sum()), 1.0)
+    excess, curvature, nominal, observed, pulls, absorbed, together = sums
+    curvature, nominal, pulls = (np.maximum(each, 1e-300) for each in (curvature, nominal, pulls))
+    sharpness = np.clip(observed / nominal, 0.05, 1.0)
+    scatter = (pulls + sharpness**2 * absorbed) / nominal * np.maximum(1 + together / pulls, 1)
+    noise = np.maximum(noise + excess / curvature, np.maximum(noise / 4, cloud.floor**2))
+    return Tally(log_likelihood, matched, noise, sharpness, np.maximum(scatter, 0.01))

@@ -1,0 +1,193 @@
+"""A quick nearest-neighbour tracker, good enough to read settings from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.matching import LOCKED, Matcher, Reference
+from scpf_torch.apps.drift.pairs import sample
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+
+FADED = 0.003
+LEAST_HITS = 3
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How objects move and are seen, as standard deviations.
+
+    Attributes:
+        kind: "static", "brownian" or "ncv".
+        noise: (D,) of a detection, beyond its stated one.
+        walk: Of the random step in one unit of time.
+        acceleration: Of the acceleration.
+        speed: Of a new object's velocity.
+    """
+
+    kind: str
+    noise: Floats
+    walk: float = 0.0
+    acceleration: float = 0.0
+    speed: float = 0.0
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """The R detections of T scans, linked.
+
+    Attributes:
+        labels: (R,) the track of each detection.
+        path: (T, D) the shift that all tracks share.
+        weights: (T, D) its inverse variance, 0 where a scan matched nothing.
+    """
+
+    labels: Integers
+    path: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The numbers of objects and of false detections, each in one scan."""
+
+    objects: float
+    detection: float
+    survival: float
+    birth: float
+    clutter: float
+
+
+class Pairs(NamedTuple):
+    """Detections (L,), their tracks (L,), and the odds (L,) of each pair against chance."""
+
+    point: Integers
+    track: Integers
+    odds: Floats
+
+
+class _Live:
+    """The open tracks.
+
+    Attributes:
+        state: (5, N, D) the position x and velocity v, and their covariances xx, xv and vv.
+        labels: (N,).
+        existence: (N,) the probability that each is an object that is still there.
+    """
+
+    def __init__(self, motion: Motion, rates: Rates, dims: int) -> None:
+        self.motion, self.rates = motion, rates
+        self.state = np.zeros((5, 0, dims))
+        self.labels, self.existence = np.zeros(0, np.int64), np.zeros(0)
+
+    def predict(self, dt: float) -> None:
+        x, v, xx, xv, vv = self.state
+        push = self.motion.acceleration**2
+        x += dt * v
+        xx += dt * (2 * xv + dt * vv + self.motion.walk**2) + push * dt**4 / 4
+        xv += dt * vv + push * dt**3 / 2
+        vv += push * dt**2
+        self.existence *= self.rates.survival
+
+    def likely(self) -> Floats:
+        """(L, D) the positions of the tracks that are most likely to be seen."""
+        return self.state[0, self.existence >= 0.01 * self.existence.max()]
+
+    def pair(self, points: Floats, noise: Floats, spread: Floats, volume: float) -> Pairs:
+        """The detections and tracks that are each other's best, and better than chance."""
+        x, xx, seen = self.state[0], self.state[2], self.existence * self.rates.detection
+        _, near = KDTree(x / spread).query(points / spread, np.arange(1, min(4, len(x)) + 1))
+        variance = xx[near] + noise[:, None]
+        square = ((points[:, None] - x[near]) ** 2 / variance).sum(-1)
+        # A wide part lets in the fast objects that the motion's first guess has not yet seen.
+        shape = 0.9 * np.exp(-square / 2) + 0.1 * np.exp(-square / 12.5) / 2.5 ** len(spread)
+        density = shape / np.sqrt(2 * np.pi * variance).prod(-1)
+        odds = (
+            (seen / (1 - seen))[near] * density * volume / (self.rates.clutter + self.rates.birth)
+        )
+        best = odds.max(1)
+        point = np.argsort(-best)[: (best > 1).sum()]
+        track, first = np.unique(near[point, odds[point].argmax(1)], return_index=True)
+        return Pairs(point[first], track, best[point[first]])
+
+    def miss(self) -> None:
+        detection = self.rates.detection
+        self.existence *= (1 - detection) / (1 - self.existence * detection)
+
+    def hit(self, pairs: Pairs, points: Floats, noise: Floats) -> None:
+        x, v, xx, xv, vv = self.state[:, pairs.track]
+        total = xx + noise
+        step, kept = (points - x) / total, noise / total
+        updated = x + xx * step, v + xv * step, xx * kept, xv * kept, vv - xv**2 / total
+        self.state[:, pairs.track] = updated
+        self.existence[pairs.track] = (pairs.odds + self.existence[pairs.track]) / (pairs.odds + 1)
+
+    def renew(self, labels: Integers, points: Floats, noise: Floats, births: float) -> None:
+        """Close the tracks that have faded, and open one on each of these points."""
+        chance = max(births / (births + self.rates.clutter), 0.05)
+        kept, zero = self.existence > FADED, np.zeros_like(points)
+        born = np.stack([points, zero, noise, zero, zero + self.motion.speed**2])
+        self.state = np.concatenate([self.state[:, kept], born], 1)
+        self.labels = np.append(self.labels[kept], labels)
+        self.existence = np.append(self.existence[kept], np.full(len(labels), chance))
+
+
+def link(cloud: Cloud, motion: Motion, rates: Rates, spread: Floats) -> Tracks:
+    """Link scan to scan, where a true pair in successive scans has the `spread` (D,)."""
+    rng, live, matcher = np.random.default_rng(0), _Live(motion, rates, cloud.dims), Matcher()
+    labels = np.arange(len(cloud.points))
+    path, weights = np.zeros((2, len(cloud), cloud.dims))
+    volume = float(np.prod(np.maximum(cloud.extent, 10 * spread)))
+    for t, dt in enumerate(np.diff(cloud.times, prepend=cloud.times[0])):
+        rows = np.arange(cloud.starts[t], cloud.starts[t + 1])
+        points, noise = cloud.points[rows], cloud.variances[rows] + motion.noise**2
+        live.predict(dt)
+        path[t], fresh = path[t - 1], np.ones(len(rows), bool)
+        if len(rows) and len(live.labels):
+            trend = np.median(np.diff(path[t - 4 : t], axis=0), axis=0) if t > 3 else 0.0
+            reference = Reference(live.likely() / spread, cloud.extent / spread)
+            match = matcher(
+                reference, sample(points, 300, rng) / spread, (path[t] + trend) / spread
+            )
+            path[t] = match.shift * spread if match.evidence > 0 else path[t]
+            pairs = live.pair(points - path[t], noise, spread, volume)
+            live.miss()
+            if len(pairs.point):
+                found, spreads = points[pairs.point], noise[pairs.point]
+                weight = 1 / (live.state[2, pairs.track] + spreads)
+                path[t] = np.average(found - live.state[0, pairs.track], 0, weight)
+                weights[t] = weight.sum(0) * (match.evidence > LOCKED)
+                live.hit(pairs, found - path[t], spreads)
+                labels[rows[pairs.point]], fresh[pairs.point] = live.labels[pairs.track], False
+        elif not weights.any() and len(rows):
+            weights[t] = (1 / noise).sum(0)
+        births = rates.birth + rates.objects * (1 - rates.detection) ** t
+        live.renew(rows[fresh], points[fresh] - path[t], noise[fresh], births * rates.detection)
+    return Tracks(labels, path, weights)
+
+
+def rates_of_tracks(cloud: Cloud, tracks: Tracks) -> Rates:
+    """Count the births, deaths and misses of the tracks; the rest is clutter."""
+    scans, scan = int(cloud.looks[-1]), cloud.looks[cloud.scan_of_point] - 1
+    _, first, hits = np.unique(tracks.labels, return_index=True, return_counts=True)
+    _, last = np.unique(tracks.labels[::-1], return_index=True)
+    real = hits >= min(LEAST_HITS, max(scans - 1, 2))
+    first, last, hits = scan[first[real]], scan[::-1][last[real]], hits[real]
+    # A track's first and last scans are hits by definition, so they say nothing of detection.
+    detection = ((hits - 2).sum() + 1) / ((last - first - 1).sum() + 2)
+    # A track that begins or ends this near an end of the recording may only have been missed.
+    margin = min(int(np.log(0.02) / np.log1p(-detection)), scans // 4)
+    deaths, births = (last < scans - 1 - margin).sum(), (first > margin).sum()
+    # Objects come and go in the missing scans too.
+    taken = scans / len(cloud)
+    return Rates(
+        objects=max(float((first <= margin).sum()), 1.0),
+        detection=float(detection),
+        survival=float(1 - taken * (deaths + 0.5) / ((last - first + 1).sum() + 1)),
+        birth=float((births + 0.5) / len(cloud)),
+        clutter=float((len(scan) - hits.sum() + 0.5) / scans),
+    )

@@ -1,0 +1,195 @@
+"""The settings of the drift model that were left out, from a survey of the recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.path import Known
+from scpf_torch.apps.drift.settings import DriftSettings
+from scpf_torch.apps.drift.survey import LONG_STRETCH, Survey, survey
+from scpf_torch.apps.drift.turning import unturn
+from scpf_torch.core.regions import Box
+from scpf_torch.core.scans import Recording
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.compiled.jit import Floats
+
+# Where a smoother has the whole map, the filter follows about this many objects.
+MOST_OBJECTS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class DriftTuning:
+    """What `tune_drift` found.
+
+    Attributes:
+        settings: Those given, and estimates of the others.
+        known: The part of what was given that binds the smoother.
+        recording: The one that was surveyed, if one was.
+        survey: Its survey.
+    """
+
+    settings: DriftSettings
+    known: Known
+    recording: Recording | None = None
+    survey: Survey | None = None
+
+    @classmethod
+    def of(cls, settings: DriftSettings | DriftTuning) -> DriftTuning:
+        """The tuning itself, or one that takes these settings as they stand."""
+        if isinstance(settings, DriftTuning):
+            return settings
+        full = settings.replace(**dict(settings))
+        return cls(full, known_of(full))
+
+
+def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
+    """Estimate each setting that was left out. With none left out, this costs next to nothing."""
+    settings = _switched_on(settings)
+    _check_axes(settings, recording)
+    if not len(recording.points):
+        if settings.region is None:
+            raise InputError("the recording has no detections, so there is no drift to estimate")
+        return DriftTuning.of(settings)
+    cloud, found = Cloud.of(recording), None
+    known = known_of(settings)
+    if _needs_survey(settings, len(recording)):
+        if settings.rotation or settings.scaling:
+            cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
+            settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
+        kind = settings.given("object_motion")
+        found = survey(cloud, known, kind, settings.given("pool"))
+        if not kind and found.motion.kind == "static" and settings.given("object_noise"):
+            # Static objects would leave the given noise without effect.
+            found = survey(cloud, known, "brownian")
+        settings = settings.filled(**_objects(settings, cloud, found))
+        settings = settings.filled(**_drift(settings, cloud, found))
+    if settings.region is None:
+        settings = settings.replace(region=_region(recording.points, settings))
+    if found is not None and found.fit is not None and found.rates.objects > MOST_OBJECTS:
+        share = MOST_OBJECTS / found.rates.objects
+        settings = settings.filled(window=_window(recording.points, settings, share))
+    return DriftTuning(settings, known, recording, found)
+
+
+def known_of(settings: DriftSettings) -> Known:
+    """What the given settings fix of the noise and the drift's prior."""
+    noise, kind = settings.given("measurement_noise"), settings.given("drift_motion")
+    walk, acceleration = settings.given("drift_noise"), settings.given("drift_creep")
+    if kind == "ncv":
+        walk, acceleration = 0.0, walk
+    elif kind == "random-walk":
+        acceleration = settings.drift_creep
+    noises = (noise, noise, settings.z_noise or noise)
+    coasts = acceleration != 0 or settings.drift_speed > 0
+    return Known(noises, walk, acceleration, coasts, settings.jump_probability > 0)
+
+
+def _switched_on(settings: DriftSettings) -> DriftSettings:
+    """To give the noise of a rotation or a scale is to ask for it."""
+    implied = {"rotation": "rotation_noise", "scaling": "scale_noise"}
+    return settings.filled(**{flag: True for flag, name in implied.items() if settings.given(name)})
+
+
+def _check_axes(settings: DriftSettings, recording: Recording) -> None:
+    axes = recording.points.shape[1]
+    if axes > 3:
+        raise InputError(f"the drift model takes 1 to 3 coordinates, not {axes}")
+    for name in ("region", "window"):
+        limits = getattr(settings, name)
+        if len(recording.points) and limits is not None and len(limits) != 2 * axes:
+            raise InputError(
+                f"the setting {name!r} has {len(limits)} numbers, but detections with the axes "
+                f"{', '.join(recording.axes)} need {2 * axes}: a minimum and a maximum for each"
+            )
+
+
+def _needs_survey(settings: DriftSettings, scans: int) -> bool:
+    needed = {"measurement_noise", "object_motion", "drift_motion", "drift_noise"}
+    needed |= {"survival", "detection", "birth_rate", "clutter_rate"}
+    conditional = {
+        "object_noise": settings.object_motion != "static",
+        "birth_speed": settings.object_motion == "ncv",
+        "pool": settings.object_motion == "static" and scans > LONG_STRETCH[0],
+        "rotation_noise": settings.rotation,
+        "scale_noise": settings.scaling,
+    }
+    needed |= {name for name, matters in conditional.items() if matters}
+    return not needed <= settings.model_fields_set
+
+
+def _rounded(values: dict[str, Any]) -> dict[str, Any]:
+    return {k: float(f"{x:.3g}") if isinstance(x, float) else x for k, x in values.items()}
+
+
+def _objects(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, Any]:
+    motion, rates = found.motion, found.rates
+    noise = cloud.widen(motion.noise, float(motion.noise[0]))
+    guesses = {
+        "measurement_noise": float(np.sqrt(np.mean(noise[:2] ** 2))),
+        "object_motion": motion.kind,
+        "object_noise": float(motion.walk + motion.acceleration),
+        "birth_speed": float(motion.speed),
+        "detection": min(rates.detection, 0.99),
+        "initial_objects": float(rates.objects) if found.informed else None,
+        "birth_rate": float(rates.birth / cloud.tick),
+        # A filter that expects no clutter at all must take every stray detection for an object.
+        "clutter_rate": max(rates.clutter, 1e-3 * len(cloud.points) / len(cloud)),
+        "pool": found.pool,
+    }
+    if len(noise) > 2 and settings.given("measurement_noise") is None:
+        guesses["z_noise"] = float(noise[2])
+    return _rounded(guesses) | {"survival": _survival(rates.survival, cloud.tick)}
+
+
+def _survival(per_scan: float, tick: float) -> float:
+    """The survival in a unit of time, rounded where that loses nothing."""
+    survival = float(per_scan ** (1 / tick))
+    if survival < 1e-250:
+        # In a unit that is many lifetimes long, no float is small enough.
+        return 1e-250
+    return 1 - float(f"{1 - survival:.3g}") if survival > 0.5 else float(f"{survival:.3g}")
+
+
+def _drift(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, Any]:
+    parts = [(prior.walk, prior.acceleration, prior.speed) for prior in found.priors]
+    walk, acceleration, speed = np.sqrt(np.mean(np.square(parts), axis=0)).tolist()
+    step = settings.pool * cloud.tick
+    # Steps too small to show beside the acceleration's, even from one scan to the next.
+    coasting = walk**2 * step < 0.1 * acceleration**2 * cloud.tick * step**3
+    kind = settings.given("drift_motion")
+    kind = kind or ("ncv" if coasting and not settings.given("drift_noise") else "random-walk")
+    guesses: dict[str, Any] = {"drift_motion": kind, "drift_speed": speed}
+    if kind == "ncv":
+        guesses["drift_noise"] = acceleration
+    else:
+        # An acceleration that stays below the steps over the whole recording is left out.
+        creeps = acceleration**2 * cloud.tick**3 * len(cloud) ** 2 > walk**2
+        guesses |= {"drift_noise": walk, "drift_creep": acceleration * creeps}
+    # Jumps that the survey did not see stay possible, up to a good part of the view.
+    size = np.sqrt(np.mean(found.jumps**2)) if len(found.jumps) else cloud.extent[:2].min() / 20
+    guesses["jump_noise"] = float(max(size, 10 * walk * step**0.5))
+    guesses["jump_probability"] = min((len(found.jumps) + 0.1) / max(len(cloud), 100), 0.5)
+    return _rounded(guesses)
+
+
+def _region(points: Floats, settings: DriftSettings) -> list[float]:
+    """The box of the detections, without far strays, and at least a few noises wide."""
+    low, high = np.quantile(points[:: len(points) // 100_000 + 1], [0.01, 0.99], axis=0)
+    reach = high - low
+    inner = points[((points >= low - reach) & (points <= high + reach)).all(1)]
+    inner = inner if len(inner) else points
+    low, high = inner.min(0), inner.max(0)
+    least = 4 * np.array(settings.noises(points.shape[1]))
+    margin = np.maximum((high - low) / max(len(inner) - 1, 1), (least - (high - low)) / 2)
+    return Box(np.stack([low - margin, high + margin], 1)).limits
+
+
+def _window(points: Floats, settings: DriftSettings, share: float) -> list[float]:
+    """The strip of the region along x that holds this share of the detections."""
+    assert settings.region is not None
+    strip = np.quantile(points[:, 0], [0.5 - share / 2, 0.5 + share / 2])
+    return [*strip.tolist(), *settings.region[2:]]

@@ -1,0 +1,1 @@
+"""The registration model's settings."""

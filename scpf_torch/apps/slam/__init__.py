@@ -1,0 +1,1 @@
+"""The slam model's settings, motion of passers-by, and post-processing."""

@@ -1,0 +1,223 @@
+"""How objects appear.
+
+A Gaussian centred on a detection must not be scored against that same detection: that counts the
+data twice. So diffuse births wait in a pool of unseen objects. The pool explains each detection
+with a known density, and leaves a new component there.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scpf_torch.core.counts import CountLaw, Poisson
+from scpf_torch.core.gaussian import Linearised, determinant
+from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.motion import independent, per_axis
+from scpf_torch.core.regions import Box, even_states
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor, evaluate, require_count
+from scpf_torch.core.tensors import TensorLike, as_tensor
+from scpf_torch.errors import InputError
+
+
+class Newborn(NamedTuple):
+    """What one unseen object would look like in a scan of M detections.
+
+    Attributes:
+        detection: (...) the probability that it is detected.
+        density: (..., M) the density with which it yields each detection.
+        means: (..., M, D) its state, had it done so.
+        covariances: broadcasts to (..., M, D, D).
+    """
+
+    detection: Tensor
+    density: Tensor
+    means: Tensor
+    covariances: Tensor
+
+
+class Birth(ABC):
+    """A source of objects.
+
+    Attributes:
+        count: The law of the number born in one unit of time.
+        initial: The law of the number present at the first scan. By default, `count`.
+        axes: P, the number of coordinates of a position.
+    """
+
+    axes: int
+
+    def __init__(self, count: CountLaw, initial: CountLaw | None) -> None:
+        self.count = require_count(count, "the birth's count")
+        self.initial = count if initial is None else require_count(initial, "the initial count")
+
+    def count_since(self, dt: float | None) -> CountLaw:
+        """The law of the number born since the scan `dt` ago. `dt` is None at the first scan."""
+        return self.initial if dt is None else self.count if dt == 1 else self.count.over(dt)
+
+    @abstractmethod
+    def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
+        """(number, size) the states of random newborn objects."""
+
+
+class GaussianBirth(Birth):
+    """Objects are born from a mixture (J), (J, D), (J, D, D) over the whole state.
+
+    The weights give each component's share. `count` defaults to Poisson with their sum as mean.
+    """
+
+    def __init__(
+        self,
+        mixture: GaussianMixture,
+        count: CountLaw | None = None,
+        initial: CountLaw | None = None,
+    ) -> None:
+        if not (mixture.mass > 0).all():
+            raise InputError("a birth mixture needs a positive weight")
+        super().__init__(count or Poisson(mixture.mass), initial)
+        self.mixture = mixture.reweighted(mixture.weights / mixture.mass[..., None])
+
+    def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
+        draws = torch.multinomial(self.mixture.weights, max(number, 1), replacement=True)
+        chosen = self.mixture[draws[:number]]
+        normal = torch.randn_like(chosen.means)[..., None]
+        return chosen.means + (torch.linalg.cholesky(chosen.covariances) @ normal)[..., 0]
+
+
+class DiffuseBirth(Birth):
+    """Births so widely spread that only a detection says where one is.
+
+    Attributes:
+        speed: The standard deviation of each number of the state beyond the position.
+    """
+
+    def __init__(self, count: CountLaw, speed: TensorLike, initial: CountLaw | None) -> None:
+        super().__init__(count, initial)
+        self.speed = as_tensor(speed, "the birth speed", low=0)
+
+    @abstractmethod
+    def _chances(
+        self, sensor: Sensor, scan: Scan, located: Linearised, means: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The `detection` and `density` of a `Newborn` with these means."""
+
+    def newborn(self, sensor: Sensor, scan: Scan, size: int) -> Newborn:
+        """One unseen object with a state of `size` numbers, as this sensor would find it."""
+        located = sensor.measurement.locate(scan.detections)
+        if located.mean.shape[-1] != self.axes:
+            raise InputError(
+                f"the birth has {self.axes} axes, but the sensor locates objects "
+                f"in {located.mean.shape[-1]}"
+            )
+        noise = sensor.measurement.shared_noise(scan.detections)
+        if scan.uncertainty is not None:
+            noise = noise + torch.diag_embed(scan.uncertainty.square().expand_as(scan.detections))
+        hidden = size - self.axes
+        means = pad(located.mean, (0, hidden))
+        covariances = pad(located.covariance(noise), (0, hidden, 0, hidden))
+        if hidden:
+            variances = per_axis(self.speed.to(means), hidden, "the birth speed")
+            covariances = covariances + independent(pad(variances, (self.axes, 0)))
+        detection, density = self._chances(sensor, scan, located, means)
+        return Newborn(
+            detection, density.expand(*density.shape[:-1], means.shape[-2]), means, covariances
+        )
+
+    def _with_speed(self, positions: Tensor, size: int) -> Tensor:
+        normal = torch.randn(len(positions), size - self.axes, dtype=positions.dtype)
+        return torch.cat([positions, normal * self.speed if size > self.axes else normal], -1)
+
+
+class UniformBirth(DiffuseBirth):
+    """Objects are born uniformly over a region, with velocities N(0, speed^2).
+
+    Those that are missed stay unseen and uniform, and may be found later. The region sets the
+    density alone: a detection outside it can be a birth too, as a drifting sensor needs.
+
+    Args:
+        region: A `Box` or its limits, in the objects' coordinates.
+        count: The law of the number born in one unit of time.
+        speed: A number, or (..., D - P).
+        initial: The law of the number present at the first scan. By default, `count`.
+    """
+
+    def __init__(
+        self,
+        region: Box | TensorLike,
+        count: CountLaw,
+        speed: TensorLike = 1.0,
+        initial: CountLaw | None = None,
+    ) -> None:
+        super().__init__(count, speed, initial)
+        self.region = Box.of(region)
+        self.axes = len(self.region.low)
+
+    def _chances(
+        self, sensor: Sensor, scan: Scan, located: Linearised, means: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if scan.detections.shape[-1] != self.axes:
+            raise InputError(
+                "a UniformBirth needs detections that fix the position: use a DetectionBirth"
+            )
+        here = everywhere = sensor.detection_at(means)
+        if callable(sensor.detection):
+            everywhere = sensor.detection_at(even_states(self.region, 256, means))
+        stretch = determinant(located.jacobian).abs()
+        return everywhere.mean(-1), here * stretch / self.region.volume
+
+    def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
+        unit = torch.rand(number, self.axes, dtype=torch.float64)
+        return self._with_speed(self.region.place(unit), size)
+
+
+class DetectionBirth(DiffuseBirth):
+    """Objects are born as they are first detected, wherever the sensor is looking.
+
+    This suits a moving sensor that keeps finding new ground, and one whose detections do not fix
+    a position.
+
+    Args:
+        count: The law of the number first detected in one unit of time.
+        density: The density of those detections: a constant (...), or a function from detections
+            (M, Z) to (..., M). By default, that of the sensor's clutter.
+        axes: P, the number of coordinates of a position.
+        speed: A number, or (..., D - P).
+        initial: The law of the number detected in the first scan. By default, `count`.
+        per_scan: Whether `count` is that of one scan instead, however long ago the last was.
+            Landmarks, for one, do not pile up while nothing is reported.
+    """
+
+    def __init__(
+        self,
+        count: CountLaw,
+        density: TensorLike | StateFunction | None = None,
+        axes: int = 2,
+        speed: TensorLike = 1.0,
+        initial: CountLaw | None = None,
+        per_scan: bool = False,
+    ) -> None:
+        super().__init__(count, speed, initial)
+        self.density, self.axes, self.per_scan = density, axes, per_scan
+
+    def count_since(self, dt: float | None) -> CountLaw:
+        return self.count if self.per_scan and dt is not None else super().count_since(dt)
+
+    def _chances(
+        self, sensor: Sensor, scan: Scan, located: Linearised, means: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        density = sensor.clutter.density if self.density is None else self.density
+        return means.new_ones(()), evaluate(
+            density, scan.detections, "the birth density", torch.inf
+        )
+
+    def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
+        if self.density is not None:
+            raise InputError("the simulator cannot draw from a DetectionBirth's own density")
+        located = sensor.measurement.locate(sensor.clutter.sample(number))
+        return self._with_speed(located.mean.reshape(number, self.axes), size)

@@ -1,0 +1,137 @@
+"""How objects move between scans.
+
+A state lists the P coordinates of the position first, then those of the velocity if it has one.
+Each `noise` is a standard deviation: a number, or (..., P) for one on each axis.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.linearise import Approximation, check_approximation, extended, unscented
+from scpf_torch.core.tensors import TensorLike, as_tensor, identity
+from scpf_torch.errors import InputError
+
+
+def per_axis(deviation: Tensor, axes: int, name: str) -> Tensor:
+    """Standard deviations (), (..., 1) or (..., axes) as variances (..., axes)."""
+    if deviation.shape[-1:] not in ((), (1,), (axes,)):
+        raise InputError(
+            f"{name} must be a number or have the shape (..., {axes}) or (..., 1), "
+            f"not {tuple(deviation.shape)}"
+        )
+    return deviation.square().expand(*deviation.shape[:-1], axes)
+
+
+def independent(variances: Tensor) -> Tensor:
+    """Variances (..., P) as a covariance (..., 1, P, P) that serves every component."""
+    return torch.diag_embed(variances)[..., None, :, :]
+
+
+class Motion(ABC):
+    """A Markov model of one object."""
+
+    def state_size(self, axes: int) -> int:
+        """D, the length of the state of an object whose position has this many axes."""
+        return axes
+
+    @abstractmethod
+    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
+        """The step over `dt`, near Gaussians (..., J, D), (..., J, D, D)."""
+
+
+class Brownian(Motion):
+    """A random walk: the position gains the variance noise^2 per unit of time."""
+
+    def __init__(self, noise: TensorLike) -> None:
+        self.noise = as_tensor(noise, "the motion's noise", low=0)
+
+    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
+        size = means.shape[-1]
+        variances = per_axis(self.noise.to(means), size, "the motion's noise")
+        return Linearised(means, identity(size, means), independent(dt * variances))
+
+
+class Static(Brownian):
+    """Objects that do not move."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+class ConstantVelocity(Motion):
+    """Nearly constant velocity: an acceleration of this deviation is drawn for each step."""
+
+    def __init__(self, noise: TensorLike) -> None:
+        self.noise = as_tensor(noise, "the motion's noise", low=0)
+
+    def state_size(self, axes: int) -> int:
+        return 2 * axes
+
+    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
+        axes, odd = divmod(means.shape[-1], 2)
+        if odd:
+            raise InputError(
+                "a constant-velocity state is a position and then a velocity, "
+                f"so it cannot have {means.shape[-1]} numbers"
+            )
+        matrix, push = (means.new_tensor(x) for x in _coasting(axes, dt))
+        variances = per_axis(self.noise.to(means), axes, "the motion's noise")
+        # Axis by axis, as a product with so small a matrix takes several times as long.
+        moved = means.clone(memory_format=torch.contiguous_format)
+        for axis in range(axes):
+            moved[..., axis].add_(means[..., axes + axis], alpha=dt)
+        return Linearised(moved, matrix, (push * variances[..., None, None, :]) @ push.T)
+
+
+@lru_cache(maxsize=16)
+def _coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """What a step makes of the state (D, D) and of an acceleration (D, P)."""
+    return np.kron([[1, dt], [0, 1]], np.eye(axes)), np.kron([[dt * dt / 2], [dt]], np.eye(axes))
+
+
+class NonlinearMotion(Motion):
+    """Motion by any torch function, with additive noise.
+
+    Args:
+        function: From states (..., J, D) and dt to states (..., J, D).
+        noise: (..., D) the deviation that each number of the state gains per unit of time.
+        size: D. The position comes first.
+        approximation: "extended" takes Jacobians from autograd; "unscented" needs none.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor, float], Tensor],
+        noise: TensorLike,
+        size: int,
+        approximation: Approximation = "extended",
+    ) -> None:
+        check_approximation(approximation)
+        self.function, self.size, self.approximation = function, size, approximation
+        self.noise = as_tensor(noise, "the motion's noise", low=0)
+
+    def state_size(self, axes: int) -> int:
+        return self.size
+
+    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
+        def step(states: Tensor) -> Tensor:
+            moved = self.function(states, dt)
+            if moved.shape[-2:] != states.shape[-2:]:
+                raise InputError(
+                    f"the motion function turned states {tuple(states.shape)} into "
+                    f"{tuple(moved.shape)}, not into (..., J, {self.size})"
+                )
+            return moved
+
+        noise = independent(dt * per_axis(self.noise.to(means), self.size, "the motion's noise"))
+        if self.approximation == "unscented":
+            return unscented(step, means, covariances, noise)
+        return extended(step, means, noise)

@@ -1,0 +1,75 @@
+"""The settings for objects and clutter that models share, and the parts that they stand for."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from scpf_torch.core.birth import UniformBirth
+from scpf_torch.core.counts import CountLaw, Panjer, Poisson
+from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, Static
+from scpf_torch.core.settings import Settings
+from scpf_torch.core.tensors import TensorLike, as_tensor, ratio
+from scpf_torch.errors import InputError
+
+
+class SceneSettings(Settings):
+    """Subclass this to add a model's own settings. Each noise is a standard deviation.
+
+    Attributes:
+        object_motion: `Static`, `Brownian` or `ConstantVelocity`.
+        object_noise: That motion's noise.
+        birth_speed: The deviation of a newborn object's velocity along each axis.
+        survival: The probability of living through one unit of time.
+        detection: The probability that an object in view is detected in a scan.
+        initial_objects: The mean number at the first scan. By default, `birth_rate`.
+        birth_rate, birth_variance: Of the number born in one unit of time.
+        clutter_rate, clutter_variance: Of the number of false detections in one scan.
+            A count without a variance is Poisson.
+        region: [xmin, xmax, ymin, ymax, ...], where objects are born.
+    """
+
+    object_motion: Literal["static", "brownian", "ncv"] = "ncv"
+    object_noise: float = Field(default=0.1, ge=0)
+    birth_speed: float = Field(default=0.1, ge=0)
+    survival: float = Field(default=0.99, ge=0, le=1)
+    detection: float = Field(default=0.9, ge=0, le=1)
+    initial_objects: float | None = Field(default=None, ge=0)
+    birth_rate: float = Field(default=1.0, ge=0)
+    birth_variance: float | None = Field(default=None, ge=0)
+    clutter_rate: float = Field(default=10.0, ge=0)
+    clutter_variance: float | None = Field(default=None, ge=0)
+    region: list[float] | None = None
+
+    def given(self, name: str) -> Any:
+        """The value of a setting, or None where it was left to its default."""
+        return getattr(self, name) if name in self.model_fields_set else None
+
+    def filled(self, **guesses: Any) -> Self:
+        """A copy with these values for the settings that were not given."""
+        return self.replace(**{name: x for name, x in guesses.items() if self.given(name) is None})
+
+    def motion(self) -> Motion:
+        """How the objects move."""
+        if self.object_motion == "static":
+            return Static()
+        return (ConstantVelocity if self.object_motion == "ncv" else Brownian)(self.object_noise)
+
+    def birth(self) -> UniformBirth:
+        """How they appear."""
+        if self.region is None:
+            raise InputError("the model needs the setting `region`, or its method build()")
+        count: CountLaw = Poisson(self.birth_rate)
+        if self.birth_variance is not None:
+            count = Panjer(self.birth_rate, self.birth_variance)
+        initial = None if self.initial_objects is None else Poisson(self.initial_objects)
+        return UniformBirth(self.region, count, self.birth_speed, initial)
+
+    def clutter_count(self, rate: TensorLike | None = None) -> CountLaw:
+        """The law of the clutter's count. At another rate (...), variance / mean stays the same."""
+        mean = as_tensor(self.clutter_rate if rate is None else rate, "the clutter rate")
+        if self.clutter_variance is None:
+            return Poisson(mean)
+        usual = as_tensor(self.clutter_rate, "the clutter rate")
+        return Panjer(mean, self.clutter_variance * ratio(mean, usual.to(mean)))

@@ -1,0 +1,122 @@
+"""A sensor: what it reads from an object, how often, and what else it reports."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from scpf_torch.core.counts import CountLaw, Poisson
+from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.measurement import Measurement
+from scpf_torch.core.regions import Box
+from scpf_torch.core.tensors import TensorLike, as_tensor
+from scpf_torch.errors import InputError
+
+
+def evaluate(
+    value: TensorLike | StateFunction, points: Tensor, name: str, high: float = 1.0
+) -> Tensor:
+    """A constant (...) or a function at points (..., J, D), as (..., 1) or (..., J)."""
+    if not callable(value):
+        return as_tensor(value, name, 0, high).to(points)[..., None]
+    values = as_tensor(value(points), name, 0, high).to(points)
+    if values.shape[-1:] != points.shape[-2:-1]:
+        raise InputError(
+            f"the function for {name} turned points {tuple(points.shape)} into "
+            f"{tuple(values.shape)}; it must give one value a point"
+        )
+    return values
+
+
+def require_count(count: object, name: str) -> CountLaw:
+    """The count itself, if it is a count law."""
+    if not isinstance(count, CountLaw):
+        raise InputError(f"{name} must be a Poisson, Panjer or Cardinality law, not {count!r}")
+    return count
+
+
+class Clutter:
+    """False detections.
+
+    Args:
+        count: The law of their number in one scan.
+        density: Their probability density, which integrates to 1: a constant (...), or a function
+            from detections (M, Z) to (..., M). By default, uniform over `region`.
+        region: Where they fall, as a `Box` or its limits. The simulator draws them there. The
+            filter does not check detections against it.
+    """
+
+    def __init__(
+        self,
+        count: CountLaw,
+        density: TensorLike | StateFunction | None = None,
+        region: Box | TensorLike | None = None,
+    ) -> None:
+        self.count = require_count(count, "the clutter's count")
+        self.region = None if region is None else Box.of(region)
+        if density is None:
+            if self.region is None:
+                raise InputError("clutter needs a density or a region")
+            density = 1 / self.region.volume
+        self.density = (
+            density if callable(density) else as_tensor(density, "the clutter's density", low=0)
+        )
+
+    def density_at(self, detections: Tensor) -> Tensor:
+        """The density (..., M) at detections (..., M, Z)."""
+        density = evaluate(self.density, detections, "the clutter's density", high=torch.inf)
+        return density.expand(*density.shape[:-1], detections.shape[-2])
+
+    def sample(self, number: int) -> Tensor:
+        """(number, Z) random false detections, for a batch of at most one."""
+        if self.region is None:
+            raise InputError("the simulator needs the clutter's region: Clutter(count, region=...)")
+        uneven = callable(self.density)
+        unit = torch.rand(number + 4096 * uneven, len(self.region.low), dtype=torch.float64)
+        points = self.region.place(unit)
+        if uneven and number:
+            return points[torch.multinomial(self.density_at(points).flatten(), number, True)]
+        return points[:number]
+
+
+class Sensor:
+    """Everything that turns objects into a scan.
+
+    Args:
+        measurement: What it reads from one object.
+        detection: The probability that it detects an object: a constant (...), or a function from
+            states (..., J, D) to (..., J), which is taken at each component's mean. Where such a
+            function is 0, the object is out of view.
+        clutter: Its false detections. By default there are none.
+    """
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        detection: TensorLike | StateFunction = 1.0,
+        clutter: Clutter | None = None,
+    ) -> None:
+        if not isinstance(measurement, Measurement):
+            raise InputError(f"a sensor needs a measurement model, not {measurement!r}")
+        if not isinstance(clutter, Clutter | None):
+            raise InputError(f"a sensor's clutter must be a Clutter, not {clutter!r}")
+        self.measurement = measurement
+        self.detection = (
+            detection
+            if callable(detection)
+            else as_tensor(detection, "the detection probability", 0, 1)
+        )
+        self.clutter = clutter or Clutter(Poisson(0.0), density=1.0)
+
+    def detection_at(self, states: Tensor) -> Tensor:
+        """The detection probability, (..., J) or (..., 1), of states (..., J, D)."""
+        return evaluate(self.detection, states, "the detection probability")
+
+    def check(self, detections: Tensor) -> None:
+        """Refuse detections (..., M, Z) that this sensor cannot have made."""
+        size = self.measurement.noise.shape[-1]
+        if detections.dim() < 2 or detections.shape[-1] != size:
+            raise InputError(
+                f"the sensor measures {size} coordinates, so the detections must have the shape "
+                f"(M, {size}), not {tuple(detections.shape)}"
+            )

@@ -1,0 +1,86 @@
+"""What the engine asks of a daughter filter."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.counts import CountLaw
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.regions import Region
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.daughter import gated, regional
+from scpf_torch.daughter.extract import extract
+from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.predict import predict
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs
+
+
+class DaughterFilter:
+    """A filter over the objects of N particles. As it stands, the PHD-type one of a count law.
+
+    Another filter overrides the steps in which it differs, and is named by `register_filter`.
+
+    Args:
+        law: The kind of count law that it carries from scan to scan.
+    """
+
+    def __init__(self, law: type[CountLaw]) -> None:
+        self.law = law
+
+    def start(self, known: GaussianMixture, particles: int) -> Daughter:
+        """The objects before the first scan, from those (J,) that are known."""
+        return Daughter.start(known, self.law, particles)
+
+    def predict(
+        self, daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str
+    ) -> Prediction:
+        """The objects `dt` later. It is None at the first scan."""
+        return predict(daughter, dynamics.motion, dynamics.survival, dynamics.birth, dt, backend)
+
+    def innovate(
+        self,
+        prediction: Prediction,
+        scan: Scan,
+        sensor: Sensor,
+        birth: Birth | None,
+        first_label: int,
+        backend: str,
+    ) -> Innovations:
+        """A scan set against the prediction. Objects born in it are numbered from `first_label`."""
+        return gated.prepare(prediction, scan, sensor, birth, first_label, backend)
+
+    def update(
+        self, innovations: Innovations, reduction: Reduction
+    ) -> tuple[GaussianMixture, Assignment]:
+        """The reduced posterior mixture (N, J'), and the scan's likelihood and assignment."""
+        return innovations.backend.update(innovations.terms, reduction)
+
+    def correct(
+        self, innovations: Innovations, pairs: Pairs, reduction: Reduction, loadings: Loadings
+    ) -> tuple[Components, Assignment]:
+        """As `update`, from given pairs, where means have loadings on a Gaussian parent."""
+        return innovations.backend.correct(innovations.terms, pairs, reduction, loadings)
+
+    def posterior(
+        self, innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
+    ) -> Daughter:
+        """The objects after the scan, from the result of `update` or `correct`."""
+        return gated.posterior(innovations, mixture, assignment)
+
+    def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
+        """The mean and variance (N,) of the number of objects."""
+        return daughter.count.mean, daughter.count.variance
+
+    def count_in(
+        self, region: Region, innovations: Innovations, pairs: Pairs, birth: Birth | None
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance (N,) of the number of objects in a region."""
+        return regional.count_in(region, innovations, pairs, birth)
+
+    def objects(self, mixture: GaussianMixture) -> GaussianMixture:
+        """(I,) the components to list as objects, of one particle's mixture (J,)."""
+        return extract(mixture)

@@ -1,0 +1,66 @@
+"""What a workflow asks of a model, apart from what the model says about the world."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from scpf_torch.core import settings
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.parent.options import Options
+
+
+class Hooks:
+    """The base of `Model`: how it is built from settings, and its work before and after a run.
+
+    Each has a default, so a model that is only passed to `infer` needs none of them.
+
+    Attributes:
+        Settings: What `scpf run --set` accepts.
+        settings: The settings that `build` settled on, to be saved with the results.
+        axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
+    """
+
+    Settings: ClassVar[type[settings.Settings]] = settings.Settings
+    axes: ClassVar[tuple[str, ...]] = ("x", "y")
+    optional_axes: ClassVar[tuple[str, ...]] = ()
+    needs_sensor: ClassVar[bool] = False
+    settings: Any = None
+
+    @classmethod
+    def build(cls, settings: Any, recording: Recording) -> Self:
+        """The model that `scpf run` uses: by default `cls(settings)`, or `cls()` without any."""
+        model = cls(settings) if cls.Settings.model_fields else cls()  # type: ignore[call-arg]
+        model.settings = model.settings or settings
+        return model
+
+    def rebuilt(self, settings: Any, recording: Recording) -> Self:
+        """The model at other settings, for `fit`. Override it to keep what `build` worked out."""
+        return self.build(settings, recording)
+
+    @classmethod
+    def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[Scan]]:
+        """The model that `scpf simulate` draws from, and the empty scans to fill."""
+        blank = [Scan(time, torch.zeros(0, len(cls.axes))) for time in range(scans)]
+        return cls.build(settings, Recording.from_scans(blank, cls.axes)), blank
+
+    def side_tables(self, scans: Sequence[Scan]) -> dict[str, pd.DataFrame]:
+        """What `scpf simulate` writes besides detections, by the setting that names each file."""
+        return {}
+
+    def prepare(self, scans: Sequence[Scan], options: Options) -> Sequence[Scan]:
+        """The scans that `infer` filters. Override it to attach controls or to pool scans."""
+        return scans
+
+    def refine(self, result: Any, scans: Sequence[Scan]) -> Any:
+        """The `Result` that `infer` returns, from the filter's own and the scans as given."""
+        return result
+
+    def correct(self, recording: Recording, result: Any) -> NDArray[np.float64] | None:
+        """(R, Z) the recording's points without the parent's effect, if that has a meaning."""
+        return None
