@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -111,7 +111,7 @@ class ScanFilter:
             ):
                 belief = self._engine.step(scan)
                 objects = self._label(belief.mixture)
-                self._review(belief)
+                self._review(scan, belief)
         except InputError as error:
             if isinstance(scan, Scan):
                 error.args = (f"at time {scan.time:.15g}: {error}",)
@@ -145,7 +145,10 @@ class ScanFilter:
             seconds,
         )
 
-    def _review(self, belief: Belief) -> None:
+    def preview(self, scans: Sequence[Scan]) -> None:
+        """Show a new filter the scans to come, from which "auto" decides how to treat each site."""
+
+    def _review(self, scan: Scan, belief: Belief) -> None:
         """Called with each scan's posterior, for a subclass that checks the fit."""
 
     def _label(self, mixture: GaussianMixture) -> Objects:

@@ -27,6 +27,8 @@ class ResultTables:
         options: Those that the run used.
         warnings: What the user should know before trusting the rest.
         tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
+        checks: A row for each check of fit. Those that fail are also in `warnings`.
+        estimator: What produced `parent`: "filter", or the name that a model's `refine` gave.
     """
 
     parent: pd.DataFrame
@@ -37,6 +39,8 @@ class ResultTables:
     options: Options
     warnings: tuple[str, ...] = ()
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    checks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    estimator: str = "filter"
 
     @property
     def time_name(self) -> str:

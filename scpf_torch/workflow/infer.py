@@ -25,6 +25,7 @@ def infer(
     check_memory(Program(model, **options), scans)
     tracker = Filter(model, history=True, **options)
     prepared = model.prepare(scans, tracker.options)
+    tracker.preview(prepared)
     for observer in observers:
         observer.start(tracker, len(prepared))
     for index in range(tracker.steps, len(prepared)):

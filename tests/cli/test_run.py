@@ -88,7 +88,7 @@ def test_reader_flags_and_dates_carry_through(scpf):
         ("mine.py in.csv --set noise=-1", ["noise"]),
         ("mine.py in.csv --set noise=nan", ["noise", "finite"]),
         ("drift in.csv --set clutter_rate=-1", ["clutter_rate"]),
-        ("mine.py in.csv --filter kalman", ["filter", "'cphd'"]),
+        ("mine.py in.csv --filter kalman", ["filter", "cphd, pmb"]),
         ("mine.py in.csv --particles 0", ["particles"]),
         ("mine.py in.csv --device cuda:99", ["cuda:99", "not available"]),
         ("mine.py in.csv --method laplace --likelihood association", ["needs particles"]),

@@ -1,0 +1,1 @@
+"""The track model's settings and their estimates."""

@@ -1,0 +1,1 @@
+"""Does the model fit the data, and did the inference converge?"""
