@@ -65,7 +65,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _known(kind: type[Settings], key: str, where: str = "") -> str:
-    name, names = key.replace("-", "_"), [*kind.model_fields, *Options.model_fields]
+    name = kind.field_of(kind.field_of(key).replace("-", "_"))
+    names = [*kind.model_fields, *Options.model_fields]
     if name in names:
         return name
     close = get_close_matches(name.lower(), names, n=1)

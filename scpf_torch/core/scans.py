@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import overload
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -25,16 +25,21 @@ class Scan:
         uncertainty: (M, Z) or (M, 1) standard deviations, added in quadrature to the
             measurement model's own noise.
         sensor: The sensor's name, where there are several.
-        control: Any input to the parent since the previous scan, such as odometry.
+        control: Any input to the parent since the previous scan, such as odometry: a tensor,
+            or a dict of them.
         dt: The time since the previous scan. The filter fills it in, with 0 at the first.
+        time_offsets: (M,) each detection's own time minus `time`, where a sweep takes a while.
+        extras: (M,) further values of each detection, by name, such as "score" or "elevation".
     """
 
     time: float
     detections: Tensor
     uncertainty: Tensor | None = None
     sensor: str | None = None
-    control: Tensor | None = None
+    control: Any = None
     dt: float = 0.0
+    time_offsets: Tensor | None = None
+    extras: Mapping[str, Tensor] | None = None
 
     def __post_init__(self) -> None:
         time = as_array(self.time, "a scan's time")
@@ -43,11 +48,12 @@ class Scan:
         where = f"the scan at time {time:g}"
         if not isinstance(self.time, int):
             object.__setattr__(self, "time", float(time))
-        for name in ("detections", "uncertainty", "control"):
-            if name == "detections" or getattr(self, name) is not None:
-                values = _floating(getattr(self, name), f"the {name} of {where}")
+        points = _floating(self.detections, f"the detections of {where}")
+        object.__setattr__(self, "detections", points)
+        for name in ("uncertainty", "control", "time_offsets", "extras"):
+            if (given := getattr(self, name)) is not None:
+                values = _each(_floating, given, f"the {name} of {where}")
                 object.__setattr__(self, name, values)
-        points = self.detections
         if points.dim() != 2:
             raise InputError(
                 f"{where} has detections of shape {tuple(points.shape)}; "
@@ -63,13 +69,43 @@ class Scan:
                 )
             if not (spread.isfinite() & (spread >= 0)).all():
                 raise InputError(f"{where} has an uncertainty that is negative, NaN or infinite")
+        _check_columns(self, len(points), where)
+
+    @property
+    def score(self) -> Tensor | None:
+        """(M,) the detector's confidence in each detection: `extras["score"]`, if it is there."""
+        return (self.extras or {}).get("score")
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> Scan:
         """This scan with its tensors on a device, in a floating-point type."""
-        fields = vars(self).items()
-        return trusted(
-            Scan, **{k: x.to(device, dtype) if isinstance(x, Tensor) else x for k, x in fields}
-        )
+        moved = {
+            name: _each(Tensor.to, x, device, dtype) if isinstance(x, Tensor | dict) else x
+            for name, x in vars(self).items()
+        }
+        return trusted(Scan, **moved)
+
+    def select(self, index: Tensor | slice) -> Scan:
+        """This scan with the detections that a mask (M,) or indices pick, and their values."""
+        names = ("detections", "uncertainty", "time_offsets", "extras")
+        picked = {name: _each(lambda x: x[index], getattr(self, name)) for name in names}
+        return trusted(Scan, **vars(self) | picked)
+
+
+def _each(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
+    """A function of an array, or of each array in a dict. None stays None."""
+    if isinstance(value, Mapping):
+        return {name: _each(function, x, *arguments) for name, x in value.items()}
+    return None if value is None else function(value, *arguments)
+
+
+def _check_columns(record: Scan | Recording, count: int, where: str) -> None:
+    if not isinstance(record.extras, Mapping | None):
+        raise InputError(f"the extras of {where} must be a dict from names to values")
+    for name, x in {"time_offsets": record.time_offsets, **(record.extras or {})}.items():
+        if x is not None and (x.shape != (count,) or not (abs(x) < np.inf).all()):
+            raise InputError(
+                f"the {name} of {where} must be one finite number for each of {count} detections"
+            )
 
 
 def _floating(values: Tensor, name: str) -> Tensor:
@@ -91,6 +127,10 @@ class Recording(Sequence[Scan]):
         uncertainty: (R, Z) or (R, 1) standard deviations.
         sensors: The T names of the scans' sensors.
         rows: (R,) each detection's row in the table that it was read from.
+        controls: The T scans' `control`.
+        time_offsets: (R,) each detection's own time minus that of its scan.
+        extras: (R,) further values of each detection, by name.
+        channels: The names that the numbers 0, 1, ... in `extras["channel"]` stand for.
     """
 
     times: NDArray[np.float64]
@@ -101,6 +141,10 @@ class Recording(Sequence[Scan]):
     uncertainty: NDArray[np.float64] | None = None
     sensors: tuple[str, ...] | None = None
     rows: NDArray[np.int64] | None = None
+    controls: Sequence[Any] | None = None
+    time_offsets: NDArray[np.float64] | None = None
+    extras: Mapping[str, NDArray[np.float64]] | None = None
+    channels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("times", "points", "uncertainty"):
@@ -130,6 +174,12 @@ class Recording(Sequence[Scan]):
             )
         if self.sensors is not None and len(self.sensors) != len(times):
             raise InputError("a recording's sensors must have one name for each scan")
+        if self.controls is not None and len(self.controls) != len(times):
+            raise InputError("a recording's controls must have one entry for each scan")
+        for name in ("time_offsets", "extras"):
+            values = _each(as_array, getattr(self, name), f"a recording's {name}")
+            object.__setattr__(self, name, values)
+        _check_columns(self, len(points), "a recording")
 
     @classmethod
     def from_scans(
@@ -140,8 +190,8 @@ class Recording(Sequence[Scan]):
             raise InputError("a recording needs at least one scan")
         if len(widths := {scan.detections.shape[1] for scan in checked(scans)}) > 1:
             raise InputError(f"the scans differ in their number of coordinates: {sorted(widths)}")
-        points = torch.cat([scan.detections for scan in scans]).detach().cpu().double().numpy()
-        uncertainty = None
+        points = _joined([scan.detections for scan in scans])
+        uncertainty = offsets = None
         if any(scan.uncertainty is not None for scan in scans):
             spreads = [
                 torch.zeros_like(scan.detections)
@@ -149,7 +199,15 @@ class Recording(Sequence[Scan]):
                 else scan.uncertainty.expand_as(scan.detections)
                 for scan in scans
             ]
-            uncertainty = torch.cat(spreads).detach().cpu().double().numpy()
+            uncertainty = _joined(spreads)
+        if any(scan.time_offsets is not None for scan in scans):
+            offsets = _joined(
+                [
+                    0 * x.detections[:, 0] if x.time_offsets is None else x.time_offsets
+                    for x in scans
+                ]
+            )
+        controls = tuple(scan.control for scan in scans)
         named = any(scan.sensor is not None for scan in scans)
         return cls(
             times=np.array([scan.time for scan in scans], dtype=np.float64),
@@ -159,12 +217,31 @@ class Recording(Sequence[Scan]):
             time_name=time_name,
             uncertainty=uncertainty,
             sensors=tuple(scan.sensor or "" for scan in scans) if named else None,
+            controls=controls if any(x is not None for x in controls) else None,
+            time_offsets=offsets,
+            extras=_joined_extras(scans),
         )
 
     @property
     def scan_of_point(self) -> NDArray[np.int64]:
         """(R,) the index of the scan that holds each detection."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    @property
+    def time_of_point(self) -> NDArray[np.float64]:
+        """(R,) each detection's own time."""
+        times = self.times[self.scan_of_point]
+        return times if self.time_offsets is None else times + self.time_offsets
+
+    def select(self, keep: NDArray[np.bool_]) -> Recording:
+        """The same scans, with only the detections that a mask (R,) keeps."""
+        return self.regrouped(keep, starts=np.append(0, np.cumsum(keep))[self.starts])
+
+    def regrouped(self, index: NDArray[Any], **changes: Any) -> Recording:
+        """A recording of the detections at `index`, with `starts` and any other fields changed."""
+        names = ("points", "uncertainty", "rows", "time_offsets", "extras")
+        picked = {name: _each(lambda x: x[index], getattr(self, name)) for name in names}
+        return replace(self, **picked | changes)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -181,13 +258,57 @@ class Recording(Sequence[Scan]):
             return [self[each] for each in range(len(self))[index]]
         index = range(len(self))[index]
         part = slice(self.starts[index], self.starts[index + 1])
-        spread = self.uncertainty
+
+        def cut(values: NDArray[np.float64]) -> Tensor:
+            return torch.from_numpy(values[part].copy())
+
         return Scan(
             time=float(self.times[index]),
-            detections=torch.from_numpy(self.points[part].copy()),
-            uncertainty=None if spread is None else torch.from_numpy(spread[part].copy()),
+            detections=cut(self.points),
+            uncertainty=_each(cut, self.uncertainty),
             sensor=None if self.sensors is None else self.sensors[index],
+            control=None if self.controls is None else self.controls[index],
+            time_offsets=_each(cut, self.time_offsets),
+            extras=_each(cut, self.extras),
         )
+
+
+def _joined(parts: Sequence[Tensor]) -> NDArray[np.float64]:
+    return torch.cat([part.detach().cpu().double() for part in parts]).numpy()
+
+
+def _joined_extras(scans: Sequence[Scan]) -> dict[str, NDArray[np.float64]] | None:
+    filled = [scan.extras or {} for scan in scans if len(scan.detections)]
+    names = {name for extras in filled for name in extras}
+    if lacking := sorted(name for name in names if not all(name in extras for extras in filled)):
+        raise InputError(f"only some of the scans have {lacking[0]!r} among their extras")
+    return {name: _joined([extras[name] for extras in filled]) for name in sorted(names)} or None
+
+
+def content(scans: Sequence[Scan]) -> list[Any]:
+    """The values by which a checkpoint knows its scans, as arrays and plain values.
+
+    Fields that came after the first release count only where they are set, so that the
+    checkpoints of that release still match.
+    """
+
+    def plain(values: Iterable[Any]) -> list[Any]:
+        return [
+            _each(lambda x: x.numpy(force=True) if torch.is_tensor(x) else x, x) for x in values
+        ]
+
+    def later(*values: Any) -> list[Any]:
+        return plain(values) if any(x is not None for x in values) else []
+
+    if isinstance(scans, Recording):
+        first = [scans.times, scans.starts, scans.points, scans.uncertainty, scans.sensors]
+        controls = None if scans.controls is None else plain(scans.controls)
+        return first + later(controls, scans.time_offsets, scans.extras)
+    return [
+        plain([float(x.time), x.detections, x.uncertainty, x.sensor, x.control, x.dt])
+        + later(x.time_offsets, x.extras)
+        for x in scans
+    ]
 
 
 def check_order(times: NDArray[np.float64]) -> None:

@@ -16,7 +16,10 @@ class Settings(BaseModel):
     A float may be given as a tensor () that requires grad. It is checked, and kept as it is.
     """
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    # A field with an alias goes by its own name too, which is how settings are saved and copied.
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True
+    )
 
     def __init__(self, /, **values: Any) -> None:
         tensors = {
@@ -29,9 +32,21 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise InputError(self._explain(error.errors()[0])) from None
         for name, value in values.items():  # pydantic reads true as 1
-            if isinstance(value, bool) and type(getattr(self, name)) in (int, float):
+            if isinstance(value, bool) and type(vars(self).get(self.field_of(name))) in (
+                int,
+                float,
+            ):
                 raise InputError(f"bad setting {name} = {value}: it should be a number")
-        vars(self).update(tensors)
+        vars(self).update({self.field_of(name): x for name, x in tensors.items()})
+
+    @classmethod
+    def field_of(cls, name: str) -> str:
+        """The field that goes by this alias, or else the name itself."""
+        for field, info in cls.model_fields.items():
+            aliases = getattr(info.validation_alias, "choices", [info.validation_alias])
+            if name in aliases:
+                return field
+        return name
 
     @classmethod
     def _explain(cls, error: Any) -> str:
@@ -48,4 +63,5 @@ class Settings(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with these changes."""
-        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**kept | {self.field_of(name): x for name, x in changes.items()})

@@ -16,15 +16,13 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
 
-from scpf_torch.atomic import replacing
-from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.atomic import remove_scratch, replacing
+from scpf_torch.core.scans import Scan, content
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.job_store import fingerprint
 from scpf_torch.io.results import all_settings, plain
@@ -66,7 +64,7 @@ class Checkpoint(Observer):
         if not every >= 0:
             raise InputError(f"the seconds between checkpoints must be 0 or more, not {every}")
         self.path, self.every, self.resume, self.resumed_at = Path(path), every, resume, 0
-        self._identity = {"scans": {"input": digest(_values(scans))}} | plain(identity or {})
+        self._identity = {"scans": {"input": digest(content(scans))}} | plain(identity or {})
         self._handlers: dict[int, Any] = {}
         self._held: int | None = None
         self._stepping, self._total, self._saved = False, 0, 0.0
@@ -137,15 +135,6 @@ def identify(values: Mapping[str, Any], settings: Any) -> dict[str, Any]:
     return {**values, **{k: digest(x) for k, x in fields.items() if isinstance(x, Path)}}
 
 
-def _values(scans: Sequence[Scan]) -> Any:
-    if isinstance(scans, Recording):
-        return [scans.times, scans.starts, scans.points, scans.uncertainty, scans.sensors]
-    return [
-        [x.detach().cpu().numpy() if isinstance(x, Tensor) else x for x in vars(scan).values()]
-        for scan in (replace(scan, time=float(scan.time)) for scan in scans)
-    ]
-
-
 def check_same(source: Path, then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     """Refuse to resume where identities differ. A name that only one of them has is passed over."""
     for group in (name for name in now if name in then):
@@ -195,7 +184,10 @@ def _keep(path: Path, block: np.ndarray) -> str:
 def _remove_blocks(path: Path, keep: set[str]) -> None:
     with suppress(OSError):
         for file in _blocks(path).iterdir():
-            if re.fullmatch(r"\.?[0-9a-f]{64}(\.part)?", file.name) and file.name not in keep:
+            if (
+                re.fullmatch(r"\.?[0-9a-f]{64}(\.(\w+\.)?part)?", file.name)
+                and file.name not in keep
+            ):
                 file.unlink()
         _blocks(path).rmdir()
 
@@ -203,6 +195,7 @@ def _remove_blocks(path: Path, keep: set[str]) -> None:
 def remove_checkpoint(path: Path) -> None:
     """Remove a checkpoint and its blocks, if they are there."""
     path.unlink(missing_ok=True)
+    remove_scratch(path)
     _remove_blocks(path, keep=set())
 
 
