@@ -3,14 +3,20 @@
 Names are imported on first use, so that `scpf --help` does not wait for torch.
 """
 
+import os
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+
+from scpf_torch.forking import keep_to_one_thread as _keep_to_one_thread
 
 if TYPE_CHECKING:
     from scpf_torch.api import *  # noqa: F403
 
 __version__ = "0.1.0"
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_keep_to_one_thread)
 
 
 def __getattr__(name: str) -> Any:
