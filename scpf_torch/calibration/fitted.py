@@ -10,8 +10,9 @@ import pandas as pd
 
 from scpf_torch.calibration.bounds import Coordinate
 from scpf_torch.calibration.scoring import Array
-from scpf_torch.errors import InputError
+from scpf_torch.markup import as_html, as_text
 from scpf_torch.parent.model import Model
+from scpf_torch.posteriors import arviz_posterior, check_draws
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,18 +56,20 @@ class Fit:
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("setting")
 
     def to_arviz(self, draws: int = 1000, chains: int = 4, seed: int = 0) -> Any:
-        """An `arviz.InferenceData` whose posterior holds independent draws from the Gaussian."""
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("this needs ArviZ: pip install 'scpf-torch[arviz]'") from None
+        """Independent draws from the Gaussian: an `InferenceData`, or ArviZ 1's `DataTree`."""
+        check_draws(draws, chains)
         places = np.random.default_rng(seed).multivariate_normal(
             self._place, self._covariance, (chains, draws)
         )
         values = {each.name: each.value(places[..., k]) for k, each in enumerate(self._coordinates)}
-        return arviz.from_dict(posterior=values)
+        return arviz_posterior(values, {})
+
+    def _account(self) -> tuple[str, pd.DataFrame, list[str]]:
+        title = f"Fit with log likelihood {self.log_likelihood:.2f}"
+        return title, self.estimates.reset_index(), [f"warning: {x}" for x in self.warnings]
 
     def __repr__(self) -> str:
-        table = self.estimates.reset_index().to_string(index=False, float_format="{:.5g}".format)
-        lines = [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join([table, f"log likelihood {self.log_likelihood:.2f}", *lines])
+        return as_text(*self._account())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._account())

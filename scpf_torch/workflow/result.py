@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
+from textwrap import shorten
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from scpf_torch.core.scans import Scan
+from scpf_torch.io.saved import read_tables
+from scpf_torch.io.sheet import counted
+from scpf_torch.markup import as_html, as_text
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.tables import ResultTables
+from scpf_torch.report.page import describe_method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# What a `repr` lists, so that it fits on a screen.
+_MOST_QUANTITIES, _MOST_WARNINGS, _WARNING_WIDTH = 8, 3, 160
 
 
 class Result(ResultTables):
@@ -25,3 +37,45 @@ class Result(ResultTables):
         from scpf_torch.report.view import View
 
         return overview(sections(View.of(self, scans, model)))
+
+    def _account(self, warnings: Sequence[str]) -> tuple[str, pd.DataFrame, list[str]]:
+        """A title, the quantities at the last scan, and notes that end on these warnings."""
+        names, last = self.quantities[:_MOST_QUANTITIES], self.parent.iloc[-1]
+        table = pd.DataFrame(
+            [(name, last[name], last[f"{name}_sd"]) for name in names],
+            columns=[f"at {self.time_name} {last.iloc[0]:.15g}", "mean", "sd"],
+        )
+        title = (
+            f"Result of {counted(len(self.parent), 'scan')}. "
+            f"{describe_method(self.options.model_dump())}; estimator: {self.estimator}"
+        )
+        tables = ["parent", "filtered", "counts", "objects", "diagnostics", "checks"]
+        notes = [
+            *_rest(len(self.quantities) - len(names), "parent"),
+            f"{self.counts['mean'].iloc[-1]:.1f} objects at the end; "
+            f"log evidence {self.log_evidence:,.1f}",
+            "tables: " + ", ".join([*tables, *(f"tables[{name!r}]" for name in self.tables)]),
+            *(f"warning: {warning}" for warning in warnings),
+            *_rest(len(self.warnings) - len(warnings), "warnings"),
+        ]
+        return title, table, notes
+
+    def __repr__(self) -> str:
+        first = [shorten(text, _WARNING_WIDTH) for text in self.warnings[:_MOST_WARNINGS]]
+        return as_text(*self._account(first))
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._account(self.warnings))
+
+
+def _rest(count: int, attribute: str) -> list[str]:
+    return [f"and {count} more in .{attribute}"] if count else []
+
+
+def read_result(folder: str | os.PathLike[str], *, date_order: str | None = None) -> Result:
+    """The run that `scpf run` or `write_result` saved in a folder. Dates come back as seconds.
+
+    A folder without `result.npz`, from an earlier release, has an empty `filtered` and the
+    estimator "unknown". If its dates are ambiguous, give `date_order`: "dmy", "mdy" or "ymd".
+    """
+    return Result(**vars(read_tables(Path(folder), date_order)))
