@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Self
 
 from numba.core import event
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from scpf_torch.cli.console import say
-from scpf_torch.parent.filter import Estimate, ScanFilter
-from scpf_torch.parent.observer import Observer
+from scpf_torch.parent.filter import ScanFilter
 from scpf_torch.report.page import describe_method
+from scpf_torch.workflow.progress import Bar, Display, Lines, screen
 
 Tell = Callable[[str], None]
-_SECONDS_BETWEEN_LINES = 30
 
 
 class _Compiling(event.Listener):
@@ -41,38 +35,12 @@ def noting_compilation(tell: Tell = say) -> Iterator[None]:
         yield
 
 
-class Reporter(Observer):
-    """Follows a run with a bar on a terminal, or with a line now and then in a log."""
+class Reporter(Bar):
+    """Announces a run, and follows it with a bar on a terminal or a line now and then in a log."""
 
-    def __init__(self, tell: Tell, asked_for_particles: bool) -> None:
+    def __init__(self, tell: Tell = say, asked_for_particles: bool = False) -> None:
+        super().__init__((screen(0) or Lines(say)) if tell is say else Display())
         self._tell, self._asked = tell, asked_for_particles
-        self._total, self._told = 0, 0.0
-        self._bar = Progress(
-            TextColumn("{task.description}"),
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeRemainingColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            refresh_per_second=4,
-            redirect_stdout=sys.stdout.isatty(),
-        )
-        self._shown = tell is say and self._bar.console.is_interactive
-
-    def __enter__(self) -> Self:
-        if self._shown:
-            self._bar.start()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._shown:
-            self._bar.stop()
-
-    def phase(self, name: str, total: int | None = None, done: int = 0) -> None:
-        """Show what is being done. Without a total, the bar only pulses."""
-        for task in self._bar.task_ids:
-            self._bar.remove_task(task)
-        self._task = self._bar.add_task(name, total=total, completed=done)
 
     def start(self, tracker: ScanFilter, total: int) -> None:
         """Announce the run, after any checkpoint has restored it."""
@@ -84,14 +52,4 @@ class Reporter(Observer):
             )
         if tracker.steps:
             self._tell(f"Resuming after step {tracker.steps:,} of {total:,}")
-        self._total, self._told = total, time.monotonic()
-        self.phase("Filtering", total, tracker.steps)
-
-    def step(self, tracker: ScanFilter, estimate: Estimate) -> None:
-        if tracker.steps == self._total:
-            self.phase("Finishing")
-        elif self._shown:
-            self._bar.update(self._task, completed=tracker.steps)
-        elif self._tell is say and time.monotonic() - self._told > _SECONDS_BETWEEN_LINES:
-            self._told = time.monotonic()
-            say(f"Step {tracker.steps:,} of {self._total:,}")
+        super().start(tracker, total)

@@ -2,29 +2,67 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
-from scpf_torch.core.scans import Recording, Scan, checked
+import numpy as np
+
+from scpf_torch.core.axes import matched
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.errors import InputError
+from scpf_torch.io.results import summarise
 from scpf_torch.parent.budget import check_memory
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.observer import Observer
 from scpf_torch.parent.program import Program
 from scpf_torch.workflow.filter import Filter
+from scpf_torch.workflow.progress import Bar
 from scpf_torch.workflow.result import Result
 
 
 def infer(
-    model: Model, scans: Iterable[Scan], *, observers: Sequence[Observer] = (), **options: Any
+    model: Model,
+    scans: Iterable[Scan],
+    *,
+    observers: Sequence[Observer] = (),
+    progress: bool | None = None,
+    tensorboard: str | os.PathLike[str] | None = None,
+    **options: Any,
 ) -> Result:
     """Estimate a model's parent and objects from scans in the order of their times.
 
-    The other keyword arguments, such as `filter`, `method` and `particles`, are those of `Options`.
+    Args:
+        model: The model.
+        scans: A `Recording`, or any scans.
+        observers: Each is called before the first scan and after every one.
+        progress: Whether to show a bar. By default one appears in a terminal or a notebook once
+            the work has taken two seconds.
+        tensorboard: A folder for a log of this run, live and then final. It replaces any earlier
+            log of scpf's there, so give each run to be compared a folder of its own.
+        **options: Those of `Options`, such as `filter`, `method` and `particles`.
     """
-    scans = checked(scans)
+    scans, folder = matched(scans, model), log_folder(tensorboard)
     check_memory(Program(model, **options), scans)
     tracker = Filter(model, history=True, **options)
-    prepared = model.prepare(scans, tracker.options)
+    if folder is not None:
+        from scpf_torch.report import board  # TensorBoard is slow to import
+
+        times = scans.times if isinstance(scans, Recording) else [scan.time for scan in scans]
+        log = board.Log.replacing(folder, "infer")
+        observers = [*observers, board.LiveLog(log, np.asarray(times))]
+    with Bar.asked(progress) as bar:
+        bar.phase("Preparing")
+        result = _run(tracker, scans, [*observers, bar])
+    if folder is not None:
+        summary = summarise(result, model.settings, None, model=type(model).__name__)
+        board.log_result(log, result, summary, {}, board.trial_name(folder))
+    return result
+
+
+def _run(tracker: Filter, scans: Sequence[Scan], observers: Sequence[Observer]) -> Result:
+    prepared = tracker.model.prepare(scans, tracker.options)
     tracker.preview(prepared)
     for observer in observers:
         observer.start(tracker, len(prepared))
@@ -33,4 +71,13 @@ def infer(
         for observer in observers:
             observer.step(tracker, estimate)
     time_name = scans.time_name if isinstance(scans, Recording) else "time"
-    return model.refine(tracker.result(time_name), scans)
+    return tracker.model.refine(tracker.result(time_name), scans)
+
+
+def log_folder(tensorboard: object) -> Path | None:
+    """The folder that the argument `tensorboard` names, if it names one."""
+    if tensorboard is None or tensorboard is False:
+        return None
+    if not isinstance(tensorboard, str | os.PathLike) or not os.fspath(tensorboard):
+        raise InputError(f'tensorboard takes a folder, such as "runs/first", not {tensorboard!r}')
+    return Path(tensorboard).expanduser().absolute()
