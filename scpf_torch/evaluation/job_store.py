@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from scpf_torch.errors import InputError
+from scpf_torch.evaluation.first_names import field_values, first_name
 
 
 def encode(result: Any) -> bytes:
@@ -84,13 +85,12 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, partial):
         return ["partial", _canonical([value.func, value.args, value.keywords])]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return ["record", _canonical([type(value), fields])]
+        return ["record", _canonical([type(value), field_values(value)])]
     # A lambda, a closure or a bound method carries state that its name does not show.
     name = getattr(value, "__qualname__", "<unnamed>")
     owner = getattr(value, "__self__", None)
     if callable(value) and "<" not in name and isinstance(owner, type(os) | type(None)):
-        return ["name", value.__module__, name]
+        return ["name", *first_name(value)]
     raise InputError(
         f"a job cannot take a value of type {type(value).__name__}; use numbers, strings, paths, "
         "NumPy arrays, module-level functions, and lists, dicts and dataclasses of these"
