@@ -65,7 +65,7 @@ def own_drift(table: pd.DataFrame, frames: int) -> np.ndarray:
     recording = scpf.Recording(
         np.arange(1.0 * frames), starts, table[XY].to_numpy(), uncertainty=stated
     )
-    found = scpf.tune_drift(scpf.DriftSettings(), recording).survey
+    found = scpf.tune_drift(scpf.DriftSettings(), recording).estimates
     assert found is not None and found.fit is not None
     return found.fit.path
 

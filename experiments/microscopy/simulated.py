@@ -79,7 +79,7 @@ def coverage(seeds: int) -> Iterator[str]:
             table, drift = sample.draw(seed)
             found = scpf.tune_drift(
                 scpf.DriftSettings(), recording := scpf.read_scans(table)
-            ).survey
+            ).estimates
             assert found is not None and found.fit is not None
             miss = found.fit.path - drift[recording.times.astype(int)]
             misses.append(miss - miss.mean(0))

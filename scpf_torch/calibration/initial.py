@@ -31,8 +31,8 @@ _SURVIVAL = 0.99  # from one scan to the next
 _CONVINCING = 20.0, 0.05  # the log likelihood ratio that shows objects: in all, and a detection
 
 
-class Census(NamedTuple, Generic[Scene]):
-    """What `take_census` found.
+class InitialEstimates(NamedTuple, Generic[Scene]):
+    """What `estimate_settings` found.
 
     Attributes:
         settings: Those given, and estimates of the others but `region`.
@@ -62,9 +62,9 @@ class _Guess(NamedTuple):
         return cls(scales[:-2], scales[-2], scales[-1], chances[0], chances[1:])
 
 
-def take_census(
+def estimate_settings(
     recording: Recording, settings: Scene, noise: Sequence[float | None]
-) -> Census[Scene]:
+) -> InitialEstimates[Scene]:
     """Estimate the settings that were left out, for positions or for range and bearing.
 
     `noise` has one standard deviation for all axes or one for each, with None for an unknown one.
@@ -75,7 +75,8 @@ def take_census(
     if not len(near[0].points):
         if None in noise:
             raise InputError("there are too few detections to estimate their noise: give it")
-        return Census(settings, list(noise), np.zeros((0, len(recording.axes))), np.zeros(0))  # type: ignore[arg-type]
+        none = np.zeros((0, len(recording.axes)))
+        return InitialEstimates(settings, list(noise), none, np.zeros(0))  # type: ignore[arg-type]
     kind, period = settings.object_motion, float(near[0].lags.median())
     guess, false = _fit(near, noise, kind, step)
     noises = [x or float(fitted) for x, fitted in zip(noise, guess.noise, strict=True)]
@@ -100,7 +101,10 @@ def take_census(
         birth_rate=objects * max(1 - survival**period, 1 - _SURVIVAL) / period,
         clutter_rate=max(detections * float(false[0].mean()), 0.1),
     )
-    return Census(settings, noises, near[0].points.numpy(), false[0].numpy())
+    return InitialEstimates(settings, noises, near[0].points.numpy(), false[0].numpy())
+
+
+Census, take_census = InitialEstimates, estimate_settings  # their names in version 0.1.0
 
 
 @torch.enable_grad()

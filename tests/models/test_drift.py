@@ -115,7 +115,7 @@ def test_the_error_bar_holds_the_truth_where_lock_is_lost():
     rng = np.random.default_rng(1)
     points = np.hstack([points, rng.uniform(0, 100, (60, 60, 2))])
     points[20:45] = rng.uniform(0, 100, (25, 85, 2))
-    fit = scpf.tune_drift(scpf.DriftSettings(), pack(points + drift[:, None])).survey.fit
+    fit = scpf.tune_drift(scpf.DriftSettings(), pack(points + drift[:, None])).estimates.fit
     assert np.flatnonzero(fit.lost).tolist() == list(range(20, 45))
     assert (np.abs(fit.path - drift) <= 3.5 * fit.sd).all() and not fit.breaks.any()
 
@@ -150,7 +150,7 @@ def test_a_few_detections_in_many_frames_are_pooled():
     points = np.random.default_rng(0).uniform(0, 100, (12, 2))
     recording = scpf.Recording(np.arange(4400.0), -(-np.arange(4401) // 367), points)
     tuning = scpf.tune_drift(scpf.DriftSettings(), recording)
-    assert (tuning.settings.pool, tuning.survey.informed) == (11, False)
+    assert (tuning.settings.pool, tuning.estimates.informed) == (11, False)
 
 
 def test_two_scans_are_enough():

@@ -7,13 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
-from scpf_torch.apps.drift.kalman import Flags
+from scpf_torch.apps.drift.arrays import Flags, thinned
 from scpf_torch.apps.drift.pairs import resolution
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 # A scan with this many detections is not followed by an empty one by chance.
 FULL = 10
+_FOR_MEDIAN, FOR_QUANTILES = 10_000, 100_000  # rows that fix a median, and a far quantile
+_STRAYS = 0.001  # the share of the detections on each side that do not count toward the extent
+# A peak is the scene's outline if it holds more than one detection of a scan by chance, with a
+# margin, and is this wide: the extent of a Gaussian cloud is about 6 standard deviations.
+_CROWDED, _OUTLINE = 1.5, 1 / 8
+_SHORTEST_STRETCH = 12  # scans, which a track needs to show its motion
+_TYPICAL = 0.6  # the quantile of a stretch's size: above the median, to pass over gaps
 
 
 def missing_scans(counts: Integers) -> Flags:
@@ -86,7 +93,7 @@ class Cloud:
     @cached_property
     def stated(self) -> Floats:
         """(D,) the stated variance of a typical detection."""
-        return np.median(self.variances[:: len(self.points) // 10_000 + 1], axis=0)
+        return np.median(thinned(self.variances, _FOR_MEDIAN), axis=0)
 
     @cached_property
     def floor(self) -> Floats:
@@ -96,12 +103,14 @@ class Cloud:
     @cached_property
     def extent(self) -> Floats:
         """(D,) the sides of the box that holds the detections, a few stray ones aside."""
-        some = self.points[:: len(self.points) // 100_000 + 1]
-        return np.maximum(np.ptp(np.quantile(some, [0.001, 0.999], axis=0), axis=0), self.floor)
+        some = thinned(self.points, FOR_QUANTILES)
+        return np.maximum(
+            np.ptp(np.quantile(some, [_STRAYS, 1 - _STRAYS], axis=0), axis=0), self.floor
+        )
 
     def is_outline(self, spread: Floats) -> bool:
         """Whether a peak of pairs with this spread (D,) is only the outline of the scene."""
-        return self.crowding(spread) > 1.5 and bool((spread > self.extent / 8).all())
+        return self.crowding(spread) > _CROWDED and bool((spread > self.extent * _OUTLINE).all())
 
     def crowding(self, spread: Floats) -> float:
         """How many of a scan's detections chance puts within a pair's spread (D,) of a point."""
@@ -115,10 +124,14 @@ class Cloud:
     def stretch(self, scans: int, most: int) -> Cloud:
         """A typical run of at most this many scans, and of about this many detections."""
         looks = int(self.looks[-1])
-        scans = min(scans, max(most * looks // max(len(self.points), 1), 12)) * len(self) // looks
+        scans = (
+            min(scans, max(most * looks // max(len(self.points), 1), _SHORTEST_STRETCH))
+            * len(self)
+            // looks
+        )
         scans = min(scans, len(self))
         sizes = self.starts[scans:] - self.starts[:-scans]
-        first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], 0.6)).argmin())
+        first = int(np.abs(sizes - np.quantile(sizes[sizes > 0], _TYPICAL)).argmin())
         starts = self.starts[first : first + scans + 1]
         rows, times = slice(starts[0], starts[-1]), self.times[first : first + scans]
         points, variances = self.points[rows], self.variances[rows]

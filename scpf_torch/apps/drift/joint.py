@@ -12,11 +12,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from scpf_torch.apps.drift.arrays import TINY, Flags
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
 from scpf_torch.apps.drift.path import PathPrior, Series
 from scpf_torch.apps.drift.sites import SiteMap
 from scpf_torch.kernels.compiled.jit import Floats
+
+# Conjugate gradients stop once a step could gain no more than this in twice the log likelihood.
+_SOLVED, _MOST_ITERATIONS = 1e-3, 60
+_FAINT = 1e-6  # a weight that changes nothing, but lets an empty first scan be probed
+# Sixteen draws fix a deviation to 18%. Fewer are made if they would pass this many links in all.
+_DRAWS, _DRAW_BUDGET = (3, 16), 1e7
 
 
 class Joint:
@@ -44,7 +50,7 @@ class Joint:
         weights = sites.shares[used] * np.repeat(sharpness**2 / scatter / variances, per_detection)
         site, positions = sites.candidates[used], np.repeat(positions, per_detection)
         self.links = csr_array((weights, site, rows), shape=(len(cloud), sites.size))
-        self.site_variance = 1 / np.maximum(self.links.sum(0), 1e-300)
+        self.site_variance = 1 / np.maximum(self.links.sum(0), TINY)
         centres = np.bincount(site, weights * positions, sites.size) * self.site_variance
         weight = self.links.sum(1)
         self.variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
@@ -63,10 +69,10 @@ class Joint:
         """(M - C)^-1 residual. M is never formed: its product with the direction is carried."""
         solution, direction, image = (np.zeros_like(residual) for _ in range(3))
         previous = np.inf
-        for _ in range(60):
+        for _ in range(_MOST_ITERATIONS):
             smoothed = self.series.smooth(prior, residual * self.variance)[0]
             size = float(residual @ smoothed)
-            if size < 1e-3:
+            if size < _SOLVED:
                 break
             direction = smoothed + size / previous * direction
             image = residual + size / previous * image
@@ -95,7 +101,7 @@ class Joint:
         `rough` is the prior to take for the part that would remain if the sites were known.
         """
         weights = self.series.weights.copy()
-        weights[0] = max(weights[0], 1e-6 * weights.mean())
+        weights[0] = max(weights[0], _FAINT * weights.mean())
         unit = np.eye(1, len(weights))[0] / weights[0]
         with_first, own = replace(self.series, weights=weights).smooth(rough, unit)[:2]
         from_first = np.maximum(own + own[0] - 2 * with_first, 0)
@@ -109,7 +115,7 @@ class Joint:
         rng, errors = np.random.default_rng(0), []
         roots = np.sqrt(self.links.data)
         # With millions of detections the sites are known well, and a rough figure will do.
-        for _ in range(int(np.clip(1e7 // len(roots), 3, 16))):
+        for _ in range(int(np.clip(_DRAW_BUDGET // len(roots), *_DRAWS))):
             truth = self.series.draw(prior, rng)
             noise = roots * rng.standard_normal(len(roots), np.float32)
             seen = truth + self._by_scan(noise) * self.variance

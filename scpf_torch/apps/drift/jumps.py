@@ -8,13 +8,16 @@ import numpy as np
 from scipy.ndimage import label
 from scipy.special import softmax
 
+from scpf_torch.apps.drift.arrays import Flags, sample
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.lock import Lock, spread_between
-from scpf_torch.apps.drift.matching import Reference
-from scpf_torch.apps.drift.pairs import sample
-from scpf_torch.apps.drift.path import outlying_steps
+from scpf_torch.apps.drift.coarse import SPREAD_POINTS, PoolShifts, spread_between
+from scpf_torch.apps.drift.matching import CELL, Reference
+from scpf_torch.apps.drift.path import FEWEST_STEPS, outlying_steps
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+
+STRETCHES = 64  # a blink that lasts longer than this part of the recording is as good as a bead
+_PROBES = 4  # samples of one half, each against a thinning of its own of the other
+_REFERENCE_POINTS = 500_000  # bounds the time that placing a jump takes
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,13 @@ class Start:
         path: (T, D).
         jumps: (T,) True where the stage jumped into a scan.
         variance: (T, D) from not knowing on which side of a jump a scan lies.
-        doubt: (D,) the variance of the noise that the path has taken from the detections.
+        path_variance: (D,) the variance of the noise that the path has taken from the detections.
     """
 
     path: Floats
     jumps: Flags
     variance: Floats
-    doubt: Floats
+    path_variance: Floats
 
     def variance_of(self, jumps: Flags) -> Floats:
         """(T, D) `variance`, around those of its jumps that are among these (T,)."""
@@ -43,10 +46,10 @@ def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
     """(D,) the scatter of one site's detections once a path (T, D) is removed, if sites show."""
     points, rng = cloud.corrected(path), np.random.default_rng(0)
     # Alternate stretches of time, long enough that few blinks span two of them.
-    odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // 64, 1) % 2 == 1, cloud.counts)
+    odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // STRETCHES, 1) % 2 == 1, cloud.counts)
     if odd.all() or not odd.any():
         return None
-    probes = [(points[odd], sample(points[~odd], 2000, rng)) for _ in range(4)]
+    probes = [(points[odd], sample(points[~odd], SPREAD_POINTS, rng)) for _ in range(_PROBES)]
     spread = spread_between(probes, cloud.floor)
     return None if spread is None or cloud.is_outline(spread) else spread / np.sqrt(2)
 
@@ -54,45 +57,50 @@ def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
 def start_from_path(cloud: Cloud, path: Floats, spread: Floats) -> Start:
     """A start from a path (T, D) that was fitted to detections with the noise `spread` (D,)."""
     jumps = np.append(False, outlying_steps(np.diff(path, axis=0), 2 * spread))
-    doubt = spread**2 / max(cloud.counts.mean(), 1)
-    return Start(path, jumps, np.zeros_like(path), doubt)
+    path_variance = spread**2 / max(cloud.counts.mean(), 1)
+    return Start(path, jumps, np.zeros_like(path), path_variance)
 
 
-def unpool(cloud: Cloud, lock: Lock, spread: Floats) -> Start:
+def unpool(cloud: Cloud, coarse: PoolShifts, spread: Floats) -> Start:
     """Interpolate between the pools that held, where a true pair has the `spread` (D,)."""
     scans = np.arange(len(cloud))
-    sizes = np.diff(cloud.starts[lock.edges])
-    held = np.flatnonzero(lock.held if lock.held.any() else sizes > 0)
-    centres = np.add.reduceat(scans * cloud.counts, lock.edges[:-1])[held] / sizes[held]
-    shifts = lock.shifts[held]
+    sizes = np.diff(cloud.starts[coarse.edges])
+    held = np.flatnonzero(coarse.held if coarse.held.any() else sizes > 0)
+    centres = np.add.reduceat(scans * cloud.counts, coarse.edges[:-1])[held] / sizes[held]
+    shifts = coarse.shifts[held]
     # A steady drift goes on through a jump, and before the first pool's centre and after the last.
     slopes = np.diff(shifts, axis=0) / np.diff(centres)[:, None]
-    velocity = np.median(slopes, axis=0) if len(slopes) > 3 else np.zeros(cloud.dims)
+    velocity = np.median(slopes, axis=0) if len(slopes) >= FEWEST_STEPS else np.zeros(cloud.dims)
     trend, shifts = cloud.steady(velocity), shifts - centres[:, None] * velocity
-    start = _between_pools(cloud.without(trend), lock, spread, held, centres, shifts)
+    start = _between_pools(cloud.without(trend), coarse, spread, held, centres, shifts)
     return replace(start, path=start.path + trend)
 
 
 def _between_pools(
-    cloud: Cloud, lock: Lock, spread: Floats, held: Integers, centres: Floats, shifts: Floats
+    cloud: Cloud,
+    coarse: PoolShifts,
+    spread: Floats,
+    held: Integers,
+    centres: Floats,
+    shifts: Floats,
 ) -> Start:
     """The start through the `shifts` (H, D) of the pools `held` (H,), at their `centres` (H,)."""
-    scans, sizes = np.arange(len(cloud)), np.diff(cloud.starts[lock.edges])
+    scans, sizes = np.arange(len(cloud)), np.diff(cloud.starts[coarse.edges])
     path = np.stack([np.interp(scans, centres, column) for column in shifts.T], 1)
-    doubt = spread**2 / 2 / sizes[held].mean()
-    start = Start(path, np.zeros(len(cloud), bool), np.zeros_like(path), doubt)
+    path_variance = spread**2 / 2 / sizes[held].mean()
+    start = Start(path, np.zeros(len(cloud), bool), np.zeros_like(path), path_variance)
     gaps = np.sqrt(np.diff(held))[:, None]
-    sudden = np.flatnonzero(outlying_steps(np.diff(shifts, axis=0) / gaps, 1.5 * spread))
+    sudden = np.flatnonzero(outlying_steps(np.diff(shifts, axis=0) / gaps, CELL * spread))
     if not len(sudden):
         return start
-    spans = [(lock.edges[held[index]], lock.edges[held[index + 1] + 1]) for index in sudden]
+    spans = [(coarse.edges[held[index]], coarse.edges[held[index + 1] + 1]) for index in sudden]
     calm = np.ones(len(cloud), bool)
     for first, last in spans:
         calm[first:last] = False
     points = cloud.corrected(path)[np.repeat(calm, cloud.counts)]
     if not len(points):
         return start
-    points = sample(points, 500_000, np.random.default_rng(0))
+    points = sample(points, _REFERENCE_POINTS, np.random.default_rng(0))
     reference = Reference(points / spread, cloud.extent / spread)
     done = 0
     for index, (first, last) in zip(sudden, spans, strict=True):

@@ -9,11 +9,8 @@ the data ask for an extra step at each time.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scpf_torch.kernels.compiled.jit import Floats, kernel
-
-Flags = NDArray[np.bool_]
 
 
 @kernel

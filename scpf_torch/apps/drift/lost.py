@@ -12,27 +12,31 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import find_objects, label, uniform_filter1d
 
+from scpf_torch.apps.drift.arrays import Flags
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.sites import SiteMap
+from scpf_torch.apps.drift.sites import SPACING, SiteMap
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
 
-# To find none of this many expected detections is no chance.
-TELLING = 15.0
+# To find none of this many expected detections is no chance: its probability is 3e-7.
+SURELY_SEEN = 15.0
 # A poor stretch has this part of the usual matches, and costs this log likelihood at each end.
 POOR = 0.15
 SWITCH = 7.0
 # False detections make faint sites among themselves. One with more detections than this is real.
-FIRM_SITE = 4.5
+REAL_SITE = 4.5
+_BEYOND_CHANCE = 3  # standard deviations of a count
+_LONE_TIE = 1.5  # between one tie, which any stray detection can make, and two
+_DIP = 1 / 4  # ties that fall to this share of those on both sides are looked at
+_NO_COUNT = 1e-9  # stands for a count of 0, above the rounding of a running mean
 
 
 @dataclass(frozen=True)
 class Links:
-    """The L detections whose nearest site is a firm one, in the order of their scans.
+    """The L detections whose nearest site is a real one, in the order of their scans.
 
     Attributes:
         scan, site, share: (L,) each one's scan, that site, and the probability that it is its own.
-        covered: The share of the view that lies within reach of a firm site.
+        covered: The share of the view that lies within reach of a real site.
     """
 
     scan: Integers
@@ -44,9 +48,9 @@ class Links:
     def of(cls, cloud: Cloud, sites: SiteMap, spread: Floats) -> Links:
         """Those of a map whose detections scatter by `spread` (D,)."""
         site, share = sites.candidates[:, 0].astype(np.int64), sites.shares[:, 0]
-        firm = np.bincount(site, share, sites.size + 1) > FIRM_SITE
-        covered = firm.sum() * np.minimum(6 * spread / cloud.extent, 1).prod()
-        rows = firm[site]
+        real = np.bincount(site, share, sites.size + 1) > REAL_SITE
+        covered = real.sum() * np.minimum(2 * SPACING * spread / cloud.extent, 1).prod()
+        rows = real[site]
         return cls(cloud.scan_of_point[rows], site[rows], share[rows], float(covered))
 
 
@@ -73,11 +77,11 @@ def find_breaks(links: Links, scans: int) -> Flags:
     before = links.share.cumsum()[ends]
     chance = links.covered * np.minimum(before, totals.sum() - before)
     # Chance ties come a whole site at a time.
-    chance += 1.5 + 3 * np.sqrt(chance * np.median(totals[totals > 0]))
+    chance += _LONE_TIE + _BEYOND_CHANCE * np.sqrt(chance * np.median(totals[totals > 0]))
     around = np.minimum(np.maximum.accumulate(ties), np.maximum.accumulate(ties[::-1])[::-1])
-    for (dip,) in find_objects(label(ties < around / 4)[0]) if len(ties) else ():
+    for (dip,) in find_objects(label(ties < around * _DIP)[0]) if len(ties) else ():
         at = dip.start + ties[dip].argmin()
-        breaks[links.scan[ends[at] + 1]] = ties[at] < chance[at] and around[at] > FIRM_SITE / 2
+        breaks[links.scan[ends[at] + 1]] = ties[at] < chance[at] and around[at] > REAL_SITE / 2
     return breaks
 
 
@@ -102,10 +106,10 @@ def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Float
         covered: The share of the view that lies within reach of a site.
         freedom: (T,) how far the path is free to follow each scan by itself, from 0 to 1.
     """
-    width = 2 * int(TELLING * len(counts) / max(matched.sum(), 1) / 2) + 1
+    width = 2 * int(SURELY_SEEN * len(counts) / max(matched.sum(), 1) / 2) + 1
     near, offered = (uniform_filter1d(1.0 * x, width) for x in (matched, counts))
     # Weighted by the matches, this is the share where lock holds, however short that part is.
-    share = matched @ (near / np.maximum(offered, 1e-9)) / max(matched.sum(), 1e-9)
+    share = matched @ (near / np.maximum(offered, _NO_COUNT)) / max(matched.sum(), _NO_COUNT)
     gains = (1 - POOR) * share * counts + np.log(POOR) * matched
     chance = min(covered, POOR * share) * counts + 2 * freedom
     lost = np.zeros(len(counts), bool)
@@ -113,7 +117,7 @@ def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Float
         expected = chance[part].sum()
         if gains[part].sum() < SWITCH:
             continue
-        if matched[part].sum() < expected + 3 * expected**0.5:
+        if matched[part].sum() < expected + _BEYOND_CHANCE * expected**0.5:
             lost[part] = True
         elif counts[part].sum() < counts.sum():
             # A dim stretch, as after bleaching, is judged by its own standard.

@@ -12,11 +12,27 @@ from scpf_torch.kernels.compiled.jit import Floats
 
 # The share of the detections that the reference explains is unknown; the best of these is used.
 SHARES = np.array([0.02, 0.1, 0.4, 0.9])
-MOST_VOTES = 400_000
+MOST_VOTES = 400_000  # bounds the time and memory of one search
 # The log likelihood ratio at which a match is believed.
-LOCKED = 4.0
+MATCHED = 4.0
 # What a step far beyond the recent ones must reach besides, as such steps are rare.
 SUDDEN = 5.0
+OUTLYING = 6  # a step of this many typical ones is no Gaussian's: the chance is about 1e-9
+
+# Lengths, in the spread of a true pair:
+CELL = 1.5  # points that share a cell this wide count as one, which widens a kernel by under 10%
+_REACH = 4.5  # a kernel has fallen to 4e-5 here
+_TOGETHER = 5.0  # all detections of one object lie this near each other
+_VOTE_CELL = 4  # holds 95% of a peak along each axis, if it is centred on it
+_PHASES = 0.0, 0.33, 0.67  # of the three grids of such cells
+
+_KERNELS = 8  # the nearest cells, which hold nearly all of the density at a point
+_MEAN_SHIFTS = 5  # each halves the distance to the peak at least
+# The neighbours that a search tries, if a match has less than this share of the usual evidence.
+_NEAR_SEARCH, _WIDE_SEARCH = (16, 0.8), (256, 0.4)
+_MEMORY = 15  # the matches that say what is usual: few, as a sample bleaches
+_PATIENCE = 3  # matches, or failures, in a row that are no accident
+_RETRY = 8  # while nothing matches, the costly wide search runs once in this many sets
 
 
 @dataclass(frozen=True)
@@ -32,14 +48,14 @@ class Query:
 
     def __init__(self, points: Floats) -> None:
         self.points = points
-        self.weights = 1 / KDTree(points).query_ball_point(points, 5.0, return_length=True)
+        self.weights = 1 / KDTree(points).query_ball_point(points, _TOGETHER, return_length=True)
 
 
 class Reference:
     """Earlier detections (N, D), in a box with sides `extent` (D,), to match later ones to."""
 
     def __init__(self, points: Floats, extent: Floats) -> None:
-        centres, counts = condense(points, 1.5)
+        centres, counts = condense(points, CELL)
         self.tree = KDTree(centres, balanced_tree=False)
         # The height of each centre's kernel over a uniform density. The last is "no neighbour".
         volume = np.prod(np.maximum(extent / np.sqrt(2 * np.pi), 1))
@@ -47,19 +63,19 @@ class Reference:
 
     def ratio(self, points: Floats) -> Floats:
         """(M,) the reference's density at the points (M, D), over a uniform one."""
-        distance, nearest = self.tree.query(points, 8, distance_upper_bound=4.5)
+        distance, nearest = self.tree.query(points, _KERNELS, distance_upper_bound=_REACH)
         return (self.heights[nearest] * np.exp(-0.5 * distance**2)).sum(1)
 
     def polish(self, query: Query, shift: Floats) -> Match:
         """The best match that lies uphill from a shift."""
         points = query.points
-        _, nearest = self.tree.query(points - shift, 8, distance_upper_bound=4.5)
+        _, nearest = self.tree.query(points - shift, _KERNELS, distance_upper_bound=_REACH)
         point, slot = np.nonzero(nearest < self.tree.n)
         if not len(point):
             return Match(shift, 0.0)
         nearest = nearest[point, slot]
         offsets, heights = points[point] - self.tree.data[nearest], self.heights[nearest]
-        for _ in range(5):
+        for _ in range(_MEAN_SHIFTS):
             kernel = heights * np.exp(-0.5 * ((offsets - shift) ** 2).sum(1))
             ratio = np.bincount(point, kernel, len(points))
             member = kernel * (query.weights / (1 + ratio))[point]
@@ -72,15 +88,15 @@ class Reference:
         Its evidence is less the cost of its distance from the expected shift, under a prior
         that is the same at every scale.
         """
-        points = condense(query.points, 3.0)[0]
+        points = condense(query.points, 2 * CELL)[0]
         neighbours = max(min(neighbours, MOST_VOTES // len(points)), 1)
         votes = displacements(points - expected, self.tree, neighbours)
         candidates = [votes[np.abs(votes).sum(1).argmin()]]
         # A peak that the borders of one grid cut up is whole in another.
-        for phase in (0.0, 0.33, 0.67):
-            cell, counts = cells(votes / 4 + phase)
+        for phase in _PHASES:
+            cell, counts = cells(votes / _VOTE_CELL + phase)
             best = votes[cell == counts.argmax()].mean(0)
-            if all(np.abs(best - other).max() > 1.5 for other in candidates):
+            if all(np.abs(best - other).max() > CELL for other in candidates):
                 candidates.append(best)
         matches = []
         for candidate in candidates:
@@ -102,23 +118,26 @@ class Matcher:
         """The match of points (M, D) to a reference, given the expected shift (D,)."""
         query = Query(points)
         votes = float(query.weights.sum())
-        usual = votes * float(np.median(self.recent[-15:])) if self.recent else np.inf
+        usual = votes * float(np.median(self.recent[-_MEMORY:])) if self.recent else np.inf
         match = reference.polish(query, expected)
-        for neighbours, enough in ((16, 0.8), (256, 0.4)):
-            hopeless = neighbours > 16 and self.failures > 3 and self.failures % 8 > 0
-            if match.evidence > max(enough * usual, LOCKED) or hopeless:
+        for neighbours, enough in (_NEAR_SEARCH, _WIDE_SEARCH):
+            resting = self.failures > _PATIENCE and self.failures % _RETRY > 0
+            hopeless = neighbours == _WIDE_SEARCH[0] and resting
+            if match.evidence > max(enough * usual, MATCHED) or hopeless:
                 break
             found = reference.search(query, expected, neighbours)
-            needed = max(match.evidence, 0) + LOCKED + SUDDEN * self._sudden(found.shift - expected)
+            needed = (
+                max(match.evidence, 0) + MATCHED + SUDDEN * self._sudden(found.shift - expected)
+            )
             match = found if found.evidence > needed else match
-        if match.evidence > LOCKED:
+        if match.evidence > MATCHED:
             self.steps.append(float(np.linalg.norm(match.shift - expected)))
-        self.failures = 0 if match.evidence > LOCKED else self.failures + 1
+        self.failures = 0 if match.evidence > MATCHED else self.failures + 1
         self.recent.append(match.evidence / votes)
         return match
 
     def _sudden(self, step: Floats) -> bool:
-        if len(self.steps) < 3:
+        if len(self.steps) < _PATIENCE:
             return False
-        usual = (np.median(self.steps[-15:]) + 1) * np.sqrt(1 + self.failures)
-        return bool(np.linalg.norm(step) > 6 * usual)
+        usual = (np.median(self.steps[-_MEMORY:]) + 1) * np.sqrt(1 + self.failures)
+        return bool(np.linalg.norm(step) > OUTLYING * usual)

@@ -10,12 +10,29 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import betainc
 
+from scpf_torch.apps.drift.arrays import TINY, thinned
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
+_HASH = 0x2545F4914F6CDD1D  # any large odd number
+# Values count as rounded if this share of the gaps between them is one step of a grid, and their
+# range spans enough steps that they are not just a few objects. A sample shows that well enough.
+_GRID_GAPS, _GRID_STEPS, _ROUNDING_SAMPLE = 0.1, 20, 20_000
+_FINEST = 1e-6  # of the range: about what single precision keeps
 
-def sample(points: Floats, most: int, rng: np.random.Generator) -> Floats:
-    """At most this many of the points (N, D), drawn at random."""
-    return points if len(points) <= most else points[rng.choice(len(points), most, replace=False)]
+CLUSTER = 4  # the fewest pairs that show a peak's width as well as its place
+_CLUSTER_SIZES = 2 ** np.arange(8)  # a larger peak shows at its core, so these are enough
+_CENTRES = 32  # the most crowded places that are tested; a peak is among the first few
+_FALSE_PEAK = 0.05  # the probability of a peak by chance, over all places and sizes (Bonferroni)
+
+_RADIUS_STEP = 0.25  # in octaves; the fit that follows does the rest
+# A peak's excess in standard deviations, as dozens of radii are tried. N pairs can give no more
+# than about sqrt(N), so where they are few, this share of that will do.
+_SIGNIFICANT, _REACHABLE = 5.0, 0.8
+_CONTRAST = 1.3  # with many pairs, even the gentle slope of the background is significant
+_BEST_RADIUS = 1.5  # in standard deviations: about where a Gaussian stands out most
+BOX = 4  # in standard deviations: all of the peak, and enough background to level it
+_BOXES, _EM_STEPS = 4, 10  # enough for a width within a few percent
+_MOST_IN_PEAK = 0.99  # EM could never bring back a background of 0
 
 
 def displacements(points: Floats, tree: KDTree, neighbours: int) -> Floats:
@@ -29,7 +46,7 @@ def cells(points: Floats) -> tuple[Integers, Integers]:
     key = np.zeros(len(points), np.int64)
     for column in points.T:
         # Overflow wraps around, which makes this a 64-bit hash of the cell's coordinates.
-        key = key * 0x2545F4914F6CDD1D + np.floor(column).astype(np.int64)
+        key = key * _HASH + np.floor(column).astype(np.int64)
     _, cell, counts = np.unique(key, return_inverse=True, return_counts=True)
     return cell, counts
 
@@ -43,13 +60,13 @@ def condense(points: Floats, size: float) -> tuple[Floats, Integers]:
 def resolution(points: Floats) -> Floats:
     """(D,) the least spread that the values (N, D) can show, given how they were rounded."""
     floors = []
-    for column in points[:: len(points) // 20_000 + 1].T:
+    for column in thinned(points, _ROUNDING_SAMPLE).T:
         gaps = np.diff(np.unique(column))
         least = float(gaps.min()) if len(gaps) else 1.0
-        rounded = (
-            len(gaps) > 1 and np.mean(gaps < 1.5 * least) > 0.1 and least < np.ptp(column) / 20
-        )
-        floors.append(max(least / 2 if rounded else 0.0, 1e-6 * (np.ptp(column) or 1.0)))
+        # On a grid, a gap is either one step or two and more.
+        rounded = len(gaps) > 1 and np.mean(gaps < 1.5 * least) > _GRID_GAPS
+        rounded = rounded and least < np.ptp(column) / _GRID_STEPS
+        floors.append(max(least / 2 if rounded else 0.0, _FINEST * (np.ptp(column) or 1.0)))
     return np.array(floors)
 
 
@@ -63,26 +80,25 @@ def around_peak(differences: Floats, floor: float) -> Floats | None:
     if count < 3:
         return None
     tree = KDTree(differences)
-    crowded = tree.query(differences, [min(4, count // 2)])[0][:, 0].argsort()[:32]
-    inner = 2 ** np.arange(8)
-    inner = inner[2 * inner < count]
+    crowded = tree.query(differences, [min(CLUSTER, count // 2)])[0][:, 0].argsort()[:_CENTRES]
+    inner = _CLUSTER_SIZES[count > 2 * _CLUSTER_SIZES]
     distance, nearest = tree.query(differences[crowded], 2 * inner[-1] + 1)
     distance = np.maximum(distance, floor)
     # A 3-D sample is often a thin slab, in which the count grows as an area does.
     ratio = (distance[:, inner] / distance[:, 2 * inner]) ** min(dims, 2)
     chance = betainc(inner, inner, ratio)
-    evidence = -np.log(np.maximum(chance, 1e-300)) - np.log(20 * count * len(inner))
+    evidence = -np.log(np.maximum(chance, TINY)) - np.log(count * len(inner) / _FALSE_PEAK)
     if evidence.max() <= 0:
         return None
     # Per member, so that a tight cluster wins over the broad outline of the scene.
-    row, column = np.unravel_index((evidence / (inner + 4)).argmax(), evidence.shape)
+    row, column = np.unravel_index((evidence / (inner + CLUSTER)).argmax(), evidence.shape)
     members = nearest[row, : inner[column] + 1]
     offsets = differences - differences[members].mean(0)
     offsets[members] *= np.sqrt(len(members) / inner[column])  # They pulled the centre their way.
     return offsets
 
 
-def peak_spread(differences: Floats, floor: Floats, fewest: int = 4) -> Floats | None:
+def peak_spread(differences: Floats, floor: Floats, fewest: int = CLUSTER) -> Floats | None:
     """(D,) the standard deviations of a peak at zero in differences (N, D), if there is one.
 
     Each radius that holds the `fewest` pairs is judged by their excess over the ring around it.
@@ -90,31 +106,32 @@ def peak_spread(differences: Floats, floor: Floats, fewest: int = 4) -> Floats |
     """
     dims = differences.shape[1]
     distance = np.sort(np.linalg.norm(differences, axis=1))
-    if len(distance) < 8:
+    if len(distance) < 2 * CLUSTER:
         return None
     least = max(distance[fewest - 1], 2 * float(np.linalg.norm(floor)))
-    radii = least * 2 ** np.arange(0, np.log2(max(distance[-1] / least, 1)) + 0.5, 0.25)
+    radii = least * 2 ** np.arange(0, np.log2(max(distance[-1] / least, 1)) + 0.5, _RADIUS_STEP)
     inside, around = np.searchsorted(distance, [radii, 2 * radii], side="right")
     share = 0.5**dims
     excess = (inside - share * around) / np.sqrt(share * (1 - share) * around)
-    real = (excess > min(5.0, 0.8 * np.sqrt(len(distance)))) & (inside > 1.3 * share * around)
+    needed = min(_SIGNIFICANT, _REACHABLE * np.sqrt(len(distance)))
+    real = (excess > needed) & (inside > _CONTRAST * share * around)
     if not real.any():
         return None
     radius = radii[np.where(real, excess / radii, 0).argmax()]
-    return _fit_gaussian(differences, np.full(dims, radius / 1.5), floor)
+    return _fit_gaussian(differences, np.full(dims, radius / _BEST_RADIUS), floor)
 
 
 def _fit_gaussian(differences: Floats, spread: Floats, floor: Floats) -> Floats:
     """Fit a Gaussian on a uniform background by EM, in a box that follows its shape."""
     size = np.log(spread).mean()
-    for _ in range(4):
-        box = 4 * spread * np.exp(size - np.log(spread).mean())
+    for _ in range(_BOXES):
+        box = BOX * spread * np.exp(size - np.log(spread).mean())
         squares, share = differences[(np.abs(differences) <= box).all(1)] ** 2, 0.5
         if not len(squares):
             break
-        for _ in range(10):
+        for _ in range(_EM_STEPS):
             peak = np.exp(-0.5 * squares @ spread**-2) / np.prod(np.sqrt(2 * np.pi) * spread)
             member = share * peak / (share * peak + (1 - share) / np.prod(2 * box))
-            share = min(member.mean(), 0.99)
+            share = min(member.mean(), _MOST_IN_PEAK)
             spread = np.maximum(np.sqrt(member @ squares / member.sum()), floor)
     return spread

@@ -9,8 +9,30 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize
 
-from scpf_torch.apps.drift.kalman import Flags, backward, forward
+from scpf_torch.apps.drift.arrays import TINY, Flags
+from scpf_torch.apps.drift.kalman import backward, forward
+from scpf_torch.apps.drift.matching import OUTLYING
 from scpf_torch.kernels.compiled.jit import Floats
+
+_VAGUE = 100  # a variance of this many squared ranges biases a position by a negligible part
+_FEWEST_BINS = 20  # to fit a prior's two numbers
+_LEVEL_ERROR = 0.4  # how far the variance of a bin may be off, as a share
+
+# The search for a prior, in logarithms. It starts at a motion of this share of the standard error
+# of the whole recording's mean, tries a grid and then lines of so many values, and stops where
+# the prior is known to 20% or the log likelihood to 0.1, neither of which shows in the path.
+_UNSEEN, _GRID, _LINE = 0.1, 6, 12
+_FIRST_STEP = 0.7  # of the simplex: a factor of 2
+_TOLERANCES = {"xatol": 0.2, "fatol": 0.1}
+_NO_WALK, _FACTORS = 1e-9, (4, 1.4, 1.05)  # a walk is raised from this in ever finer steps
+
+# The largest of T chi-squared values exceeds 2 log T + 12 + 3 D about once in a thousand times.
+_JUMP_LEVEL, _JUMP_LEVEL_AXIS = 12, 3
+# Jumps are taken in rounds, the best in each such part of the recording, or of these few scans.
+_JUMP_ROUNDS, _JUMP_NEIGHBOURS = 20, 5
+_ECHO = 1 / 4  # a surprise below this share of the largest may be only its echo
+FEWEST_STEPS = 4  # for a median that one jump does not move
+_ONE_DEVIATION = 0.68  # the share of a Gaussian within one standard deviation
 
 
 @dataclass(frozen=True)
@@ -66,12 +88,12 @@ class Series:
 
     def binned(self, size: int) -> Series:
         """The means of runs of this many scans, in which errors that last a while are white."""
-        if size < 2 or np.count_nonzero(self.weights) < 20 * size:
+        if size < 2 or np.count_nonzero(self.weights) < _FEWEST_BINS * size:
             return self
         firsts = np.arange(0, len(self.times), size)
         parts = self.times, self.values * self.weights, self.weights, self.jumps
         times, sums, weights, jumps = (np.add.reduceat(1.0 * x, firsts) for x in parts)
-        values = sums / np.maximum(weights, 1e-300)
+        values = sums / np.maximum(weights, TINY)
         times /= np.diff(firsts, append=len(self.times))
         return Series(times, values, weights * (jumps == 0), jumps > 0, size)
 
@@ -94,7 +116,7 @@ class Series:
     @cached_property
     def vague(self) -> float:
         """A variance far above that of any position, yet small enough to keep precision."""
-        return 100 * (float(np.abs(self.values[self.weights > 0]).max()) + self.noise) ** 2
+        return _VAGUE * (float(np.abs(self.values[self.weights > 0]).max()) + self.noise) ** 2
 
     def steps(self, prior: PathPrior) -> Floats:
         """(T,) the prior variance of the random step into each scan."""
@@ -116,7 +138,7 @@ class Series:
         logs, misfit = np.log(precision[precision > 0]), precision @ innovation**2
         if self.scans > 1:
             # The errors of a bin are known only roughly, so their level is fitted too.
-            level = np.clip(misfit / len(logs), 0.6, 1.4)
+            level = np.clip(misfit / len(logs), 1 - _LEVEL_ERROR, 1 + _LEVEL_ERROR)
             misfit = misfit / level + len(logs) * np.log(level)
         return 0.5 * float(logs.sum() - misfit)
 
@@ -137,7 +159,7 @@ def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> P
     reach = float(np.ptp(series.values[seen])) + series.noise
     speed = 2 * reach / span * known.coasts
     # From a motion that the whole recording could not show, to the whole range in one scan.
-    least = 0.1 * series.noise / np.sqrt(seen.sum())
+    least = _UNSEEN * series.noise / np.sqrt(seen.sum())
     limits = {
         "walk": (least / span**0.5, reach / tick**0.5),
         "acceleration": (least / (span**1.5 * tick**0.5), reach / tick**2),
@@ -156,25 +178,25 @@ def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> P
         return -series.log_likelihood(prior_at(logs))
 
     if start is None:
-        grid = np.stack(np.meshgrid(*(np.linspace(low, high, 6) for low, high in bounds)), -1)
+        grid = np.stack(np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in bounds)), -1)
         first = min(grid.reshape(-1, len(free)), key=cost)
     else:
         first = np.log([np.clip(getattr(start, name), *limits[name]) for name in free])
     # The likelihood is flat in a part that is far too small to matter, so scan each one's range.
     for index, (low, high) in enumerate(bounds):
-        line = np.tile(first, (13, 1))
-        line[1:, index] = np.linspace(low, high, 12)
+        line = np.tile(first, (_LINE + 1, 1))
+        line[1:, index] = np.linspace(low, high, _LINE)
         first = min(line, key=cost)
-    inward = np.where(first > bounds.mean(1), -0.7, 0.7)
+    inward = np.where(first > bounds.mean(1), -_FIRST_STEP, _FIRST_STEP)
     simplex = np.vstack([first, first + np.diag(inward)])
-    options = {"initial_simplex": simplex, "xatol": 0.2, "fatol": 0.1}
+    options = {"initial_simplex": simplex, **_TOLERANCES}
     return prior_at(minimize(cost, first, method="Nelder-Mead", bounds=bounds, options=options).x)
 
 
 def roughest_prior(series: Series, best: PathPrior) -> PathPrior:
     """The prior with the largest random walk that the data allow, at one standard error."""
-    least, walk = series.log_likelihood(best) - 0.5, max(best.walk, 1e-9 * series.noise)
-    for factor in (4, 1.4, 1.05):
+    least, walk = series.log_likelihood(best) - 0.5, max(best.walk, _NO_WALK * series.noise)
+    for factor in _FACTORS:
         while series.log_likelihood(replace(best, walk=walk * factor)) > least:
             walk *= factor
             if walk**2 * np.ptp(series.times) > series.vague:
@@ -192,7 +214,7 @@ def _surprise(series: list[Series], priors: list[PathPrior], jumps: Flags) -> Fl
     for each, prior in zip(series, priors, strict=True):
         slope, curvature = replace(each, jumps=jumps).smooth(prior)[2:]
         squares += slope**2 / np.maximum(curvature, 1 / each.vague)
-    return squares / (2 * np.log(len(jumps)) + 12 + 3 * len(series))
+    return squares / (2 * np.log(len(jumps)) + _JUMP_LEVEL + _JUMP_LEVEL_AXIS * len(series))
 
 
 def find_jumps(series: list[Series], priors: list[PathPrior]) -> Flags:
@@ -201,12 +223,14 @@ def find_jumps(series: list[Series], priors: list[PathPrior]) -> Flags:
     for jump in np.flatnonzero(jumps):
         jumps[jump] = False
         jumps[jump] = _surprise(series, priors, jumps)[jump] > 1
-    for _ in range(20):
+    for _ in range(_JUMP_ROUNDS):
         surprise = _surprise(series, priors, jumps)
         surprise[jumps | (series[0].weights == 0)] = surprise[0] = 0
         # One jump makes its neighbours surprising too, so only the local best is taken.
-        best = surprise == maximum_filter1d(surprise, max(len(jumps) // 20, 5))
-        found = best & (surprise > max(1, surprise.max() / 4))
+        best = surprise == maximum_filter1d(
+            surprise, max(len(jumps) // _JUMP_ROUNDS, _JUMP_NEIGHBOURS)
+        )
+        found = best & (surprise > max(1, surprise.max() * _ECHO))
         if not found.any():
             break
         jumps |= found
@@ -215,8 +239,8 @@ def find_jumps(series: list[Series], priors: list[PathPrior]) -> Flags:
 
 def outlying_steps(steps: Floats, floor: Floats) -> Flags:
     """(S,) which of the steps (S, D) stand far out from the others and above `floor` (D,)."""
-    if len(steps) < 4:
+    if len(steps) < FEWEST_STEPS:
         return np.zeros(len(steps), bool)
     excess = steps - np.median(steps, axis=0)
-    usual = np.maximum(6 * np.quantile(np.abs(excess), 0.68, axis=0), floor)
+    usual = np.maximum(OUTLYING * np.quantile(np.abs(excess), _ONE_DEVIATION, axis=0), floor)
     return np.linalg.norm(excess / usual, axis=1) > 1

@@ -8,12 +8,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from scpf_torch.apps.drift.batch import StaticFit, smooth_static
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.doubts import blind_doubts, filter_doubts, fit_doubts, gap_doubts
+from scpf_torch.apps.drift.diagnostics import (
+    blind_warnings,
+    filter_warnings,
+    fit_warnings,
+    gap_warnings,
+)
+from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.pooling import as_recording, on_every_scan, pool_scans
-from scpf_torch.apps.drift.smoother import StaticFit, smooth_static
-from scpf_torch.apps.drift.survey import survey
 from scpf_torch.apps.drift.tuning import DriftTuning
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.parent.tables import with_deviations
@@ -32,15 +37,15 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     fit = None
     if rigid and settings.refine and result.options.smooth:
         fit = _best_fit(result, recording, cloud, tuning)
-    if tuning.recording is recording and tuning.survey and not tuning.survey.informed:
-        doubts = blind_doubts(cloud.times, result.time_name)
+    if tuning.recording is recording and tuning.estimates and not tuning.estimates.informed:
+        warnings = blind_warnings(cloud.times, result.time_name)
     elif fit is None:
-        doubts = filter_doubts(result, pool_scans(scans, settings), settings, cloud.times)
+        warnings = filter_warnings(result, pool_scans(scans, settings), settings, cloud.times)
     else:
         result = _with_fit(result, cloud, fit)
-        doubts = fit_doubts(cloud, fit, result.time_name)
+        warnings = fit_warnings(cloud, fit, result.time_name)
     return replace(
-        result, warnings=(*doubts, *gap_doubts(cloud, result.time_name), *result.warnings)
+        result, warnings=(*warnings, *gap_warnings(cloud, result.time_name), *result.warnings)
     )
 
 
@@ -48,11 +53,11 @@ def _best_fit(
     result: Result, recording: Recording, cloud: Cloud, tuning: DriftTuning
 ) -> StaticFit | None:
     """The smoother's fit from the survey's first path or from the filter's, whichever is better."""
-    settings, found = tuning.settings, tuning.survey
+    settings, found = tuning.settings, tuning.estimates
     if tuning.recording is not recording:
         found = None
     if found is None and settings.pool > 1:
-        found = survey(cloud, tuning.known, "static", settings.pool)
+        found = initial_estimates(cloud, tuning.known, "static", settings.pool)
     fit = found.fit if found else None
     if (fit and settings.pool > 1) or (found and not found.informed):
         return fit

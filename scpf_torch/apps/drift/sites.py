@@ -15,16 +15,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.drift.arrays import TINY, Flags
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.pairs import condense
+from scpf_torch.apps.drift.matching import CELL
+from scpf_torch.apps.drift.pairs import BOX, condense
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
 
 # In standard deviations of a detection: the least distance between sites, and a site's reach.
 SPACING = 3.0
 GATE = 5.5
-CANDIDATES = 4
-LONGEST_BLINK = 256
+CANDIDATES = 4  # at that spacing, no more sites than this share a detection
+# The scans that are left out around a detection: this share of a site's life, up to this many.
+_BLINK_SHARE, LONGEST_BLINK = 1 / 16, 256
+_HASH = 1_000_003  # any large prime
+_CHUNK = 500_000  # detections that are looked up at once, which bounds the memory
+_NEGLIGIBLE = 3e-3  # a smaller share of a detection is dropped, which keeps the links sparse
+NOISE_FALL = 1 / 4  # the most that the noise's variance falls in one Newton step
+# Steps are divided by the sharpness and weights by the scatter, so neither may come near 0.
+_LEAST_SHARPNESS, _LEAST_SCATTER = 0.05, 0.01
 
 
 @dataclass
@@ -56,7 +64,7 @@ class Tally:
         log_likelihood: Of the detections, each given the map without its neighbours in time.
         matched: (T,) the expected number of each scan's detections that come from a site.
         noise: (D,) the variance left unexplained by each detection's stated one.
-        sharpness: (D,) the share of the information on the drift that survives the doubt about
+        sharpness: (D,) the share of the information on the drift that survives not knowing
             which site a detection comes from: 1 for isolated sites, 0 for a featureless sheet.
         scatter: (D,) the variance of the detections' pulls on the path, over the nominal one.
     """
@@ -79,7 +87,7 @@ def _spaced(points: Floats, around: Integers) -> Flags:
         for offset in around:  # The point's own cell comes last.
             slot = 0
             for d in range(points.shape[1]):
-                slot = (slot * 1_000_003 + int(np.floor(points[i, d])) + offset[d]) % slots
+                slot = (slot * _HASH + int(np.floor(points[i, d])) + offset[d]) % slots
             j = head[slot]
             while j >= 0 and kept[i]:
                 distance = 0.0
@@ -113,11 +121,11 @@ def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Flo
 def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
     points = points / spread
-    centres, counts = condense(points, 1.5)
+    centres, counts = condense(points, CELL)
     sites = _peaks(centres, counts.astype(float), SPACING)
     tree, candidates = KDTree(sites), np.empty((len(points), CANDIDATES), np.int32)
-    for first in range(0, len(points), 500_000):
-        part = slice(first, first + 500_000)
+    for first in range(0, len(points), _CHUNK):
+        part = slice(first, first + _CHUNK)
         candidates[part] = tree.query(points[part], CANDIDATES, distance_upper_bound=GATE)[1]
     nearest = candidates[:, 0]
     shares = np.zeros(candidates.shape)
@@ -130,7 +138,7 @@ def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     members = np.bincount(nearest, minlength=len(sites) + 1)
     lives = (last_seen - first_seen)[nearest[members[nearest] > 2]]
     lifetime = float(np.median(lives)) if len(lives) else 0.0
-    window = int(min(lifetime / 16, LONGEST_BLINK))
+    window = int(min(lifetime * _BLINK_SHARE, LONGEST_BLINK))
     clutter = max(float((members == 1).sum()), 1.0)
     return SiteMap(len(sites), candidates, shares, clutter, window, lifetime)
 
@@ -163,7 +171,7 @@ def _sweep(
     starts: Integers,
     points: Floats,
     variances: Floats,
-    doubt: Floats,
+    path_variance: Floats,
     candidates: NDArray[np.int32],
     shares: Floats,
     background: float,
@@ -198,13 +206,15 @@ def _sweep(
                     best = c if updated[i, c] > updated[i, best] else best
             log_likelihood += np.log(density)
             for c in range(slots):
-                updated[i, c] = updated[i, c] / density if updated[i, c] > 3e-3 * density else 0.0
+                updated[i, c] = (
+                    updated[i, c] / density if updated[i, c] > _NEGLIGIBLE * density else 0.0
+                )
                 matched[t] += updated[i, c]
             k = candidates[i, best]
             for d in range(dims):
                 pull = weight = squares = 0.0
                 # The path has absorbed this much of the detection's variance.
-                absorbed = min(doubt[t, d], variances[i, d])
+                absorbed = min(path_variance[t, d], variances[i, d])
                 for c in range(slots):
                     share, z = updated[i, c], error[c, d] / spread[c, d]
                     pull += share * z
@@ -232,23 +242,28 @@ def site_totals(sites: SiteMap, points: Floats, variances: Floats) -> Floats:
 
 
 def assign(
-    sites: SiteMap, cloud: Cloud, points: Floats, noise: Floats, doubt: Floats, block: int = 1
+    sites: SiteMap,
+    cloud: Cloud,
+    points: Floats,
+    noise: Floats,
+    path_variance: Floats,
+    block: int = 1,
 ) -> Tally:
     """Share the corrected points (R, D) out anew among the sites, which are changed in place.
 
     Args:
         noise: (D,) the variance that is added to each detection's stated one.
-        doubt: (T, D) the variance of the path.
+        path_variance: (T, D) the variance of the path.
         block: Detections of one site within this many scans may err together, as in a blink.
     """
     variances = cloud.variances + noise
-    volume = np.prod(np.maximum(cloud.extent, np.sqrt(2 * np.pi * noise) * 4))
+    volume = np.prod(np.maximum(cloud.extent, np.sqrt(2 * np.pi * noise) * BOX))
     sites.shares, matched, sums, log_likelihood = _sweep(
         site_totals(sites, points, variances),
         cloud.starts,
         points,
         variances,
-        doubt,
+        path_variance,
         sites.candidates,
         sites.shares,
         float(sites.clutter / volume),
@@ -257,8 +272,8 @@ def assign(
     )
     sites.clutter = max(len(points) - float(matched.sum()), 1.0)
     excess, curvature, nominal, observed, pulls, absorbed, together = sums
-    curvature, nominal, pulls = (np.maximum(each, 1e-300) for each in (curvature, nominal, pulls))
-    sharpness = np.clip(observed / nominal, 0.05, 1.0)
+    curvature, nominal, pulls = (np.maximum(each, TINY) for each in (curvature, nominal, pulls))
+    sharpness = np.clip(observed / nominal, _LEAST_SHARPNESS, 1.0)
     scatter = (pulls + sharpness**2 * absorbed) / nominal * np.maximum(1 + together / pulls, 1)
-    noise = np.maximum(noise + excess / curvature, np.maximum(noise / 4, cloud.floor**2))
-    return Tally(log_likelihood, matched, noise, sharpness, np.maximum(scatter, 0.01))
+    noise = np.maximum(noise + excess / curvature, np.maximum(noise * NOISE_FALL, cloud.floor**2))
+    return Tally(log_likelihood, matched, noise, sharpness, np.maximum(scatter, _LEAST_SCATTER))

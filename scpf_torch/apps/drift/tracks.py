@@ -8,17 +8,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.drift.arrays import sample
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.matching import LOCKED, Matcher, Reference
-from scpf_torch.apps.drift.pairs import sample
+from scpf_torch.apps.drift.coarse import FEWEST_POINTS
+from scpf_torch.apps.drift.matching import MATCHED, Matcher, Reference
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
-FADED = 0.003
-LEAST_HITS = 3
+FADED = 0.003  # the probability of existence at which a track is closed
+LEAST_HITS = 3  # two detections are often linked by chance, and three seldom
+_UNLIKELY = 0.01  # tracks this far below the likeliest would only blur the registration
+_NEAREST = 4  # the tracks that a detection may join
+_WIDE_SHARE, _WIDE = 0.1, 2.5  # the heavy tail of a step: its weight, and its width in deviations
+_LEAST_BIRTH = 0.05  # a new track's existence, so that it outlives a miss even in heavy clutter
+_LEAST_SIDE = 10  # of the view, in spreads, so that a lone object is not taken for a crowd
+_TREND = 4  # scans, whose three steps have a median that one jump does not move
+_ALL_MISSED = 0.02  # the probability that an object is missed throughout the margin at an end
 
 
 @dataclass(frozen=True)
-class Motion:
+class ObjectMotion:
     """How objects move and are seen, as standard deviations.
 
     Attributes:
@@ -37,7 +45,7 @@ class Motion:
 
 
 @dataclass(frozen=True)
-class Tracks:
+class LinkedTracks:
     """The R detections of T scans, linked.
 
     Attributes:
@@ -62,7 +70,7 @@ class Rates:
     clutter: float
 
 
-class Pairs(NamedTuple):
+class Assignment(NamedTuple):
     """Detections (L,), their tracks (L,), and the odds (L,) of each pair against chance."""
 
     point: Integers
@@ -79,7 +87,7 @@ class _Live:
         existence: (N,) the probability that each is an object that is still there.
     """
 
-    def __init__(self, motion: Motion, rates: Rates, dims: int) -> None:
+    def __init__(self, motion: ObjectMotion, rates: Rates, dims: int) -> None:
         self.motion, self.rates = motion, rates
         self.state = np.zeros((5, 0, dims))
         self.labels, self.existence = np.zeros(0, np.int64), np.zeros(0)
@@ -95,16 +103,17 @@ class _Live:
 
     def likely(self) -> Floats:
         """(L, D) the positions of the tracks that are most likely to be seen."""
-        return self.state[0, self.existence >= 0.01 * self.existence.max()]
+        return self.state[0, self.existence >= _UNLIKELY * self.existence.max()]
 
-    def pair(self, points: Floats, noise: Floats, spread: Floats, volume: float) -> Pairs:
+    def pair(self, points: Floats, noise: Floats, spread: Floats, volume: float) -> Assignment:
         """The detections and tracks that are each other's best, and better than chance."""
         x, xx, seen = self.state[0], self.state[2], self.existence * self.rates.detection
-        _, near = KDTree(x / spread).query(points / spread, np.arange(1, min(4, len(x)) + 1))
+        _, near = KDTree(x / spread).query(points / spread, np.arange(1, min(_NEAREST, len(x)) + 1))
         variance = xx[near] + noise[:, None]
         square = ((points[:, None] - x[near]) ** 2 / variance).sum(-1)
         # A wide part lets in the fast objects that the motion's first guess has not yet seen.
-        shape = 0.9 * np.exp(-square / 2) + 0.1 * np.exp(-square / 12.5) / 2.5 ** len(spread)
+        wide = np.exp(-square / (2 * _WIDE**2)) / _WIDE ** len(spread)
+        shape = (1 - _WIDE_SHARE) * np.exp(-square / 2) + _WIDE_SHARE * wide
         density = shape / np.sqrt(2 * np.pi * variance).prod(-1)
         odds = (
             (seen / (1 - seen))[near] * density * volume / (self.rates.clutter + self.rates.birth)
@@ -112,13 +121,13 @@ class _Live:
         best = odds.max(1)
         point = np.argsort(-best)[: (best > 1).sum()]
         track, first = np.unique(near[point, odds[point].argmax(1)], return_index=True)
-        return Pairs(point[first], track, best[point[first]])
+        return Assignment(point[first], track, best[point[first]])
 
     def miss(self) -> None:
         detection = self.rates.detection
         self.existence *= (1 - detection) / (1 - self.existence * detection)
 
-    def hit(self, pairs: Pairs, points: Floats, noise: Floats) -> None:
+    def hit(self, pairs: Assignment, points: Floats, noise: Floats) -> None:
         x, v, xx, xv, vv = self.state[:, pairs.track]
         total = xx + noise
         step, kept = (points - x) / total, noise / total
@@ -128,7 +137,7 @@ class _Live:
 
     def renew(self, labels: Integers, points: Floats, noise: Floats, births: float) -> None:
         """Close the tracks that have faded, and open one on each of these points."""
-        chance = max(births / (births + self.rates.clutter), 0.05)
+        chance = max(births / (births + self.rates.clutter), _LEAST_BIRTH)
         kept, zero = self.existence > FADED, np.zeros_like(points)
         born = np.stack([points, zero, noise, zero, zero + self.motion.speed**2])
         self.state = np.concatenate([self.state[:, kept], born], 1)
@@ -136,22 +145,22 @@ class _Live:
         self.existence = np.append(self.existence[kept], np.full(len(labels), chance))
 
 
-def link(cloud: Cloud, motion: Motion, rates: Rates, spread: Floats) -> Tracks:
+def link(cloud: Cloud, motion: ObjectMotion, rates: Rates, spread: Floats) -> LinkedTracks:
     """Link scan to scan, where a true pair in successive scans has the `spread` (D,)."""
     rng, live, matcher = np.random.default_rng(0), _Live(motion, rates, cloud.dims), Matcher()
     labels = np.arange(len(cloud.points))
     path, weights = np.zeros((2, len(cloud), cloud.dims))
-    volume = float(np.prod(np.maximum(cloud.extent, 10 * spread)))
+    volume = float(np.prod(np.maximum(cloud.extent, _LEAST_SIDE * spread)))
     for t, dt in enumerate(np.diff(cloud.times, prepend=cloud.times[0])):
         rows = np.arange(cloud.starts[t], cloud.starts[t + 1])
         points, noise = cloud.points[rows], cloud.variances[rows] + motion.noise**2
         live.predict(dt)
         path[t], fresh = path[t - 1], np.ones(len(rows), bool)
         if len(rows) and len(live.labels):
-            trend = np.median(np.diff(path[t - 4 : t], axis=0), axis=0) if t > 3 else 0.0
+            trend = np.median(np.diff(path[t - _TREND : t], axis=0), axis=0) if t >= _TREND else 0.0
             reference = Reference(live.likely() / spread, cloud.extent / spread)
             match = matcher(
-                reference, sample(points, 300, rng) / spread, (path[t] + trend) / spread
+                reference, sample(points, FEWEST_POINTS, rng) / spread, (path[t] + trend) / spread
             )
             path[t] = match.shift * spread if match.evidence > 0 else path[t]
             pairs = live.pair(points - path[t], noise, spread, volume)
@@ -160,17 +169,17 @@ def link(cloud: Cloud, motion: Motion, rates: Rates, spread: Floats) -> Tracks:
                 found, spreads = points[pairs.point], noise[pairs.point]
                 weight = 1 / (live.state[2, pairs.track] + spreads)
                 path[t] = np.average(found - live.state[0, pairs.track], 0, weight)
-                weights[t] = weight.sum(0) * (match.evidence > LOCKED)
+                weights[t] = weight.sum(0) * (match.evidence > MATCHED)
                 live.hit(pairs, found - path[t], spreads)
                 labels[rows[pairs.point]], fresh[pairs.point] = live.labels[pairs.track], False
         elif not weights.any() and len(rows):
             weights[t] = (1 / noise).sum(0)
         births = rates.birth + rates.objects * (1 - rates.detection) ** t
         live.renew(rows[fresh], points[fresh] - path[t], noise[fresh], births * rates.detection)
-    return Tracks(labels, path, weights)
+    return LinkedTracks(labels, path, weights)
 
 
-def rates_of_tracks(cloud: Cloud, tracks: Tracks) -> Rates:
+def rates_of_tracks(cloud: Cloud, tracks: LinkedTracks) -> Rates:
     """Count the births, deaths and misses of the tracks; the rest is clutter."""
     scans, scan = int(cloud.looks[-1]), cloud.looks[cloud.scan_of_point] - 1
     _, first, hits = np.unique(tracks.labels, return_index=True, return_counts=True)
@@ -180,7 +189,7 @@ def rates_of_tracks(cloud: Cloud, tracks: Tracks) -> Rates:
     # A track's first and last scans are hits by definition, so they say nothing of detection.
     detection = ((hits - 2).sum() + 1) / ((last - first - 1).sum() + 2)
     # A track that begins or ends this near an end of the recording may only have been missed.
-    margin = min(int(np.log(0.02) / np.log1p(-detection)), scans // 4)
+    margin = min(int(np.log(_ALL_MISSED) / np.log1p(-detection)), scans // 4)
     deaths, births = (last < scans - 1 - margin).sum(), (first > margin).sum()
     # Objects come and go in the missing scans too.
     taken = scans / len(cloud)

@@ -1,4 +1,4 @@
-"""The settings of the drift model that were left out, from a survey of the recording."""
+"""The settings of the drift model that were left out, estimated from the recording."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.arrays import thinned
+from scpf_torch.apps.drift.cloud import FOR_QUANTILES, Cloud
+from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
+from scpf_torch.apps.drift.pairs import BOX
 from scpf_torch.apps.drift.path import Known
-from scpf_torch.apps.drift.settings import DriftSettings
-from scpf_torch.apps.drift.survey import LONG_STRETCH, Survey, survey
+from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording
@@ -19,6 +21,14 @@ from scpf_torch.kernels.compiled.jit import Floats
 
 # Where a smoother has the whole map, the filter follows about this many objects.
 MOST_OBJECTS = 1500
+_LEAST_CLUTTER = 1e-3  # as a share of all detections
+_LEAST_SURVIVAL = 1e-250  # leaves room below for the filter's products
+_NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
+# A jump that was never seen has this share of the view as its size, or else enough steps of the
+# walk to stand out from it. Such jumps come a tenth as often as one that was seen once.
+_UNSEEN_JUMP, _JUMP_STEPS = 1 / 20, 10
+_PRIOR_JUMPS, _PRIOR_SCANS = 0.1, 100
+_STRAYS = 0.01  # the share of the detections on each side that may lie far off
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +38,19 @@ class DriftTuning:
     Attributes:
         settings: Those given, and estimates of the others.
         known: The part of what was given that binds the smoother.
-        recording: The one that was surveyed, if one was.
-        survey: Its survey.
+        recording: The one that the estimates come from, if any were needed.
+        survey: Those estimates, which `estimates` gives too.
     """
 
     settings: DriftSettings
     known: Known
     recording: Recording | None = None
-    survey: Survey | None = None
+    survey: DriftEstimates | None = None
+
+    @property
+    def estimates(self) -> DriftEstimates | None:
+        """What the recording showed of its objects, its sensor and its drift."""
+        return self.survey
 
     @classmethod
     def of(cls, settings: DriftSettings | DriftTuning) -> DriftTuning:
@@ -56,15 +71,15 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         return DriftTuning.of(settings)
     cloud, found = Cloud.of(recording), None
     known = known_of(settings)
-    if _needs_survey(settings, len(recording)):
+    if _needs_estimates(settings, len(recording)):
         if settings.rotation or settings.scaling:
             cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
             settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
         kind = settings.given("object_motion")
-        found = survey(cloud, known, kind, settings.given("pool"))
+        found = initial_estimates(cloud, known, kind, settings.given("pool"))
         if not kind and found.motion.kind == "static" and settings.given("object_noise"):
             # Static objects would leave the given noise without effect.
-            found = survey(cloud, known, "brownian")
+            found = initial_estimates(cloud, known, "brownian")
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
     if settings.region is None:
@@ -107,7 +122,7 @@ def _check_axes(settings: DriftSettings, recording: Recording) -> None:
             )
 
 
-def _needs_survey(settings: DriftSettings, scans: int) -> bool:
+def _needs_estimates(settings: DriftSettings, scans: int) -> bool:
     needed = {"measurement_noise", "object_motion", "drift_motion", "drift_noise"}
     needed |= {"survival", "detection", "birth_rate", "clutter_rate"}
     conditional = {
@@ -125,7 +140,7 @@ def _rounded(values: dict[str, Any]) -> dict[str, Any]:
     return {k: float(f"{x:.3g}") if isinstance(x, float) else x for k, x in values.items()}
 
 
-def _objects(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, Any]:
+def _objects(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict[str, Any]:
     motion, rates = found.motion, found.rates
     noise = cloud.widen(motion.noise, float(motion.noise[0]))
     guesses = {
@@ -133,11 +148,11 @@ def _objects(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, 
         "object_motion": motion.kind,
         "object_noise": float(motion.walk + motion.acceleration),
         "birth_speed": float(motion.speed),
-        "detection": min(rates.detection, 0.99),
+        "detection": min(rates.detection, MOST_DETECTION),
         "initial_objects": float(rates.objects) if found.informed else None,
         "birth_rate": float(rates.birth / cloud.tick),
         # A filter that expects no clutter at all must take every stray detection for an object.
-        "clutter_rate": max(rates.clutter, 1e-3 * len(cloud.points) / len(cloud)),
+        "clutter_rate": max(rates.clutter, _LEAST_CLUTTER * len(cloud.points) / len(cloud)),
         "pool": found.pool,
     }
     if len(noise) > 2 and settings.given("measurement_noise") is None:
@@ -148,18 +163,18 @@ def _objects(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, 
 def _survival(per_scan: float, tick: float) -> float:
     """The survival in a unit of time, rounded where that loses nothing."""
     survival = float(per_scan ** (1 / tick))
-    if survival < 1e-250:
+    if survival < _LEAST_SURVIVAL:
         # In a unit that is many lifetimes long, no float is small enough.
-        return 1e-250
+        return _LEAST_SURVIVAL
     return 1 - float(f"{1 - survival:.3g}") if survival > 0.5 else float(f"{survival:.3g}")
 
 
-def _drift(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, Any]:
+def _drift(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict[str, Any]:
     parts = [(prior.walk, prior.acceleration, prior.speed) for prior in found.priors]
     walk, acceleration, speed = np.sqrt(np.mean(np.square(parts), axis=0)).tolist()
     step = settings.pool * cloud.tick
     # Steps too small to show beside the acceleration's, even from one scan to the next.
-    coasting = walk**2 * step < 0.1 * acceleration**2 * cloud.tick * step**3
+    coasting = walk**2 * step < _NEGLIGIBLE * acceleration**2 * cloud.tick * step**3
     kind = settings.given("drift_motion")
     kind = kind or ("ncv" if coasting and not settings.given("drift_noise") else "random-walk")
     guesses: dict[str, Any] = {"drift_motion": kind, "drift_speed": speed}
@@ -169,21 +184,27 @@ def _drift(settings: DriftSettings, cloud: Cloud, found: Survey) -> dict[str, An
         # An acceleration that stays below the steps over the whole recording is left out.
         creeps = acceleration**2 * cloud.tick**3 * len(cloud) ** 2 > walk**2
         guesses |= {"drift_noise": walk, "drift_creep": acceleration * creeps}
-    # Jumps that the survey did not see stay possible, up to a good part of the view.
-    size = np.sqrt(np.mean(found.jumps**2)) if len(found.jumps) else cloud.extent[:2].min() / 20
-    guesses["jump_noise"] = float(max(size, 10 * walk * step**0.5))
-    guesses["jump_probability"] = min((len(found.jumps) + 0.1) / max(len(cloud), 100), 0.5)
+    # Jumps that were not seen stay possible, up to a good part of the view.
+    size = (
+        np.sqrt(np.mean(found.jumps**2))
+        if len(found.jumps)
+        else cloud.extent[:2].min() * _UNSEEN_JUMP
+    )
+    guesses["jump_noise"] = float(max(size, _JUMP_STEPS * walk * step**0.5))
+    guesses["jump_probability"] = min(
+        (len(found.jumps) + _PRIOR_JUMPS) / max(len(cloud), _PRIOR_SCANS), 0.5
+    )
     return _rounded(guesses)
 
 
 def _region(points: Floats, settings: DriftSettings) -> list[float]:
     """The box of the detections, without far strays, and at least a few noises wide."""
-    low, high = np.quantile(points[:: len(points) // 100_000 + 1], [0.01, 0.99], axis=0)
+    low, high = np.quantile(thinned(points, FOR_QUANTILES), [_STRAYS, 1 - _STRAYS], axis=0)
     reach = high - low
     inner = points[((points >= low - reach) & (points <= high + reach)).all(1)]
     inner = inner if len(inner) else points
     low, high = inner.min(0), inner.max(0)
-    least = 4 * np.array(settings.noises(points.shape[1]))
+    least = BOX * np.array(settings.noises(points.shape[1]))
     margin = np.maximum((high - low) / max(len(inner) - 1, 1), (least - (high - low)) / 2)
     return Box(np.stack([low - margin, high + margin], 1)).limits
 

@@ -2,7 +2,7 @@
 
 There one chance match can carry the path off, and no small step leads back. So each such scan is
 placed anew: every way to put one of its detections on a site is weighed against the others, and
-against what the firm scans around it predict.
+against what the well-matched scans around it predict.
 """
 
 from __future__ import annotations
@@ -13,22 +13,29 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
+from scpf_torch.apps.drift.arrays import Flags
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
+from scpf_torch.apps.drift.pairs import BOX
 from scpf_torch.apps.drift.path import PathPrior, Series, find_jumps
 from scpf_torch.kernels.compiled.jit import Floats
 
-MOST_DETECTIONS = 100
+MOST_DETECTIONS = 100  # of a scan, as the work grows with their square
+# Expected counts of matches that round to at most one, two and three. One match can be had
+# anywhere, and two by luck, so these are weak wherever a scan usually has more.
+_ONE, _TWO, _THREE = 1.5, 2.5, 3.5
+_POOR = 0.3  # and so is this share of the usual matches
+_NEAREST = 3  # the sites that each detection may be put on
+_PLAUSIBLE = 5  # standard deviations of the predicted offset
 
 
 def weak_scans(matched: Floats) -> Flags:
     """(T,) the scans whose matches (T,) are too few to rule out chance."""
     usual = float(np.median(matched))
-    return (matched < max(2.5 if usual > 3.5 else 1.5, 0.3 * usual)) & (usual > 1.5)
+    return (matched < max(_TWO if usual > _THREE else _ONE, _POOR * usual)) & (usual > _ONE)
 
 
 def predict(series: list[Series], priors: list[PathPrior], weak: Flags) -> tuple[Floats, Flags]:
-    """The path's mean and variance (2, T, D), and its jumps (T,), from the firm scans alone."""
+    """The path's mean and variance (2, T, D), and its jumps (T,), without the weak scans."""
     series = [replace(each, weights=each.weights * ~weak) for each in series]
     jumps = find_jumps(series, priors) if series[0].jumps.any() else series[0].jumps
     moments = [
@@ -52,9 +59,9 @@ class Placer:
         """(3, D) the best offset under a Gaussian prior, and its rivals' pull and variance."""
         points = (self.cloud.between(scan, scan + 1)[:MOST_DETECTIONS] - mean) / self.spread
         prior = variance / self.spread**2 + 1
-        _, near = self.tree.query(points, np.arange(1, min(3, self.tree.n) + 1))
+        _, near = self.tree.query(points, np.arange(1, min(_NEAREST, self.tree.n) + 1))
         votes = (points[:, None] - self.tree.data[near]).reshape(-1, len(mean))
-        plausible = (votes**2 / prior).sum(1) < 25
+        plausible = (votes**2 / prior).sum(1) < _PLAUSIBLE**2
         votes, heights = votes[plausible], self.heights[near].ravel()[plausible]
         # Two detections each have noise, hence the doubled variance of the kernel.
         kernels = heights * np.exp(-((votes[:, None] - votes) ** 2).sum(-1) / 4)
@@ -62,7 +69,7 @@ class Placer:
         log_odds -= (votes**2 / prior + np.log(prior)).sum(1) / 2
         # The last hypothesis is that every detection is false.
         chances, offsets = softmax(np.append(log_odds, 0.0)), np.vstack([votes, 0 * mean])
-        agree = ((offsets[:, None] - offsets) ** 2).sum(-1) < 16
+        agree = ((offsets[:, None] - offsets) ** 2).sum(-1) < BOX**2
         support = agree @ chances
         rivals = chances * ~agree[support.argmax()]
         best = np.average(offsets, 0, chances - rivals)

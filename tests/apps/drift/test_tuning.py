@@ -67,7 +67,7 @@ def test_tuned_settings_need_no_second_survey():
     recording = draw("static", 20)[1]
     first = scpf.tune_drift(scpf.DriftSettings(), recording)
     second = scpf.tune_drift(first.settings, recording)
-    assert first.survey is not None and second.survey is None
+    assert first.estimates is not None and second.estimates is None
     assert second.settings == first.settings
 
 

@@ -7,19 +7,32 @@ from itertools import zip_longest
 
 import numpy as np
 
+from scpf_torch.apps.drift.arrays import TINY, Flags
 from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.coarse import BLINK
 from scpf_torch.apps.drift.joint import Joint
 from scpf_torch.apps.drift.jumps import Start, spread_of_sites
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.lock import BLINK
 from scpf_torch.apps.drift.lost import Links, find_breaks, lost_scans
 from scpf_torch.apps.drift.path import Known, PathPrior, find_jumps, fit_prior, roughest_prior
-from scpf_torch.apps.drift.sites import SiteMap, Tally, assign, gather, seed_sites, site_totals
+from scpf_torch.apps.drift.sites import (
+    NOISE_FALL,
+    SiteMap,
+    Tally,
+    assign,
+    gather,
+    seed_sites,
+    site_totals,
+)
 from scpf_torch.apps.drift.weak import Placer, predict, weak_scans
 from scpf_torch.kernels.compiled.jit import Floats
 
-MOST_MAPS = 5
-MOST_TURNS = 6
+MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two maps of two or three
+# Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
+# spread has changed by less than this share too.
+_SETTLED = 0.15
+_SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
+_FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
+_SINGLE = 1.5  # a site with fewer detections than this has only one
 
 
 @dataclass(frozen=True)
@@ -28,7 +41,7 @@ class StaticFit:
 
     Attributes:
         path: (T, D), 0 at the first scan.
-        sd: (T, D) of the path, which includes the doubt about the first scan.
+        sd: (T, D) of the path, which includes the error of the first scan.
         precision: (T, D) the same apart from a constant offset. This is what blurs an image.
         breaks: (T,) True where nothing ties a scan and those after it to those before.
         lost: (T,) True where a scan's detections match the map no better than by chance.
@@ -64,8 +77,8 @@ class StaticFit:
         return self.lifetime >= min(BLINK, len(self.path) / 4)
 
 
-class _Turns:
-    """The state of the alternation. `noise` (D,), `doubt` and `rivals` (T, D) are variances."""
+class _Alternation:
+    """The state of EM. `noise` (D,), `path_variance` and `rivals` (T, D) are variances."""
 
     sites: SiteMap
     tally: Tally
@@ -74,8 +87,8 @@ class _Turns:
         self.cloud, self.known = cloud, known
         self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
         self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
-        self.noise = np.maximum(spread**2 - cloud.stated, spread**2 / 4)
-        self.doubt = np.zeros_like(self.path) + start.doubt
+        self.noise = np.maximum(spread**2 - cloud.stated, spread**2 * NOISE_FALL)
+        self.path_variance = np.zeros_like(self.path) + start.path_variance
         self.pull, self.rivals = np.zeros((2, *self.path.shape))
         self.priors: list[PathPrior] = []
         self.block = len(cloud)
@@ -103,7 +116,7 @@ class _Turns:
 
     def share_out(self, points: Floats) -> None:
         block = max(min(self.block, self.sites.window), 1)
-        self.tally = assign(self.sites, self.cloud, points, self.noise, self.doubt, block)
+        self.tally = assign(self.sites, self.cloud, points, self.noise, self.path_variance, block)
         self.noise = np.where(np.isnan(self.given), self.tally.noise, self.given**2)
 
     def joint(self, axis: int) -> Joint:
@@ -125,18 +138,18 @@ class _Turns:
         before = self.path.copy()
         for axis, (joint, prior) in enumerate(zip(joints, self.priors, strict=True)):
             joint.series = replace(joint.series, jumps=self.jumps)
-            self.path[:, axis], self.doubt[:, axis] = joint.best_path(prior)
+            self.path[:, axis], self.path_variance[:, axis] = joint.best_path(prior)
         # Errors that last longer than the path averages over do not add up within it.
-        own_part = joints[0].series.weights * self.doubt[:, 0]
+        own_part = joints[0].series.weights * self.path_variance[:, 0]
         self.freedom = np.where(self.lost, self.freedom, own_part)
-        self.block = int(min(4 / max(own_part.mean(), 1e-9) - 3, len(self.cloud)))
-        return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.doubt + 1e-300))))
+        self.block = int(min(1 + _SPANS * (1 / max(own_part.mean(), TINY) - 1), len(self.cloud)))
+        return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.path_variance + TINY))))
 
     def map(self) -> tuple[Floats, Floats]:
         """The positions (K, D) and counts (K,) of the objects: sites, joined where they touch."""
         cloud = self.cloud
         totals = site_totals(self.sites, cloud.corrected(self.path), cloud.variances + self.noise)
-        totals = totals[totals[:, 0, 0] > 1.5]
+        totals = totals[totals[:, 0, 0] > _SINGLE]
         positions, counts = totals[..., 2] / totals[..., 1], totals[:, 0, 0]
         return gather(positions, counts, self.spread)[:2] if len(counts) else (positions, counts)
 
@@ -156,12 +169,12 @@ class _Turns:
             self.path[scan], self.pull[scan], self.rivals[scan] = placed
 
     def variances(self, axis: int) -> Floats:
-        """(2, T) as from `Joint.variances`, with the doubt about the sites and about the prior."""
+        """(2, T) as from `Joint.variances`, with the errors of the sites and of the prior."""
         joint, prior = self.joint(axis), self.priors[axis]
         if self.known.walk is not None:
             return joint.variances(prior, prior)
         # Errors that a blink shares, or that the sites absorb, hide the walk from single scans.
-        binned = joint.series.binned(min(self.block // 16, len(self.cloud) // 100))
+        binned = joint.series.binned(min(self.block // _SPANS**2, len(self.cloud) // _FEWEST_BINS))
         return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
 
 
@@ -170,7 +183,7 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     spread = spread_of_sites(cloud, start.path)
     if spread is None:
         return None
-    state = _Turns(cloud, start, known, np.sqrt(spread**2 + start.doubt))
+    state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
     for attempt in range(MOST_MAPS):
         seeded = state.spread
         if attempt > 0:
@@ -178,14 +191,18 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         state.new_map()
         if attempt > 0:
             state.leave_out_lost_scans()
-        for _ in range(MOST_TURNS):
+        for _ in range(MOST_ITERATIONS):
             state.share_out(cloud.corrected(state.path))
             if state.tally.matched.sum() < 2:
                 return None
             change = state.new_path()
-            if change < 0.15:
+            if change < _SETTLED:
                 break
-        if attempt > 0 and change < 0.3 and np.abs(np.log(state.spread / seeded)).max() < 0.15:
+        if (
+            attempt > 0
+            and change < 2 * _SETTLED
+            and np.abs(np.log(state.spread / seeded)).max() < _SETTLED
+        ):
             break
     sites, site_counts = state.map()
     if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):

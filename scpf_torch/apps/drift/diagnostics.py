@@ -9,12 +9,12 @@ from scipy.ndimage import label
 from scipy.spatial import KDTree
 from scipy.special import xlogy
 
+from scpf_torch.apps.drift.arrays import Flags
+from scpf_torch.apps.drift.batch import StaticFit
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.lost import TELLING
+from scpf_torch.apps.drift.lost import SURELY_SEEN
 from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.apps.drift.sites import GATE
-from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Scan
 from scpf_torch.kernels.compiled.jit import Floats
@@ -43,20 +43,20 @@ def _say(times: Floats, time_name: str, flags: dict[str, Flags]) -> list[str]:
     return [text.format(name_scans(times, at, time_name)) for text, at in flags.items() if at.any()]
 
 
-def gap_doubts(cloud: Cloud, time_name: str) -> list[str]:
+def gap_warnings(cloud: Cloud, time_name: str) -> list[str]:
     """Runs of empty scans that are long for the rate of detections and for the recording."""
     run, _ = label(cloud.counts == 0)
     length = np.bincount(run)[run] * (run > 0)
-    long = (length * cloud.counts.mean() > TELLING) & (length > len(cloud) / 100)
+    long = (length * cloud.counts.mean() > SURELY_SEEN) & (length > len(cloud) / 100)
     return _say(cloud.times, time_name, {EMPTY: long})
 
 
-def blind_doubts(times: Floats, time_name: str) -> list[str]:
+def blind_warnings(times: Floats, time_name: str) -> list[str]:
     """For a recording with these times (T,), in which no object was found twice."""
     return _say(times, time_name, {UNFIXED: np.ones(len(times), bool)})
 
 
-def fit_doubts(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
+def fit_warnings(cloud: Cloud, fit: StaticFit, time_name: str) -> list[str]:
     """Where the whole-recording smoother matched little, or learned little."""
     # The empty scans within a lost stretch belong to it.
     filled = np.flatnonzero(cloud.counts)
@@ -78,7 +78,7 @@ def _aligned(fit: StaticFit) -> bool:
     return bool(np.abs(np.mean((distance[:, 1] < 2 * GATE) * np.exp(2j * angles))) > 0.7)
 
 
-def filter_doubts(
+def filter_warnings(
     result: Result, scans: Sequence[Scan], settings: DriftSettings, times: Floats
 ) -> list[str]:
     """Where the filter explained a scan little better than detections that fall at random.
@@ -91,9 +91,9 @@ def filter_doubts(
     gain = np.diff(result.diagnostics["log_evidence"], prepend=0) - at_random
     later = gain[1:][counts[1:] > 0]
     if not len(later) or np.quantile(later, 0.9) < 1:
-        return blind_doubts(times, result.time_name)
+        return blind_warnings(times, result.time_name)
     expected = counts * gain[1:].clip(0).sum() / max(counts[1:].sum(), 1)
-    # Until the filter has had lock, it cannot lose it.
+    # Until the filter has had coarse, it cannot lose it.
     had_lock = np.maximum.accumulate(gain > 0.3 * expected + 1)
-    lost = had_lock & (expected > TELLING) & (gain < 0)
+    lost = had_lock & (expected > SURELY_SEEN) & (gain < 0)
     return _say(times, result.time_name, {LOST: lost[np.arange(len(times)) // settings.pool]})

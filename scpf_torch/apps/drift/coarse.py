@@ -1,4 +1,4 @@
-"""A first drift path from the detections alone, and how many scans must be pooled to get it."""
+"""Coarse registration: a first drift path, and how many scans must be pooled to get it."""
 
 from __future__ import annotations
 
@@ -7,25 +7,52 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.drift.arrays import Flags, sample
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import Flags
-from scpf_torch.apps.drift.matching import LOCKED, Match, Matcher, Query, Reference
-from scpf_torch.apps.drift.pairs import around_peak, displacements, peak_spread, sample
+from scpf_torch.apps.drift.matching import MATCHED, Match, Matcher, Query, Reference
+from scpf_torch.apps.drift.pairs import BOX, CLUSTER, around_peak, displacements, peak_spread
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 # Where the drift is slow enough, scans are pooled until about this many pools are left.
 POOLS = 400
-PROBES = 16
+PROBES = 16  # the pairs of pools that are tried: enough for a median and a quartile
 # The log likelihood ratio that the match of a typical pool should reach.
-FIRM = 20.0
+STRONG = 20.0
 # Pools are compared across this many scans at least, so that one long blink is no evidence.
 BLINK = 32
-SCAN_POINTS = 600
-MOST_POINTS = 8000
+# The detections that are matched: of a single scan, and the fewest and most of a pool. More would
+# cost time, and add precision that the batch estimator supplies anyway.
+SCAN_POINTS, FEWEST_POINTS, MOST_POINTS = 600, 300, 8000
+_MOST_PROBES = 16 * PROBES  # where pools hold only a few detections each
+SPREAD_POINTS = 2000  # their pairs fix a peak's width to a few percent
+_PEAK_POINTS, _PEAK_PAIRS = (64, 512), 3000  # a cheap try and a thorough one, of this many pairs
+_SEARCH_NEIGHBOURS = 32  # so a step may be about three times the spacing of the detections
+
+# Shares of the probes that must match. Under half, as a stage may shake or a sample blink; three
+# quarters for a pool size to be relied on; and a fifth where the sample is soon gone.
+_MANY, _MOST, _FEW = 0.4, 0.75, 0.2
+# The factors by which evidence must grow to be more than noise: on the same probes, and on others.
+_WIDER_GAIN, _CLEAR_GAIN = 1.1, 1.2
+_RESERVE = 4  # keep this many times the evidence, or the points, that would just do
+
+# A peak's width comes from each point's nearest neighbours, in a set that is thinned to these
+# sizes until no more than this share of the lists of neighbours ends within the peak.
+_NEIGHBOURS = 8
+_THINNINGS, _CUT_SHORT = [_NEIGHBOURS**power for power in (5, 4, 3, 2, 1)], 0.1
+
+# A steady drift is sought at lags that grow by this factor, up to this share of the recording.
+_LAG_RATIO, _LONGEST_LAG = 4, 1 / 8
+_VELOCITY_LAGS = [BLINK * _LAG_RATIO**power for power in range(3)]
+_VELOCITY_POINTS, _VELOCITY_PROBES, _VELOCITY_SCAN_POINTS = 6000, 2000, 250  # bound its time
+
+_FEWEST_POOLS = 6  # probes lie two pools apart, and there must be several
+_SHORT_LAGS = 50  # in a short recording a lag of `BLINK` would hold too much drift
+# The reference holds as many points as this many pools, and renews one part in `_FADING` a pool.
+_HISTORY, _FADING, _SMALLEST_POOL = 6, 24, 50
 
 
 @dataclass(frozen=True)
-class Grip:
+class MatchScale:
     """How one part of a recording can be matched to another.
 
     Attributes:
@@ -40,13 +67,13 @@ class Grip:
     pool: int
     spread: Floats
     points: int
-    evidence: float = FIRM
+    evidence: float = STRONG
     step: float = 0.0
     velocity: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
-class Lock:
+class PoolShifts:
     """The drift of P pools of scans.
 
     Attributes:
@@ -72,61 +99,63 @@ def _probes(cloud: Cloud, pool: int, lag: int, count: int) -> list[tuple[Floats,
     return [(before, after) for before, after in pairs if len(after)]
 
 
-def grip_of_scans(cloud: Cloud) -> Grip | None:
+def scale_of_scans(cloud: Cloud) -> MatchScale | None:
     """How each scan matches the next, if most do."""
     rng = np.random.default_rng(0)
     probes = _probes(cloud, 1, 1, 2 * PROBES)
     residuals = []
     for before, after in probes:
         tree = KDTree(before)
-        for most in (64, 512):
+        for most in _PEAK_POINTS:
             points = sample(after, most, rng)
-            differences = displacements(points, tree, 3000 // len(points))
+            differences = displacements(points, tree, _PEAK_PAIRS // len(points))
             offsets = around_peak(differences, float(np.linalg.norm(cloud.floor)))
             if offsets is not None:
                 residuals.append(offsets)
             if offsets is not None or len(after) <= most:
                 break
-    if len(residuals) <= 0.4 * len(probes):
+    if len(residuals) <= _MANY * len(probes):
         return None
     # Each probe's peak has a member at least. A finer one is a single probe's chance cluster.
-    spread = peak_spread(np.concatenate(residuals), cloud.floor, max(len(residuals), 4))
+    spread = peak_spread(np.concatenate(residuals), cloud.floor, max(len(residuals), CLUSTER))
     # A peak as wide as the gaps between detections is only the outline of the scene.
     if spread is None or cloud.crowding(spread) > 1:
         return None
     matches = _search(cloud, probes, spread)
-    steps = [np.linalg.norm(match.shift) for match in matches if match.evidence > LOCKED]
-    if len(steps) <= 0.4 * len(probes):
+    steps = [np.linalg.norm(match.shift) for match in matches if match.evidence > MATCHED]
+    if len(steps) <= _MANY * len(probes):
         return None
-    return Grip(1, spread, SCAN_POINTS, step=float(np.median(steps)))
+    return MatchScale(1, spread, SCAN_POINTS, step=float(np.median(steps)))
 
 
 def _search(cloud: Cloud, probes: list[tuple[Floats, Floats]], spread: Floats) -> list[Match]:
     rng = np.random.default_rng(0)
     return [
         Reference(before / spread, cloud.extent / spread).search(
-            Query(sample(after, SCAN_POINTS, rng) / spread), np.zeros(cloud.dims), 32
+            Query(sample(after, SCAN_POINTS, rng) / spread),
+            np.zeros(cloud.dims),
+            _SEARCH_NEIGHBOURS,
         )
         for before, after in probes
     ]
 
 
-def persists(cloud: Cloud, grip: Grip) -> bool:
+def persists(cloud: Cloud, scale: MatchScale) -> bool:
     """Whether scans a quarter of the recording apart match nearly as well as successive ones."""
     near, far = (
-        np.median([match.evidence for match in _search(cloud, probes, 2 * grip.spread)] or [0.0])
+        np.median([match.evidence for match in _search(cloud, probes, 2 * scale.spread)] or [0.0])
         for probes in (_probes(cloud, 1, lag, PROBES) for lag in (1, len(cloud) // 4))
     )
-    return bool(far > max(0.4 * near, LOCKED))
+    return bool(far > max(_MANY * near, MATCHED))
 
 
-def _grip_at(cloud: Cloud, pool: int, lag: int, part: float = 0.75) -> Grip | None:
+def _scale_at(cloud: Cloud, pool: int, lag: int, part: float = _MOST) -> MatchScale | None:
     """How pools of this size match across a lag, if they share anything."""
     rng = np.random.default_rng(0)
-    scarce = int(2000 * len(cloud) / (pool * len(cloud.points)))
+    scarce = int(SPREAD_POINTS * len(cloud) / (pool * len(cloud.points)))
     probes = [
         (sample(before, MOST_POINTS, rng), sample(after, MOST_POINTS, rng))
-        for before, after in _probes(cloud, pool, lag, min(max(scarce, PROBES), 16 * PROBES))
+        for before, after in _probes(cloud, pool, lag, min(max(scarce, PROBES), _MOST_PROBES))
     ]
     spread = spread_between(probes, cloud.floor)
     if spread is None or cloud.is_outline(spread):
@@ -134,11 +163,11 @@ def _grip_at(cloud: Cloud, pool: int, lag: int, part: float = 0.75) -> Grip | No
     probes = probes[:: max(len(probes) // PROBES, 1)]
     # One bright object can show a finer peak than the rest, so wider kernels are tried too.
     typical = _evidence(probes, spread, cloud.extent, part)
-    while (wider := _evidence(probes, 2 * spread, cloud.extent, part)) > 1.1 * typical + 1:
+    while (wider := _evidence(probes, 2 * spread, cloud.extent, part)) > _WIDER_GAIN * typical + 1:
         typical, spread = wider, 2 * spread
     size = np.median([len(after) for _, after in probes])
-    enough = size * np.sqrt(min(4 * FIRM / max(typical, 1.0), 4))
-    return Grip(pool, spread, int(np.clip(enough, 300, MOST_POINTS)), typical)
+    enough = size * np.sqrt(_RESERVE * min(STRONG / max(typical, 1.0), 1))
+    return MatchScale(pool, spread, int(np.clip(enough, FEWEST_POINTS, MOST_POINTS)), typical)
 
 
 def _evidence(
@@ -156,15 +185,15 @@ def _evidence(
 
 def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats | None:
     """(D,) the spread of the displacements between pairs of sets that show the same things."""
-    rng, neighbours = np.random.default_rng(0), 8
+    rng, neighbours = np.random.default_rng(0), _NEIGHBOURS
     spread = None
     # Nearest neighbours in a crowded site lie closer than its pairs do, so thin the earlier set
     # until most lists of neighbours reach beyond the peak.
     largest = max((len(before) for before, _ in probes), default=0)
-    for most in (size for size in (8**5, 8**4, 8**3, 8**2, 8) if size <= 8 * largest):
+    for most in (size for size in _THINNINGS if size <= _NEIGHBOURS * largest):
         trees = [KDTree(sample(before, most, rng)) for before, _ in probes]
         parts = [
-            displacements(sample(after, 2000, rng), tree, neighbours)
+            displacements(sample(after, SPREAD_POINTS, rng), tree, neighbours)
             for (_, after), tree in zip(probes, trees, strict=True)
         ]
         found = peak_spread(np.concatenate(parts), floor)
@@ -172,33 +201,41 @@ def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats
             return spread
         spread = found
         last = np.concatenate([part[neighbours - 1 :: neighbours] for part in parts])
-        if (np.linalg.norm(last / spread, axis=1) < 4).sum() <= 0.1 * len(last):
+        if (np.linalg.norm(last / spread, axis=1) < BOX).sum() <= _CUT_SHORT * len(last):
             break
     return spread
 
 
-def grip_of_pools(cloud: Cloud) -> Grip | None:
-    """The pool size at which static objects match firmly and the drift does not yet blur them."""
-    found = _best_grip(cloud, 0.75)
-    if (found is None or found.evidence < FIRM) and (velocity := _velocity(cloud)).any():
-        other = _best_grip(cloud.without(cloud.steady(velocity)), 0.75)
-        if other and (found is None or other.evidence > 1.2 * found.evidence):
+def scale_of_pools(cloud: Cloud) -> MatchScale | None:
+    """The pool size at which static objects match strongly and the drift does not yet blur them."""
+    found = _best_scale(cloud, _MOST)
+    if (found is None or found.evidence < STRONG) and (velocity := _velocity(cloud)).any():
+        other = _best_scale(cloud.without(cloud.steady(velocity)), _MOST)
+        if other and (found is None or other.evidence > _CLEAR_GAIN * found.evidence):
             return replace(other, velocity=velocity)
     # Where the sample bleaches or is lost early, only a small part of the pools can match.
-    if found is None and (found := _best_grip(cloud, 0.2)) and found.evidence < FIRM:
+    if found is None and (found := _best_scale(cloud, _FEW)) and found.evidence < STRONG:
         found = None
     # A lone object gives little evidence at any size, but is plain from one scan to the next.
-    return found or _grip_at(cloud, 1, 1)
+    return found or _scale_at(cloud, 1, 1)
 
 
 def _velocity(cloud: Cloud) -> Floats:
     """(D,) the drift in a scan, if it is steady: then all pairs at one lag share a peak."""
     rng, velocity = np.random.default_rng(0), np.zeros(cloud.dims)
-    for lag in (lag for lag in (BLINK, 4 * BLINK, 16 * BLINK) if 8 * lag < len(cloud)):
+    for lag in (lag for lag in _VELOCITY_LAGS if lag < _LONGEST_LAG * len(cloud)):
         # Single scans, and not successive ones: two blinks would make a peak of their own.
-        count = int(min(max(6000 / cloud.counts.mean(), PROBES), len(cloud) / 4, 2000))
+        count = int(
+            min(
+                max(_VELOCITY_POINTS / cloud.counts.mean(), PROBES),
+                len(cloud) / 4,
+                _VELOCITY_PROBES,
+            )
+        )
         parts = [
-            displacements(sample(after, 250, rng) - lag * velocity, KDTree(before), 2)
+            displacements(
+                sample(after, _VELOCITY_SCAN_POINTS, rng) - lag * velocity, KDTree(before), 2
+            )
             for before, after in _probes(cloud, 1, lag, count)
         ]
         differences = np.vstack([np.empty((0, cloud.dims)), *parts])
@@ -207,40 +244,40 @@ def _velocity(cloud: Cloud) -> Floats:
             continue
         change = np.median(differences - offsets, axis=0) / lag
         # A longer lag can only refine what a shorter one found.
-        if not velocity.any() or np.linalg.norm(change) < np.linalg.norm(velocity) / 4:
+        if not velocity.any() or np.linalg.norm(change) < np.linalg.norm(velocity) / _LAG_RATIO:
             velocity += change
     return velocity
 
 
-def _best_grip(cloud: Cloud, part: float) -> Grip | None:
-    firm = weak = None
+def _best_scale(cloud: Cloud, part: float) -> MatchScale | None:
+    strong = weak = None
     pool, sharpest = 1, np.inf
-    while pool <= max(len(cloud) // 6, 1):
-        if firm is not None and len(cloud) / firm.pool <= POOLS * np.sqrt(2):
+    while pool <= max(len(cloud) // _FEWEST_POOLS, 1):
+        if strong is not None and len(cloud) / strong.pool <= POOLS * np.sqrt(2):
             break
-        grip = _grip_at(cloud, pool, max(2 * pool, min(BLINK, len(cloud) // 50)), part)
+        scale = _scale_at(cloud, pool, max(2 * pool, min(BLINK, len(cloud) // _SHORT_LAGS)), part)
         pool *= 2
-        if grip is not None and grip.evidence >= FIRM:
-            if np.prod(grip.spread) > 2**cloud.dims * sharpest:
+        if scale is not None and scale.evidence >= STRONG:
+            if np.prod(scale.spread) > 2**cloud.dims * sharpest:
                 break
-            firm, sharpest = grip, sharpest if firm else float(np.prod(grip.spread))
-        elif grip is not None and (weak is None or grip.evidence > 1.2 * weak.evidence):
-            weak = grip
-    return firm or (weak if weak and weak.evidence > 2 * LOCKED else None)
+            strong, sharpest = scale, sharpest if strong else float(np.prod(scale.spread))
+        elif scale is not None and (weak is None or scale.evidence > _CLEAR_GAIN * weak.evidence):
+            weak = scale
+    return strong or (weak if weak and weak.evidence > 2 * MATCHED else None)
 
 
-def grip_at(cloud: Cloud, pool: int) -> Grip | None:
+def scale_at(cloud: Cloud, pool: int) -> MatchScale | None:
     """How pools of a given size match their neighbours."""
-    return _grip_at(cloud, pool, pool)
+    return _scale_at(cloud, pool, pool)
 
 
-def follow(cloud: Cloud, grip: Grip) -> Lock:
+def register_pools(cloud: Cloud, scale: MatchScale) -> PoolShifts:
     """Match each pool of static objects to the previous one and a sample of all before it."""
     rng = np.random.default_rng(0)
-    edges = np.append(np.arange(0, len(cloud), grip.pool), len(cloud))
-    pools = [sample(cloud.between(t, t + grip.pool), grip.points, rng) for t in edges[:-1]]
-    pools = [points / grip.spread for points in pools]
-    extent, size = cloud.extent / grip.spread, 6 * max(max(map(len, pools)), 50)
+    edges = np.append(np.arange(0, len(cloud), scale.pool), len(cloud))
+    pools = [sample(cloud.between(t, t + scale.pool), scale.points, rng) for t in edges[:-1]]
+    pools = [points / scale.spread for points in pools]
+    extent, size = cloud.extent / scale.spread, _HISTORY * max(max(map(len, pools)), _SMALLEST_POOL)
     shifts, held = np.zeros((len(pools), cloud.dims)), np.zeros(len(pools), bool)
     history = previous = np.empty((0, cloud.dims))
     matcher, shift = Matcher(), np.zeros(cloud.dims)
@@ -248,16 +285,18 @@ def follow(cloud: Cloud, grip: Grip) -> Lock:
         if len(points) and len(previous):
             reference = Reference(np.vstack([history, previous]), extent)
             match = matcher(reference, points, shift)
-            held[index] = match.evidence > LOCKED
+            held[index] = match.evidence > MATCHED
             shift = match.shift if match.evidence > 0 else shift
         shifts[index] = shift
         if len(points):
             # Old detections fade slowly, so that errors do not add up from pool to pool.
             if held[index] or not len(history):
-                history = np.vstack([sample(history, size, rng), sample(previous, size // 24, rng)])
+                history = np.vstack(
+                    [sample(history, size, rng), sample(previous, size // _FADING, rng)]
+                )
             previous = points - shift
     _match_backward(pools, shifts, held, extent, size)
-    return Lock(edges, shifts * grip.spread, held)
+    return PoolShifts(edges, shifts * scale.spread, held)
 
 
 def _match_backward(
@@ -267,11 +306,11 @@ def _match_backward(
     if not held.any():
         return
     known = np.vstack([pools[index] - shifts[index] for index in np.flatnonzero(held)])
-    reference = Reference(sample(known, 4 * size, np.random.default_rng(0)), extent)
+    reference = Reference(sample(known, _RESERVE * size, np.random.default_rng(0)), extent)
     matcher = Matcher()
     for index in np.flatnonzero(~held)[::-1]:
         if len(pools[index]):
             expected = shifts[min(index + 1, len(pools) - 1)]
             match = matcher(reference, pools[index], expected)
-            if match.evidence > LOCKED:
+            if match.evidence > MATCHED:
                 shifts[index], held[index] = match.shift, True

@@ -5,12 +5,12 @@ import pytest
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
+from scpf_torch.apps.drift.batch import smooth_static
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.doubts import fit_doubts
+from scpf_torch.apps.drift.diagnostics import fit_warnings
+from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.path import Known
-from scpf_torch.apps.drift.smoother import smooth_static
-from scpf_torch.apps.drift.survey import survey
 from scpf_torch.apps.drift.weak import Placer
 
 SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
@@ -18,7 +18,7 @@ SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
 
 def misses(table, drift):
     recording = scpf.read_scans(table, optional_axes=("z",))
-    found = survey(Cloud.of(recording), Known())
+    found = initial_estimates(Cloud.of(recording), Known())
     miss = found.fit.path - drift[recording.times.astype(int)]
     return found, miss - miss.mean(0)
 
@@ -80,7 +80,7 @@ def test_a_single_straight_filament_gets_a_warning_and_crossed_ones_do_not():
         table, drift = sample.draw(0)
         cloud = Cloud.of(scpf.read_scans(table))
         fit = smooth_static(cloud, start_from_path(cloud, drift, np.full(2, 10.0)), Known())
-        assert ("along one direction" in str(fit_doubts(cloud, fit, "frame"))) == (filaments == 1)
+        assert ("along one direction" in str(fit_warnings(cloud, fit, "frame"))) == (filaments == 1)
 
 
 def test_the_outline_of_a_scene_is_no_site():
@@ -117,7 +117,7 @@ def test_a_lone_bead_is_smoothed_and_not_copied():
     rng = np.random.default_rng(0)
     drift = rng.normal(0, 0.3, (600, 2)).cumsum(0)
     recording = scpf.Recording(np.arange(600.0), np.arange(601), rng.normal(drift, 1))
-    fit = survey(Cloud.of(recording), Known()).fit
+    fit = initial_estimates(Cloud.of(recording), Known()).fit
     assert fit.noise == pytest.approx([1, 1], rel=0.2)
     # The Kalman smoother's own variance is 0.3 / sqrt(4 + 0.09) along each axis.
     assert (fit.path - drift).std(0) == pytest.approx([0.385, 0.385], rel=0.2)

@@ -1,0 +1,246 @@
+"""What a recording shows of its objects, its sensor and its drift, with no setting given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scpf_torch.apps.drift.batch import StaticFit, smooth_static
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.coarse import (
+    POOLS,
+    MatchScale,
+    persists,
+    register_pools,
+    scale_at,
+    scale_of_pools,
+    scale_of_scans,
+)
+from scpf_torch.apps.drift.jumps import unpool
+from scpf_torch.apps.drift.matching import OUTLYING
+from scpf_torch.apps.drift.motion import fit_motion
+from scpf_torch.apps.drift.pairs import BOX, CLUSTER
+from scpf_torch.apps.drift.path import (
+    Known,
+    PathPrior,
+    Series,
+    find_jumps,
+    fit_prior,
+    outlying_steps,
+)
+from scpf_torch.apps.drift.settings import MOST_DETECTION
+from scpf_torch.apps.drift.tracks import LinkedTracks, ObjectMotion, Rates, link, rates_of_tracks
+from scpf_torch.kernels.compiled.jit import Floats
+
+# The tracker reads a stretch of at most this many scans and detections.
+STRETCH = 150, 20_000
+LONG_STRETCH = 1000, 200_000
+# A typical step from scan to scan, in the spread of a true pair, at which pooling would blur.
+SHAKING = 2.0
+# The tracker's first guess is lenient, so that it links too much rather than too little. It runs
+# again until the birth rate changes by less than a tenth.
+_FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
+_MOST_LINKINGS, _SETTLED = 5, 0.1
+_BRIEF = 20  # a track may be a blink if the recording is this many times as long
+_NEARLY_ALL = 0.95  # of the scans, which if registered one by one leave nothing for pools to gain
+_FEWEST_DEATHS = 0.1  # the share of the sites that may end, where none was seen to
+# Placeholders where nothing is seen twice: a drift and a noise as shares of the view, and rates.
+_BLIND_DRIFT, _BLIND_NOISE = 0.1, 1e-3
+_NO_OBJECTS = Rates(objects=1e-3, detection=0.5, survival=0.9, birth=1e-3, clutter=0.0)
+
+
+@dataclass(frozen=True)
+class DriftEstimates:
+    """The findings, along the D axes on which the detections vary.
+
+    Attributes:
+        motion: Of the objects.
+        rates: For single scans.
+        priors: The drift's prior along each axis.
+        jumps: (J, D) the sudden steps that were seen.
+        pool: How many scans are best taken together.
+        fit: The drift from the whole recording, where the objects are static.
+        informed: False where no object was seen twice, so that all of this is a placeholder.
+    """
+
+    motion: ObjectMotion
+    rates: Rates
+    priors: list[PathPrior]
+    jumps: Floats
+    pool: int = 1
+    fit: StaticFit | None = None
+    informed: bool = True
+
+
+def initial_estimates(
+    cloud: Cloud, known: Known, kind: str | None = None, pool: int | None = None
+) -> DriftEstimates:
+    """The estimates, given what is known: some noises, the kind of motion, the pool size."""
+    if len(cloud.points) < CLUSTER or np.count_nonzero(cloud.counts) < 2:
+        return _uninformed(cloud, kind)
+    scale = scale_of_scans(cloud)
+    if kind is None and scale and len(cloud) > LONG_STRETCH[0] and persists(cloud, scale):
+        kind = "static"
+    tracked = None
+    if scale and kind != "static":
+        tracked = _learn_tracks(cloud, scale, kind)
+        if kind is None and (found := _estimate_blinks(cloud, known, scale, pool, *tracked)):
+            return found
+        kind = tracked[0].kind
+    if kind in (None, "static") and (found := _estimate_static(cloud, known, scale, pool)):
+        return found
+    if scale is None:
+        return _uninformed(cloud, kind)
+    return _estimate_tracks(cloud, known, scale, *(tracked or _learn_tracks(cloud, scale, kind)))
+
+
+def _learn_tracks(cloud: Cloud, scale: MatchScale, kind: str | None) -> tuple[ObjectMotion, Rates]:
+    """Link and fit by turns, from the guess that half the detections are of diffusing objects."""
+    cloud = cloud.stretch(*STRETCH)
+    half = len(cloud.points) / int(cloud.looks[-1]) / 2
+    motion = ObjectMotion("brownian", scale.spread / 2, float(scale.spread.min()) / cloud.tick**0.5)
+    rates = Rates(half, _FIRST_DETECTION, _FIRST_SURVIVAL, half * _FIRST_BIRTHS, clutter=half)
+    for _ in range(_MOST_LINKINGS):
+        tracks = link(cloud, motion, rates, scale.spread)
+        before, rates = rates, rates_of_tracks(cloud, tracks)
+        fitted = fit_motion(cloud, tracks, scale.spread, kind)
+        settled = fitted is None or fitted.kind == motion.kind
+        motion = fitted or ObjectMotion(kind or "static", scale.spread / np.sqrt(2))
+        if settled and abs(np.log(rates.birth / before.birth)) < _SETTLED:
+            break
+    return motion, rates
+
+
+def _estimate_blinks(
+    cloud: Cloud,
+    known: Known,
+    scale: MatchScale,
+    pool: int | None,
+    motion: ObjectMotion,
+    rates: Rates,
+) -> DriftEstimates | None:
+    """Static objects, where short tracks that seem to move are blinks of lasting sites.
+
+    A neighbour that lights up pulls a fitted position along, which looks like motion.
+    """
+    life = cloud.tick / (1 - rates.survival)
+    moved = motion.walk**2 * life + (motion.speed * life) ** 2
+    moved += motion.acceleration**2 * cloud.tick * life**3 / 3
+    brief = _BRIEF * life < cloud.tick * len(cloud)
+    if motion.kind == "static" or not brief or moved > (BOX * scale.spread.min()) ** 2:
+        return None
+    found = _estimate_static(cloud, known, scale, pool)
+    if found is None or found.fit is None or found.fit.lifetime * cloud.tick < _BRIEF / 2 * life:
+        return None
+    return found if (found.fit.spread < OUTLYING * scale.spread).all() else None
+
+
+def _estimate_tracks(
+    cloud: Cloud, known: Known, scale: MatchScale, motion: ObjectMotion, rates: Rates
+) -> DriftEstimates:
+    cloud = cloud.stretch(*LONG_STRETCH)
+    tracks = link(cloud, motion, rates, scale.spread)
+    if np.count_nonzero(tracks.weights[:, 0]) < 2:
+        return replace(_uninformed(cloud, motion.kind), motion=motion, pool=1)
+    return DriftEstimates(
+        motion, rates_of_tracks(cloud, tracks), *_priors(cloud, tracks, known, scale)
+    )
+
+
+def _priors(
+    cloud: Cloud, tracks: LinkedTracks, known: Known, scale: MatchScale
+) -> tuple[list[PathPrior], Floats]:
+    """The priors and jumps of the path that the tracks share."""
+    steps = np.diff(tracks.path, axis=0, prepend=tracks.path[:1])
+    jumps = outlying_steps(steps, scale.spread) & known.jumps
+    for _ in range(2):
+        series = [
+            Series(cloud.times, values.copy(), weights.copy(), jumps)
+            for values, weights in zip(tracks.path.T, tracks.weights.T, strict=True)
+        ]
+        priors = [fit_prior(each, known) for each in series]
+        jumps = find_jumps(series, priors) & known.jumps
+    return priors, steps[jumps]
+
+
+def _scales(cloud: Cloud, single: MatchScale | None, pool: int | None) -> Iterator[MatchScale]:
+    """The coarse registrations that are worth their time: scan by scan, and pool by pool."""
+    if single and len(cloud) <= LONG_STRETCH[0]:
+        yield single
+        single = None
+    pooled = (scale_at(cloud, pool) if pool else None) or scale_of_pools(cloud)
+    if single and (
+        pooled is None or (single.step > SHAKING and (pooled.spread > 2 * single.spread).all())
+    ):
+        yield single
+    if pooled:
+        yield pooled
+
+
+def _estimate_static(
+    cloud: Cloud, known: Known, scale: MatchScale | None, pool: int | None
+) -> DriftEstimates | None:
+    """Register and smooth; of two registrations, the one that explains the detections better."""
+    fits = []
+    for each in _scales(cloud, scale, pool):
+        trend = cloud.steady(each.velocity)
+        coarse = register_pools(steady := cloud.without(trend), each)
+        start = unpool(steady, coarse, each.spread)
+        fit = smooth_static(cloud, replace(start, path=start.path + trend), known)
+        if fit and (fit.lasting or not scale):
+            fits.append((fit, each.pool))
+            if coarse.held.mean() > _NEARLY_ALL and each.step > SHAKING:
+                break
+    if not fits:
+        return None
+    fit, chosen = max(fits, key=lambda pair: pair[0].log_likelihood)
+    if len(cloud) > LONG_STRETCH[0]:
+        chosen = max(chosen, _calm_pool(cloud, fit))
+    elif scale:
+        chosen = 1
+    steps = np.diff(fit.path, axis=0, prepend=0)[fit.jumps]
+    motion = ObjectMotion("static", fit.noise)
+    return DriftEstimates(
+        motion, _rates_of_sites(cloud, fit), fit.priors, steps, pool or chosen, fit
+    )
+
+
+def _calm_pool(cloud: Cloud, fit: StaticFit) -> int:
+    """The largest pool worth having within which the drift stays near the noise."""
+    pool = 1
+    while len(cloud) / pool > POOLS * np.sqrt(2):
+        moves = np.abs(fit.path[2 * pool :] - fit.path[: -2 * pool])
+        if (np.median(moves, axis=0) > 2 * fit.spread).any():
+            break
+        pool *= 2
+    return pool
+
+
+def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:
+    """The rates of objects that live as long as a typical site and are seen as often."""
+    scans, matched = len(cloud), float(fit.matched.sum())
+    life = min(max(fit.lifetime + 1, 2), scans)
+    # Weighted by size, so that the many faint sites on the fringe of a bright one do not count.
+    typical = (fit.site_counts**2).sum() / fit.site_counts.sum()
+    looks = int(cloud.looks[-1])
+    detection = float(min(typical / life * scans / looks, MOST_DETECTION))
+    objects = matched / looks / detection
+    # A site seen in most of the recording may well outlive it.
+    death = max(2 * (1 - life / scans) / life, _FEWEST_DEATHS / scans)
+    clutter = (len(cloud.points) - matched + 0.5) / looks
+    return Rates(objects, detection, 1 - min(death, 0.5), objects * death, clutter)
+
+
+def _uninformed(cloud: Cloud, kind: str | None) -> DriftEstimates:
+    """Settings under which every detection is false and the drift is anything within view."""
+    extent, count = cloud.extent, (len(cloud.points) + 0.5) / int(cloud.looks[-1])
+    prior = PathPrior(float(extent.min()) * _BLIND_DRIFT / np.sqrt(cloud.tick * len(cloud)))
+    rates = replace(_NO_OBJECTS, clutter=count)
+    motion = ObjectMotion(kind or "static", np.maximum(extent * _BLIND_NOISE, cloud.floor))
+    pool = (
+        -(-len(cloud) // POOLS) if motion.kind == "static" and len(cloud) > LONG_STRETCH[0] else 1
+    )
+    jumps = np.zeros((0, cloud.dims))
+    return DriftEstimates(motion, rates, [prior] * cloud.dims, jumps, pool, informed=False)
