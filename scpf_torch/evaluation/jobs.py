@@ -19,6 +19,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
@@ -79,7 +80,8 @@ def run_jobs(
             and arguments. A `Path` argument that names a file stands for its contents too.
         workers: The number of local processes, by default one for each core. With 1, or with
             only one job to do, the jobs run in this process.
-        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        scheduler: The address of a Dask scheduler, to use in place of local processes. It and
+            its workers need this package.
         on_finish: Called here for each job as it ends or is reused, with its failure or None.
     """
     _check(jobs, workers, scheduler)
@@ -277,6 +279,7 @@ def _on_cluster(calls: Calls, address: str) -> Finished:
             "which looks like tcp://HOST:8786"
         ) from error
     with closing(client):
+        _check_installed(client)
         keys = {client.submit(_execute, call, pure=False): key for key, call in pickled.items()}
         for future in as_completed(list(keys), loop=client.loop):
             try:
@@ -285,3 +288,16 @@ def _on_cluster(calls: Calls, address: str) -> Finished:
                 answer = Failure(f"the cluster lost it: {type(error).__name__}: {error}")
             yield keys.pop(future), answer
             future.release()
+
+
+def _check_installed(client: Any) -> None:
+    def installed() -> bool:  # a local function is sent whole, so it runs where the package is not
+        return find_spec("scpf_torch") is not None
+
+    found = {"the scheduler": client.run_on_scheduler(installed)}
+    found |= {f"the worker {address}": has for address, has in client.run(installed).items()}
+    if lacking := [name for name, has in found.items() if not has]:
+        raise InputError(
+            f"scpf-torch is not installed for {', '.join(lacking)}; install it for every worker "
+            "and for the scheduler too, which unpacks each task before it hands it on"
+        )
