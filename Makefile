@@ -1,17 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Python compiles the few modules that it imports sooner than pip compiles them all.
+INSTALL := $(BIN)/pip install --quiet --no-compile
 
-.PHONY: install demo test lint reference
+# TORCH is what `pip install` is given for torch: `make TORCH="torch --index-url ADDRESS"`.
+# The environment keeps that build until another is named.
+ifneq ($(TORCH),)
+ifneq ($(TORCH),$(shell cat $(READY) 2>/dev/null))
+.PHONY: $(READY)
+endif
+endif
+WANTED := $(foreach word,$(or $(TORCH),torch==2.13.0),'$(word)')
+
+.PHONY: install demo test lint docs reference lowest
 
 install: $(READY)
 
 # Torch goes in first, so that nothing else chooses a build for it.
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+	$(if $(TORCH),rm -f $@ && $(BIN)/pip uninstall --quiet --quiet --yes torch)
+	$(BIN)/pip show --quiet torch 2>/dev/null || $(INSTALL) $(WANTED)
+	$(INSTALL) --editable ".[dev]"
+	$(if $(TORCH),echo $(WANTED) >$@,touch $@)
 
 demo: $(READY)
 	$(BIN)/scpf demo --out out/demo --overwrite
@@ -19,10 +31,16 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --quiet
 
-reference: $(READY)
-	$(BIN)/python -m tests.reference
-
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+reference: $(READY)
+	$(BIN)/python -m tests.reference
+
+lowest:
+	$(PYTHON) .ci/lowest.py .venv-lowest $(if $(TORCH),--torch "$(TORCH)")
