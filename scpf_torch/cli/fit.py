@@ -14,14 +14,14 @@ from scpf_torch.calibration.fitting import fit
 from scpf_torch.cli.console import say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
-from scpf_torch.cli.progress import noting_compilation
+from scpf_torch.cli.progress import Reporter, noting_compilation
 from scpf_torch.cli.run import run_line
 from scpf_torch.errors import InputError
 from scpf_torch.io import folder as folders
 from scpf_torch.io import results
 from scpf_torch.io.table import Table
 from scpf_torch.parent.model import Model
-from scpf_torch.report.board import FOLDER, fit_log
+from scpf_torch.report.board import FOLDER, Log, follow_fit, log_fit, trial_name
 from scpf_torch.report.save import SETTINGS
 
 _NAMES = (folders.SUMMARY, SETTINGS, "estimates.csv", "history.csv")
@@ -48,15 +48,19 @@ def fit_command(
         folders.protect(folder, [*_NAMES, *earlier], [path, *problem.sources(folder)])
         table = problem.read(path)
         say(table.describe())
-        model = _start(problem, table, names)
-        with folders.staged(folder, earlier) as stage:
-            with fit_log(stage) as log, blaming(request.model):
+        with Reporter() as reporter, folders.staged(folder, earlier) as stage:
+            reporter.phase("Choosing settings")
+            model, log = _start(problem, table, names), Log(stage / FOLDER, "fit")
+            follow = follow_fit(log)
 
-                def on_step(row: Mapping[str, float]) -> None:
-                    log(row)
-                    say(", ".join(f"{name} {value:.6g}" for name, value in row.items()))
+            def on_step(row: Mapping[str, float]) -> None:
+                follow(row)
+                say(", ".join(f"{name} {value:.6g}" for name, value in row.items()))
 
+            reporter.phase("Fitting")
+            with blaming(request.model):
                 fitted = fit(model, table.recording, names or None, on_step=on_step, **options)
+            log_fit(log, fitted, trial_name(folder))
             _write(fitted, Path(request.model).name, stage)
     say(f"{fitted}\nWrote {', '.join(_NAMES)} and {FOLDER}/")
     say(f"Use them with: {run_line(request.model, path, folder)}")

@@ -98,12 +98,15 @@ def _work(
         resume=policy.resume,
         identity={"given": given},
     )
-    with Reporter(tell, "particles" in request.options) as reporter:
+    with (
+        Reporter(tell, "particles" in request.options) as reporter,
+        live_log(folder, recording.times) as log,
+    ):
         reporter.phase("Choosing settings")
         model = problem.build(table)
         for line in _settings_in_words(plain(model.settings), request.settings):
             tell(line)
-        with live_log(folder, recording.times) as log, blaming(request.model), checkpoint:
+        with blaming(request.model), checkpoint:
             observers = [checkpoint, log, reporter]
             result = infer(model, recording, observers=observers, **request.options)
             view = View.of(result, table, model)
@@ -111,7 +114,9 @@ def _work(
             tell(f"{name} = {view.final_value(name)}")
         reporter.phase("Writing results")
         check_names(folder, table, sources, may_replace, result)  # the model may add tables
-        return write_files(folder, view, model, table, model=Path(request.model).name, given=given)
+        return write_files(
+            folder, view, model, table, log, model=Path(request.model).name, given=given
+        )
 
 
 def _identity(problem: Problem, table: Table) -> dict[str, Any]:

@@ -7,16 +7,19 @@ import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scpf_torch.core.scans import Scan
-from scpf_torch.io import results
+from scpf_torch.io import results, saved
 from scpf_torch.io.corrected import write_corrected
 from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
 from scpf_torch.io.table import Table
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.tables import ResultTables
 from scpf_torch.report.view import View
+
+if TYPE_CHECKING:
+    from scpf_torch.report.board import LiveLog
 
 SETTINGS, REPORT = "settings.toml", "report.html"
 
@@ -48,7 +51,8 @@ def file_names(table: Table | None = None, result: ResultTables | None = None) -
     """The files that a run may write, besides its log."""
     suffixes = [] if table is None else [table.sheet.suffix, *table.sheet.sidecars()]
     tables = [f"{name}.csv" for name in (*results.TABLES, *(result.tables if result else ()))]
-    return [SUMMARY, *tables, *(f"corrected{suffix}" for suffix in suffixes), SETTINGS, REPORT]
+    copies = [f"corrected{suffix}" for suffix in suffixes]
+    return [SUMMARY, *tables, *copies, SETTINGS, REPORT, saved.ARRAYS]
 
 
 def check_names(
@@ -66,17 +70,24 @@ def check_names(
 
 
 def write_files(
-    folder: Path, view: View, model: Model | None, table: Table | None, /, **more: Any
+    folder: Path,
+    view: View,
+    model: Model | None,
+    table: Table | None,
+    live: LiveLog | None = None,
+    /,
+    **more: Any,
 ) -> dict[str, Any]:
     """Replace the results in a claimed folder, and return the summary, with `more` in it."""
     # Matplotlib and TensorBoard are slow to import, which only those who save should pay.
-    from scpf_torch.report.board import write_log
+    from scpf_torch.report.board import trial_name, write_log
     from scpf_torch.report.figures import picture, sections
     from scpf_torch.report.page import page
 
     result, settings = view.result, getattr(model, "settings", None)
     with staged(folder, earlier_files(folder)) as stage:
         results.write_tables(result, stage, table)
+        saved.write_arrays(result, stage, table)
         if table is not None and view.corrected is not None:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
@@ -89,6 +100,6 @@ def write_files(
         pictures = [(section, picture(section).png()) for section in sections(view)]
         results.write_text(page(summary, pictures), stage / REPORT)
         scene = {part.name: png for part, png in pictures if part.name != "filter"}
-        write_log(stage, result, summary, scene, trial=ascii(str(folder.resolve()))[1:-1])
+        write_log(stage, result, summary, scene, trial_name(folder), live)
         results.write_summary(summary, stage)
     return summary
