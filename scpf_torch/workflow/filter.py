@@ -2,13 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+from scpf_torch.checks.matching import match
+from scpf_torch.checks.record import FitRecord, split_totals
+from scpf_torch.checks.review import reviewed, series
+from scpf_torch.core.scans import Scan
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.interface import UpdateTerms
+from scpf_torch.parent.columns import Arrays, nest, part
+from scpf_torch.parent.engine import Belief
 from scpf_torch.parent.filter import ScanFilter
+from scpf_torch.parent.model import Model
 from scpf_torch.workflow.result import Result
 
 
 class Filter(ScanFilter):
     __doc__ = ScanFilter.__doc__
 
+    def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
+        super().__init__(model, history=history, **options)
+        self._record = FitRecord() if history else None
+        self._last_terms: Callable[[], UpdateTerms] | None = None
+
+    def _review(self, scan: Scan, belief: Belief) -> None:
+        self._last_terms = belief.terms
+        if self._record is not None:
+            self._record.add(self.steps, scan.time, scan.sensor, match(belief.terms()))
+
+    def last_fit(self) -> dict[str, float]:
+        """How well the last scan fitted: the columns that the checks add to `Result.diagnostics`.
+
+        It needs no history, so a live filter can be watched by it.
+        """
+        if self._last_terms is None:
+            raise InputError("last_fit needs a step first")
+        totals = split_totals(match(self._last_terms()).totals[None])
+        return {name: float(values[0]) for name, values in series(*totals).items()}
+
     def result(self, time_name: str = "time") -> Result:
-        """Everything so far, with the parent smoothed unless the option `smooth` is off."""
-        return Result(**vars(self._tables(time_name)))
+        """Everything so far, checked, and with the parent smoothed unless `smooth` is off."""
+        result = Result(**vars(self._tables(time_name)))
+        assert self._record is not None
+        return reviewed(result, self._record, (*self.model.axes, *self.model.optional_axes))
+
+    def state(self) -> Arrays:
+        """Plain arrays from which a filter with the same model and options can `restore` itself."""
+        return super().state() | nest(checks={} if self._record is None else self._record.state())
+
+    def restore(self, state: Arrays) -> None:
+        """Continue from a `state`, exactly as the filter that gave it would.
+
+        If the state holds no record of the fit, the checks cover only the scans to come.
+        """
+        super().restore(state)
+        self._last_terms = None
+        if self._record is not None:
+            self._record = FitRecord(part(state, "checks"))

@@ -1,0 +1,43 @@
+"""Run the study of broken models, and print how often the checks warn."""
+
+from __future__ import annotations
+
+import argparse
+
+import pandas as pd
+
+from experiments.misfit.breaks import HELD_BACK, KNOWN
+from experiments.misfit.scenes import SCENES
+from experiments.misfit.study import WHOLE, rates, trial
+
+# A rate of 5% needs many runs to measure, so each seed gives several that are well specified.
+SETS = {"whole": ([WHOLE], 8), "known": (list(KNOWN), 1), "held-back": (list(HELD_BACK), 1)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--first", type=int, default=100, help="the checks were developed below 100"
+    )
+    parser.add_argument("--models", nargs="+", choices=SCENES, default=list(SCENES))
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--out", help="a CSV file for the single runs")
+    given = parser.parse_args()
+    scenes = {name: SCENES[name]() for name in given.models}
+    runs = pd.DataFrame(
+        trial(name, scene, way, given.first + seed) | {"set": part}
+        for part in given.sets
+        for name, scene in scenes.items()
+        for way in SETS[part][0]
+        for seed in range(given.seeds * SETS[part][1])
+    )
+    if given.out:
+        runs.to_csv(given.out, index=False)
+    for part, some in runs.groupby("set", sort=False):
+        print(f"\n{part}\n{rates(some, 'model').to_string()}\n{rates(some, 'break').to_string()}")
+    print(f"\n{rates(runs, 'set').to_string()}")
+
+
+if __name__ == "__main__":
+    main()

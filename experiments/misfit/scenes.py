@@ -1,0 +1,46 @@
+"""The models under test, each in a small scene of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from scpf_torch.models.clutter import ChangingClutter
+from scpf_torch.models.drift import Drift
+from scpf_torch.models.registration import Registration
+from scpf_torch.models.slam import Slam
+
+from experiments.misfit.world import Scene
+
+SCANS = 60
+
+
+def _example(kind: Any, **settings: Any) -> tuple[Any, Any]:
+    return kind.example(kind.Settings(**settings), SCANS)
+
+
+def drift() -> Scene:
+    model, blanks = _example(Drift, measurement_noise=0.2, drift_noise=0.2, initial_objects=15)
+    return Scene(model, model, blanks, [0.2, 0.2], "offset", [0.2, 0.0])
+
+
+def registration() -> Scene:
+    model, blanks = _example(Registration, reference="east")
+    return Scene(model, model, blanks, model.noise, "west", [model.noise[0], 0.0])
+
+
+def slam() -> Scene:
+    source, blanks = _example(Slam)
+    noise = [source.settings.range_noise, source.settings.bearing_noise]
+    model = Slam(source.settings, source.odometry)
+    return Scene(model, source, blanks, noise, "pose", [noise[0], 0.0, 0.0])
+
+
+def clutter() -> Scene:
+    model, blanks = _example(ChangingClutter, profile="uniform", change_probability=0.003)
+    return Scene(model, model, blanks, [0.1, 0.1], "log_rate", 0.05)
+
+
+SCENES: dict[str, Callable[[], Scene]] = {
+    each.__name__: each for each in (drift, registration, slam, clutter)
+}

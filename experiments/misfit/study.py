@@ -1,0 +1,57 @@
+"""One run of the study, and the rates over many."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import scpf_torch as scpf
+from experiments.misfit.breaks import HELD_BACK, KNOWN
+from experiments.misfit.world import Scene, World
+from scpf_torch.checks.table import widening
+
+WHOLE = "none"  # the name of no break
+FAR = 5.0  # stated deviations
+
+
+def trial(name: str, scene: Scene, way: str, seed: int) -> dict[str, Any]:
+    """How far off one run ends, with its error bars and without their widening, and what failed."""
+    world = World(scene, np.random.default_rng([seed, zlib.crc32(f"{name} {way}".encode())]))
+    if way != WHOLE:
+        (KNOWN | HELD_BACK)[way](world)
+    scans, truth = world.draw()
+    row = {"model": name, "break": way, "seed": seed}
+    try:
+        result = scpf.infer(scene.model, scans, seed=seed)
+    except scpf.InputError as error:  # a refusal is no silent answer
+        return row | {"off": np.nan, "unwidened": np.nan, "warned": True, "failed": str(error)}
+    last, true, factors = result.parent.iloc[-1], truth.parent.iloc[-1], widening(result.checks)
+    apart = (last - true)[result.quantities]
+    if "heading" in apart:
+        apart["heading"] = math.remainder(apart["heading"], math.tau)
+    errors = {name: abs(x) / max(last[f"{name}_sd"], 1e-9) for name, x in apart.items()}
+    failed = result.checks.loc[~result.checks["passed"], "check"].unique()
+    return row | {
+        "off": max(errors.values()),
+        "unwidened": max(error * factors.get(quantity, 1) for quantity, error in errors.items()),
+        "warned": bool(result.warnings),
+        "failed": " ".join(failed) or " ".join(result.warnings),
+    }
+
+
+def rates(runs: pd.DataFrame, by: str) -> pd.DataFrame:
+    """For each group, the runs that warned, that ended far off, and that did so in silence."""
+    far, far_before = runs["off"] > FAR, runs["unwidened"] > FAR
+    columns = {
+        "runs": 1,
+        "warned": runs["warned"],
+        "far": far,
+        "far, silent": far & ~runs["warned"],
+        "far unwidened": far_before,
+        "far unwidened, silent": far_before & ~runs["warned"],
+    }
+    return pd.DataFrame(columns).groupby(runs[by], sort=False).sum()

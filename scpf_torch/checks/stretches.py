@@ -1,0 +1,113 @@
+"""Looking for a misfit in stretches of every length, without finding one by chance.
+
+A check fails only where the misfit is both large enough to matter and too large for chance. The
+second is measured as *surprise*: a log likelihood ratio, whose exponential bounds the odds against
+seeing so much under the model (Chernoff's bound).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import xlogy
+
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+
+# A bound on how often chance alone fails one check. It is a loose one, the more so over many
+# stretches that overlap, and the true rate is less than a tenth of it.
+FALSE_ALARM = 0.01
+_FEWEST_TESTS = 10  # even a test of the whole run is made for each sensor, axis and quantity
+
+
+def surprising(tests: int = 1) -> float:
+    """The surprise that the greatest of so many tests must reach."""
+    return math.log(max(tests, _FEWEST_TESTS) / FALSE_ALARM)
+
+
+def variance_surprise(ratio: Floats, terms: Floats) -> Floats:
+    """That of a mean of so many squared standard normals reaching this ratio; 0 below 1."""
+    ratio = np.maximum(ratio, 1.0)
+    return terms * (ratio - 1 - np.log(ratio)) / 2
+
+
+def count_surprise(count: Floats, mean: Floats) -> Floats:
+    """That of a Poisson count reaching this value; 0 below the mean."""
+    mean = np.maximum(mean, 1e-9)
+    count = np.maximum(count, mean)
+    return np.asarray(xlogy(count, count / mean) - count + mean)
+
+
+def share(part: Floats, whole: Floats, otherwise: float = math.nan) -> Floats:
+    """part / whole, wherever the whole is positive."""
+    return np.where(whole > 0, part / np.where(whole > 0, whole, 1.0), otherwise)
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The names by which messages speak of a run's times and of its detections' axes."""
+
+    time_name: str
+    axes: Sequence[str] = ()
+
+    def axis(self, index: int, size: int) -> str:
+        """The name of one of `size` axes."""
+        return self.axes[index] if len(self.axes) >= size else f"axis {index}"
+
+    def span(self, first: float, last: float) -> str:
+        """Such as "frames 3 to 9"."""
+        if first == last:
+            return f"{self.time_name} {first:.12g}"
+        return f"{self.time_name}s {first:.12g} to {last:.12g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """W stretches of T scans: all of them first, then half-overlapping ones of 1, 2, 4, ... scans.
+
+    Attributes:
+        times: (T,).
+        wording: For `where`.
+        sensor: The name of the sensor that made the scans, if it has one.
+    """
+
+    times: Floats
+    wording: Wording
+    sensor: str = ""
+
+    @cached_property
+    def bounds(self) -> tuple[Integers, Integers]:
+        """(W,) each one's first scan, and the one after its last."""
+        total, starts, stops = len(self.times), [[0]], [[len(self.times)]]
+        for length in 2 ** np.arange((total - 1).bit_length()):
+            first = np.unique(np.r_[0 : total - length : max(length // 2, 1), total - length])
+            starts, stops = [*starts, first], [*stops, first + length]
+        return np.concatenate(starts), np.concatenate(stops)
+
+    @property
+    def lengths(self) -> Integers:
+        """(W,) their numbers of scans."""
+        return self.bounds[1] - self.bounds[0]
+
+    def sums(self, values: Floats) -> Floats:
+        """The sums (W, ...) of values (T, ...)."""
+        running = np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(0)])
+        return np.asarray(running[self.bounds[1]] - running[self.bounds[0]])
+
+    def worst(self, matters: np.ndarray, surprise: Floats) -> tuple[tuple[int, ...], bool]:
+        """The index into (W, ...) that a check should report, and whether it passed.
+
+        That is the most surprising misfit that matters, or failing one, the whole run's worst.
+        """
+        surprise = np.nan_to_num(surprise)
+        failing = matters & (surprise > surprising(surprise.size))
+        scores = np.where(failing, surprise, -1.0) if failing.any() else surprise[:1]
+        return tuple(map(int, np.unravel_index(scores.argmax(), scores.shape))), not failing.any()
+
+    def where(self, index: int = 0) -> str:
+        """A stretch in words, such as "sensor b, frames 3 to 9"."""
+        span = self.wording.span(*self.times[[self.bounds[0][index], self.bounds[1][index] - 1]])
+        return f"sensor {self.sensor}, {span}" if self.sensor else span

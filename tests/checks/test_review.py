@@ -1,0 +1,196 @@
+"""Each check fails on the fault that it is for, and none on data that fit."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import scpf_torch as scpf
+from scpf_torch.checks.review import FILTER_CHECKS, SERIES
+from scpf_torch.checks.table import widening
+
+SQUARE, NOISE, SCANS = [-30, 30, -30, 30], 0.2, 30
+STARS = np.random.default_rng(0).uniform(-25, 25, (14, 2))
+
+
+class Offset(scpf.Model):
+    """A catalogue, seen through an offset that is fixed or takes steps."""
+
+    survival, method = 1.0, "laplace"
+    objects = scpf.GaussianMixture(np.ones(len(STARS)), STARS, 1e-8 * np.eye(2))
+
+    def __init__(self, step=0.0, clutter=4.0):
+        self.step, self.clutter = step, scpf.Clutter(scpf.Poisson(clutter), region=SQUARE)
+
+    def initial(self):
+        return {"offset": pyro.sample("start", dist.Normal(torch.zeros(2), 0.5).to_event(1))}
+
+    def transition(self, parent, scan):
+        if not self.step:
+            return parent
+        step = pyro.sample("step", dist.Normal(torch.zeros(2), self.step).to_event(1))
+        return {"offset": parent["offset"] + step}
+
+    def sensor(self, parent, scan):
+        return scpf.Sensor(scpf.Position(NOISE, parent["offset"]), 0.9, self.clutter)
+
+
+def scans(places=lambda t, rng: STARS, noise=NOISE, detection=0.9, clutter=4, sensors=(None,)):
+    rng, made = np.random.default_rng(1), []
+    for t in range(SCANS):
+        true = rng.normal(places(t, rng), noise)
+        false = rng.uniform(-30, 30, (clutter, 2))
+        points = np.r_[true[rng.random(len(true)) < detection], false]
+        made.append(scpf.Scan(t, points, sensor=sensors[t % len(sensors)]))
+    return made
+
+
+def failed(result):
+    rows = result.checks[~result.checks["passed"]]
+    assert set(rows["message"]) <= set(result.warnings)
+    return {row.check: row for row in rows.itertuples()}
+
+
+def value(result, check):
+    return result.checks.set_index("check")["value"][check]
+
+
+@pytest.mark.parametrize("filter", ["phd", "so-phd", "cphd", "pmb"])
+def test_data_that_fit_pass_with_their_error_bars_untouched(filter):
+    result = scpf.infer(Offset(), scans(), filter=filter)
+    assert not result.warnings and not widening(result.checks)
+    assert set(result.checks["check"]) >= set(FILTER_CHECKS) - {"steps", "widening"}
+    for check in ("size", "detected", "unexplained"):
+        assert value(result, check) == pytest.approx(1, abs=0.2)
+
+
+def test_the_likeliest_particle_passes_too():
+    result = scpf.infer(Offset(0.1), scans(), method="guided", particles=30)
+    assert not failed(result).keys() & set(FILTER_CHECKS)
+
+
+def test_dense_clutter_does_not_bias_the_size():
+    result = scpf.infer(Offset(clutter=600), scans(clutter=600), filter="pmb")
+    assert not result.warnings
+    assert value(result, "size") == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_wide_innovations_are_measured_and_widen_the_error_bars(factor):
+    result = scpf.infer(Offset(), scans(noise=[NOISE, factor * NOISE]), filter="pmb")
+    row = failed(result)["size"]
+    assert row.where.endswith(", y") and row.value == pytest.approx(factor, rel=0.25)
+    due = factor * NOISE / np.sqrt(0.9 * len(STARS) * SCANS)
+    for table in (result.parent, result.filtered):
+        assert 0.8 * due < table["offset_1_sd"].iloc[-1] < 2 * due
+    assert any("error bars were multiplied" in warning for warning in result.warnings)
+
+
+def test_narrow_innovations_are_no_fault():
+    result = scpf.infer(Offset(), scans(noise=NOISE / 3))
+    assert not result.warnings and value(result, "size") < 0.5
+
+
+def test_a_jump_is_reported_where_it_happened():
+    result = scpf.infer(Offset(0.05), scans(lambda t, _: STARS + 8 * (t >= 17)), filter="phd")
+    assert failed(result)["lost"].where in ("time 17", "times 17 to 18")
+
+
+def test_a_blank_scan_is_not_a_lost_scene():
+    recording = scans()
+    recording[12] = scpf.Scan(12, np.zeros((0, 2)))
+    assert not scpf.infer(Offset(0.05), recording).warnings
+
+
+def test_a_mirrored_catalogue_is_never_found():
+    result = scpf.infer(Offset(), scans(lambda t, _: STARS * [1, -1]), filter="phd")
+    assert {"lost", "unexplained"} <= failed(result).keys()
+    nothing = scpf.infer(Offset(), scans(detection=0))
+    assert "never found" in failed(nothing)["found"].message
+
+
+def test_a_sensor_with_an_offset_of_its_own_is_named():
+    recording = scans(lambda t, _: STARS + np.array([0.25, 0]) * (t % 5 == 4), sensors="aaaab")
+    result = scpf.infer(Offset(), recording)
+    rows = result.checks.query("check == 'bias' and not passed")
+    assert any(where.startswith("sensor b") and where.endswith("x") for where in rows["where"])
+
+
+def test_a_constant_that_creeps_is_revised_too_much():
+    result = scpf.infer(Offset(), scans(lambda t, _: STARS + np.array([0.01 * t, 0])))
+    assert failed(result)["revision"].where.startswith("offset_0")
+    assert widening(result.checks)["offset_0"] > 2
+
+
+@pytest.mark.parametrize(
+    ("matrix", "word"), [([[0, 1], [-1, 0]], "rotation"), ([[1, 0], [0, 1]], "scale")]
+)
+def test_a_pattern_across_the_field_is_named(matrix, word):
+    result = scpf.infer(Offset(0.05), scans(lambda t, _: STARS + 0.015 * STARS @ matrix))
+    assert f"include a {word}" in failed(result)["field"].message
+
+
+def test_errors_that_repeat_widen_a_constant_though_their_size_is_right():
+    own = np.random.default_rng(2).normal(0, 0.15, STARS.shape)
+    result = scpf.infer(Offset(), scans(lambda t, _: STARS + own, noise=0.13))
+    assert "correlation" in failed(result) and "size" not in failed(result)
+    assert min(widening(result.checks).values()) > 2
+
+
+@pytest.mark.parametrize(
+    ("check", "given"),
+    [
+        ("detected", {"detection": 0.45}),
+        ("unexplained", {"clutter": 25}),
+        ("doubled", {"places": lambda t, _: np.r_[STARS, STARS]}),
+    ],
+)
+def test_wrong_counts_fail_their_own_check(check, given):
+    assert check in failed(scpf.infer(Offset(), scans(**given), filter="pmb"))
+
+
+def test_a_restored_filter_gives_the_same_checks():
+    recording = scans(noise=2 * NOISE, sensors="ab")
+    whole, resumed = (scpf.Filter(Offset(0.05), history=True) for _ in range(2))
+    for index, scan in enumerate(recording):
+        if index == 11:
+            resumed.restore(whole.state())
+        for tracker in (whole, resumed)[: 1 + (index >= 11)]:
+            tracker.step(scan)
+    for table in ("checks", "parent"):
+        one, other = (getattr(tracker.result(), table) for tracker in (whole, resumed))
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+@pytest.mark.parametrize("more", [0, 3])
+def test_a_state_without_a_record_is_checked_from_there_on(more):
+    recording, first = scans(), scpf.Filter(Offset(), history=True)
+    for scan in recording[:4]:
+        first.step(scan)
+    second = scpf.Filter(Offset(), history=True)
+    second.restore({k: x for k, x in first.state().items() if not k.startswith("checks/")})
+    for scan in recording[4 : 4 + more]:
+        second.step(scan)
+    result = second.result()
+    assert result.diagnostics["matched"].notna().tolist() == [False] * 4 + [True] * more
+    assert not result.warnings
+
+
+def test_a_live_filter_reports_its_last_fit_and_keeps_no_record():
+    recording, live = scans()[:5], scpf.Filter(Offset())
+    with pytest.raises(scpf.InputError, match="needs a step"):
+        live.last_fit()
+    for scan in recording:
+        live.step(scan)
+    last = scpf.infer(Offset(), recording).diagnostics.iloc[-1]
+    assert live.last_fit() == pytest.approx(last[list(SERIES)].to_dict())
+    assert not any(name.startswith("checks/") for name in live.state())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("length", [1, 2, 3])
+def test_a_few_empty_scans_can_be_checked(length):
+    result = scpf.infer(Offset(0.1), [scpf.Scan(t, np.zeros((0, 2))) for t in range(length)])
+    assert result.diagnostics["matched"].tolist() == [0] * length
