@@ -1,16 +1,19 @@
-"""The Poisson multi-Bernoulli update, whose likelihood is the one to fit settings by.
+"""The Poisson multi-Bernoulli filter, whose likelihood is the one to learn settings by.
 
 The PHD-type filters forget that an object yields at most one detection. After a miss they cut its
 weight to about 1 - pd, however sure they were of it, and their likelihood peaks at the wrong pd.
-Here a component that has been detected is a *track*, and its weight r is the probability that it
-exists. Objects not yet detected stay Poisson. With psi = r pd l(z|x) / (1 - r pd), and b_z the
-intensity of clutter and of first detections:
+Here what has been detected is a *track*: the components that share a label of 0 or more. They are
+its hypotheses, and their weights add up to r, the probability that it exists. Objects not yet
+detected stay Poisson. With psi = r pd l(z|x) / (1 - r pd), and b_z the intensity of clutter and of
+first detections:
 
     L = exp(-∫b) prod_tracks (1 - r pd) sum over one-to-one matchings of
         prod_{matched} psi  prod_{other z} b_z
 
-Belief propagation does the sum (Williams and Lau), exactly where the pairs form no loop. Each
-track's hypotheses are then matched by one Gaussian. Only tracks have labels of 0 or more.
+Belief propagation does the sum. Hypotheses of a track merge only where they are close, since one
+Gaussian for them all would pull neighbouring tracks together. Each remembers the detections that
+it took in the last two scans, and the messages go on over those scans too: once a scan shows that
+one track took a past detection, its rivals' hypotheses that took the same one lose their weight.
 """
 
 from __future__ import annotations
@@ -20,26 +23,51 @@ import copy
 import torch
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth
+from scpf_torch.core.birth import Birth, GaussianBirth
 from scpf_torch.core.counts import Poisson
-from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import ratio
+from scpf_torch.core.tensors import trusted
+from scpf_torch.daughter.extract import by_label, extract
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.interface import DaughterFilter
-from scpf_torch.daughter.state import Prediction
-from scpf_torch.kernels.eager.reduce import pack, where
-from scpf_torch.kernels.eager.update import detected_components, gate
-from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs, UpdateTerms
+from scpf_torch.daughter.regional import unseen_share
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.eager.belief import by_track, track_numbers
+from scpf_torch.kernels.eager.update import hypotheses
+from scpf_torch.kernels.interface import Assignment, Pairs
 
-_DOUBT = 1e-7  # no detection is quite certain, so that its odds are finite
-_FAINTEST = 1e-12  # the least background, as a share of the pairs: messages subtract from the sum
-_ROUNDS = 30
+LEAST_MISS = 1e-7  # no detection is quite certain, so that its odds are finite
+FIRST_KNOWN = 10**15  # the label of the first known object's track, beyond any detection's number
 
 
 class MultiBernoulli(DaughterFilter):
-    """The filter "pmb". Its clutter is Poisson, with the mean of the sensor's."""
+    """The filter "pmb". Its clutter and births are Poisson, with the means of the model's."""
+
+    def start(self, known: GaussianMixture, particles: int) -> Daughter:
+        """A weight of at most 1 is the chance that one object exists; a greater one is Poisson."""
+        index = torch.arange(known.weights.shape[-1], device=known.weights.device)
+        labels = torch.where(known.weights <= 1, FIRST_KNOWN + index, -1 - index)
+        daughter = super().start(_relabelled(known, labels), particles)
+        return daughter._replace(history=torch.zeros_like(daughter.mixture.labels))
+
+    def predict(
+        self, daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str
+    ) -> Prediction:
+        prediction = super().predict(daughter, dynamics, dt, backend)
+        old, labels, history = daughter.mixture.labels, prediction.mixture.labels, daughter.history
+        if history is None or history.shape != old.shape:  # the mixture was rebuilt
+            history = torch.zeros_like(old)
+        if not isinstance(dynamics.birth, GaussianBirth):
+            return prediction._replace(history=history)
+        # Whatever labels the births were given, they are not tracks.
+        births = labels[:, old.shape[1] :]
+        labels = torch.cat([old, births.minimum(-1 - births)], 1)
+        history = torch.cat([history, torch.zeros_like(births)], 1)
+        return prediction._replace(mixture=_relabelled(prediction.mixture, labels), history=history)
 
     def innovate(
         self,
@@ -57,128 +85,50 @@ class MultiBernoulli(DaughterFilter):
             sensor.clutter.count = Poisson.matching(sensor.clutter.count)
         innovations = super().innovate(prediction, scan, sensor, birth, first_label, backend)
         terms = innovations.terms
-        seen = terms.counts.object_mean[:, None].to(terms.found) * terms.found
-        unseen = (1 - seen * (terms.mixture.labels >= 0)).clamp(min=_DOUBT)
+        labels, objects = terms.mixture.labels, terms.counts.object_mean[:, None].to(terms.found)
+        track = track_numbers(labels)
+        # The second form is the greater only where rounding has taken r above 1.
+        silent = (1 - objects * by_track(terms.found, track)).maximum(
+            objects * by_track(terms.missed, track)
+        )
+        silent = silent.clamp(min=LEAST_MISS).gather(1, track).masked_fill(labels < 0, 1)
+        found, missed, history = terms.found / silent, terms.missed / silent, prediction.history
         return innovations._replace(
-            terms=terms._replace(found=terms.found / unseen, missed=terms.missed / unseen),
-            miss=innovations.unseen_missed.double(),
+            terms=terms._replace(found=found, missed=missed, history=history)
         )
 
-    def update(
-        self, innovations: Innovations, reduction: Reduction
-    ) -> tuple[GaussianMixture, Assignment]:
-        return update(innovations.terms, reduction)
+    def posterior(
+        self, innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
+    ) -> Daughter:
+        unseen = (innovations.unseen_missed * assignment.miss_gain).to(mixture.weights)
+        count = trusted(Poisson, mean=(mixture.mass + unseen).double())
+        return Daughter(mixture, unseen, count, assignment.history)
 
-    def correct(
-        self, innovations: Innovations, pairs: Pairs, reduction: Reduction, loadings: Loadings
-    ) -> tuple[Components, Assignment]:
-        return correct(innovations.terms, pairs, reduction, loadings)
+    def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
+        """A track adds r (1 - r) to the variance, which is r^2 less than if it were Poisson."""
+        weights, labels = daughter.mixture.weights.double(), daughter.mixture.labels
+        exists = by_track(weights * (labels >= 0), track_numbers(labels))
+        mean = daughter.count.mean
+        return mean, (mean - exists.square().sum(-1)).clamp(min=0)
 
+    def count_in(
+        self, region: Region, innovations: Innovations, pairs: Pairs, birth: Birth | None
+    ) -> tuple[Tensor, Tensor]:
+        region = region if callable(region) else Box(region)
+        parts, assignment = hypotheses(innovations.terms, pairs, None, 0.0)
+        means = parts.moments[..., 0]
+        inside = (parts.weights * share_inside(region, means, parts.covariances)).double()
+        unseen = innovations.unseen_missed * assignment.miss_gain
+        mean = (unseen * unseen_share(region, birth, means)).index_add(0, parts.particle, inside)
+        keys = torch.stack([parts.particle, parts.labels[:, 0]])
+        (particle, label), track = keys.unique(dim=1, return_inverse=True)
+        chance = inside.new_zeros(len(label)).index_add(0, track, inside) * (label >= 0)
+        return mean, mean.index_add(0, particle, -chance.square()).clamp(min=0)
 
-def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
-    """As `Backend.update`, for the terms of `MultiBernoulli.innovate`."""
-    parts, assignment = correct(terms, gate(terms, reduction.gate), reduction)
-    means = parts.moments[..., 0]
-    return GaussianMixture.trusted(
-        parts.weights, means, parts.covariances, parts.labels
-    ), assignment
-
-
-def correct(
-    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None = None
-) -> tuple[Components, Assignment]:
-    """The posterior components (N, J'), and an assignment whose `from_object` is their weights."""
-    (particles, components), size = terms.found.shape, len(terms.detections)
-    counts, is_track = terms.counts, (terms.mixture.labels >= 0).expand(particles, components)
-    objects = counts.object_mean.expand(particles)[:, None]
-    particle = pairs.component // max(components, 1)
-    slot, tracked = particle * size + pairs.detection, is_track.flatten()[pairs.component]
-    intensity = objects[particle, 0] * pairs.weight
-
-    born = (objects * terms.newborn.weights).expand(particles, size)
-    background = (born + counts.clutter_mean[..., None] * terms.clutter_density).flatten()
-    background = background.index_add(0, slot, intensity * ~tracked)
-    chance, free, unclaimed, log_sum = match(
-        intensity * tracked, pairs.component, slot, background.view(particles, size), components
-    )
-    # The Poisson laws' terms hold exp(-r pd) for each track, where 1 - r pd belongs.
-    odds = objects * terms.found * is_track
-    log_silence = (odds / (1 + odds) - odds.log1p()).sum(-1)
-    log_likelihood = counts.log_objects[..., 0] + counts.log_clutter[..., 0] + log_silence + log_sum
-
-    # A track's hypotheses share its place among J + M; first detections share their detection's.
-    places = torch.arange(particles * (components + size), device=slot.device).view(particles, -1)
-    weight = chance + intensity * ~tracked * unclaimed.flatten()[slot]
-    keep = where(weight > reduction.prune**2)
-    pairs = Pairs(pairs.component[keep], pairs.detection[keep], weight[keep])
-    column = torch.where(tracked[keep], pairs.component % max(components, 1), components + pairs[1])
-    old = _listed(terms.mixture, objects * terms.missed * free, loadings and loadings.mixture)
-    new = _listed(terms.newborn, born * unclaimed, loadings and loadings.newborn)
-    whole = Components(*(torch.cat(x, 1).flatten(0, 1) for x in zip(old, new, strict=True)))
-    detected = detected_components(terms, pairs, loadings, 0.0)
-    parts = _matched(whole, detected, places[particle[keep], column])
-    parts = parts.take(where(parts.weights > reduction.prune))
-    parts = pack(parts, particles, reduction.max_components)
-    return parts, Assignment(log_likelihood, parts.weights.double(), objects[:, 0], born[:, :0])
+    def objects(self, mixture: GaussianMixture) -> GaussianMixture:
+        """The tracks that are likelier to exist than not, each with r as its weight."""
+        return extract(by_label(mixture[mixture.labels >= 0]))
 
 
-def match(
-    odds: Tensor, track: Tensor, slot: Tensor, background: Tensor, tracks: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Sum over the one-to-one matchings of L pairs, for N particles.
-
-    Args:
-        odds: (L,) psi.
-        track: (L,) an index into the flattened (N, J).
-        slot: (L,) an index into the flattened (N, M).
-        background: (N, M) b_z.
-        tracks: J.
-
-    Returns:
-        The probability (L,) of each pair; that (N, J) of each track being free; that (N, M) of
-        each detection being free, over b_z; and Bethe's log (N,) of the sum.
-    """
-    particles, size = background.shape
-    ones, flat = odds.new_ones(particles * tracks), background.flatten()
-    reachable = flat.index_add(0, slot, odds).detach()
-    flat = flat.maximum(_FAINTEST * reachable).clamp(min=1e-100)
-    floor, claim = flat[slot], odds
-    for _ in range(_ROUNDS):
-        offer = 1 / (flat.index_add(0, slot, claim)[slot] - claim).maximum(floor / 2)
-        wish = odds * offer
-        by_track = ones.index_add(0, track, wish)
-        before, claim = claim, odds / (by_track[track] - wish).clamp(min=0.5)
-        if torch.allclose(claim, before, rtol=1e-5, atol=0):
-            break
-    by_slot = flat.index_add(0, slot, claim).view(particles, size)
-    by_track = by_track.view(particles, tracks)
-    twice = odds.new_zeros(particles).index_add(0, slot // max(size, 1), (claim * offer).log1p())
-    log_sum = by_track.log().sum(-1) + by_slot.log().sum(-1) - twice
-    log_sum = torch.where((reachable > 0).view(particles, size).all(-1), log_sum, -torch.inf)
-    return wish / by_track.flatten()[track], 1 / by_track, 1 / by_slot, log_sum
-
-
-def _listed(mixture: GaussianMixture, weights: Tensor, loadings: Tensor | None) -> Components:
-    """A mixture that broadcasts to the weights (N, J), with every field as (N, J, ...)."""
-    batch, size = weights.shape, mixture.means.shape[-1]
-    moments = mixture.means.expand(*batch, size)[..., None]
-    return Components(
-        torch.arange(batch[0], device=weights.device)[:, None].expand(batch),
-        weights.to(moments),
-        moments if loadings is None else torch.cat([moments, loadings], -1),
-        mixture.covariances.expand(*batch, size, size),
-        mixture.labels.expand(batch),
-    )
-
-
-def _matched(whole: Components, more: Components, place: Tensor) -> Components:
-    """Each component, together with those of `more` at its place, as one Gaussian."""
-    weights = whole.weights.index_add(0, place, more.weights)
-    own = ratio(whole.weights, weights)[:, None, None]
-    share = (more.weights / weights[place])[:, None, None]
-    moments = (own * whole.moments).index_add(0, place, share * more.moments)
-    apart, further = whole.moments - moments, more.moments - moments[place]
-    covariances = (own * (whole.covariances + apart @ apart.mT)).index_add(
-        0, place, share * (more.covariances + further @ further.mT)
-    )
-    return Components(whole.particle, weights, moments, covariances, whole.labels)
+def _relabelled(mixture: GaussianMixture, labels: Tensor) -> GaussianMixture:
+    return GaussianMixture.trusted(mixture.weights, mixture.means, mixture.covariances, labels)

@@ -36,6 +36,23 @@ def extract(mixture: GaussianMixture, threshold: float = OBJECT_WEIGHT) -> Gauss
     )
 
 
+def by_label(mixture: GaussianMixture) -> GaussianMixture:
+    """(I,) one Gaussian for each label of a mixture (J,), with all of that label's weight.
+
+    It lies at the heaviest hypothesis, and its covariance is the spread of them all about that.
+    """
+    mixture = mixture[mixture.weights.argsort(descending=True, stable=True)]
+    labels, group = mixture.labels.unique(return_inverse=True)
+    places = torch.arange(len(group), device=group.device)
+    heaviest = torch.zeros_like(labels).scatter_reduce(0, group, places, "amin", include_self=False)
+    weights, means = mixture.weights, mixture.means[heaviest]
+    total = weights.new_zeros(len(labels)).index_add(0, group, weights)
+    apart = (mixture.means - means[group])[..., None]
+    spread = ratio(weights, total[group])[:, None, None] * (mixture.covariances + apart * apart.mT)
+    covariances = torch.zeros_like(spread[heaviest]).index_add(0, group, spread)
+    return GaussianMixture.trusted(total, means, covariances, labels)
+
+
 def point_likelihood(innovations: Innovations, threshold: float, group_cap: int | None) -> Tensor:
     """(N,) the log association likelihood of a scan, for the objects of the prediction."""
     terms = innovations.terms

@@ -56,7 +56,7 @@ def prepare(
     backend: str = "auto",
 ) -> Innovations:
     """Set a scan against the prediction. Objects born at its detections are numbered from here."""
-    mixture, unseen, survivors, births, _ = prediction
+    mixture, unseen, survivors, births, *_ = prediction
     detections, particles = scan.detections, len(unseen)
     sensor.check(detections)
     detection, density = sensor.detection_at(mixture.means), sensor.clutter.density_at(detections)

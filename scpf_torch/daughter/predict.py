@@ -32,7 +32,7 @@ def predict(
     `survival` is the probability of living through one unit of time: a constant, or a function
     from states (N, J, D) to (N, J).
     """
-    mixture, unseen, count = daughter
+    mixture, unseen, count, _ = daughter
     jacobian = identity(mixture.means.shape[-1], mixture.means)
     if dt:
         lives = evaluate(survival, mixture.means, _SURVIVAL) ** dt

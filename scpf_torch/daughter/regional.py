@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,15 @@ from scpf_torch.daughter.gated import Innovations
 from scpf_torch.kernels.eager.update import detected_components
 from scpf_torch.kernels.interface import Pairs
 
+_PLACES = 4096  # evenly spread states, which find a region's share to about 0.1%
+
+
+def unseen_share(region: Callable[[Tensor], Tensor], birth: Birth | None, like: Tensor) -> Tensor:
+    """() the share of the unseen objects that lie in a region. `like` is (..., D)."""
+    if not isinstance(birth, UniformBirth):
+        return like.new_zeros(())
+    return region(even_states(birth.region, _PLACES, like)).to(like).mean()
+
 
 def count_in(
     region: Region, innovations: Innovations, pairs: Pairs, birth: Birth | None
@@ -22,10 +33,8 @@ def count_in(
     terms, particles = innovations.terms, len(innovations.miss)
     region = region if callable(region) else Box(region)
     inside = share_inside(region, terms.mixture.means, terms.mixture.covariances)
-    missed = (terms.missed * inside).sum(-1)
-    if isinstance(birth, UniformBirth):
-        states = even_states(birth.region, 4096, terms.mixture.means)
-        missed = missed + innovations.unseen_missed * region(states).to(inside).mean()
+    unseen = innovations.unseen_missed * unseen_share(region, birth, terms.mixture.means)
+    missed = (terms.missed * inside).sum(-1) + unseen
 
     pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))
     parts = detected_components(terms, pairs, None, 0.0)

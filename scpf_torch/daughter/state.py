@@ -19,11 +19,13 @@ class Daughter(NamedTuple):
         mixture: (N, J) those that have a place.
         unseen: (N,) the expected number born diffusely and not yet detected.
         count: (N,) the law of all of them. Its mean is `mixture.mass + unseen`.
+        history: (N, J) under "pmb", the detections that each component took lately. 0 is none.
     """
 
     mixture: GaussianMixture
     unseen: Tensor
     count: CountLaw  # type: ignore[assignment]
+    history: Tensor | None = None
 
     @classmethod
     def start(cls, known: GaussianMixture, law: type[CountLaw], particles: int) -> Daughter:
@@ -34,14 +36,16 @@ class Daughter(NamedTuple):
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor by name, each with the particles first."""
         counts = {f"count.{name}": x for name, x in vars(self.count).items()}
-        return {**vars(self.mixture), "unseen": self.unseen, **counts}
+        history = {} if self.history is None else {"history": self.history}
+        return {**vars(self.mixture), "unseen": self.unseen, **counts, **history}
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor], law: type[CountLaw]) -> Daughter:
         """The inverse of `tensors`. Other names are ignored."""
         mixture = (tensors[name] for name in ("weights", "means", "covariances", "labels"))
         counts = {k.removeprefix("count."): x for k, x in tensors.items() if k.startswith("count.")}
-        return cls(GaussianMixture.trusted(*mixture), tensors["unseen"], trusted(law, **counts))
+        count, history = trusted(law, **counts), tensors.get("history")
+        return cls(GaussianMixture.trusted(*mixture), tensors["unseen"], count, history)
 
 
 class Prediction(NamedTuple):
@@ -56,6 +60,7 @@ class Prediction(NamedTuple):
         survivors: (N,).
         births: Their number since the last scan.
         jacobian: The motion's, which broadcasts to (N, survivors, D, D).
+        history: (N, J), where the daughter has one.
     """
 
     mixture: GaussianMixture
@@ -63,3 +68,4 @@ class Prediction(NamedTuple):
     survivors: CountLaw
     births: CountLaw
     jacobian: Tensor
+    history: Tensor | None = None

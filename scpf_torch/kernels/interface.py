@@ -18,6 +18,20 @@ from scpf_torch.core.mixture import GaussianMixture, Reduction
 MERGE_ROUNDS = 3
 ALIKE = 10.0  # components whose variances differ by up to this factor may merge at any weights
 
+# The constants of belief propagation. Only close rivals need more rounds, and they gain little.
+MESSAGE_ROUNDS = 30
+MESSAGE_TOLERANCE = 1e-6  # the relative change below which the messages have settled
+LEAST_BACKGROUND = 1e-12  # as a share of a detection's pairs, since messages subtract from the sum
+
+# A hypothesis about a track remembers the detections that it took in the last LAGS scans. Its
+# `history` has them as digits in the base HISTORY_BASE, the latest last: 1 + the place in the scan,
+# or 0 for a miss. A longer memory did no better on objects that move abreast.
+LAGS = 2
+HISTORY_BASE = 2**31
+WEIGHT_TOLERANCE = 1e-3  # past scans are revised until no weight changes by more in a round
+LEAST_UNCLAIMED = 1e-6  # the least chance that no track took a past detection: pruning blurs less
+NEGLIGIBLE = 0.01  # a hypothesis this much lighter than another may join it, whatever its history
+
 
 class CountTerms(NamedTuple):
     """The laws of objects and clutter, as far as a scan of M detections needs them, in float64.
@@ -58,6 +72,10 @@ class UpdateTerms(NamedTuple):
         newborn: (N|1, M) the component that each detection may start, with its part of a_z
             as its weight. Its tensors need only broadcast.
         counts: The two count laws.
+        history: (N, J) what each component took in the last scans, or None under a PHD-type filter.
+            With it, the components with a label of 0 or more are hypotheses about tracks, each
+            of which yields at most one detection. Those of one track stand side by side, and
+            their `found` and `missed` are divided by the chance that it yields none.
     """
 
     mixture: GaussianMixture
@@ -71,6 +89,12 @@ class UpdateTerms(NamedTuple):
     clutter_density: Tensor
     newborn: GaussianMixture
     counts: CountTerms
+    history: Tensor | None = None
+
+    @property
+    def tracks(self) -> bool:
+        """Whether the components are hypotheses about tracks."""
+        return self.history is not None
 
     def particle(self, index: int) -> UpdateTerms:
         """The terms (1, J) of one particle."""
@@ -91,6 +115,7 @@ class UpdateTerms(NamedTuple):
             missed=row(self.missed, 2),
             kept=row(self.kept, 2),
             clutter_density=row(self.clutter_density, 2),
+            history=None if self.history is None else row(self.history, 2),
         )
 
 
@@ -102,16 +127,18 @@ class Assignment(NamedTuple):
         from_object: (N, M) the probability that each detection is an object's.
         miss_gain: (N,) Y_1(Z) / L, which turns `missed` into a posterior weight.
         detected: (N, M + 1) the law of the number of objects detected; (N, 0) if factorised.
+        history: (N, J') that of the posterior's components, where the terms had one.
     """
 
     log_likelihood: Tensor
     from_object: Tensor
     miss_gain: Tensor
     detected: Tensor
+    history: Tensor | None = None
 
 
 class Pairs(NamedTuple):
-    """L pairs of a component and a detection.
+    """L pairs of a component and a detection, in any order.
 
     Attributes:
         component: (L,) an index into the flattened (N, J).
@@ -167,7 +194,7 @@ class Backend(NamedTuple):
     Attributes:
         propagate: The covariances (N, J, D, D) after a step of the motion.
         update: Gates, weighs, corrects, prunes, merges and caps. The mixture is padded to (N, J').
-        correct: The same for one particle, from given pairs, where means have loadings.
+        correct: The same from given pairs, where means may have loadings.
         convolve: As `logspace.log_convolve`.
     """
 

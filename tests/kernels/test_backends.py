@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.daughter.filters import filter_named
-from scpf_torch.daughter.gated import posterior, prepare
 from scpf_torch.daughter.laws import count_terms
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.kernels import choose_backend
-from scpf_torch.kernels.compiled import backend as compiled
+from scpf_torch.kernels.compiled.assign import assign as compiled_assign
 from scpf_torch.kernels.eager.assign import assign
 from tests.scenes import DEVICES, FILTERS, random_mixture, tensor
 
@@ -21,12 +21,22 @@ BACKENDS = ["torch", "numba"]
 EXACT = scpf.Reduction(gate=math.inf, prune=0, merge=0)
 
 
-def step(daughter, scan, sensor, backend, reduction=EXACT, birth=None, motion=None, survival=0.9):
-    dt = scan.dt or None
-    prediction = predict(daughter, motion or scpf.Static(), survival, birth, dt, backend)
-    innovations = prepare(prediction, scan, sensor, birth, int(100 * scan.time), backend)
-    mixture, assignment = innovations.backend.update(innovations.terms, reduction)
-    return posterior(innovations, mixture, assignment), assignment.log_likelihood
+def step(
+    daughter,
+    scan,
+    sensor,
+    backend,
+    reduction=EXACT,
+    birth=None,
+    motion=None,
+    survival=0.9,
+    by="phd",
+):
+    filter, dynamics = filter_named(by), Dynamics(motion or scpf.Static(), birth, survival)
+    prediction = filter.predict(daughter, dynamics, scan.dt or None, backend)
+    innovations = filter.innovate(prediction, scan, sensor, birth, int(100 * scan.time), backend)
+    mixture, assignment = filter.update(innovations, reduction)
+    return filter.posterior(innovations, mixture, assignment), assignment.log_likelihood
 
 
 def by_place(mixture):
@@ -73,7 +83,14 @@ def run(
         spread = rng.uniform(0, 0.4, points.shape) if uncertain else None
         scan = scpf.Scan(time, points, spread, dt=dt).to(device, dtype)
         daughter, log_likelihood = step(
-            daughter, scan, sensor, backend, scpf.Reduction(max_components=cap), birth, motion
+            daughter,
+            scan,
+            sensor,
+            backend,
+            scpf.Reduction(max_components=cap),
+            birth,
+            motion,
+            by=filter,
         )
         yield daughter, log_likelihood
 
@@ -170,7 +187,7 @@ def test_merging_keeps_mass_mean_and_covariance(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("filter", [*FILTERS, "pmb"])
 def test_float32_follows_float64(backend, filter):
     for (one, first), (_, second) in zip(
         run(backend, filter, dtype=torch.float32), run(backend, filter), strict=True
@@ -223,9 +240,12 @@ def test_the_compiled_sweep_survives_two_thousand_detections(objects):
     rng = np.random.default_rng(0)
     a, c = tensor(10 ** rng.uniform(-12, 0, (1, 2000))), tensor(np.full((1, 2000), 1e-4))
     terms = count_terms(objects, scpf.Panjer(1500, 9000), tensor([0.1]), 2000)
-    logs, scaled = assign(a.log(), c.log(), terms), compiled.assign(a, c, terms)
+    logs, shares, detected = assign(a.log(), c.log(), terms), np.empty(2000), np.empty(2001)
+    means, tables = map(float, terms[:2]), (x.flatten().numpy() for x in (a, c, *terms[2:]))
+    value, gain = compiled_assign(next(tables), next(tables), *means, *tables, shares, detected)
+    scaled = value, shares[None], gain, detected[None]
     assert logs.log_likelihood.isfinite()
-    for first, second in zip(logs, scaled, strict=True):
+    for first, second in zip(logs[:4], scaled, strict=True):
         assert_allclose(first, second, rtol=1e-7, atol=1e-12)
 
 
@@ -236,7 +256,7 @@ def test_the_compiled_convolution_keeps_terms_that_would_underflow():
     assert_allclose(logs, scaled, rtol=1e-12)
 
 
-@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("filter", [*FILTERS, "pmb"])
 def test_gradients_pass_through_whole_steps(filter):
     def total(noise):
         return sum(value for _, value in run("torch", filter, noise=noise))
@@ -249,7 +269,7 @@ def test_the_compiled_back_end_refuses_gradients():
         list(run("numba", "phd", noise=tensor(0.2).requires_grad_()))
 
 
-@pytest.mark.parametrize("filter", FILTERS)
+@pytest.mark.parametrize("filter", [*FILTERS, "pmb"])
 @pytest.mark.parametrize("device", DEVICES)
 def test_tensors_are_made_on_the_device_of_the_inputs(filter, device):
     expected = [value for _, value in run("torch", filter, uncertain=True)]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sized
-from functools import partial
+from collections.abc import Sequence, Sized
 
 import numpy as np
 import torch
@@ -12,19 +11,20 @@ from torch import Tensor
 
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.mixture import GaussianMixture, Reduction
-from scpf_torch.kernels.compiled.assign import assign as assign_one
 from scpf_torch.kernels.compiled.convolve import convolve_rows
 from scpf_torch.kernels.compiled.grid import build_grid
-from scpf_torch.kernels.compiled.jit import array, axes_of, thread_count
+from scpf_torch.kernels.compiled.jit import Floats, array, axes_of, thread_count
 from scpf_torch.kernels.compiled.propagate import propagate_all
-from scpf_torch.kernels.compiled.reduce import Mixture, find_leaders, pad
-from scpf_torch.kernels.compiled.update import Limits, Shares, Terms, update_all
-from scpf_torch.kernels.eager.update import correct
+from scpf_torch.kernels.compiled.reduce import Mixture, pad
+from scpf_torch.kernels.compiled.terms import Given, Limits, Shares, Terms
+from scpf_torch.kernels.compiled.update import update_all
 from scpf_torch.kernels.interface import (
     Assignment,
     Backend,
     Components,
     CountTerms,
+    Loadings,
+    Pairs,
     UpdateTerms,
     search_axes,
 )
@@ -32,9 +32,40 @@ from scpf_torch.kernels.interface import (
 # The (D, Z) that get a kernel of their own. Each costs a compilation; all others share one.
 UNROLLED = ((2, 2), (4, 2))
 
+_NO_INDICES, _NO_HISTORY = np.empty(0, np.int64), np.empty((0, 0), np.int64)
+_NO_LOADINGS = np.empty((1, 1, 1, 0))
+_NOTHING_GIVEN = Given(*[_NO_LOADINGS] * 3, *[_NO_INDICES] * 3, np.empty(0))
+
 
 def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
     """See `Backend.update`."""
+    (weights, moments, covariances, labels), assignment = _run(terms, reduction, _NOTHING_GIVEN)
+    tensors = _tensors((weights, moments[..., 0], covariances), terms.found.dtype)
+    return GaussianMixture.trusted(*tensors, torch.from_numpy(labels)), assignment
+
+
+def correct(
+    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
+) -> tuple[Components, Assignment]:
+    """See `Backend.correct`."""
+    particles, components = terms.found.shape
+    component, detection, weight = (array(x, 1) for x in pairs)
+    order = component.argsort(kind="stable")
+    component = component[order]
+    given = Given(
+        *(_NOTHING_GIVEN[:3] if loadings is None else (array(x, 4) for x in loadings)),
+        component.searchsorted(components * np.arange(particles + 1)),
+        component % max(components, 1),
+        detection[order],
+        weight[order],
+    )
+    (*floats, labels), assignment = _run(terms, reduction, given)
+    particle = torch.from_numpy(np.arange(particles)[:, None].repeat(labels.shape[1], 1))
+    tensors = _tensors(floats, terms.found.dtype)
+    return Components(particle, *tensors, torch.from_numpy(labels)), assignment
+
+
+def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixture, Assignment]:
     particles, components, size = terms.mixture.means.shape
     number, width = terms.detections.shape
     state, measured = (axes_of(x, (size, width) in UNROLLED) for x in (size, width))
@@ -58,56 +89,48 @@ def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, A
         clutter_mean=array(terms.counts.clutter_mean, 1),
         log_objects=array(terms.counts.log_objects, 2),
         log_clutter=array(terms.counts.log_clutter, 2),
+        history=_NO_HISTORY if terms.history is None else array(terms.history, 2),
         starts=starts,
         order=order,
     )
     prior, newborn = _arrays(terms.mixture), _arrays(terms.newborn)
     cap = int(reduction.max_components)
-    limits = Limits(float(reduction.gate), float(reduction.prune), float(reduction.merge), cap)
-    shares = _shares(particles, number, terms.counts)
+    widths = float(reduction.gate), float(reduction.prune), float(reduction.merge)
+    inputs = prior, newborn, arrays, given, rows, columns, Limits(*widths, cap, terms.tracks)
 
     thread_count(particles)
     numbers = np.empty(particles, np.int64)
     room, needed = -1, min(components + 2 * number + 16, cap)
     while room < needed:
-        room, wide = needed, _blank(particles, needed, size)
-        update_all(
-            state, measured, prior, newborn, arrays, rows, columns, limits, wide, numbers, shares
-        )
+        room, wide = needed, _blank(particles, needed, size, given.mixture.shape[-1])
+        shares = _shares(particles, number, terms.counts, room * terms.tracks)
+        update_all(state, measured, *inputs, wide, numbers, shares)
         needed = int(numbers.max())
-    pad(state, wide, numbers, needed)
-    mixture = GaussianMixture.trusted(*(torch.from_numpy(x[:, :needed]) for x in wide))
-    return mixture.to(terms.found.dtype), Assignment(*map(torch.from_numpy, shares))
+    if particles > 1:
+        pad(state, wide, numbers, needed)
+    history = torch.from_numpy(shares.history[:, :needed]) if terms.tracks else None
+    assignment = Assignment._make([*map(torch.from_numpy, shares[:-1]), history])
+    return Mixture(*(x[:, :needed] for x in wide)), assignment
 
 
-def _shares(particles: int, detections: int, counts: CountTerms) -> Shares:
+def _tensors(arrays: Sequence[Floats], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    first, second, third = (torch.from_numpy(x).to(dtype) for x in arrays)
+    return first, second, third
+
+
+def _shares(particles: int, detections: int, counts: CountTerms, room: int) -> Shares:
     detected = np.empty((particles, 0 if counts.factorised else detections + 1))
     return Shares(
-        np.empty(particles), np.empty((particles, detections)), np.empty(particles), detected
+        np.empty(particles),
+        np.empty((particles, detections)),
+        np.empty(particles),
+        detected,
+        np.zeros((particles, room), np.int64),
     )
-
-
-def assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
-    """Share out M detections, given a_z (N, M) and c(z) (N|1, M)."""
-    shares = _shares(len(a), a.shape[1], counts)
-    inputs = list(map(array, (a, c, *counts), (2, 2, 1, 1, 2, 2)))
-    for n in range(len(a)):
-        own = (x[min(n, len(x) - 1)] for x in inputs)
-        totals = assign_one(*own, shares.from_object[n], shares.detected[n])
-        shares.log_likelihood[n], shares.miss_gain[n] = totals
-    return Assignment(*map(torch.from_numpy, shares))
 
 
 def _state_axes(size: int) -> Sized:
     return axes_of(size, any(size == unrolled for unrolled, _ in UNROLLED))
-
-
-def _leaders(parts: Components, distance: float) -> Tensor:
-    """`eager.reduce.leaders`, for the components of one particle."""
-    tensors = (parts.weights, parts.moments[..., 0], parts.covariances, parts.labels)
-    mixture = Mixture(*map(array, tensors, (1, 2, 3, 1)))
-    state = _state_axes(mixture.means.shape[1])
-    return torch.from_numpy(find_leaders(state, mixture, len(parts.weights), float(distance)))
 
 
 def propagate(step: Linearised, covariances: Tensor) -> Tensor:
@@ -129,10 +152,10 @@ def _arrays(mixture: GaussianMixture) -> Mixture:
     return Mixture(*map(array, vars(mixture).values(), (2, 3, 4, 2)))
 
 
-def _blank(particles: int, components: int, size: int) -> Mixture:
+def _blank(particles: int, components: int, size: int, variables: int) -> Mixture:
     shape = (particles, components)
-    means, covariances = np.empty((*shape, size)), np.empty((*shape, size, size))
-    return Mixture(np.empty(shape), means, covariances, np.empty(shape, np.int64))
+    moments, covariances = np.empty((*shape, size, 1 + variables)), np.empty((*shape, size, size))
+    return Mixture(np.empty(shape), moments, covariances, np.empty(shape, np.int64))
 
 
 def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
@@ -144,5 +167,4 @@ def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
     return torch.from_numpy(out.reshape(*batch, size)).to(first.dtype)
 
 
-# With one particle, only the sweep and the search for neighbours are worth compiling.
-BACKEND = Backend(propagate, update, partial(correct, weigh=assign, lead=_leaders), convolve)
+BACKEND = Backend(propagate, update, correct, convolve)

@@ -7,16 +7,15 @@ from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from scpf_torch.kernels.compiled.grid import build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf
 from scpf_torch.kernels.compiled.small import factor, whiten
-from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS
+from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, NEGLIGIBLE
 
 
 class Mixture(NamedTuple):
-    """The arrays of a `GaussianMixture`."""
+    """The arrays of a `GaussianMixture`. A posterior's `means` are `Components.moments`."""
 
     weights: Floats
     means: Floats
@@ -40,11 +39,13 @@ def _blurs(parts: Mixture, i: int, j: int, axes: int) -> bool:
     return blurs
 
 
-@kernel
-def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> Integers:
-    """The component that each of the first `number` joins, by the rule of `Reduction.merge`."""
+@inner
+def find_leaders(
+    state: Sized, parts: Mixture, history: Integers, number: int, distance: float, tracks: bool
+) -> Integers:
+    """The component that each of the first `number` joins: see `eager.reduce.leaders`."""
     size = len(state)
-    weights, means, covariances, _ = parts
+    weights, means, covariances, labels = parts
     best, leader = np.full(number, -1), np.arange(number)
     rows, columns, starts, order = build_grid(means, number, np.int64(0), 1 if size > 1 else -1)
     root, offset = np.empty((size, size)), np.empty(size)
@@ -66,7 +67,11 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
                         continue
                     if leader[j] != j or not _outranks(weights, means, j, best[i]):
                         continue
-                    if _blurs(parts, i, j, min(size, 2)):
+                    if tracks and labels[i] != labels[j]:
+                        continue
+                    if tracks and history[i] != history[j] and weights[i] > NEGLIGIBLE * weights[j]:
+                        continue
+                    if not (tracks and labels[i] >= 0) and _blurs(parts, i, j, min(size, 2)):
                         continue
                     if not factored:
                         for a in range(size):
@@ -85,7 +90,7 @@ def find_leaders(state: Sized, parts: Mixture, number: int, distance: float) -> 
 
 
 @leaf
-def absorb(state: Sized, parts: Mixture, leader: Integers) -> None:
+def absorb(state: Sized, parts: Mixture, loadings: Floats, leader: Integers) -> None:
     """Fold each component into its leader, keeping mass, mean and covariance; zero its weight."""
     size = len(state)
     weights, means, covariances, _ = parts
@@ -96,10 +101,17 @@ def absorb(state: Sized, parts: Mixture, leader: Integers) -> None:
         weights[head] += weights[i]
         share, weights[i] = weights[i] / weights[head], 0.0
         for a in range(size):
-            for b in range(size):
+            for k in range(loadings.shape[2]):
+                loadings[i, a, k] -= loadings[head, a, k]
+                loadings[head, a, k] += share * loadings[i, a, k]
+        for a in range(size):
+            for b in range(a + 1):
                 apart = (means[i, a] - means[head, a]) * (means[i, b] - means[head, b])
+                for k in range(loadings.shape[2]):
+                    apart += loadings[i, a, k] * loadings[i, b, k]
                 change = covariances[i, a, b] - covariances[head, a, b] + (1 - share) * apart
                 covariances[head, a, b] += share * change
+                covariances[head, b, a] = covariances[head, a, b]
         for a in range(size):
             means[head, a] += share * (means[i, a] - means[head, a])
 
@@ -134,35 +146,51 @@ def row_of(batch: Mixture, n: int) -> Mixture:
 
 
 @leaf
-def copy_live(state: Sized, source: Mixture, number: int, target: Mixture) -> int:
-    """Copy those of the first `number` components that have weight; return how many."""
-    size, used = len(state), 0
-    weights, means, covariances, labels = source
-    new_weights, new_means, new_covariances, new_labels = target
+def list_live(parts: Mixture, number: int, by_label: bool, live: Integers) -> None:
+    """Fill `live` with the places of the components that have weight, sorted `by_label` or not."""
+    used = 0
     for i in range(number):
-        if weights[i] > 0:
-            new_weights[used], new_labels[used] = weights[i], labels[i]
-            for a in range(size):
-                new_means[used, a] = means[i, a]
-                for b in range(size):
-                    new_covariances[used, a, b] = covariances[i, a, b]
+        if parts.weights[i] > 0:
+            place = used  # they come nearly in order, so an insertion sort is the quickest
+            while by_label and place and parts.labels[live[place - 1]] > parts.labels[i]:
+                live[place] = live[place - 1]
+                place -= 1
+            live[place] = i
             used += 1
-    return used
+
+
+@leaf
+def store(
+    state: Sized, parts: Mixture, loadings: Floats, live: Integers, batch: Mixture, n: int
+) -> None:
+    """Copy the components listed in `live` to row n of a posterior."""
+    weights, means, covariances, labels = parts
+    new_weights, moments, new_covariances, new_labels = batch
+    for place in range(len(live)):
+        i = live[place]
+        new_weights[n, place], new_labels[n, place] = weights[i], labels[i]
+        for a in range(len(state)):
+            moments[n, place, a, 0] = means[i, a]
+            for k in range(loadings.shape[2]):
+                moments[n, place, a, 1 + k] = loadings[i, a, k]
+            for b in range(len(state)):
+                new_covariances[n, place, a, b] = covariances[i, a, b]
 
 
 @leaf
 def _pad_row(state: Sized, batch: Mixture, n: int, start: int, stop: int) -> None:
-    weights, means, covariances, labels = batch
+    weights, moments, covariances, labels = batch
     for i in range(start, stop):
         weights[n, i], labels[n, i] = 0.0, 0
         for a in range(len(state)):
-            means[n, i, a] = 0.0
+            for k in range(moments.shape[3]):
+                moments[n, i, a, k] = 0.0
             for b in range(len(state)):
                 covariances[n, i, a, b] = 1.0 if a == b else 0.0
 
 
-@threaded
+@kernel
 def pad(state: Sized, batch: Mixture, numbers: Integers, stop: int) -> None:
     """Fill the places of each particle from `numbers` (N,) to `stop` with empty components."""
-    for n in prange(len(numbers)):
-        _pad_row(state, batch, np.int64(n), numbers[n], stop)
+    for n in range(len(numbers)):
+        _pad_row(state, batch, n, numbers[n], stop)

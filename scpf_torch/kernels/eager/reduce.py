@@ -8,7 +8,7 @@ from torch import Tensor
 from scpf_torch.core.gaussian import diagonal, squared_distance
 from scpf_torch.core.tensors import identity
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, Components
+from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, NEGLIGIBLE, Components
 
 
 def where(mask: Tensor) -> Tensor:
@@ -34,8 +34,13 @@ def merge(parts: Components, leader: Tensor) -> Components:
 
 
 @torch.no_grad()
-def leaders(parts: Components, distance: float) -> Tensor:
-    """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself."""
+def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
+    """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself.
+
+    Among `tracks`, `parts.labels` (L, 2) holds each label and history. Only those alike in both
+    merge, but for a negligible one's history. A track's hypotheses are about one object, so none
+    of them is too wide for another.
+    """
     means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
     order = means[:, 0].argsort(stable=True)
     order = order[parts.weights.float()[order].argsort(descending=True, stable=True)]
@@ -45,13 +50,18 @@ def leaders(parts: Components, distance: float) -> Tensor:
     axis = min(1, means.shape[-1] - 1)
     across, limit = means[:, axis].contiguous(), reach[:, axis].contiguous()
     close = (across.take(light) - across.take(heavy)).abs() <= limit.take(light)
+    if tracks:
+        same_track, same_history = (parts.labels[light] == parts.labels[heavy]).unbind(1)
+        negligible = parts.weights[light] <= NEGLIGIBLE * parts.weights[heavy]
+        close &= same_track & (same_history | negligible)
     keep = where(close & (rank.take(heavy) < rank.take(light)))
     light, heavy = light[keep], heavy[keep]
     offset = means.index_select(0, light) - means.index_select(0, heavy)
     near = squared_distance(offset, parts.covariances.index_select(0, light)) <= distance**2
     variances = diagonal(parts.covariances)[:, :2]
     allowed = (ALIKE + parts.weights[heavy] / parts.weights[light])[:, None] * variances[heavy]
-    near &= (variances[light] <= allowed).all(-1)
+    alike = (variances[light] <= allowed).all(-1)
+    near &= alike | (parts.labels[light, 0] >= 0) if tracks else alike
 
     own = leader = order[rank]
     for _ in range(MERGE_ROUNDS):
@@ -62,8 +72,11 @@ def leaders(parts: Components, distance: float) -> Tensor:
     return leader
 
 
-def pack(parts: Components, particles: int, cap: int) -> Components:
-    """The heaviest components of each particle, with every field padded to (N, J, ...)."""
+def pack(parts: Components, particles: int, cap: int, tracks: bool) -> Components:
+    """The heaviest components of each particle, with every field padded to (N, J, ...).
+
+    `tracks`, whose labels are as in `leaders`, come in the order of their labels.
+    """
     order = parts.weights.argsort(descending=True, stable=True)
     owner, by_owner = parts.particle[order].sort(stable=True)
     bounds = torch.searchsorted(owner, torch.arange(particles + 1, device=owner.device))
@@ -71,11 +84,14 @@ def pack(parts: Components, particles: int, cap: int) -> Components:
     place = bounds[:-1, None] + slots
     used = place < bounds[1:, None]
     source = order[by_owner][torch.where(used, place, 0)]
+    if tracks:
+        keys = parts.labels[source, 0].masked_fill(~used, torch.iinfo(torch.int64).max)
+        source = source.gather(1, keys.argsort(stable=True))
     padded = Components(*(x.unflatten(0, used.shape) for x in parts.take(source.flatten())))
     eye = identity(parts.covariances.shape[-1], parts.covariances)
     return padded._replace(
         weights=padded.weights * used,
         moments=padded.moments * used[..., None, None],
         covariances=torch.where(used[..., None, None], padded.covariances, eye),
-        labels=padded.labels * used,
+        labels=padded.labels * (used[..., None] if tracks else used),
     )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -12,13 +10,15 @@ from scpf_torch.core.logspace import log_convolve, safe_log
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.tensors import ratio
 from scpf_torch.kernels.eager.assign import assign
+from scpf_torch.kernels.eager.belief import Weights, weigh_tracks
 from scpf_torch.kernels.eager.neighbours import within_reach
 from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
 from scpf_torch.kernels.interface import (
+    HISTORY_BASE,
+    LAGS,
     Assignment,
     Backend,
     Components,
-    CountTerms,
     Loadings,
     Pairs,
     UpdateTerms,
@@ -81,38 +81,50 @@ def gate(terms: UpdateTerms, width: float) -> Pairs:
     return Pairs(component, detection, terms.found.flatten()[component] * density.double().exp())
 
 
-def _assign(a: Tensor, c: Tensor, counts: CountTerms) -> Assignment:
-    return assign(safe_log(a), safe_log(c.double()), counts)
-
-
-def correct(
-    terms: UpdateTerms,
-    pairs: Pairs,
-    reduction: Reduction,
-    loadings: Loadings | None,
-    weigh: Callable[[Tensor, Tensor, CountTerms], Assignment] = _assign,
-    lead: Callable[[Components, float], Tensor] = leaders,
-) -> tuple[Components, Assignment]:
-    """Weigh the pairs, and build the reduced posterior mixture, padded to (N, J')."""
+def _weigh_intensity(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]:
     particles, components = terms.found.shape
     size = len(terms.detections)
     slot = pairs.component // max(components, 1) * size + pairs.detection
     newborn = terms.newborn.weights.double().expand(particles, size)
     a = newborn.flatten().index_add(0, slot, pairs.weight).view(particles, size)
-    assignment = weigh(a, terms.clutter_density, terms.counts)
-
+    assignment = assign(safe_log(a), safe_log(terms.clutter_density.double()), terms.counts)
     gain = ratio(assignment.from_object, a)
     missed = terms.missed * assignment.miss_gain[:, None] + terms.kept
-    pairs = pairs._replace(weight=pairs.weight * gain.flatten()[slot])
+    return Weights(missed, pairs.weight * gain.flatten()[slot], newborn * gain), assignment
+
+
+def hypotheses(
+    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float
+) -> tuple[Components, Assignment]:
+    """Weigh the pairs, and list the (L,) posterior components that are heavier than `prune`.
+
+    Among tracks, their labels are (L, 2), with the history second.
+    """
+    old = new = None
+    if terms.history is not None:
+        places = torch.arange(len(terms.detections), device=terms.history.device)
+        old, new = _aged(terms.history), places + 1
+    weights, assignment = (weigh_tracks if terms.tracks else _weigh_intensity)(terms, pairs)
     groups = (
-        _pruned(terms.mixture, missed, loadings and loadings.mixture, reduction.prune),
-        detected_components(terms, pairs, loadings, reduction.prune),
-        _pruned(terms.newborn, newborn * gain, loadings and loadings.newborn, reduction.prune),
+        _pruned(terms.mixture, weights.missed, loadings and loadings.mixture, old, prune),
+        detected_components(terms, pairs._replace(weight=weights.paired), loadings, prune),
+        _pruned(terms.newborn, weights.newborn, loadings and loadings.newborn, new, prune),
     )
-    parts = Components(*map(torch.cat, zip(*groups, strict=True)))
+    return Components(*map(torch.cat, zip(*groups, strict=True))), assignment
+
+
+def correct(
+    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
+) -> tuple[Components, Assignment]:
+    """See `Backend.correct`."""
+    parts, assignment = hypotheses(terms, pairs, loadings, reduction.prune)
     if reduction.merge:
-        parts = merge(parts, lead(parts, reduction.merge))
-    return pack(parts, particles, reduction.max_components), assignment
+        parts = merge(parts, leaders(parts, reduction.merge, terms.tracks))
+    parts = pack(parts, len(terms.found), reduction.max_components, terms.tracks)
+    if not terms.tracks:
+        return parts, assignment
+    labels, history = parts.labels.unbind(-1)
+    return parts._replace(labels=labels), assignment._replace(history=history)
 
 
 def _select(
@@ -134,11 +146,24 @@ def _select(
     )
 
 
+def _aged(history: Tensor) -> Tensor:
+    """Histories after one more scan, which missed."""
+    return history % HISTORY_BASE ** (LAGS - 1) * HISTORY_BASE
+
+
 def _pruned(
-    mixture: GaussianMixture, weights: Tensor, loadings: Tensor | None, prune: float
+    mixture: GaussianMixture,
+    weights: Tensor,
+    loadings: Tensor | None,
+    history: Tensor | None,
+    prune: float,
 ) -> Components:
     index = where(weights.flatten() > prune)
-    return _select(mixture, loadings, weights.shape, index, weights.flatten()[index])
+    parts = _select(mixture, loadings, weights.shape, index, weights.flatten()[index])
+    if history is None:
+        return parts
+    labels = torch.stack([parts.labels, _gather(history, 0, weights.shape, index)], 1)
+    return parts._replace(labels=labels)
 
 
 def detected_components(
@@ -156,7 +181,12 @@ def detected_components(
     residual = _residual(terms, component, detection)[..., None]
     if loadings is not None:
         residual = torch.cat([residual, -_gather(loadings.expected, 2, batch, component)], -1)
-    return prior._replace(moments=prior.moments + gain @ residual, covariances=covariances)
+    labels = prior.labels
+    if terms.history is not None:  # a first detection starts a track
+        labels = torch.where(labels < 0, terms.newborn.labels[detection], labels)
+        labels = torch.stack([labels, _aged(terms.history).flatten()[component] + detection + 1], 1)
+    moments = prior.moments + gain @ residual
+    return prior._replace(moments=moments, covariances=covariances, labels=labels)
 
 
 BACKEND = Backend(Linearised.covariance, update, correct, log_convolve)
