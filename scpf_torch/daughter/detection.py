@@ -23,13 +23,13 @@ _SURE, _FAINT = 0.9, 0.02  # weights
 class DetectionLikelihood(NamedTuple):
     """A scan's `innovations` with N predictions, and its `log_likelihood` (N,) under each."""
 
-    innovations: Innovations
+    encounter: Innovations
     log_likelihood: Tensor
 
     @property
-    def encounter(self) -> Innovations:
-        """Another name for `innovations`."""
-        return self.innovations
+    def innovations(self) -> Innovations:
+        """Another name for `encounter`."""
+        return self.encounter
 
     def log_ratio(self, detection: Tensor, survival: float) -> Tensor:
         """(N,) the log likelihood of detection probabilities (N,), less that of the sensor's.
