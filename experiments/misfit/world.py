@@ -43,11 +43,11 @@ class World:
     edits: list[Callable[[list[scpf.Scan]], list[scpf.Scan]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.source = copy.copy(self.scene.source)
+        self.source: Any = copy.copy(self.scene.source)
         self.noise, blanks = np.array(self.scene.noise), self.scene.blanks
         # What breaks part of the way through does so in the middle third.
-        self.onset = blanks[self.rng.integers(len(blanks) // 3, 2 * len(blanks) // 3)].time
-        names = [scan.sensor for scan in blanks]
+        self.onset = blanks[int(self.rng.integers(len(blanks) // 3, 2 * len(blanks) // 3))].time
+        names = [scan.sensor or "" for scan in blanks]
         self.victim = max(names) if len(set(names)) > 1 else None
 
     def override(self, method: str, change: Callable[..., Any]) -> None:
@@ -72,7 +72,7 @@ class World:
         def edit(scan: scpf.Scan) -> scpf.Scan:
             if not (everywhere or self.affected(scan)):
                 return scan
-            return replace(scan, detections=change(scan.detections.numpy(), scan))
+            return replace(scan, detections=torch.as_tensor(change(scan.detections.numpy(), scan)))
 
         self.edits.append(lambda scans: [edit(scan) for scan in scans])
 

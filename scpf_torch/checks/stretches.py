@@ -59,9 +59,11 @@ class Wording:
 
     def span(self, first: float, last: float) -> str:
         """Such as "frames 3 to 9"."""
+        # Frame numbers and clock times need all their digits.
+        start, stop = (format(time, ".6g" if abs(time) < 1e3 else ".12g") for time in (first, last))
         if first == last:
-            return f"{self.time_name} {first:.12g}"
-        return f"{self.time_name}s {first:.12g} to {last:.12g}"
+            return f"{self.time_name} {start}"
+        return f"{self.time_name}s {start} to {stop}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,8 @@ class Stretches:
     @cached_property
     def bounds(self) -> tuple[Integers, Integers]:
         """(W,) each one's first scan, and the one after its last."""
-        total, starts, stops = len(self.times), [[0]], [[len(self.times)]]
+        total = len(self.times)
+        starts, stops = [np.array([0])], [np.array([total])]
         for length in 2 ** np.arange((total - 1).bit_length()):
             first = np.unique(np.r_[0 : total - length : max(length // 2, 1), total - length])
             starts, stops = [*starts, first], [*stops, first + length]

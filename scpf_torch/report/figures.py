@@ -67,6 +67,7 @@ def sections(view: View) -> list[Section]:
         for name, table in scene.density_tables(view).items()
     ]
     found = [_parent(view), _detections(view), *densities, _objects(view), _filter(view)]
+    found.append(_checks(view))
     return [section for section in found if section is not None]
 
 
@@ -108,6 +109,19 @@ def _filter(view: View) -> Section:
     if view.result.options.method == "laplace":
         caption += " The method laplace has no particles, and so no effective sample size."
     return Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view))
+
+
+def _checks(view: View) -> Section | None:
+    steps = view.result.diagnostics
+    if "matched" not in steps or steps["matched"].isna().all():
+        return None
+    caption = (
+        "How the scans fit the filter's predictions. Dashed is what the model expects; a parent "
+        "that follows each scan keeps the mean innovation below it."
+    )
+    if view.result.estimator != "filter":
+        caption += f" The estimate itself is not the filter's, but from: {view.result.estimator}."
+    return Section("checks", "Fit", caption, 4.2, partial(series.draw_checks, view=view))
 
 
 def _thin_ticks(figure: Figure) -> None:

@@ -8,6 +8,10 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from scpf_torch.checks.table import check_rows
+
 if TYPE_CHECKING:
     from scpf_torch.report.figures import Section
 
@@ -26,6 +30,10 @@ p { color: #555; margin: .3em 0 }
 img { max-width: 100% }
 pre { white-space: pre-wrap; font-size: 13px }
 li { background: #fff4dc; border-left: 4px solid #e6a100; margin: .4em 0; padding: .4em .8em }
+table { border-collapse: collapse; font-size: 13px; width: 100% }
+td, th { border-bottom: 1px solid #eee; padding: .25em .6em; text-align: left; vertical-align: top }
+td:not(:last-child), th { white-space: nowrap }
+.failed { background: #fff4dc }
 ul { list-style: none; padding: 0 }
 dl { columns: 20em; font: 13px/1.6 ui-monospace, monospace }
 dl div { display: flex; justify-content: space-between; gap: 1em; break-inside: avoid;
@@ -35,8 +43,12 @@ dd { margin: 0 }
 </style>"""
 
 
-def page(summary: Mapping[str, Any], pictures: Iterable[tuple[Section, bytes]]) -> str:
-    """The page of a run, from its summary and each section's PNG. All text in it is escaped."""
+def page(
+    summary: Mapping[str, Any],
+    pictures: Iterable[tuple[Section, bytes]],
+    checks: pd.DataFrame | None = None,
+) -> str:
+    """The page of a run, from its summary, each section's PNG and its checks. Text is escaped."""
     source = summary.get("input", {})
     title = escape(" on ".join(filter(None, [summary["model"], source.get("name")])) or "Result")
     parts = [_HEAD, f"<title>{title}</title>", f"<h1>{title}</h1>"]
@@ -47,6 +59,8 @@ def page(summary: Mapping[str, Any], pictures: Iterable[tuple[Section, bytes]]) 
         parts.append(f"<h2>{escape(section.title)}</h2><p>{escape(section.caption)}</p>")
         data = b64encode(png).decode()
         parts.append(f'<img alt="{escape(section.title)}" src="data:image/png;base64,{data}">')
+    if checks is not None and len(checks):
+        parts.append(_checks(checks))
     rows = "".join(
         f"<div><dt>{escape(name)}</dt><dd>{escape(show(value))}</dd></div>"
         for name, value in summary["settings"].items()
@@ -58,10 +72,26 @@ def page(summary: Mapping[str, Any], pictures: Iterable[tuple[Section, bytes]]) 
     return "\n".join([*parts, f"<p>scpf-torch {escape(summary['version'])}</p></html>\n"])
 
 
+def _checks(checks: pd.DataFrame) -> str:
+    """The table of checks, with those that failed first."""
+    rows = "".join(
+        f"<tr{'' if row.passed else ' class=failed'}><td>{escape(row.check)}"
+        f"<td>{'passed' if row.passed else 'failed'}<td>{row.value:.3g}<td>{row.limit:.3g}"
+        f"<td>{escape(row.message or row.where)}"
+        for row in sorted(check_rows(checks), key=lambda row: row.passed)
+    )
+    return (
+        f"<h2>Checks</h2><p>{checks['passed'].sum()} of {len(checks)} passed. A value beyond its "
+        "limit passes if chance could have put it there.</p>"
+        f"<table><tr><th>check<th>result<th>value<th>limit<th>finding{rows}</table>"
+    )
+
+
 def _headline(summary: Mapping[str, Any]) -> str:
     evidence = summary["log_evidence"]
     return (
         f"Scans: {summary['scans']:,}. {describe_method(summary['settings'])}. "
+        f"Estimator: {summary.get('estimator', 'filter')}. "
         f"Log evidence {'not finite' if evidence is None else format(evidence, ',.1f')}; "
         f"{1000 * summary['seconds_per_scan']:.3g} ms a scan."
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from scpf_torch.report.view import View
 
 MOST_QUANTITIES = 12
 _MOST_POINTS = 1500
+_SMOOTH_POINTS = 100  # a longer run's checks are averaged, as single scans are noisy
 _Z95 = 1.959964
 
 
@@ -64,6 +66,33 @@ def draw_filter(figure: FigureBase, view: View) -> None:
         panels[1].set(title="effective sample size", ylim=(0, 1.05 * view.result.options.particles))
     _line(panels[-1], times, np.diff(steps["log_evidence"], prepend=0.0), color="C4")
     panels[-1].set_title("log evidence of each step")
+
+
+def draw_checks(figure: FigureBase, view: View) -> None:
+    """The innovations and the counts over time, against what the model predicts."""
+    steps = view.result.diagnostics
+    times = view.clock(steps.iloc[:, 0])
+    width = max(len(steps) // _SMOOTH_POINTS, 1)
+    matched = steps["matched"]
+
+    def running(values: pd.Series) -> pd.Series:
+        return values.rolling(width, min_periods=1, center=True).mean()
+
+    size, bias, found, left = figure.subplots(2, 2, sharex=True).flat
+    for panel, name, title, weights in (
+        (size, "innovation_size", "size of the innovations, over the stated one", matched),
+        (bias, "innovation_bias", "mean innovation, over its standard error", matched.clip(0, 1)),
+    ):
+        _line(panel, times, (running(weights * steps[name] ** 2) / running(weights)) ** 0.5, "C0")
+        panel.axhline(1.0, color="0.2", linewidth=1, linestyle="--")
+        panel.set_title(title)
+    for panel, name in ((found, "matched"), (left, "unexplained")):
+        _line(panel, times, running(steps[name]), "C0")
+        _line(panel, times, running(steps[f"expected_{name}"]), "0.2")
+        panel.lines[-1].set_linestyle("--")
+        panel.set(title=f"{name} detections in a scan", xlabel=view.time_label)
+    for panel in (size, bias, found, left):
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
 
 
 def _envelope(times: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:

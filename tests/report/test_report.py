@@ -13,9 +13,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import scpf_torch as scpf
-from scpf_torch.io.results import settings_toml, write_csv, write_tables
+from scpf_torch.checks.review import SERIES
+from scpf_torch.checks.table import Check, check_table
+from scpf_torch.io.results import settings_toml, summarise, write_csv, write_tables
 from scpf_torch.report import figures, scene
 from scpf_torch.report.board import live_log
+from scpf_torch.report.page import page
 from scpf_torch.report.view import View
 
 HOSTILE = '=$\\frac{$</pre><script src="x">'
@@ -214,3 +217,23 @@ def test_every_table_has_its_dates_as_the_input_wrote_them(tmp_path):
     timed = pd.DataFrame({"time": table.recording.times, "value": 1.0})
     write_tables(scpf.Result(*[timed] * 5, scpf.Options(), tables={"own": timed}), tmp_path, table)
     assert [list(pd.read_csv(path)["time"]) for path in tmp_path.iterdir()] == [dates] * 5
+
+
+def test_the_page_lists_failed_checks_first_and_escapes_them():
+    rows = [Check("size", "", 1.0, 1.5, True, "fine"), Check("bias", "", 4.0, 1.0, False, HOSTILE)]
+    summary = summarise(result_of("x"), None, None, model="", estimator="batch")
+    text = page(summary, [], check_table(rows))
+    assert "<script" not in text and "1 of 2 passed" in text and "Estimator: batch" in text
+    assert text.index("<td>bias") < text.index("<td>size")
+
+
+def test_the_fit_is_drawn_against_what_the_model_expects():
+    result = result_of("x")
+    fit = dict(zip(SERIES, (2.0, 1.0, 7.0, 9.0, 5.0, 3.0), strict=True))
+    found = panels(replace(result, diagnostics=result.diagnostics.assign(**fit)).plot())
+    for title, heights in (
+        ("size of the innovations, over the stated one", [2, 1]),
+        ("matched detections in a scan", [7, 9]),
+        ("unexplained detections in a scan", [5, 3]),
+    ):
+        assert [line.get_ydata()[0] for line in found[title].lines] == heights
