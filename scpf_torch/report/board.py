@@ -211,12 +211,6 @@ def follow_fit(log: Log) -> Callable[[Mapping[str, float]], None]:
     return lambda row: log.add([_scalars(next(steps), row, "fit/")])
 
 
-@contextmanager
-def fit_log(folder: Path) -> Iterator[Callable[[Mapping[str, float]], None]]:
-    """The same for a folder of results."""
-    yield follow_fit(Log(folder / FOLDER, "fit"))
-
-
 def log_fit(log: Log, fitted: Fit, trial: str) -> None:
     """Log a fit's estimates and warnings, with the settings that it held as hparams."""
     estimates = fitted.estimates
