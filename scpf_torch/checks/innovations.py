@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,23 +48,23 @@ def variance_ratio(matched: Floats, moments: Moments) -> Floats:
     return share(moments.second - taken, matched - taken)
 
 
-def _sizes(stretches: Stretches, fit: SensorFit) -> tuple[Floats, Floats]:
-    """(W, Z) the ratio of variances in each stretch, and its surprise."""
-    matched, sums = stretches.sums(fit.counts.matched), Moments(*map(stretches.sums, fit.moments))
+def _sizes(fit: SensorFit, add_up: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """(W, Z) the ratio of variances in each of W sums over scans, and its surprise."""
+    matched, sums = add_up(fit.counts.matched), Moments(*map(add_up, fit.moments))
     plain = share(sums.second, matched[:, None], 1.0)
     return variance_ratio(matched, sums), variance_surprise(plain, matched[:, None])
 
 
-def size_excess(stretches: Stretches, fit: SensorFit) -> float:
+def size_excess(fit: SensorFit) -> float:
     """The widest axis's ratio of variances over the whole run; at most 1 unless beyond chance."""
-    ratio, surprise = _sizes(stretches, fit)
+    ratio, surprise = _sizes(fit, lambda values: values.sum(0, keepdims=True))
     pairs = zip(np.nan_to_num(ratio[0], nan=1.0), surprise[0], strict=True)
     return max(min(Excess(*each).sure, each[0]) for each in pairs)
 
 
 def size_check(stretches: Stretches, fit: SensorFit) -> Check:
     """Are the innovations wider than the model says? Narrower ones only make it cautious."""
-    ratio, surprise = _sizes(stretches, fit)
+    ratio, surprise = _sizes(fit, stretches.sums)
     size = np.sqrt(ratio)
     limit = np.where(4 * stretches.lengths >= stretches.lengths[0], _SIZE, _BRIEF_SIZE)
     (at, axis), passed = stretches.worst(size > limit[:, None], surprise)
@@ -90,7 +91,7 @@ def bias_check(stretches: Stretches, fit: SensorFit, memory: float | None) -> Ch
         averaged = np.maximum(matched * np.minimum(memory / stretches.lengths, 1.0), 1.0)
     # With no parent, only an offset as large as the noise itself is of any concern.
     limit = np.minimum(_PULL / np.sqrt(averaged), 1.0)
-    surprise = mean * first / (2 * max(size_excess(stretches, fit), 1))
+    surprise = mean * first / (2 * max(size_excess(fit), 1))
     (at, axis), passed = stretches.worst(abs(mean) > limit[:, None], surprise)
     where, name = stretches.where(at), stretches.wording.axis(axis, mean.shape[1])
     message = (
@@ -112,7 +113,7 @@ def _group_sums(group: Integers, values: Floats) -> Floats:
 
 def _shared_error(group: Integers, error: Floats) -> Excess:
     """The variance of the groups' sums of errors (R, Z), over that of independent errors."""
-    sums, squares, fourths = (_group_sums(group, error**power) for power in (1, 2, 4))
+    sums, squares, fourths = (_group_sums(group, x) for x in (error, error**2, (error**2) ** 2))
     total, variance = squares.sum(), 2 * (squares**2 - fourths).sum()
     if not variance > 1e-12 * total**2:
         return Excess(1.0, 0.0)
@@ -123,7 +124,8 @@ def _shared_error(group: Integers, error: Floats) -> Excess:
 def persistence(residuals: Residuals, scans: float) -> Excess:
     """How much less than white noise an object's innovations cancel over so many scans."""
     block = residuals.scan // max(round(scans), 1)
-    keys = residuals.label * (block.max(initial=0) + 1) + block
+    objects = np.unique(residuals.label, return_inverse=True)[1]
+    keys = objects * (block.max(initial=0) + 1) + block
     return _shared_error(np.unique(keys, return_inverse=True)[1], residuals.error)
 
 
@@ -138,7 +140,7 @@ def correlation_check(stretches: Stretches, fit: SensorFit, memory: float | None
     lasting, common = persistence(fit.residuals, scans), jitter(fit.residuals)
     worse = max(lasting, common, key=lambda excess: (excess.sure, excess.ratio))
     # Errors that are smaller than stated can afford to repeat.
-    room = min(size_excess(stretches, fit), 1)
+    room = min(size_excess(fit), 1)
     factor, where = math.sqrt(worse.ratio * room), stretches.where()
     passed = math.sqrt(worse.sure * room) <= _CORRELATION
     kind = f"each object's innovations over {scans:.0f} scans"
@@ -164,9 +166,8 @@ def field_check(stretches: Stretches, fit: SensorFit) -> Check:
     design = np.c_[np.ones(len(scan)), across]
 
     def summed(left: Floats, right: Floats) -> Floats:
-        by_scan = np.zeros((total, left.shape[1], right.shape[1]))
-        np.add.at(by_scan, scan, left[:, :, None] * right[:, None, :])
-        return stretches.sums(by_scan)
+        by_scan = [[np.bincount(scan, a * b, total) for a in left.T] for b in right.T]
+        return stretches.sums(np.array(by_scan, dtype=np.float64).T)
 
     # Least squares in each stretch, with the mean taken out: that is the bias check's.
     squares, products = summed(design, design), summed(design, error)
@@ -178,7 +179,7 @@ def field_check(stretches: Stretches, fit: SensorFit) -> Check:
     explained = (slopes * products).sum(1)
     pattern = np.sqrt(share(explained.max(1).clip(0), number))
     surprise = variance_surprise(explained.sum(1) / size**2, np.array(size**2))
-    surprise /= max(size_excess(stretches, fit), 1)
+    surprise /= max(size_excess(fit), 1)
     (at,), passed = stretches.worst(pattern > _FIELD, surprise)
     where = stretches.where(at)
     message = f"{where}: the innovations change by {pattern[at]:.2g} deviations across the field"

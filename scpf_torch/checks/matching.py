@@ -1,9 +1,9 @@
 """One scan's residuals and counts, from the terms of its update.
 
-A *held* object is a component that more likely exists than not. Detection z is its own with the
-probability p = w pd N(z) / lambda(z), where lambda is the whole predicted intensity. If the model
-is right, a sum over detections of p f(z) has the mean w pd E[f], however dense the clutter. So no
-detection is ever assigned, and no gate cuts a tail off.
+A *held* object is a component, or a track of several, that more likely exists than not. Detection z
+is its own with the probability p = w pd N(z) / lambda(z), where lambda is the whole predicted
+intensity. If the model is right, a sum over detections of p f(z) has the mean w pd E[f], however
+dense the clutter. So no detection is ever assigned, and no gate cuts a tail off.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.kernels.compiled.grid import Ruler, build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, array, inner, kernel, shared
+from scpf_torch.kernels.compiled.jit import Floats, Integers, array, inner, kernel, leaf, shared
 from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 from scpf_torch.kernels.interface import UpdateTerms, search_axes
 
@@ -47,6 +47,11 @@ class Counts(NamedTuple):
     twins: Floats
     neighbours: Floats
     held: Floats
+
+
+_COUNTS = len(Counts._fields)
+_MATCHED, _EXPECTED_MATCHED, _UNEXPLAINED, _EXPECTED_UNEXPLAINED = range(4)
+_EXPECTED_OBJECTS, _TWINS, _NEIGHBOURS, _HELD_OBJECTS = range(4, _COUNTS)
 
 
 class Moments(NamedTuple):
@@ -90,6 +95,16 @@ class _Scene(NamedTuple):
     order: Integers
 
 
+class _Prediction(NamedTuple):
+    """J components: w, w pd, and their detections' means, covariances and noises (J|1, Z, Z)."""
+
+    weights: Floats
+    detectable: Floats
+    centres: Floats
+    spread: Floats
+    noise: Floats
+
+
 def match(terms: UpdateTerms) -> Matched:
     """The residuals and counts of a scan, set against one predicted mixture (1, J)."""
     mixture, expected, counts = terms.mixture, terms.expected, terms.counts
@@ -104,34 +119,11 @@ def match(terms: UpdateTerms) -> Matched:
         *((x, 2) for x in (terms.detections, extra)),
     )
     tensors, dimensions = zip(*inputs, strict=True)
-    arrays = list(map(array, _on_host(tensors), dimensions))
-    weights, labels, found, missed, centres, covariances, jacobian, noise = (
-        x[0] for x in arrays[:8]
-    )
-    born, density, log_objects, objects, clutter = (x[0] for x in arrays[8:13])
-    points, variances = arrays[13:]
-
-    detectable = weights * found / np.maximum(found + missed, 1e-300)
-    background = np.zeros(len(points)) + objects * born + clutter * density
-    # A Poisson law gives the number of detections outright. Under another, all the unseen objects
-    # are taken to be detected, which can only hide an excess.
-    known = detectable.sum()
-    first_seen = max(objects - weights[found + missed > 0].sum(), 0.0)
-    if counts.factorised:
-        first_seen = min(first_seen, max(-log_objects[0] - known, 0.0))
-
+    *batched, points, variances = map(array, _on_host(tensors), dimensions)
     axes = (*search_axes(size, terms.periods), -1, -1)[:2]
     periods = np.array(terms.periods or [0.0] * size, dtype=np.float64)
-    grid = build_grid(points, len(points), *axes)
-    scene = _Scene(points, variances, variances.max(0, initial=0.0), periods, *grid)
-    held = np.flatnonzero((weights > _HELD) & (detectable > 0))
-    totals, rows = np.zeros(len(Counts._fields) + 3 * size), np.zeros((len(held), 3, size))
-    spread = jacobian @ covariances @ jacobian.swapaxes(-1, -2) + noise
-    _match(scene, weights, detectable, centres, spread, noise, background, held, totals, rows)
-    totals[3:5] = clutter + first_seen, known + first_seen
-    totals[7] = len(held)
-    seen = rows[:, 1, 0] > 0
-    return Matched(totals, labels[held[seen]], rows[seen])
+    own = (x[0] for x in batched)
+    return Matched(*_match(*own, points, variances, periods, *axes, terms.tracks))
 
 
 def _on_host(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -141,6 +133,89 @@ def _on_host(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     flat = torch.cat([x.reshape(-1).double() for x in tensors]).cpu()
     pieces = zip(flat.split([x.numel() for x in tensors]), tensors, strict=True)
     return tuple(piece.view(x.shape).to(x.dtype) for piece, x in pieces)
+
+
+@kernel
+def _match(
+    weights: Floats,
+    labels: Integers,
+    found: Floats,
+    missed: Floats,
+    centres: Floats,
+    covariances: Floats,
+    jacobian: Floats,
+    noise: Floats,
+    born: Floats,
+    density: Floats,
+    log_objects: Floats,
+    object_mean: float,
+    clutter_mean: float,
+    points: Floats,
+    extra: Floats,
+    periods: Floats,
+    down: int,
+    across: int,
+    tracks: bool,
+) -> tuple[Floats, Integers, Floats]:
+    """The fields of `Matched`. The arguments are flat, as Numba is slow to take in tuples."""
+    components, (detections, size) = len(weights), points.shape
+    most_extra = np.zeros(size)
+    for z in range(len(extra)):
+        for a in range(size):
+            most_extra[a] = max(most_extra[a], extra[z, a])
+    rows, columns, starts, order = build_grid(points, detections, down, across)
+    scene = _Scene(points, extra, most_extra, periods, rows, columns, starts, order)
+
+    # Each detection's unexplained intensity, and its whole one.
+    intensity = np.empty((detections, 2))
+    for z in range(detections):
+        first_seen = object_mean * born[shared(z, len(born))]
+        false = clutter_mean * density[shared(z, len(density))]
+        intensity[z, 0] = intensity[z, 1] = first_seen + false
+    detectable, spread = np.zeros(components), np.empty((components, size, size))
+    index, pairs = np.empty(detections, np.int64), np.empty((detections, 2 + 2 * size))
+    unseen, known = object_mean, 0.0
+    for j in range(components):
+        if found[j] + missed[j] > 0:
+            chance = weights[j] * found[j] / (found[j] + missed[j])
+            unseen, known = unseen - weights[j], known + chance
+            if weights[j] > _FAINT and chance > 0:
+                detectable[j], own = chance, jacobian[shared(j, len(jacobian))]
+                _project(own, covariances[j], noise[shared(j, len(noise))], spread[j])
+                for k in range(_near(scene, centres[j], spread[j], _GATE, index, pairs)):
+                    intensity[index[k], 1] += chance * pairs[k, 0]
+
+    totals = np.zeros(_COUNTS + 3 * size)
+    for z in range(detections):
+        totals[_UNEXPLAINED] += intensity[z, 0] / intensity[z, 1] if intensity[z, 1] > 0 else 1.0
+    # A Poisson law gives the number of detections outright. Under another, all the unseen objects
+    # are taken to be detected, which can only hide an excess.
+    new = max(min(unseen, -log_objects[0] - known) if len(log_objects) == 1 else unseen, 0.0)
+    totals[_EXPECTED_UNEXPLAINED], totals[_EXPECTED_OBJECTS] = clutter_mean + new, known + new
+
+    prediction = _Prediction(weights, detectable, centres, spread, noise)
+    names, objects = np.empty(components, np.int64), np.zeros((components, 3, size))
+    start = number = 0
+    while start < components:
+        stop = start + 1
+        while tracks and stop < components and 0 <= labels[stop] == labels[start]:
+            stop += 1
+        if _add(scene, prediction, start, stop, intensity, index, pairs, totals, objects[number]):
+            names[number] = labels[start]
+            number += 1
+        start = stop
+    return totals, names[:number].copy(), objects[:number].copy()
+
+
+@leaf
+def _project(jacobian: Floats, covariance: Floats, noise: Floats, out: Floats) -> None:
+    """H P H' + R."""
+    for a in range(len(out)):
+        for b in range(len(out)):
+            out[a, b] = noise[a, b]
+            for x in range(len(covariance)):
+                for y in range(len(covariance)):
+                    out[a, b] += jacobian[a, x] * covariance[x, y] * jacobian[b, y]
 
 
 @inner
@@ -177,57 +252,54 @@ def _near(
     return number
 
 
-@kernel
-def _match(
+@inner
+def _add(
     scene: _Scene,
-    weights: Floats,
-    detectable: Floats,
-    centres: Floats,
-    spread: Floats,
-    noise: Floats,
-    background: Floats,
-    held: Integers,
+    prediction: _Prediction,
+    start: int,
+    stop: int,
+    intensity: Floats,
+    index: Integers,
+    pairs: Floats,
     totals: Floats,
-    objects: Floats,
-) -> None:
-    detections, size = scene.points.shape
-    index, pairs = np.empty(detections, np.int64), np.empty((detections, 2 + 2 * size))
-    intensity = background.copy()
-    for j in range(len(weights)):
-        if weights[j] > _FAINT and detectable[j] > 0:
-            for k in range(_near(scene, centres[j], spread[j], _GATE, index, pairs)):
-                intensity[index[k]] += detectable[j] * pairs[k, 0]
-    for z in range(detections):
-        totals[2] += background[z] / intensity[z] if intensity[z] > 0 else 1.0
-
-    # Two readings of one place differ by twice the noise's variance, and nine in ten by less than
-    # this squared distance.
-    close, start = 2 * (size + 1.8 * math.sqrt(size)), len(totals) - 3 * size
-    beyond = math.sqrt(close) * 2 ** (1 / size)
-    for i in range(len(held)):
-        j, best, likeliest, matched = held[i], -1, 0.0, 0.0
-        # An intensity may give one object a weight of up to about 2. More is a crowd of births.
-        single = 1 / max(weights[j] / 2, 1.0)
-        for k in range(_near(scene, centres[j], spread[j], _GATE, index, pairs)):
-            z = index[k]
-            whole = max(intensity[z], 1e-300)
+    row: Floats,
+) -> bool:
+    """Add the object that these components make up, if it is held. True if `row` was filled."""
+    weights, detectable, centres, spread, noise = prediction
+    size, weight, expected = centres.shape[1], 0.0, 0.0
+    for j in range(start, stop):
+        weight, expected = weight + weights[j], expected + detectable[j]
+    if weight <= _HELD or expected == 0:
+        return False
+    # An intensity may give one object a weight of up to about 2. More is a crowd of births.
+    single, best, likeliest, matched = 1 / max(weight / 2, 1.0), -1, 0.0, 0.0
+    for j in range(start, stop):
+        near = _near(scene, centres[j], spread[j], _GATE, index, pairs) if detectable[j] > 0 else 0
+        for k in range(near):
+            unexplained, whole = intensity[index[k], 0], max(intensity[index[k], 1], 1e-300)
             chance = single * detectable[j] * pairs[k, 0] / whole
             matched += chance
             for a in range(size):
                 error = pairs[k, 2 + a] / pairs[k, 2 + size + a]
-                objects[i, 0, a] += chance * error
-                totals[start + a] += chance * error
-                totals[start + size + a] += chance * error**2
-                totals[start + 2 * size + a] += chance * error**2 * background[z] / whole
+                row[0, a] += chance * error
+                totals[_COUNTS + a] += chance * error
+                totals[_COUNTS + size + a] += chance * error**2
+                totals[_COUNTS + 2 * size + a] += chance * error**2 * unexplained / whole
             if chance > likeliest:
-                best, likeliest = z, chance
+                best, likeliest = index[k], chance
                 for a in range(size):
-                    objects[i, 1, a], objects[i, 2, a] = pairs[k, 2 + size + a], centres[j, a]
-        objects[i, 0] /= max(matched, 1.0)
-        totals[0] += matched
-        totals[1] += detectable[j] / max(weights[j], 1.0)
-        if matched > _HELD:
-            own = noise[shared(j, len(noise))]
-            for k in range(_near(scene, scene.points[best], own, beyond, index, pairs)):
-                if index[k] != best:
-                    totals[5 if pairs[k, 1] <= close else 6] += min(matched, 1.0)
+                    row[1, a], row[2, a] = pairs[k, 2 + size + a], centres[j, a]
+    for a in range(size):
+        row[0, a] /= max(matched, 1.0)
+    totals[_MATCHED] += matched
+    totals[_EXPECTED_MATCHED] += expected / max(weight, 1.0)
+    totals[_HELD_OBJECTS] += 1
+    if matched > _HELD:
+        # Two readings of one place differ by twice the noise's variance, and nine in ten by less
+        # than this squared distance.
+        close = 2 * (size + 1.8 * math.sqrt(size))
+        gate, own = math.sqrt(close) * 2 ** (1 / size), noise[shared(start, len(noise))]
+        for k in range(_near(scene, scene.points[best], own, gate, index, pairs)):
+            if index[k] != best:
+                totals[_TWINS if pairs[k, 1] <= close else _NEIGHBOURS] += min(matched, 1.0)
+    return best >= 0

@@ -70,7 +70,7 @@ class FitRecord:
         totals, labels, objects = matched
         if len(labels) > _MOST_OBJECTS:
             # A fixed shuffle of the labels picks the same objects in scan after scan.
-            chosen = ((labels * 0.6180339887498949) % 1).argsort(kind="stable")[:_MOST_OBJECTS]
+            chosen = (labels % 2**16 * 40503 % 2**16).argsort(kind="stable")[:_MOST_OBJECTS]
             labels, objects = labels[chosen], objects[chosen]
         key = "" if sensor is None else str(sensor), objects.shape[-1]
         self._sensors.setdefault(key, Columns()).extend(

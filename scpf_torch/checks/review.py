@@ -55,7 +55,7 @@ def reviewed(result: AnyResult, record: FitRecord, axes: Sequence[str] = ()) -> 
             innovations.correlation_check(stretches, fit, longest),
             innovations.field_check(stretches, fit),
         ]
-        size, jitter = innovations.size_excess(stretches, fit), innovations.jitter(fit.residuals)
+        size, jitter = innovations.size_excess(fit), innovations.jitter(fit.residuals)
         for name, scans in own.items():
             repeats = innovations.persistence(fit.residuals, scans)
             ratios[name] = max(ratios[name], size * max(jitter.sure, repeats.sure))

@@ -86,7 +86,7 @@ class Stretches:
         total = len(self.times)
         starts, stops = [np.array([0])], [np.array([total])]
         for length in 2 ** np.arange((total - 1).bit_length()):
-            first = np.unique(np.r_[0 : total - length : max(length // 2, 1), total - length])
+            first = np.append(np.arange(0, total - length, max(length // 2, 1)), total - length)
             starts, stops = [*starts, first], [*stops, first + length]
         return np.concatenate(starts), np.concatenate(stops)
 
