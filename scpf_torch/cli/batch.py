@@ -22,11 +22,12 @@ def run_all(
     scheduler: str | None = None,
 ) -> int:
     """Run each input, and return the exit status. One that fails does not stop the others."""
-    problem = request.load()
+    # A cluster's workers check the device themselves: the client need not have a card.
+    here = {k: x for k, x in request.options.items() if k != "device" or scheduler is None}
+    problem = replace(request, options=here).load()
     if len(inputs) == 1 and scheduler is None:
-        run_one(problem, inputs[0], out, policy)
-        return 0
-    folders = _folders(inputs, out)
+        return run_one(problem, inputs[0], out, policy)
+    folders = folders_for(inputs, out)
     for folder in folders.values():
         policy.check(folder, batch=True)
     jobs = {
@@ -52,15 +53,16 @@ def run_all(
     except KeyboardInterrupt:
         say("Stopped. Add --resume to go on.")
         raise
-    for key, lines in outcome.results.items():
+    for key, (_, lines) in outcome.results.items():
         say("\n".join(["", f"== {key}", *lines]))
     if not outcome.failures:
-        return 0
+        return max(status for status, _ in outcome.results.values())
     say(f"\n{len(outcome.failures)} of {len(jobs)} failed; --resume runs only what is missing")
     return 2 if all(failure.bad_input for failure in outcome.failures.values()) else 1
 
 
-def _folders(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
+def folders_for(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """The folder of each input: DIR itself for one, and DIR/<stem> for several."""
     if len(inputs) == 1:
         return {inputs[0]: out}
     owners: dict[str, Path] = {}
@@ -76,8 +78,9 @@ def _folders(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
     return {path: out / path.stem for path in inputs}
 
 
-def _job(seed: int, request: Request, path: Path, folder: Path, policy: Policy) -> list[str]:
-    """The lines of one run. It goes by `--seed`, so that it gives what it would give alone."""
+def _job(
+    seed: int, request: Request, path: Path, folder: Path, policy: Policy
+) -> tuple[int, list[str]]:
+    """A run's status and lines. It goes by `--seed`, so that it gives what it would give alone."""
     lines: list[str] = []
-    run_one(request.load(), path, folder, policy, lines.append)
-    return lines
+    return run_one(request.load(), path, folder, policy, lines.append), lines

@@ -9,7 +9,7 @@ Model = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help="A built-in model (drift, registration, slam, clutter), FILE.py or FILE.py:CLASS.",
+        help="A built-in model (drift, track, registration, slam, clutter) or FILE.py[:CLASS].",
     ),
 ]
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
@@ -38,7 +38,7 @@ Method = Annotated[
     str | None,
     Option(
         "--method",
-        metavar="bootstrap|guided|laplace",
+        metavar="auto|bootstrap|guided|laplace",
         help="How the parent is inferred. [default: the model's choice]",
     ),
 ]
@@ -68,4 +68,23 @@ DateOrder = Annotated[
 PixelSize = Annotated[
     float | None,
     Option("--pixel-size", metavar="NM", help="For a table that mixes pixels with lengths."),
+]
+Sweep = Annotated[
+    str | None,
+    Option("--sweep", metavar="SECONDS|none", help="Group detections that have their own times."),
+]
+Only = Annotated[
+    str | None,
+    Option("--only", metavar="COLUMN=VALUE", help="Take these rows alone, as in channel=647."),
+]
+Worksheet = Annotated[str | None, Option("--sheet", metavar="NAME", help="A workbook's sheet.")]
+AsWritten = Annotated[
+    bool, Option("--as-written", help="Keep far and stray rows, and times as they stand.")
+]
+# Unchecked, so that an unreadable file fails alone and not with the whole command.
+Inputs = Annotated[
+    list[Path],
+    Argument(
+        metavar="INPUT", readable=False, help="Tables of detections. Several each get DIR/<stem>/."
+    ),
 ]

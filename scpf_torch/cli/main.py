@@ -42,10 +42,7 @@ def scpf(
 @app.command()
 def run(
     model: flags.Model,
-    inputs: Annotated[
-        list[Path],
-        Argument(metavar="INPUT", help="Tables of detections. Several each get DIR/<stem>/."),
-    ],
+    inputs: flags.Inputs,
     out: flags.Out,
     filter: flags.Filter = None,
     likelihood: flags.Likelihood = None,
@@ -56,6 +53,9 @@ def run(
     no_smooth: Annotated[bool, Option("--no-smooth", help="Give the causal estimate.")] = False,
     resume: Annotated[bool, Option("--resume", help="Go on from DIR's checkpoint.")] = False,
     overwrite: flags.Overwrite = False,
+    strict: Annotated[
+        bool, Option("--strict", help="Exit with status 3 if a check of fit fails.")
+    ] = False,
     every: Annotated[
         float | None,
         Option("--checkpoint-every", metavar="SECONDS", help="Time between saves. [default: 8]"),
@@ -68,6 +68,10 @@ def run(
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
     pixel_size: flags.PixelSize = None,
+    sweep: flags.Sweep = None,
+    only: flags.Only = None,
+    sheet: flags.Worksheet = None,
+    as_written: flags.AsWritten = False,
     workers: Annotated[
         int | None,
         Option(
@@ -93,7 +97,9 @@ def run(
         config,
         assignments,
         column,
-        ReadOptions(encoding, delimiter, decimal, date_order, pixel_size),
+        ReadOptions(
+            encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
+        ),
         filter=filter,
         likelihood=likelihood,
         method=method,
@@ -102,8 +108,40 @@ def run(
         device=device,
         smooth=False if no_smooth else None,
     )
-    policy = Policy(resume, overwrite, Policy.every if every is None else every)
+    policy = Policy(resume, overwrite, Policy.every if every is None else every, strict)
     raise Exit(run_all(request, inputs, out, policy, workers, scheduler))
+
+
+@app.command()
+def apply(
+    run: Annotated[Path, Argument(metavar="RUN", help="The folder of a finished run.")],
+    inputs: flags.Inputs,
+    out: flags.Out,
+    model: Annotated[
+        str | None,
+        Option("--model", metavar="FILE.py", help="The run's model, unless it is a built-in one."),
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    column: flags.Column = None,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    date_order: flags.DateOrder = None,
+    pixel_size: flags.PixelSize = None,
+    sweep: flags.Sweep = None,
+    only: flags.Only = None,
+    sheet: flags.Worksheet = None,
+    as_written: flags.AsWritten = False,
+) -> None:
+    """Correct other files, such as another channel or the whole field, by a finished run."""
+    _import_library()
+    from scpf_torch.cli.apply import Run, apply_command
+    from scpf_torch.io.options import ReadOptions
+
+    reading = ReadOptions(
+        encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
+    )
+    raise Exit(apply_command(Run.open(run, model, column, reading), inputs, out, overwrite))
 
 
 @app.command()
@@ -138,6 +176,10 @@ def fit(
     decimal: flags.Decimal = None,
     date_order: flags.DateOrder = None,
     pixel_size: flags.PixelSize = None,
+    sweep: flags.Sweep = None,
+    only: flags.Only = None,
+    sheet: flags.Worksheet = None,
+    as_written: flags.AsWritten = False,
 ) -> None:
     """Fit settings to a table of detections, starting from those of --config and --set."""
     _import_library()
@@ -145,7 +187,9 @@ def fit(
     from scpf_torch.cli.problem import Request
     from scpf_torch.io.options import ReadOptions
 
-    reading = ReadOptions(encoding, delimiter, decimal, date_order, pixel_size)
+    reading = ReadOptions(
+        encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
+    )
     request = Request.parse(model, config, assignments, column, reading)
     options = {"filter": filter, "method": method, "particles": particles}
     fit_command(request, input, out, names, overwrite, **options, seed=seed, device=device)

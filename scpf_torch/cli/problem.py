@@ -75,8 +75,8 @@ class Problem:
     settings: Settings
     options: Options
 
-    def read(self, path: Path) -> Table:
-        """Read the columns that the model needs."""
+    def read(self, path: Path, further: bool = True) -> Table:
+        """Read the columns that the model needs, and the `further` ones that it can use."""
         return read_table(
             path,
             axes=self.kind.axes,
@@ -84,6 +84,9 @@ class Problem:
             sensor=self.kind.needs_sensor,
             columns=self.request.columns,
             options=self.request.reading,
+            optional_columns=getattr(self.kind, "optional_columns", ()) if further else (),
+            other_axes=getattr(self.kind, "other_axes", ()),
+            asynchronous=getattr(self.kind, "asynchronous", False),
         )
 
     def sources(self, folder: Path) -> list[Path]:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from scpf_torch.cli import resuming
 from scpf_torch.cli.console import say
-from scpf_torch.cli.models import blaming, model_file
+from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem
 from scpf_torch.cli.progress import Reporter, Tell, noting_compilation
+from scpf_torch.cli.resuming import CHECKPOINT
 from scpf_torch.errors import InputError
 from scpf_torch.io import checkpoint as checkpoints
 from scpf_torch.io.folder import (
@@ -21,7 +23,8 @@ from scpf_torch.io.folder import (
     read_summary,
     refuse_to_replace,
 )
-from scpf_torch.io.results import all_settings, plain
+from scpf_torch.io.results import plain
+from scpf_torch.io.sheet import counted
 from scpf_torch.io.table import Table
 from scpf_torch.report.board import live_log
 from scpf_torch.report.page import show
@@ -29,16 +32,24 @@ from scpf_torch.report.save import REPORT, SETTINGS, check_names, file_names, wr
 from scpf_torch.report.view import View
 from scpf_torch.workflow.infer import infer
 
-CHECKPOINT = "checkpoint.npz"
+FAILED_CHECK = 3
 
 
 @dataclass(frozen=True)
 class Policy:
-    """What a run may do with its folder, and the seconds between its checkpoints."""
+    """What a run may do with its folder, the seconds between its checkpoints, and its rigour."""
 
     resume: bool = False
     overwrite: bool = False
     every: float = checkpoints.SECONDS_BETWEEN_SAVES
+    strict: bool = False
+
+    def status(self, summary: dict[str, Any], tell: Tell) -> int:
+        """The exit status of a finished run."""
+        if not (self.strict and summary.get("failed_checks")):
+            return 0
+        tell(f"{counted(summary['failed_checks'], 'check')} of fit failed: see checks.csv")
+        return FAILED_CHECK
 
     def check(self, folder: Path, batch: bool = False) -> None:
         """Stop at once if the folder holds work that this run has no leave to replace."""
@@ -62,18 +73,23 @@ def _holds_a_run(folder: Path) -> bool:
     return (folder / CHECKPOINT).exists() or "given" in read_summary(folder)
 
 
-def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Tell = say) -> None:
-    """Read an input, run the model on it, and write the results."""
+def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Tell = say) -> int:
+    """Read an input, run the model on it, write the results, and return the exit status."""
     with claimed(folder), noting_compilation():
         policy.check(folder)
-        table = problem.read(path)
-        tell(table.describe())
-        given = _identity(problem, table)
+        table = fresh = problem.read(path)
+        if then := resuming.earlier_run(folder) if policy.resume else {}:
+            table = resuming.read_as_then(problem, path, table, then)
+        given = resuming.identity(problem, table, then)
         if policy.resume and _is_finished(folder, given, policy):
+            tell(table.describe())
             tell(f"This run is already finished. Its results are in {folder}")
-            return
+            return policy.status(read_summary(folder), tell)
+        if then and not (folder / CHECKPOINT).exists():  # replaced, so nothing ties it to the past
+            table, given, then = fresh, resuming.identity(problem, fresh, {}), {}
+        tell(table.describe())
         try:
-            summary = _work(problem, table, folder, given, policy, tell)
+            summary = _work(problem, table, folder, given, then, policy, tell)
         except KeyboardInterrupt:
             saved = (folder / CHECKPOINT).exists()
             tell("Stopped. Add --resume to go on." if saved else "Stopped before any checkpoint.")
@@ -83,10 +99,17 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
         tell(f"warning: {warning}")
     written = [name for name in earlier_files(folder) if "/" not in name]
     tell(f"Wrote {SUMMARY}, {', '.join(written)} and tensorboard/\nOpen {folder / REPORT}")
+    return policy.status(summary, tell)
 
 
 def _work(
-    problem: Problem, table: Table, folder: Path, given: dict[str, Any], policy: Policy, tell: Tell
+    problem: Problem,
+    table: Table,
+    folder: Path,
+    given: dict[str, Any],
+    then: dict[str, Any],
+    policy: Policy,
+    tell: Tell,
 ) -> dict[str, Any]:
     request, recording, sources = problem.request, table.recording, problem.sources(folder)
     may_replace = policy.overwrite or (folder / CHECKPOINT).exists()
@@ -103,12 +126,14 @@ def _work(
         live_log(folder, recording.times) as log,
     ):
         reporter.phase("Choosing settings")
-        model = problem.build(table)
+        model, options = problem.build(table), request.options
+        if "settled" in then:
+            model, options = resuming.settle_as_then(problem, table, model, then)
         for line in _settings_in_words(plain(model.settings), request.settings):
             tell(line)
         with blaming(request.model), checkpoint:
             observers = [checkpoint, log, reporter]
-            result = infer(model, recording, observers=observers, **request.options)
+            result = infer(model, recording, observers=observers, **options)
             view = View.of(result, table, model)
         for name in view.constants:
             tell(f"{name} = {view.final_value(name)}")
@@ -119,25 +144,20 @@ def _work(
         )
 
 
-def _identity(problem: Problem, table: Table) -> dict[str, Any]:
-    """What must not change between a run and its resumption. Files count by their contents."""
-    file, wanted = model_file(problem.request.model)
-    model = problem.request.model if file is None else checkpoints.digest(file) | {"class": wanted}
-    values = checkpoints.identify(all_settings(problem.settings, problem.options), problem.settings)
-    # A model may estimate a setting that is left out, so that is not the same as its default.
-    named = {"settings given": sorted(problem.settings.model_fields_set)}
-    return {"input": {"sha256": table.fingerprint}, "model": model} | values | named
-
-
 def _is_finished(folder: Path, given: dict[str, Any], policy: Policy) -> bool:
     """Refuse another run's folder before the model is built, which may take long."""
     saved, summary = folder / CHECKPOINT, read_summary(folder)
     if saved.exists():
         checkpoints.check_same(saved, checkpoints.read_identity(saved), {"given": given})
         return False
-    if "given" not in summary or (policy.overwrite and summary["given"] != given):
+    if "given" not in summary:
         return False
-    checkpoints.check_same(folder / SUMMARY, summary, {"given": given})
+    try:
+        checkpoints.check_same(folder / SUMMARY, summary, {"given": given})
+    except InputError:
+        if policy.overwrite:
+            return False
+        raise
     if missing := [name for name in earlier_files(folder) if not (folder / name).exists()]:
         if policy.overwrite:
             return False

@@ -51,7 +51,8 @@ def reordered(recording: Recording, axes: Sequence[str]) -> Recording:
     if spread is not None and spread.shape[1] > 1:
         spread = spread[:, order]
     points = recording.points[:, order]
-    return replace(recording, points=points, uncertainty=spread, axes=tuple(axes))
+    units = recording.units and tuple(recording.units[place] for place in order)
+    return replace(recording, points=points, uncertainty=spread, axes=tuple(axes), units=units)
 
 
 def _measures_polar(model: Any, scan: Scan) -> bool:

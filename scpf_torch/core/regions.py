@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scpf_torch.core.outliers import misplaced
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 
@@ -41,7 +42,11 @@ class Box:
 
     @classmethod
     def around(cls, points: np.ndarray) -> Box:
-        """The unbiased estimate of the box that points (R, P) were drawn from uniformly."""
+        """The unbiased estimate of the box that points (R, P) were drawn from uniformly.
+
+        Placeholders such as -9999, and lone points far from the rest, do not count.
+        """
+        points = points[~misplaced(points)]
         if len(points) < 2 or (np.ptp(points, axis=0) == 0).any():
             raise InputError("the detections span no region: give the setting `region`")
         margin = np.ptp(points, axis=0) / (len(points) - 1)

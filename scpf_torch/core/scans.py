@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
@@ -45,7 +45,7 @@ class Scan:
         time = as_array(self.time, "a scan's time")
         if time.ndim or not np.isfinite(time):
             raise InputError(f"a scan's time must be one finite number, not {self.time!r}")
-        where = f"the scan at time {time:g}"
+        where = f"the scan at time {time:.15g}"
         if not isinstance(self.time, int):
             object.__setattr__(self, "time", float(time))
         points = _floating(self.detections, f"the detections of {where}")
@@ -101,7 +101,8 @@ def _each(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
 def _check_columns(record: Scan | Recording, count: int, where: str) -> None:
     if not isinstance(record.extras, Mapping | None):
         raise InputError(f"the extras of {where} must be a dict from names to values")
-    for name, x in {"time_offsets": record.time_offsets, **(record.extras or {})}.items():
+    columns: dict[str, Any] = {"time_offsets": record.time_offsets, **(record.extras or {})}
+    for name, x in columns.items():
         if x is not None and (x.shape != (count,) or not (abs(x) < np.inf).all()):
             raise InputError(
                 f"the {name} of {where} must be one finite number for each of {count} detections"
@@ -131,6 +132,7 @@ class Recording(Sequence[Scan]):
         time_offsets: (R,) each detection's own time minus that of its scan.
         extras: (R,) further values of each detection, by name.
         channels: The names that the numbers 0, 1, ... in `extras["channel"]` stand for.
+        units: The unit of each axis, or "", where a table stated them.
     """
 
     times: NDArray[np.float64]
@@ -144,7 +146,8 @@ class Recording(Sequence[Scan]):
     controls: Sequence[Any] | None = None
     time_offsets: NDArray[np.float64] | None = None
     extras: Mapping[str, NDArray[np.float64]] | None = None
-    channels: tuple[str, ...] | None = None
+    channels: tuple[str, ...] | None = field(default=None, compare=False)
+    units: tuple[str, ...] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("times", "points", "uncertainty"):

@@ -102,4 +102,5 @@ def field_values(record: Any) -> list[Any]:
     count = _FIELDS.get(name, len(fields)) if module.startswith("scpf_torch.") else len(fields)
     values = [getattr(record, field.name) for field in fields]
     later = zip(fields[count:], values[count:], strict=True)
-    return values[:count] + [[field.name, x] for field, x in later if x is not field.default]
+    added = [[field.name, x] for field, x in later if field.compare and x is not field.default]
+    return values[:count] + added

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 from scpf_torch.io.layout import Row, filled
 from scpf_torch.io.numerals import is_number
 from scpf_torch.io.options import WHITESPACE
 from scpf_torch.io.roles import Roles
+from scpf_torch.io.sheet import Floats, Mask
 from scpf_torch.io.text import TextSheet
 
-PLACES = {"frame": 0, "x": 2, "y": 3, "width": 4, "height": 5}
+PLACES = {"frame": 0, "x": 2, "y": 3, "width": 4, "height": 5, "score": 6}
+IDENTITY = 1
 SIDES = {"x": "width", "y": "height"}
 
 
@@ -24,6 +28,8 @@ def find_boxes(roles: Roles) -> None:
         places = {role: roles.keys.index(name) for role, name in names.items()}
     elif _has_the_shape(roles):
         roles.tool, places = "MOTChallenge", dict(PLACES)
+        if "score" in roles.ignored:
+            del places["score"]
         if "time" in roles.chosen:
             del places["frame"]
     else:
@@ -33,6 +39,11 @@ def find_boxes(roles: Roles) -> None:
     for axis in SIDES:
         roles.units[roles.index[axis]] = "px"
     roles.sheet.notes.append("each detection is the centre of its box")
+
+
+def ignored_boxes(scores: Floats) -> Mask:
+    """(R,) in ground truth, the confidence is 1 to consider a box and 0 to ignore it."""
+    return (scores == 0) & np.isin(scores, (0, 1)).all() & (scores == 1).any()
 
 
 def _has_the_shape(roles: Roles) -> bool:

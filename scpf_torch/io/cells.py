@@ -7,11 +7,12 @@ and lets a corrected file differ from its input in the coordinates alone.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
@@ -99,12 +100,25 @@ class Block:
     def replaced(self, rows: Indices, columns: Mapping[int, pa.Array]) -> bytes:
         """The block's text with new content in some columns of these rows."""
         order = sorted(columns)
-        pieces = self._cut(np.column_stack([edge for c in order for edge in self.spans(rows, c)]))
+        edges = np.column_stack([edge for c in order for edge in self.spans(rows, c)])
+        return self._spliced(edges, [columns[c] for c in order])
+
+    def extended(self, rows: Indices, width: int, cells: pa.Array, delimiter: str) -> bytes:
+        """The block's text with more content in these rows, after their first `width` cells."""
+        counts = np.minimum(np.diff(self.first)[rows], width)
+        ends = np.minimum(self.ends[self.first[rows] + counts - 1], len(self.text))
+        while (returns := self.data[ends - 1] == RETURN).any():
+            ends = ends - returns
+        padding = pc.binary_repeat(delimiter.encode(), pa.array(width - counts + 1))
+        cells = pc.binary_join_element_wise(padding, cells, b"")
+        return self._spliced(np.column_stack([ends, ends]), [cells])
+
+    def _spliced(self, edges: Indices, columns: Sequence[pa.Array]) -> bytes:
+        """The text with C columns of N cells in place of the spans (N, 2 C)."""
+        pieces = self._cut(edges)
         choice = np.arange(len(pieces))
-        choice[1::2] = (
-            len(pieces) + np.arange(len(order) * len(rows)).reshape(len(order), -1).T.ravel()
-        )
-        joined = pa.concat_arrays([pieces, *(columns[c] for c in order)]).take(choice)
+        choice[1::2] = len(pieces) + np.arange(edges.size // 2).reshape(len(columns), -1).T.ravel()
+        joined = pa.concat_arrays([pieces, *columns]).take(choice)
         return joined.buffers()[2].to_pybytes()[: joined.total_values_length]
 
     def _cut(self, edges: Indices) -> pa.Array:

@@ -21,6 +21,8 @@ DATE = (
 )
 _DATE = re.compile(DATE.encode())
 _HALF_DAY = 43_200
+_MOST_OF_AN_HOUR = 3000
+_SELDOM = 100  # times in no order fall by that much more often than once in so many
 
 RowError = Callable[[int, str], InputError]
 
@@ -79,6 +81,11 @@ def _clock_seconds(texts: pd.Series, error: RowError) -> Floats:
     if (np.diff(rising) > _HALF_DAY).any():
         index = int(values.argmin())
         raise error(index, f"the times may pass midnight at {shown(texts[index])}; add their dates")
+    # A spreadsheet's format mm:ss.0 drops the hour. The texts are in the order of their first rows.
+    falls = np.diff(values) < -_MOST_OF_AN_HOUR
+    if stopwatch and values.max() < 3600 and 0 < falls.sum() <= max(1, len(falls) / _SELDOM):
+        index = int(falls.argmax()) + 1
+        raise error(index, f"the times may pass the hour at {shown(texts[index])}; add their hours")
     return np.where((second >= 60) | (third >= 61), np.nan, values)
 
 

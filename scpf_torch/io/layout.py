@@ -138,7 +138,7 @@ def find_layout(text: bytes, delimiter: str | None, wanted: Collection[str], lab
     layout = Layout(head.delimiter, numbered(width), lines[start], sample)
     above = [index for index in range(start) if index != header and any(head.rows[index])]
     layout.above = [(lines[index], head.block.line(index)) for index in above]
-    if fields := _rapidstorm_fields(text):
+    if fields := rapidstorm_fields(text):
         layout.names, layout.header_line = [name for name, _ in fields], 1
         layout.units = {index: unit_of(unit) for index, (_, unit) in enumerate(fields)}
         layout.above = layout.above[1:]
@@ -222,7 +222,7 @@ def _units(cells: list[str], width: int) -> dict[int, str]:
     }
 
 
-def _rapidstorm_fields(text: bytes) -> list[tuple[str, str]]:
+def rapidstorm_fields(text: bytes) -> list[tuple[str, str]]:
     """The name and unit of each column, from the XML in rapidSTORM's first line."""
     found = re.match(rb"\s*# *<localizations[^\r\n]*", text)
     tags = re.findall(r"<field ([^<>]*)>", readable(found[0])) if found else []

@@ -8,6 +8,9 @@ import unicodedata
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9, "km": 1e12}
 RADIANS = {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "rad/s": 1.0, "deg/s": math.pi / 180}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+# Speeds whose length is no unit of position, in metres a second.
+NAMED_SPEEDS = {"kn": 1852 / 3600, "mph": 0.44704, "km/h": 1 / 3.6, "ft/s": 0.3048}
 _SPELLINGS = {
     "nm": "nanometer nanometre",
     "um": "μm micron micrometer micrometre",
@@ -21,10 +24,21 @@ _SPELLINGS = {
     "deg": "degree °",
     "deg/s": "°/s deg/sec",
     "rad/s": "rad/sec",
-    "m/s": "",
+    "m/s": "mps m/sec",
+    "mm/s": "",
+    "cm/s": "",
+    "km/h": "kmh kph kmph km/hr",
+    "kn": "knot kt",
+    "mph": "",
+    "us": "μs usec microsecond",
+    "ns": "nsec nanosecond",
     "s": "sec second",
-    "ms": "msec millisecond",
+    "ms": "msec milli millisecond",
+    "min": "minute",
+    "h": "hr hour",
 }
+# After a name, without brackets, these more often mean something else: x_min, bbox_h.
+_ONLY_OF_TIMES = ("min", "h")
 UNITS = {unit: unit for unit in _SPELLINGS} | {
     word + plural: unit
     for unit, words in _SPELLINGS.items()
@@ -35,14 +49,23 @@ UNITS = {unit: unit for unit in _SPELLINGS} | {
 # Earlier names win. rapidSTORM calls its axes Position-0-0, Position-1-0 and Position-2-0.
 ALIASES = {
     "frame": "frame frames framenumber frameno framenr frameindex frameidx frameid "
-    "firstframe imagenumber00",
-    "time": "time t timestamp datetime positiont date",
+    "firstframe imagenumber00 frameix",
+    "time": "time t timestamp datetime positiont date tim basedatetime",
     "sensor": "sensor sensorid sensorname",
     "bearing": "bearing azimuth",
     "speed": "speed forwardvelocity velocity",
     "turn_rate": "turnrate angularvelocity yawrate",
     "steering": "steering steeringangle",
-    "uncertainty": "uncertainty uncertaintyxy precision localizationprecision ep",
+    "uncertainty": "uncertainty uncertaintyxy precision localizationprecision ep "
+    "laterallocalizationaccuracy locprecnm",
+    "heading": "heading yaw theta orientation",
+    "latitude": "latitude lat",
+    "longitude": "longitude lon long lng",
+    "channel": "channel channelname channelid colour color fluo",
+    "score": "score confidence conf detectionscore prob",
+    "elevation": "elevation elevationangle elev",
+    "altitude": "altitude alt geoaltitude baroaltitude",
+    "range_rate": "rangerate doppler radialvelocity",
     "left": "bbleft",
     "top": "bbtop",
     "width": "bbwidth",
@@ -54,8 +77,9 @@ for _index, _axis in enumerate("xyz"):
     )
     ALIASES[f"uncertainty_{_axis}"] = (
         f"uncertainty{_axis} {_axis}uncertainty lp{_axis} {_axis}precision precision{_axis} "
-        f"ep{_axis} position{_index}0uncertainty"
+        f"ep{_axis} position{_index}0uncertainty {_axis}nmerr locprec{_axis}nm"
     )
+    ALIASES[f"sensor_{_axis}"] = f"sensor{_axis} platform{_axis} radar{_axis}"
 
 
 def _folded(text: str) -> str:
@@ -78,14 +102,21 @@ def unit_of(text: str) -> str:
     return UNITS.get(text, text)
 
 
+def rate_of(unit: str) -> tuple[str, float] | None:
+    """A unit such as "mm/min" as ("mm", 1 / 60): what changes, and by how much in a second."""
+    top, _, bottom = (unit_of(part) for part in unit.partition("/"))
+    return (top, 1 / SECONDS[bottom]) if bottom in SECONDS else None
+
+
 def key_and_unit(name: str) -> tuple[str, str]:
     """Take apart "X [nm]", "x (nm)", "x_nm" or "x / nm". The unit is "" where there is none."""
     name = _folded(name)[:200]
     if found := re.fullmatch(r"(.+?)[\[(]([^\[\]()]*)[\])]", name, re.DOTALL):
         return key(found[1]), unit_of(found[2])
     for gap in re.finditer(r" in |[\s_/.,]+", name):
-        if unit := UNITS.get(name[gap.end() :].rstrip(".")):
-            return key(name[: gap.start()]), unit
+        head, unit = key(name[: gap.start()]), UNITS.get(name[gap.end() :].rstrip("."))
+        if unit and (unit not in _ONLY_OF_TIMES or head in aliases("time")):
+            return head, unit
     if found := re.fullmatch(r"([xyz])(nm|um|px|pix)", name):
         return found[1], UNITS[found[2]]
     return key(name), ""

@@ -128,8 +128,15 @@ class Numerals:
         return f"{found}, which is not a finite number; mend or remove the row"
 
     def spell(self, values: Floats) -> pa.Array:
-        """(N,) the shortest binary strings that read back as these values."""
-        cells = pa.array(values).cast(pa.string()).cast(pa.binary())
+        """(N,) the shortest binary strings that read back as these values.
+
+        None has an exponent, since ThunderSTORM reads -7.1e-7 as -7.1.
+        """
+        cells = pa.array(values).cast(pa.string())
+        if (short := matches(cells, "e")).any():
+            written_out = [np.format_float_positional(x, trim="-") for x in values[short]]
+            cells = pc.replace_with_mask(cells, pa.array(short), pa.array(written_out))
+        cells = cells.cast(pa.binary())
         return pc.replace_substring(cells, ".", ",") if self.decimal == "," else cells
 
 

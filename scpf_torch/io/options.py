@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from scpf_torch.errors import InputError
 
@@ -21,6 +23,12 @@ class ReadOptions:
         decimal: "." or ",", which may be spelled point and comma.
         date_order: "dmy", "mdy" or "ymd".
         pixel_size: Nanometres a pixel, for a table that mixes pixels with lengths.
+        sweep: The time that a sweep takes, where each detection has a time of its own; or "none",
+            which keeps each distinct time a scan.
+        only: "COLUMN=VALUE": the rows to take, such as those of one channel.
+        worksheet: The name of a workbook's sheet.
+        as_written: Whether to keep every row, and every time in its own unit and its own scan.
+        origin: The latitude and longitude that become x = y = 0.
     """
 
     encoding: str | None = None
@@ -28,8 +36,19 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     pixel_size: float | None = None
+    sweep: float | str | None = None
+    only: str | None = None
+    worksheet: str | None = None
+    as_written: bool = False
+    origin: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
+        if self.sweep not in (None, "none"):
+            object.__setattr__(self, "sweep", _duration(self.sweep))
+        if self.only is not None and not all(map(str.strip, self.only.partition("="))):
+            raise InputError(f"--only takes COLUMN=VALUE, as in channel=647, not {self.only!r}")
+        if self.origin is not None and not (len(self.origin) == 2 and abs(self.origin[0]) <= 90):
+            raise InputError(f"the origin must be (latitude, longitude), not {self.origin}")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)
@@ -57,3 +76,10 @@ class ReadOptions:
             object.__setattr__(self, "date_order", self.date_order.lower())
         if self.pixel_size is not None and not 0 < self.pixel_size < math.inf:
             raise InputError(f"--pixel-size must be above 0 nm, not {self.pixel_size}")
+
+
+def _duration(given: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 < float(given) < math.inf:
+            return float(given)
+    raise InputError(f"--sweep must be a time above 0, or none, not {given!r}")

@@ -30,7 +30,7 @@ class PicassoSheet(ArraySheet):
             locs = file.get("locs")
             if not isinstance(locs, h5py.Dataset) or not locs.dtype.names:
                 raise InputError(
-                    f"{path} is HDF5 without Picasso's table 'locs'; "
+                    f"{path} is HDF5 without the table of Picasso ('locs'), DECODE or SMAP; "
                     "load it with the tool that wrote it, and export CSV or Parquet"
                 )
             super().__init__(locs[()], path, options)
@@ -43,6 +43,7 @@ class PicassoSheet(ArraySheet):
         self._yaml = sidecar.read_bytes() if sidecar.is_file() else None
         self._steps = (self._embedded or []) if self._yaml is None else _load(self._yaml, sidecar)
         self.pixel_size = self._latest("Pixelsize")
+        self.frames = int(self._latest("Frames") or 0)
         if not self._steps:
             self.notes.append(f"found no {sidecar.name}, which Picasso needs to open the result")
 
@@ -62,6 +63,9 @@ class PicassoSheet(ArraySheet):
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
         locs = self.changed(changes)
         self._warn_of_rows_outside(locs)
+        self._save(locs, path)
+
+    def _save(self, locs: NDArray[Any], path: Path) -> None:
         # HDF5 reports a full disk late and obscurely, so the file is put together in memory.
         image = io.BytesIO()
         with h5py.File(self._source, "r") as source, h5py.File(image, "w") as file:

@@ -7,16 +7,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from scpf_torch.core.scans import Recording
+from scpf_torch.core.sweeps import takes_turns
 from scpf_torch.errors import InputError
+from scpf_torch.io.assembly import assemble
 from scpf_torch.io.boxes import SIDES, find_boxes
-from scpf_torch.io.grouping import group
-from scpf_torch.io.names import RADIANS
+from scpf_torch.io.extras import SOURCES, extra_requests
+from scpf_torch.io.geography import GEOGRAPHIC, find_places
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.roles import Roles, checked_choices, wanted_keys
 from scpf_torch.io.sheet import Floats, Request
 from scpf_torch.io.sources import Source, open_sheet
-from scpf_torch.io.table import Placement, Table
-from scpf_torch.io.values import SPATIAL, Values, unit_axis
+from scpf_torch.io.table import Table
+from scpf_torch.io.values import SPATIAL, Values
 
 __all__ = ["ReadOptions", "Table", "read_columns", "read_scans", "read_table"]
 
@@ -29,6 +31,9 @@ def read_table(
     sensor: bool = False,
     columns: Mapping[str, str] | None = None,
     options: ReadOptions | None = None,
+    optional_columns: Sequence[str] = (),
+    other_axes: Sequence[Sequence[str]] = (),
+    asynchronous: bool = False,
 ) -> Table:
     """Read detections from a file, a pandas frame, a NumPy array or a tensor.
 
@@ -42,38 +47,74 @@ def read_table(
         sensor: Whether each row names its sensor.
         columns: From a role to a column's name, its number from 1, or "none" to do without.
         options: What settles an ambiguous file.
+        optional_columns: Further columns to put in the recording's `extras` where they are there,
+            such as "score", "elevation", "sensor_x" or "channel".
+        other_axes: Coordinates that serve where the table lacks `axes`.
+        asynchronous: Whether objects that each report at their own times are expected, and so
+            need no warning.
     """
     if not axes or optional_axes is None:
         raise InputError('axes and optional_axes must be names, such as ("x", "y") and ()')
     options = options or ReadOptions()
     spatial = axes[0] in SPATIAL
-    optional = [a for a in optional_axes if a not in axes and (spatial or a not in SPATIAL)]
     clocks = ("frame", "time") if spatial else ("time", "frame")
-    required = ["sensor"] * sensor + list(axes)
-    spreads = ["uncertainty"] * spatial + [f"uncertainty_{axis}" for axis in (*axes, *optional)]
-    known = [*clocks, *required, *optional, *spreads]
-    choices = checked_choices(columns, known)
+    optional = [a for a in optional_axes if a not in axes and (spatial or a not in SPATIAL)]
+    planar = tuple(axes[:2]) in (("x",), ("x", "y")) and "y" in (*axes, *optional)
+    named = [*axes, *optional, *(axis for others in other_axes for axis in others)]
+    known = [*clocks, *["sensor"] * sensor, *named, *_spreads(named)]
+    known += [*GEOGRAPHIC.values()] * planar
+    choices = checked_choices(columns, list(dict.fromkeys([*known, *optional_columns, *SOURCES])))
     hints = wanted_keys([*known, "left", "top"], choices)
     roles = Roles(open_sheet(source, hints, options), choices)
-    if tuple(axes[:2]) in (("x",), ("x", "y")) and "y" in (*axes, *optional):
+    roles.sheet.pixel_size = options.pixel_size or roles.sheet.pixel_size
+    axes = next((each for each in (axes, *other_axes) if all(map(roles.has, each))), axes)
+    if planar:
         find_boxes(roles)
+    geographic = planar and find_places(roles)
+    required = ["sensor"] * sensor + list(axes)
     guessed = _place_unnamed(roles, clocks, required, optional)
     if {"frame", "time"} <= roles.chosen:
         raise InputError("--column names both frame and time; scans go by one of them, so drop one")
     clock = roles.require(*clocks)
 
     requests = {clock: Request("time" if clock == "time" else "number")}
-    for role in required:
+    for role in required + ["y"] * geographic:
         requests[roles.require(role)] = Request("text" if role == "sensor" else "number")
     requests |= {side: Request("number") for side in SIDES.values() if side in roles.index}
-    for role in (*optional, *_uncertainty_roles(roles, spreads)):
+    for role in (*optional, *_uncertainty_roles(roles, _spreads([*axes, *optional]))):
         if roles.find(role):
-            requests[role] = Request("number", required=False)
-    values = Values(roles, requests, options)
+            requests.setdefault(role, Request("number", required=False))
+    wanted = [name for name in optional_columns if name not in requests]
+    flags = ["score"] * (roles.tool == "MOTChallenge")
+    requests |= {
+        k: x for k, x in extra_requests(roles, wanted + flags).items() if k not in requests
+    }
+    values = Values(roles, requests, options, _selector(roles, options.only))
     if guessed:
         clock = _confirm_clock(values, clock, spatial)
-    taken = [a for a in optional if a in requests and values.keeps_optional(a, needs_spread=True)]
-    return _assemble(values, clock, (*axes, *taken))
+    table = assemble(values, clock, required, optional, wanted, geographic)
+    if not (asynchronous or options.sweep or clock == "frame") and takes_turns(table.recording):
+        roles.sheet.warnings.append(
+            "nearly every detection has a time of its own, and so is a scan in which all other "
+            "objects were missed; give the time in which each object is looked at once with "
+            "--sweep SECONDS, or confirm these scans with --sweep none"
+        )
+    return table
+
+
+def _spreads(axes: Sequence[str]) -> list[str]:
+    shared = ["uncertainty"] * any(axis in SPATIAL for axis in axes)
+    return shared + [f"uncertainty_{axis}" for axis in axes]
+
+
+def _selector(roles: Roles, only: str | None) -> int | None:
+    """The column that `--only` names, by its role or its name."""
+    if only is None:
+        return None
+    name = only.partition("=")[0].strip()
+    if name in SOURCES and roles.find(name):
+        return roles.index[name]
+    return roles.columns_called(name, f"--only {only}")[0]
 
 
 def read_scans(
@@ -84,6 +125,7 @@ def read_scans(
     sensor: bool = False,
     columns: Mapping[str, str] | None = None,
     options: ReadOptions | None = None,
+    optional_columns: Sequence[str] = (),
 ) -> Recording:
     """The scans of a source. The arguments are those of `read_table`."""
     return read_table(
@@ -93,6 +135,7 @@ def read_scans(
         sensor=sensor,
         columns=columns,
         options=options,
+        optional_columns=optional_columns,
     ).recording
 
 
@@ -103,12 +146,16 @@ def read_columns(
     optional: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
     options: ReadOptions | None = None,
+    like: Recording | None = None,
 ) -> dict[str, Floats]:
     """The (R,) columns of a side table such as odometry, in the source's order of rows.
 
-    Dates under "time" become seconds, as in `read_table`, and degrees become radians. A name in
-    `optional` is left out of the result where it has no column. Without a header, the columns
-    are taken in the order of `names` and then of `optional`.
+    Times that are dates or have a unit become seconds, as in `read_table`, rates become rates a
+    second, and degrees radians. Lengths take the unit of the first axis of the recording `like`,
+    where both state one. Else they keep their own, and km/h, mph and knots become m/s.
+
+    A name in `optional` is left out of the result where it has no column. Without a header, the
+    columns are taken in the order of `names` and then of `optional`.
     """
     options = options or ReadOptions()
     known = list(dict.fromkeys([*names, *optional]))
@@ -123,7 +170,8 @@ def read_columns(
         return {}
     requests = {name: Request("time" if name == "time" else "number") for name in found}
     values = Values(roles, requests, options)
-    return {name: np.array(values.converted(name)) for name in found}
+    length = like.units[0] if like is not None and like.units else ""
+    return {name: np.array(values.measured(name, length)) for name in found}
 
 
 def _place_unnamed(
@@ -171,40 +219,3 @@ def _uncertainty_roles(roles: Roles, spreads: Sequence[str]) -> list[str]:
     if "uncertainty" in roles.ignored | roles.chosen:
         return [role for role in spreads if role in roles.chosen]
     return list(spreads)
-
-
-def _assemble(values: Values, clock: str, axes: tuple[str, ...]) -> Table:
-    roles, sheet = values.roles, values.sheet
-    points = np.empty((len(values.columns[clock]), len(axes)))
-    placements, units = [], []
-    for place, axis in enumerate(axes):
-        like = unit_axis(axis, axes)
-        offset = values.columns[SIDES[axis]] / 2 if SIDES.get(axis) in values.columns else 0.0
-        points[:, place] = values.converted(axis, like) + offset
-        placements.append(Placement(roles.index[axis], values.scales[axis], offset))
-        is_angle = roles.unit(like) in RADIANS and like not in SPATIAL
-        units.append("rad" if is_angle else roles.unit(like))
-    uncertainty = values.uncertainty(axes)
-    times, sensors = values.columns[clock], values.columns.get("sensor")
-    values.columns.clear()
-    recording = group(sheet, clock, times, axes, points, uncertainty, sensors)
-    used = [clock, *(["sensor"] if recording.sensors else []), *values.scales]
-    return Table(
-        recording=recording,
-        sheet=sheet,
-        format=f"{roles.tool}, {sheet.format}" if roles.tool else sheet.format,
-        columns={role: _in_words(values, role) for role in used},
-        units=tuple(units),
-        placements=tuple(placements),
-        dates=values.labels,
-    )
-
-
-def _in_words(values: Values, role: str) -> str:
-    words, unit = values.roles.name(role), values.roles.unit(role)
-    if role == "time" and values.labels:
-        return f"{words}, dates taken as seconds"
-    if unit and unit.isprintable() and role != "frame":
-        words += f" in {unit}"
-    scale = values.scales.get(role, 1.0)
-    return words if scale == 1 else f"{words}, multiplied by {scale:.6g}"

@@ -33,10 +33,16 @@ TABLES = ("parent", "counts", "objects", "diagnostics")
 def write_tables(result: ResultTables, folder: Path, table: Table | None = None) -> None:
     """Write parent.csv and the other tables, with any dates as the input `table` had them."""
     for name in result.tables:
-        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (*TABLES, "corrected"):
+        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (
+            *TABLES,
+            "checks",
+            "corrected",
+            "labelled",
+        ):
             raise InputError(f"the model's table {name!r} needs a plain name of its own")
-    for name, frame in ({name: getattr(result, name) for name in TABLES} | result.tables).items():
-        if table is not None and table.dates and result.time_name in frame:
+    own = [*TABLES, *["checks"] * bool(len(result.checks.columns))]
+    for name, frame in ({name: getattr(result, name) for name in own} | result.tables).items():
+        if table is not None and table.dates and result.time_name in frame and name != "checks":
             times, rows = np.unique(frame[result.time_name], return_inverse=True)
             dates = np.array(table.format_times(times), dtype=object)
             frame = frame.assign(**{result.time_name: dates[rows]})
@@ -116,14 +122,16 @@ def summarise(
     result: ResultTables, settings: Settings | None, table: Table | None, **more: Any
 ) -> dict[str, Any]:
     """The content of `summary.json`."""
-    summary = {
+    summary: dict[str, Any] = {
         **STAMP,
+        "estimator": result.estimator,
         "log_evidence": result.log_evidence,
         "seconds_per_scan": result.seconds_per_scan,
         "scans": len(result.parent),
         "steps": len(result.diagnostics),
         "quantities": result.quantities,
         "warnings": result.warnings,
+        "failed_checks": int(result.checks.get("passed", pd.Series()).isin([False]).sum()),
         "settings": all_settings(settings, result.options),
     }
     if table is not None:
@@ -133,6 +141,10 @@ def summarise(
             "units": dict(zip(table.recording.axes, table.units, strict=True)),
             "description": table.describe(),
         }
+        if table.sheet.pixel_size:
+            summary["input"]["pixel_size"] = table.sheet.pixel_size
+        if table.projection is not None:
+            summary["input"]["origin"] = [table.projection.latitude, table.projection.longitude]
     return plain(summary | more)
 
 

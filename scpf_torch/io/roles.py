@@ -16,10 +16,18 @@ TOOLS = {
     "Elyra": "firstframe numberframes positionx",
     "rapidSTORM": "position00 imagenumber00",
     "Nanoimager": "channel frame x y photons",
+    "N-STORM": "channelname x y xc yc frame",
+    "SMAP": "frame x y locprecnm",
+    "MINFLUX": "tid tim x y efo",
     "trackpy": "x y mass frame",
     "MOTChallenge": "bbleft bbtop bbwidth bbheight",
 }
-PICASSO_UNITS = {"x": "px", "y": "px", "lpx": "px", "lpy": "px", "z": "nm", "lpz": "nm"}
+# The units that a tool does not write down.
+IMPLIED_UNITS = {
+    "Picasso": {"x": "px", "y": "px", "lpx": "px", "lpy": "px", "z": "nm", "lpz": "nm"},
+    "N-STORM": dict.fromkeys(["x", "y", "z", "xc", "yc", "zc", "xw", "yw", "xwc", "ywc"], "nm"),
+    "MINFLUX": {"x": "nm", "y": "nm", "z": "nm", "tim": "s"},
+}
 
 
 def wanted_keys(roles: Iterable[str], columns: Mapping[str, str]) -> set[str]:
@@ -50,10 +58,12 @@ class Roles:
         parsed = [key_and_unit(name) for name in sheet.names]
         self.keys = [name for name, _ in parsed]
         self.units = [unit or sheet.units.get(i, "") for i, (_, unit) in enumerate(parsed)]
-        self.tool = self._tool()
-        if self.tool == "Picasso":
-            pairs = zip(self.keys, self.units, strict=True)
-            self.units = [unit or PICASSO_UNITS.get(name, "") for name, unit in pairs]
+        self.tool = sheet.tool or self._tool()
+        implied, pairs = (
+            IMPLIED_UNITS.get(self.tool or "", {}),
+            zip(self.keys, self.units, strict=True),
+        )
+        self.units = [unit or implied.get(name, "") for name, unit in pairs]
         self.ignored = {role for role, name in choices.items() if name.lower() in (IGNORE, "")}
         self.chosen = set(choices) - self.ignored
         self.index: dict[str, int] = {}
@@ -70,7 +80,8 @@ class Roles:
             return "ThunderSTORM"
         return next((tool for tool, names in TOOLS.items() if set(names.split()) <= present), None)
 
-    def _choose(self, role: str, name: str) -> None:
+    def columns_called(self, name: str, flag: str) -> list[int]:
+        """The columns with this name, however it is spelled, or this number. `flag` gave it."""
         names = self.sheet.names
         spellings = ((names, name), (list(map(key, names)), key(name)), (self.keys, key(name)))
         for spelled, wanted in spellings:
@@ -79,15 +90,22 @@ class Roles:
         if not found and name.isdecimal() and len(name) < 10 and 1 <= int(name) <= len(names):
             found = [int(name) - 1]
         if not found:
-            raise InputError(
-                f"--column {role}={name}: {self.sheet.label} has no such column; {self._listing()}"
-            )
+            raise InputError(f"{flag}: {self.sheet.label} has no such column; {self._listing()}")
+        return found
+
+    def _choose(self, role: str, name: str) -> None:
+        names, found = self.sheet.names, self.columns_called(name, f"--column {role}={name}")
         for other, index in self.index.items():
             if index == found[0] and not (
                 role.startswith("uncertainty") and other.startswith("uncertainty")
             ):
                 raise InputError(f"--column gives {shown(names[index])} to both {other} and {role}")
         self.index[role], self.twins[role] = found[0], found[1:]
+
+    def has(self, role: str) -> bool:
+        """Whether `find` would succeed."""
+        spelled = {*self.keys, *map(key, self.sheet.names)} if self.sheet.named else set()
+        return role in self.index or (role not in self.ignored and bool(spelled & {*aliases(role)}))
 
     def find(self, role: str) -> bool:
         """Look for a role's column by name, and say whether the role now has one."""

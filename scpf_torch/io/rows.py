@@ -9,11 +9,20 @@ from collections.abc import Callable, Mapping
 from string import ascii_letters
 
 import numpy as np
+import pyarrow as pa
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.cells import Block, byte_set
 from scpf_torch.io.dates import DATE, is_date
-from scpf_torch.io.layout import Layout, Row, filled, is_comment, is_value, lacks_values
+from scpf_torch.io.layout import (
+    SAMPLE_ROWS,
+    Layout,
+    Row,
+    filled,
+    is_comment,
+    is_value,
+    lacks_values,
+)
 from scpf_torch.io.numerals import Numerals, is_missing, matches
 from scpf_torch.io.options import WHITESPACE
 from scpf_torch.io.sheet import Column, Indices, Mask, Request, counted, shown
@@ -39,6 +48,8 @@ class RowReader:
         self.skipped: dict[str, list[tuple[int, bytes]]] = defaultdict(list)
         self.skipped["above the data"] += self.layout.above
         self.empty = self.short = 0
+        self.cut = ""
+        self.last_cells: list[bytes] = []
         self.spanning: list[int] = []
         self.trailer: InputError | None = None
 
@@ -62,11 +73,30 @@ class RowReader:
             elif request.required:
                 faults[index] = ~matches(cells[index], DATE if index in self.dated else "(?s).")
         keep = self._sort_out(block, rows, faults)
+        if self.width - 1 in self.numeric and keep.any():
+            self._check_last_cell(block, cells[self.width - 1].filter(keep), rows[keep][-1])
         self.spanning += block.lines[rows[keep & (np.diff(block.lines)[rows] > 1)]].tolist()
         return rows[keep], {
             index: column[keep] if index in self.numeric else column.filter(keep)
             for index, column in columns.items()
         }
+
+    def _check_last_cell(self, block: Block, cells: pa.Array, row: int) -> None:
+        """A file that ends without a line break, in a number shorter than usual, may be cut."""
+        self.last_cells = (self.last_cells + cells[-SAMPLE_ROWS:].to_pylist())[-SAMPLE_ROWS:]
+        *others, last = self.last_cells
+        if not others or row < len(block) - 1 or block.text.endswith((b"\n", b"\r")):
+            return
+
+        def digits(cell: bytes) -> tuple[int, int]:
+            """After the decimal mark, and in all."""
+            return len(b"".join(re.split(rb"[.,]", cell)[1:])), len(cell.lstrip(b"+-"))
+
+        if np.less(digits(last), np.min([digits(cell) for cell in others], axis=0)).any():
+            self.cut = (
+                f"line {block.lines[-2]} has no line ending, and its {shown(last)} is shorter "
+                "than the numbers above it: the last line may be cut"
+            )
 
     def _filled_rows(self, block: Block) -> Indices:
         """The rows below the header that hold more than delimiters and a line ending."""
@@ -186,6 +216,8 @@ class RowReader:
                 f"read {counted(len(self.spanning), 'row')} with line breaks inside quotes, "
                 f"from line {self.spanning[0]}"
             )
+        if self.cut:
+            notes.append(self.cut)
         if self.numerals.decimal == ",":
             notes.append("the decimal mark is a comma")
         return notes

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +41,9 @@ class Sheet(ABC):
         units: The units that stand apart from the names, by column.
         pixel_size: Nanometres a pixel, where the source states it.
         notes: What was skipped or assumed.
+        warnings: What the result may be wrong for.
+        frames: The number of frames that were recorded, where the source states it.
+        tool: The program that wrote the source, where its format tells.
     """
 
     def __init__(self, label: str, path: Path | None, format: str, names: list[str]) -> None:
@@ -52,6 +55,9 @@ class Sheet(ABC):
         self.units: dict[int, str] = {}
         self.pixel_size: float | None = None
         self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.frames = 0
+        self.tool: str | None = None
 
     @abstractmethod
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
@@ -59,7 +65,16 @@ class Sheet(ABC):
 
     @abstractmethod
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        """Copy the source to `path`, with new (R,) values in some columns."""
+        """Copy the source to `path`, with new (R,) values in some columns. NaN keeps a cell."""
+
+    @abstractmethod
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        """Copy the source to `path`, with these (R,) columns after its own."""
+
+    @property
+    def extended_suffix(self) -> str:
+        """The file name ending of what `extend` makes."""
+        return self.suffix
 
     @property
     @abstractmethod

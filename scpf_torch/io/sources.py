@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
+import zipfile
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,20 +17,23 @@ from torch import Tensor
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.rapidstorm import NESTED, TracksSheet
+from scpf_torch.io.records import JsonSheet
 from scpf_torch.io.sheet import Sheet
+from scpf_torch.io.smlm import MANIFEST, SmlmSheet
+from scpf_torch.io.stream import Stream
 from scpf_torch.io.text import TextSheet
 from scpf_torch.io.typed import ArraySheet, FrameSheet, ParquetSheet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
 
 NOT_TABLES = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive; save or unpack it as CSV",
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, and not by gzip; unpack it",
     (b"II*\0", b"MM\0*", b"\x89PNG", b"\xff\xd8\xff"): "an image; locate its spots first",
     (b"<?xml",): "XML; export its spots as CSV",
-    (b"MATLAB ",): "a MATLAB file; export it with writetable",
-    (b"{", b"[{", b"[\n", b"[\r"): "JSON; convert it to CSV",
 }
+ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
 
 
 def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) -> Sheet:
@@ -49,7 +55,7 @@ def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) ->
         raise InputError(f"{path} is metadata; give the table, such as {path.with_suffix('.hdf5')}")
     try:
         start = _first_bytes(path)
-        return _open_binary(path, start, options) or TextSheet(path, wanted, options)
+        return _open_binary(path, start, wanted, options) or _open_text(path, wanted, options)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
 
@@ -63,20 +69,48 @@ def _first_bytes(path: Path) -> bytes:
         return file.read(8)
 
 
-def _open_binary(path: Path, start: bytes, options: ReadOptions) -> Sheet | None:
+def _open_text(path: Path, wanted: Collection[str], options: ReadOptions) -> Sheet:
+    stream = Stream(path, options.encoding)
+    start = next(iter(stream), b"")
+    if JSON.match(start):
+        return JsonSheet(stream, options)
+    return (
+        TracksSheet(stream, options) if NESTED.match(start) else TextSheet(stream, wanted, options)
+    )
+
+
+def _open_archive(path: Path, start: bytes, wanted: Collection[str], options: ReadOptions) -> Sheet:
+    if start.startswith(ZIP):
+        members = []
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if MANIFEST in members:
+            return SmlmSheet(path, options)
+        if not any(name.startswith("xl/") or name == "content.xml" for name in members):
+            raise InputError(f"{path} is an archive or a damaged workbook; unpack or save it again")
+    from scpf_torch.io.workbook import open_workbook  # openpyxl is slow to import
+
+    return open_workbook(path, wanted, options)
+
+
+def _open_binary(
+    path: Path, start: bytes, wanted: Collection[str], options: ReadOptions
+) -> Sheet | None:
     for marks, advice in NOT_TABLES.items():
         if start.startswith(marks):
             raise InputError(f"{path} is {advice}")
     try:
         if start.startswith(b"PAR1"):
             return ParquetSheet(path, options)
-        if start.startswith(b"\x89HDF"):
-            from scpf_torch.io.picasso import PicassoSheet  # h5py is slow to import
+        if start.startswith((ZIP, OLD_WORKBOOK)):
+            return _open_archive(path, start, wanted, options)
+        if start.startswith((b"\x89HDF", b"MATLAB ")):
+            from scpf_torch.io.hdf5 import open_hdf5, open_matlab  # h5py is slow to import
 
-            return PicassoSheet(path, options)
+            return (open_matlab if start.startswith(b"M") else open_hdf5)(path, options)
         if start.startswith(b"\x93NUMPY"):
             return ArraySheet(np.load(path, allow_pickle=False), path, options)
-    except InputError:
+    except (InputError, ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:
         # On a damaged file, these libraries raise errors of almost any type.

@@ -27,12 +27,15 @@ MARKS = {
 
 
 class Stream:
-    """The bytes of a file, which may be gzipped, as often as they are needed."""
+    """The bytes of a file, which may be gzipped, as often as they are needed.
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    `held` stands in for the file's own bytes.
+    """
+
+    def __init__(self, path: Path, encoding: str | None, held: bytes | None = None) -> None:
         self.path = path
         # A pipe gives its bytes only once.
-        self._held = None if path.is_file() else path.read_bytes()
+        self._held = held if held is not None or path.is_file() else path.read_bytes()
         start = next(self._raw(), b"")[:4096]
         self.mark = next((mark for mark in MARKS if start.startswith(mark)), b"")
         stated = codecs.lookup(encoding).name if encoding else None

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from scpf_torch.core.scans import Recording
+from scpf_torch.io.geography import Projection
 from scpf_torch.io.sheet import Floats, Sheet, counted
 
 
@@ -34,6 +35,8 @@ class Table:
         units: The unit of each axis of the recording, or "".
         placements: One for each axis.
         dates: How each time was written, where times are dates.
+        projection: What took latitude and longitude to x and y, where the source has those.
+        row_count: The source's rows of data. Those left out are not in `recording.rows`.
     """
 
     recording: Recording
@@ -43,11 +46,18 @@ class Table:
     units: tuple[str, ...]
     placements: tuple[Placement, ...]
     dates: Mapping[float, str]
+    projection: Projection | None = None
+    row_count: int = 0
 
     @property
     def notes(self) -> list[str]:
         """Every line that was skipped and everything that was assumed."""
-        return list(self.sheet.notes)
+        return [*self.sheet.notes, *self.warnings]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The notes that a result may be wrong for. They are saved with it."""
+        return list(self.sheet.warnings)
 
     def describe(self) -> str:
         """The format, the columns and units taken, and the notes, as lines to print."""
@@ -72,7 +82,9 @@ class Table:
         recording = self.recording
         names = (recording.time_name, recording.axes, recording.sensors)
         digest = hashlib.sha256(repr(names).encode())
-        for array in (recording.times, recording.starts, recording.points, recording.uncertainty):
+        arrays = [recording.times, recording.starts, recording.points, recording.uncertainty]
+        extras = [values for _, values in sorted((recording.extras or {}).items())]
+        for array in (*arrays, recording.time_offsets, *extras):
             if array is not None:
                 digest.update(repr(array.shape).encode())
                 digest.update(np.ascontiguousarray(array, "<f8").data)

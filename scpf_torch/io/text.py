@@ -7,19 +7,21 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.cells import QUOTE, Block, blocks
-from scpf_torch.io.layout import find_layout
+from scpf_torch.io.cells import QUOTE, Block, blocks, split
+from scpf_torch.io.layout import filled, find_layout
 from scpf_torch.io.numerals import Numerals
-from scpf_torch.io.options import DELIMITERS, ReadOptions
+from scpf_torch.io.options import DELIMITERS, WHITESPACE, ReadOptions
 from scpf_torch.io.rows import RowReader
 from scpf_torch.io.sheet import Column, Floats, Indices, Request, Sheet, shown
-from scpf_torch.io.stream import Stream
+from scpf_torch.io.stream import Stream, readable
 
 HEAD_BYTES = 1 << 19
 
@@ -27,8 +29,8 @@ HEAD_BYTES = 1 << 19
 class TextSheet(Sheet):
     """A text table. It is streamed, so memory holds only the columns that are asked for."""
 
-    def __init__(self, path: Path, wanted: Collection[str], options: ReadOptions) -> None:
-        self.stream = Stream(path, options.encoding)
+    def __init__(self, stream: Stream, wanted: Collection[str], options: ReadOptions) -> None:
+        self.stream, path = stream, stream.path
         self.layout = layout = find_layout(self._head(), options.delimiter, wanted, str(path))
         spelled = {mark: word for word, mark in DELIMITERS.items()}
         kind = f"{spelled.get(layout.delimiter, repr(layout.delimiter))}-separated text"
@@ -76,14 +78,17 @@ class TextSheet(Sheet):
         return {
             index: np.concatenate(parts.pop(index))
             if index in reader.numeric
-            else self._decoded(pa.concat_arrays(parts.pop(index)), index)
-            for index in requests
+            else self._decoded(pa.concat_arrays(parts.pop(index)), index, request)
+            for index, request in requests.items()
         }
 
-    def _decoded(self, cells: pa.Array, index: int) -> pa.Array:
+    def _decoded(self, cells: pa.Array, index: int, request: Request) -> pa.Array:
         try:
             return pc.replace_substring(cells, '""', '"').cast(pa.string())
         except pa.ArrowInvalid:
+            if not request.required:  # such names only tell rows apart
+                coded = cells.dictionary_encode()
+                return pa.array(map(readable, coded.dictionary.to_pylist())).take(coded.indices)
             odd = next(
                 c for c in cells.unique().to_pylist() if c.decode(errors="ignore").encode() != c
             )
@@ -97,17 +102,61 @@ class TextSheet(Sheet):
         self.stream.write(self._rewritten(changes), path)
 
     def _rewritten(self, changes: Mapping[int, Floats]) -> Iterator[bytes]:
+        given = ~np.any([np.isnan(values) for values in changes.values()], axis=0)
+        for block, rows, part in self._again(np.flatnonzero(given)):
+            cells = {c: self._cells(block, rows, c, values[part]) for c, values in changes.items()}
+            yield block.replaced(rows, cells) if len(rows) else block.text
+
+    def _again(self, chosen: Indices) -> Iterator[tuple[Block, Indices, Indices]]:
+        """Each block, its own rows that are among the chosen data rows, and which those are."""
+        lines = self._lines[chosen]
         for block, checksum in zip_longest(self._blocks(), self._checksums):
             if block is None or zlib.crc32(block.text) != checksum:
                 raise InputError(f"{self.label} has changed since it was read; run again")
-            part = slice(*np.searchsorted(self._lines, block.lines[[0, -1]]))
-            rows = np.searchsorted(block.lines, self._lines[part])
-            cells = {c: self._cells(block, rows, c, values[part]) for c, values in changes.items()}
-            yield block.replaced(rows, cells) if len(rows) else block.text
+            part = slice(*np.searchsorted(lines, block.lines[[0, -1]]))
+            yield block, np.searchsorted(block.lines, lines[part]), chosen[part]
 
     def _cells(self, block: Block, rows: Indices, column: int, values: Floats) -> pa.Array:
         cells = self.numerals.spell(values)
         if self.numerals.decimal == self.layout.delimiter:
             bare = block.data[block.spans(rows, column)[0] - 1] != QUOTE
-            cells = pc.if_else(bare, pc.binary_join_element_wise(b'"', cells, b'"', b""), cells)
+            cells = pc.if_else(bare, _quoted(cells), cells)
         return cells
+
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        self.stream.write(self._extended(added), path)
+
+    def _extended(self, added: Mapping[str, NDArray[Any]]) -> Iterator[bytes]:
+        layout, mark = self.layout, self.layout.delimiter
+        for block, rows, part in self._again(np.arange(len(self._lines))):
+            columns = [self.numerals.spell(values[part]) for values in added.values()]
+            if self.numerals.decimal == mark:
+                columns = list(map(_quoted, columns))
+            cells = pc.binary_join_element_wise(*columns, mark.encode())
+            text = block.extended(rows, len(self.names), cells, mark) if len(rows) else block.text
+            if layout.header_line is not None:
+                text = self._with_names(block, rows, text, list(added))
+            yield text
+
+    def _with_names(self, block: Block, data: Indices, text: bytes, names: list[str]) -> bytes:
+        """A block's text with the new names in its header, and wherever that comes again."""
+        layout, mark = self.layout, self.layout.delimiter
+        if not layout.headers:  # rapidSTORM's, which is XML
+            fields = "".join(f'<field identifier="{name}" />' for name in names).encode()
+            return text.replace(b"</localizations>", fields + b"</localizations>")
+        others = np.setdiff1d(np.arange(len(block)), data)
+        rows = np.array([row for row in others if block.row(row) == layout.headers[0]], np.int64)
+        if not len(rows):
+            return text
+        if filled(layout.headers[0]) == 1:  # it was quoted whole, or has a delimiter of its own
+            quoted = mark.join('"{}"'.format(x.replace('"', '""')) for x in (*self.names, *names))
+            return text.replace(block.line(rows[0]), quoted.encode(), len(rows))
+        # A header in a comment, or one without R's column of row numbers, has its own width.
+        width = max(filled(layout.headers[0]), min(len(layout.headers[0]), len(self.names)))
+        gap = "\t" if mark == WHITESPACE else mark  # the other names may hold single blanks
+        cells = pa.array([gap.join(names).encode()] * len(rows))
+        return split(text, mark).extended(rows, width, cells, gap)
+
+
+def _quoted(cells: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(b'"', cells, b'"', b"")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.dates import is_date
+from scpf_torch.io.names import unit_of
 from scpf_torch.io.numerals import Numerals
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.sheet import Column, Floats, Request, Sheet, numbered, shown
@@ -36,6 +38,20 @@ class TypedSheet(Sheet):
 
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
         return {index: self._column(index, request) for index, request in requests.items()}
+
+    @property
+    def extended_suffix(self) -> str:
+        return ".csv"
+
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        """As CSV, where the format has no room for another column."""
+        _to_csv(self._as_frame().assign(**added), path)
+
+    def _as_frame(self) -> pd.DataFrame:
+        columns = [self.series(index).reset_index(drop=True) for index in range(len(self.names))]
+        units = [f" [{self.units[i]}]" if self.units.get(i) else "" for i in range(len(columns))]
+        names = [name + unit for name, unit in zip(self.names, units, strict=True)]
+        return pd.concat(columns, axis=1, keys=names)
 
     def _column(self, index: int, request: Request) -> Column:
         series, name = self.series(index), self.names[index]
@@ -77,6 +93,48 @@ def _float_type(dtype: Any) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype == np.float32 else np.float64)
 
 
+def kept_where_nan(values: NDArray[Any], old: Any) -> NDArray[Any]:
+    """(R,) new values, and the old ones where those are NaN."""
+    if not (keep := np.isnan(values)).any():
+        return values
+    return np.where(keep, pd.to_numeric(np.asarray(old), errors="coerce"), values)
+
+
+def _to_csv(frame: pd.DataFrame, path: Path, index: bool = False) -> None:
+    """Without exponents, which ThunderSTORM misreads."""
+    spell = partial(np.format_float_positional, trim="0")
+    frame.to_csv(path, index=index, compression=None, float_format=spell)
+
+
+class ColumnSheet(TypedSheet):
+    """(R,) columns that were taken from a file. Its copy is CSV, unless a subclass knows better."""
+
+    def __init__(
+        self, path: Path, format: str, columns: Mapping[str, NDArray[Any]], options: ReadOptions
+    ) -> None:
+        super().__init__(str(path), path, format, list(columns), options)
+        self._columns = list(columns.values())
+
+    @property
+    def suffix(self) -> str:
+        return ".csv"
+
+    def state_units(self, units: Mapping[str, str]) -> None:
+        """Give units to columns by their names."""
+        self.units |= {
+            i: unit_of(units[name]) for i, name in enumerate(self.names) if name in units
+        }
+
+    def series(self, index: int) -> pd.Series:
+        return pd.Series(self._columns[index])
+
+    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
+        frame = self._as_frame()
+        for index, values in changes.items():
+            frame.isetitem(index, kept_where_nan(values, self._columns[index]))
+        _to_csv(frame, path)
+
+
 class FrameSheet(TypedSheet):
     """A pandas frame. A named index counts as a column, as trackpy's "frame" may be one."""
 
@@ -108,14 +166,20 @@ class FrameSheet(TypedSheet):
                 raise InputError(
                     f"{shown(self.names[index])} is an index; call reset_index() first"
                 )
+            values = kept_where_nan(values, self.series(index))
             frame.isetitem(index, values.astype(_float_type(frame.dtypes.iloc[index])))
         return frame
 
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        frame = self.changed(changes)
+        self._save(self.changed(changes), path)
+
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        self._save(self._frame.assign(**added), path)
+
+    def _save(self, frame: pd.DataFrame, path: Path) -> None:
         counting = frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.name is None
         repeated = frame.index.name is not None and not self._levels
-        frame.to_csv(path, index=not (counting or repeated), compression=None)
+        _to_csv(frame, path, index=not (counting or repeated))
 
 
 def _name(label: Any) -> str:
@@ -141,6 +205,10 @@ class ArraySheet(TypedSheet):
     def suffix(self) -> str:
         return ".npy"
 
+    @property
+    def extended_suffix(self) -> str:
+        return self.suffix
+
     def series(self, index: int) -> pd.Series:
         column = self._array[self.names[index]] if self.named else self._array[:, index]
         if column.ndim != 1 or column.dtype.kind == "V":
@@ -154,6 +222,7 @@ class ArraySheet(TypedSheet):
     def changed(self, changes: Mapping[int, Floats]) -> NDArray[Any]:
         """A copy of the array with new values in some columns."""
         dtype = self._array.dtype
+        changes = {index: kept_where_nan(x, self.series(index)) for index, x in changes.items()}
         if not self.named:
             array = np.array(self._array, _float_type(dtype) if dtype.kind in "iuf" else object)
             array[:, list(changes)] = np.column_stack(list(changes.values()))
@@ -167,7 +236,18 @@ class ArraySheet(TypedSheet):
         return array
 
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        array = self.changed(changes)
+        self._save(self.changed(changes), path)
+
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        if not self.named:
+            return self._save(np.column_stack([self._array, *added.values()]), path)
+        types = [(name, self._array.dtype[name]) for name in self.names]
+        array = np.empty(len(self._array), types + [(name, x.dtype) for name, x in added.items()])
+        for name in (*self.names, *added):
+            array[name] = added[name] if name in added else self._array[name]
+        return self._save(array, path)
+
+    def _save(self, array: NDArray[Any], path: Path) -> None:
         if array.dtype.hasobject:
             raise InputError("an array of Python objects cannot be saved; pass a pandas frame")
         with path.open("wb") as file:
@@ -177,7 +257,7 @@ class ArraySheet(TypedSheet):
 class ParquetSheet(TypedSheet):
     """A Parquet file."""
 
-    suffix = ".parquet"
+    suffix = extended_suffix = ".parquet"
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         with pq.ParquetFile(path) as file:
@@ -193,5 +273,12 @@ class ParquetSheet(TypedSheet):
         for index, values in changes.items():
             field = table.field(index)
             field = field if field.type == pa.float32() else field.with_type(pa.float64())
-            table = table.set_column(index, field, pa.array(values).cast(field.type))
+            cells = pa.array(kept_where_nan(values, self.series(index)))
+            table = table.set_column(index, field, cells.cast(field.type))
+        pq.write_table(table, path)
+
+    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
+        table = self._table
+        for name, values in added.items():
+            table = table.append_column(name, pa.array(values))
         pq.write_table(table, path)

@@ -11,15 +11,17 @@ import pyarrow.compute as pc
 
 from scpf_torch.errors import InputError
 from scpf_torch.io import dates
-from scpf_torch.io.names import NANOMETRES, RADIANS
+from scpf_torch.io.names import NAMED_SPEEDS, NANOMETRES, RADIANS, SECONDS, rate_of
 from scpf_torch.io.numerals import matches
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Column, Floats, Request, counted
+from scpf_torch.io.sheet import Column, Floats, Mask, Request, counted
 
 # Picasso's own rendering assumes this ratio where a table has no axial precision.
 AXIAL_TO_LATERAL = 2.0
+LATERAL = "xy$|^lateral|^locprecnm$"  # the names of an uncertainty that is not that of z
 SPATIAL = ("x", "y", "z")
+ANGLES = ("bearing", "elevation", "heading", "steering")
 
 
 class Values:
@@ -28,10 +30,17 @@ class Values:
     Attributes:
         columns: (R,) by role. Dates have become seconds.
         labels: How each time was written, where times are dates.
+        selector: (R,) the column that `options.only` names.
         scales: By role, the factor that took its column to the common unit.
     """
 
-    def __init__(self, roles: Roles, requests: Mapping[str, Request], options: ReadOptions) -> None:
+    def __init__(
+        self,
+        roles: Roles,
+        requests: Mapping[str, Request],
+        options: ReadOptions,
+        selector: int | None = None,
+    ) -> None:
         self.roles, self.sheet, self.options = roles, roles.sheet, options
         self.labels: dict[float, str] = {}
         self.scales: dict[str, float] = {}
@@ -43,7 +52,10 @@ class Values:
         day = roles.keys.index("date") if "time" in requests and "date" in roles.keys else None
         if day is not None:
             by_index.setdefault(day, Request("text", required=False))
+        if selector is not None:
+            by_index.setdefault(selector, Request("text", required=False))
         read = self.sheet.read(by_index)
+        self.selector = None if selector is None else read[selector]
         self.columns: dict[str, Column] = {role: read[roles.index[role]] for role in requests}
         if not len(next(iter(read.values()))):
             raise InputError(f"{self.sheet.label} has no rows of data")
@@ -56,6 +68,10 @@ class Values:
             )
         elif times is not None and not roles.unit("time") and (doubt := _may_be_dates(times)):
             self.sheet.notes.append(f"times are taken as plain numbers; if they are {doubt}")
+        elif times is not None and not options.as_written:
+            size = self.scales["time"] = SECONDS.get(roles.unit("time"), 1.0)
+            # 1e-3 is not exact and 1e3 is, so 300 ms are just what "0.3" reads as.
+            self.columns["time"] = times * size if size >= 1 else times / round(1 / size)
 
     def _check_twins(self, role: str, twins: Sequence[Column]) -> None:
         column = np.asarray(self.columns[role]) if twins else np.zeros(0)
@@ -67,12 +83,15 @@ class Values:
                 f"and they differ; choose one, as in --column {role}={numbers[0]}"
             )
 
-    def keeps_optional(self, role: str, needs_spread: bool) -> bool:
-        """Whether an optional column says anything. If it does, it must be complete."""
-        values = self.columns[role]
-        absent = ~np.isfinite(values)
+    def keeps_optional(self, role: str, needs_spread: bool, among: Mask | None = None) -> bool:
+        """Whether an optional column says anything. If it does, it must be complete.
+
+        Only the rows in the mask `among` (R,) count.
+        """
+        absent = ~np.isfinite(self.columns[role]) & (True if among is None else among)
+        values = self.columns[role] if among is None else self.columns[role][among]
         flat = needs_spread and not absent.any() and values.min() == values.max()
-        if role not in self.roles.chosen and (absent.all() or flat):
+        if role not in self.roles.chosen and (absent.sum() == len(values) or flat):
             state = f"{values[0]:g} throughout" if flat else "empty"
             self.sheet.notes.append(f"left out {role}: {self.roles.name(role)} is {state}")
             return False
@@ -88,6 +107,8 @@ class Values:
         """(R,) a column with angles in radians, and lengths in the unit of the role `like`."""
         like = like or role
         unit, target = self.roles.unit(role), self.roles.unit(like)
+        if role == "time":
+            return self.columns[role]
         if unit and not target:
             self.sheet.notes.append(f"{like} states no unit; took it to be that of {role}")
         if not unit:
@@ -96,10 +117,29 @@ class Values:
             scale = RADIANS[unit]
         else:
             scale = self._length_ratio(role, unit, target) if target and unit != target else 1.0
-        if role == "bearing" and unit and unit not in RADIANS:
+        if role in ANGLES and unit and unit not in RADIANS:
             self.sheet.notes.append(f"{unit!r} is no known unit of angle; took it to be radians")
         self.scales[role] = scale
         return self.columns[role] if scale == 1 else self.columns[role] * scale
+
+    def measured(self, role: str, length: str) -> Floats:
+        """(R,) a column of a side table, in seconds, radians, and the unit `length` if it is one.
+
+        Otherwise lengths keep their unit, and a speed such as km/h becomes metres a second.
+        """
+        unit = self.roles.unit(role)
+        rate = ("m", NAMED_SPEEDS[unit]) if unit in NAMED_SPEEDS else rate_of(unit)
+        if rate is None and (unit not in NANOMETRES or length not in NANOMETRES):
+            if role in ("speed", "turn_rate") and unit:
+                raise InputError(
+                    f"{self.sheet.label}: {self.roles.name(role)} is in {unit!r}, which is not "
+                    "known; write it as a length or an angle over a time, such as m/s or deg/s"
+                )
+            return self.converted(role)
+        top, scale = rate or (unit, 1.0)
+        if top in NANOMETRES and length in NANOMETRES:
+            scale *= NANOMETRES[top] / NANOMETRES[length]
+        return self.columns[role] * (scale * RADIANS.get(top, 1.0))
 
     def _length_ratio(self, role: str, unit: str, target: str) -> float:
         sizes = {**NANOMETRES, "px": self.options.pixel_size or self.sheet.pixel_size}
@@ -150,7 +190,9 @@ class Values:
         spreads = {axis: self.spread(f"uncertainty_{axis}", unit_axis(axis, axes)) for axis in axes}
         own = {axis: spread for axis, spread in spreads.items() if spread is not None}
         lateral = [own[axis] for axis in "xy" if axis in own] if shared is None else []
-        if shared is not None and self.roles.keys[self.roles.index["uncertainty"]].endswith("xy"):
+        if shared is not None and re.search(
+            LATERAL, self.roles.keys[self.roles.index["uncertainty"]]
+        ):
             lateral = [shared]
         if lateral and "z" in axes and "z" not in own:
             own["z"] = AXIAL_TO_LATERAL * np.mean(lateral, axis=0)

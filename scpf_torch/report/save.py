@@ -9,9 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from scpf_torch.core.scans import Scan
-from scpf_torch.io import results, saved
-from scpf_torch.io.corrected import write_corrected
+from scpf_torch.io import drift_file, results, saved
+from scpf_torch.io.corrected import rows_of, write_corrected, write_labelled
 from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
 from scpf_torch.io.table import Table
 from scpf_torch.parent.model import Model
@@ -49,9 +51,14 @@ def write_result(
 
 def file_names(table: Table | None = None, result: ResultTables | None = None) -> list[str]:
     """The files that a run may write, besides its log."""
-    suffixes = [] if table is None else [table.sheet.suffix, *table.sheet.sidecars()]
-    tables = [f"{name}.csv" for name in (*results.TABLES, *(result.tables if result else ()))]
-    copies = [f"corrected{suffix}" for suffix in suffixes]
+    names = (*results.TABLES, "checks", *(result.tables if result else ()))
+    tables, copies = [f"{name}.csv" for name in names], []
+    if table is not None:
+        sheet = table.sheet
+        copies = [f"corrected{suffix}" for suffix in (sheet.suffix, *sheet.sidecars())]
+        copies.append(drift_file.NAME)
+        if result is not None and _associations(result) is not None:
+            copies += [f"labelled{end}" for end in (sheet.extended_suffix, *sheet.sidecars())]
     return [SUMMARY, *tables, *copies, SETTINGS, REPORT, saved.ARRAYS]
 
 
@@ -67,6 +74,28 @@ def check_names(
     protect(folder, [*file_names(table, result), *earlier_files(folder)], inputs)
     if not overwrite:
         refuse_to_replace(folder, file_names(table, result))
+
+
+def _associations(result: ResultTables) -> pd.DataFrame | None:
+    found = result.tables.get("associations", pd.DataFrame())
+    return found if {"detection", "label", "probability"} <= set(found) else None
+
+
+def _in_terms_of(table: Table, result: ResultTables) -> ResultTables:
+    """The result with what the input alone knows: its warnings, rows, and latitudes."""
+
+    def placed(frame: pd.DataFrame) -> pd.DataFrame:
+        if table.projection is None or not {"x", "y"} <= set(frame):
+            return frame
+        places = table.projection.to_globe(frame["x"].to_numpy(), frame["y"].to_numpy())
+        return frame.assign(latitude=places[:, 1], longitude=places[:, 0])
+
+    # The channels' x and y are shifts, as the parent's are.
+    tables = {name: x if name == "channels" else placed(x) for name, x in result.tables.items()}
+    if (associations := _associations(result)) is not None:
+        tables["associations"] = tables["associations"].assign(row=rows_of(table, associations))
+    remarks = (*table.warnings, *result.warnings)
+    return replace(result, objects=placed(result.objects), tables=tables, warnings=remarks)
 
 
 def write_files(
@@ -85,6 +114,8 @@ def write_files(
     from scpf_torch.report.page import page
 
     result, settings = view.result, getattr(model, "settings", None)
+    if table is not None:
+        result = _in_terms_of(table, result)
     with staged(folder, earlier_files(folder)) as stage:
         results.write_tables(result, stage, table)
         saved.write_arrays(result, stage, table)
@@ -92,8 +123,11 @@ def write_files(
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 write_corrected(table, view.corrected, stage)
+            drift_file.write_picasso_drift(result, table, stage)
             remarks = (str(each.message) for each in caught if each.category is UserWarning)
             result = replace(result, warnings=(*result.warnings, *remarks))
+        if table is not None and (associations := _associations(result)) is not None:
+            write_labelled(table, associations, stage)
         named = {"model": "" if model is None else type(model).__name__}
         summary = results.summarise(result, settings, table, **(named | more))
         results.write_text(results.settings_toml(settings, result.options), stage / SETTINGS)

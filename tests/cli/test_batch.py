@@ -5,6 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from scpf_torch.cli import batch
+from scpf_torch.evaluation.jobs import Outcome
+
 pytestmark = pytest.mark.usefixtures("drift", "no_pictures")
 RUN = "run mine.py --method bootstrap --particles 8 --seed 3"
 
@@ -36,3 +39,30 @@ def test_cluster_gives_each_input_what_it_gets_alone(scpf):
     assert answer.status == 0
     scpf(f"{RUN} half.csv --out alone")
     assert Path("out/half/parent.csv").read_bytes() == Path("alone/parent.csv").read_bytes()
+
+
+def test_an_unreadable_input_stops_no_other(scpf, monkeypatch):
+    opened = Path.open
+
+    def guarded(path, *arguments, **keywords):
+        if path.name == "in.csv":
+            raise PermissionError(13, "Permission denied")
+        return opened(path, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "open", guarded)
+    monkeypatch.setattr("os.access", lambda path, mode, **_: Path(path).name != "in.csv")
+    assert scpf(f"{RUN} in.csv half.csv --out out --workers 1").refused("in.csv", "Permission")
+    assert len(pd.read_csv("out/half/parent.csv")) == 5
+
+
+def test_the_client_of_a_cluster_needs_no_card(scpf, monkeypatch):
+    sent = []
+
+    def cluster(function, jobs, **keywords):
+        sent.extend(job["request"].options["device"] for job in jobs.values())
+        return Outcome(dict.fromkeys(jobs, (0, [])))
+
+    monkeypatch.setattr(batch, "run_jobs", cluster)
+    line = f"{RUN} in.csv --out out --device cuda:99"
+    assert (scpf(f"{line} --scheduler unused").status, sent) == (0, ["cuda:99"])
+    assert scpf(line).refused("device")

@@ -146,7 +146,7 @@ def test_describe_accounts_for_every_line_that_is_not_data(save):
 @pytest.mark.parametrize(
     ("content", "note"),
     [
-        (CLEAN + "400000,1,1\n", "no row lies between frames 6 and 400000"),
+        (CLEAN + "400000,1,1\n", "between frames 6 and 400000, which is at line 5"),
         ("time,x,y\n20240131,1,2\n20240201,1,2\n", "dates such as 20240131"),
         ("time,x,y\n20240131235959,1,2\n", "dates such as 20240131"),
     ],
