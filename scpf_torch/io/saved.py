@@ -31,7 +31,7 @@ from scpf_torch.parent.options import Options
 from scpf_torch.parent.tables import ResultTables
 
 ARRAYS = "result.npz"
-_TABLE_FILE = re.compile(r"(?!corrected\.)(\w[\w-]*)\.csv")
+_TABLE_FILE = re.compile(r"(?!corrected\.|labelled\.)(\w[\w-]*)\.csv")
 _FORMULA_GUARD = re.compile(r"^'(?= *[=+\-@\t\r\n])")  # what `write_csv` puts before such text
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 _WHOLE_NUMBERS = ("frame", "label", "components")

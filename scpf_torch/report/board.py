@@ -133,6 +133,8 @@ class LiveLog(Observer):
         values |= {"count/mean": estimate.count_mean, "count/variance": estimate.count_variance}
         for name in ("effective_size", "log_evidence", "seconds"):
             values[f"filter/{name}"] = getattr(estimate, name)
+        if last_fit := getattr(tracker, "last_fit", None):
+            values |= {f"checks/{name}": x for name, x in last_fit().items()}
         self.log.add([_scalars(int(self._times.searchsorted(estimate.time)), values)])
 
 

@@ -46,6 +46,7 @@ class Watcher(scpf.Observer):
     def step(self, tracker, estimate):
         if tracker.steps == 6:
             self.seen = self.board.values(".", "parent/offset_0")
+            self.matched = self.board.values(".", "checks/matched")
 
 
 def test_open_tensorboard_follows_a_run_and_ends_on_the_final_curves_each_time(tmp_path):
@@ -68,6 +69,17 @@ def test_table_of_runs_opens_on_what_differs_and_on_the_results(tmp_path):
     assert hparams[:5] == ["filter", "technical/rank", "estimator", "method", "model"]
     assert all(tag.startswith("Results/") for tag in metrics[:5])
     assert "Results/log_evidence" in metrics[:5]
+
+
+def test_checks_of_fit_are_logged_live_and_as_a_table(tmp_path):
+    watcher = Watcher(board := Board(tmp_path))
+    result = scpf.infer(Walk(clutter=60.0), SCANS, observers=[watcher], tensorboard=tmp_path)
+    matched, failed = list(result.diagnostics["matched"].dropna()), sum(~result.checks["passed"])
+    assert board.values(".", "checks/matched") == pytest.approx(matched)
+    assert watcher.matched == pytest.approx(list(result.diagnostics["matched"][:5].dropna()))
+    assert board.values(".", "Results/failed_checks") == [failed] != [0]
+    (table,) = board.values(".", "checks")
+    assert [row[4] for row in table].count(b"False") == failed
 
 
 class Counting(scpf.Model):
