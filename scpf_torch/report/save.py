@@ -132,7 +132,7 @@ def write_files(
         summary = results.summarise(result, settings, table, **(named | more))
         results.write_text(results.settings_toml(settings, result.options), stage / SETTINGS)
         pictures = [(section, picture(section).png()) for section in sections(view)]
-        results.write_text(page(summary, pictures), stage / REPORT)
+        results.write_text(page(summary, pictures, result.checks), stage / REPORT)
         scene = {part.name: png for part, png in pictures if part.name != "filter"}
         write_log(stage, result, summary, scene, trial_name(folder), live)
         results.write_summary(summary, stage)
