@@ -17,7 +17,7 @@ from scpf_torch.io.geography import Projection, off_the_globe
 from scpf_torch.io.grouping import group, named_codes, swept
 from scpf_torch.io.names import RADIANS
 from scpf_torch.io.screening import Screen
-from scpf_torch.io.sheet import Floats, Mask, shown
+from scpf_torch.io.sheet import Floats, Mask, listed
 from scpf_torch.io.table import Placement, Table
 from scpf_torch.io.values import SPATIAL, Values, unit_axis
 
@@ -88,9 +88,8 @@ def _selected(values: Values, only: str) -> Mask:
         return name == wanted
 
     if not any(found := [is_wanted(name) for name in names]):
-        listed = ", ".join(shown(name, 20) for name in names[:10]) + ", ..." * (len(names) > 10)
         raise InputError(
-            f"--only {only}: no row of {values.sheet.label} has that; there are {listed}"
+            f"--only {only}: no row of {values.sheet.label} has that; there are {listed(names)}"
         )
     return np.array(found)[codes]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scpf_torch.io.grouping import named_codes
 from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Floats, Mask, Request, shown
+from scpf_torch.io.sheet import Floats, Mask, Request, listed, shown
 from scpf_torch.io.values import Values
 
 # Roles that would change the answer of a model that used them.
@@ -41,6 +41,7 @@ def read_extras(
             names, codes = named_codes(values.columns[name], kept)
             if len(names) > 1:
                 extras[name] = codes.astype(np.float64)
+                values.sheet.notes.append(f"the {name}s are {listed(names)}")
             channels = tuple(names) if name == "channel" else channels
         elif values.keeps_optional(name, needs_spread=name == "score", among=kept):
             is_place = name.startswith("sensor_") and name[-1] in "xyz"
@@ -57,9 +58,8 @@ def name_unused(values: Values, asked: Sequence[str], kept: Mask) -> None:
         if role not in SOURCES:
             unused.append(roles.name(role) + f" ({role})" * (not sheet.named))
         elif len(names := named_codes(values.columns[role], kept)[0]) > 1:
-            listed = ", ".join(shown(name, 20) for name in names[:4]) + ", ..." * (len(names) > 4)
             sheet.warnings.append(
-                f"{roles.name(role)} names {len(names)} {role}s ({listed}), which were read as "
+                f"{roles.name(role)} names {len(names)} {role}s ({listed(names)}), which were read as "
                 f"one; if they were not recorded together, run each with --only {role}=NAME, "
                 f"and if they were, say so with --column {role}=none"
             )

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.names import NANOMETRES, aliases, key, key_and_unit
-from scpf_torch.io.sheet import Sheet, shown
+from scpf_torch.io.sheet import Sheet, listed, shown
 
 IGNORE = "none"
 # A tool is known by names that all stand in its header.
@@ -160,5 +160,4 @@ class Roles:
         names = self.sheet.names
         if not self.sheet.named:
             return f"it has no header, and its columns are numbered 1 to {len(names)}"
-        more = ", ..." if len(names) > 40 else ""
-        return f"its columns are {', '.join(shown(name, 40) for name in names[:40])}{more}"
+        return f"its columns are {listed(names, 40)}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -104,6 +104,11 @@ def shown(text: str | bytes, limit: int = 60) -> str:
     if isinstance(text, bytes):
         text = text.decode("utf-8", "replace")
     return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """The first few of some names from the input."""
+    return ", ".join(shown(name, 40) for name in names[:most]) + ", ..." * (len(names) > most)
 
 
 def counted(count: int, noun: str) -> str:

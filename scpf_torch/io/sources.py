@@ -33,7 +33,8 @@ NOT_TABLES = {
     (b"<?xml",): "XML; export its spots as CSV",
 }
 ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-JSON = re.compile(rb'\s*(\[\s*)?\{\s*"')
+# A remark above it is no JSON, but only the JSON reader can say so.
+JSON = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*){0,5}(\[\s*)?\{\s*"')
 
 
 def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) -> Sheet:

@@ -19,7 +19,7 @@ from python_calamine import CalamineWorkbook
 from scpf_torch.errors import InputError
 from scpf_torch.io.names import key_and_unit
 from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats, shown
+from scpf_torch.io.sheet import Floats, listed, shown
 from scpf_torch.io.stream import Stream
 from scpf_torch.io.text import TextSheet
 
@@ -30,7 +30,7 @@ def open_workbook(path: Path, wanted: Collection[str], options: ReadOptions) -> 
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     titles = book.sheet_names
     if options.worksheet not in (None, *titles):
-        raise InputError(f"--sheet {options.worksheet}: {path} has {', '.join(map(shown, titles))}")
+        raise InputError(f"--sheet {options.worksheet}: {path} has {listed(titles)}")
     sheets, errors = [], []
     for title in [options.worksheet] if options.worksheet else titles:
         rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
@@ -46,8 +46,8 @@ def open_workbook(path: Path, wanted: Collection[str], options: ReadOptions) -> 
 
     best = [sheet for sheet in sheets if merit(sheet) == max(map(merit, sheets))]
     if len(best) > 1:
-        listed = ", ".join(shown(sheet.title) for sheet in best)
-        raise InputError(f"{path} has tables on the sheets {listed}; choose one with --sheet NAME")
+        rivals = listed([sheet.title for sheet in best])
+        raise InputError(f"{path} has tables on the sheets {rivals}; choose one with --sheet NAME")
     return best[0]
 
 

@@ -1,6 +1,7 @@
 """Runs that are killed, interrupted or short of disk."""
 
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -111,3 +112,14 @@ def test_full_disk_leaves_earlier_results_whole_and_loses_no_work(scpf, contents
 def test_two_runs_do_not_share_a_folder(scpf):
     with claimed(Path("out")):
         assert scpf(f"{RUN} --out out --overwrite").refused("another run is writing")
+
+
+def test_a_run_of_the_first_release_is_known_though_a_row_is_now_left_out(scpf):
+    Path("in.csv").write_text(Path("in.csv").read_text() + "-9999,-9999,4,lost\n")
+    scpf(f"{RUN} --out out --as-written")
+    assert scpf(f"{RUN} --out out --resume").refused("another input")
+    summary = json.loads(Path("out/summary.json").read_text())
+    del summary["given"]["identity version"]
+    Path("out/summary.json").write_text(json.dumps(summary))
+    assert "already finished" in scpf(f"{RUN} --out out --resume").out
+    assert "left out 1 row" in scpf(f"{RUN} --out out --resume --overwrite --seed 1").out
