@@ -12,6 +12,7 @@ from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment
 from tensorboard.util.tensor_util import make_ndarray
 
 import scpf_torch as scpf
+from scpf_torch.checks.table import Check, with_checks
 from scpf_torch.workflow import progress
 from scpf_torch.workflow.fit import fit
 from tests.scenes import Walk
@@ -72,8 +73,12 @@ def test_table_of_runs_opens_on_what_differs_and_on_the_results(tmp_path):
 
 
 def test_checks_of_fit_are_logged_live_and_as_a_table(tmp_path):
+    class Failing(Walk):
+        def refine(self, result, scans):
+            return with_checks(result, [Check.at_most("own", "x", 2, 1, "too *large*")])
+
     watcher = Watcher(board := Board(tmp_path))
-    result = scpf.infer(Walk(clutter=60.0), SCANS, observers=[watcher], tensorboard=tmp_path)
+    result = scpf.infer(Failing(), SCANS, observers=[watcher], tensorboard=tmp_path)
     matched, failed = list(result.diagnostics["matched"].dropna()), sum(~result.checks["passed"])
     assert board.values(".", "checks/matched") == pytest.approx(matched)
     assert watcher.matched == pytest.approx(list(result.diagnostics["matched"][:5].dropna()))
