@@ -76,11 +76,11 @@ class Walk(scpf.Model):
         return scpf.Sensor(scpf.Position(self.noise, parent["offset"]))
 
     def exact(self, scans: Sequence[scpf.Scan]) -> Tensor:
-        """The log likelihood. That a Poisson count of mean 1 is 1 has the chance exp(-1)."""
+        """The log likelihood."""
         times = torch.arange(len(scans), dtype=torch.float64)
         shared = 1 + self.step**2 * torch.minimum(times[:, None], times)
         law = dist.MultivariateNormal(0 * times, shared + self.noise**2 * torch.eye(len(scans)))
-        return law.log_prob(torch.cat([scan.detections[0] for scan in scans])) - 1
+        return law.log_prob(torch.cat([scan.detections[0] for scan in scans]))
 
 
 @app.command()

@@ -11,11 +11,12 @@ from scpf_torch.apps.slam.postprocess import refine_slam
 from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.apps.slam.settling import Settling
 from scpf_torch.calibration.fitted import Fit
-from scpf_torch.calibration.fitting import fit
-from scpf_torch.calibration.initial import Census, take_census
+from scpf_torch.calibration.initial import Census, InitialEstimates, estimate_settings, take_census
 from scpf_torch.calibration.marginal import log_likelihood
+from scpf_torch.checks.table import Check, with_checks, without_checks
 from scpf_torch.core.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.measurement import (
     LinearMeasurement,
@@ -53,6 +54,7 @@ from scpf_torch.parent.hooks import Hooks
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.observer import Observer
 from scpf_torch.parent.options import Options
+from scpf_torch.parent.plan import Plan
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.sites import jumpy_normal
 from scpf_torch.parent.smc import ParticleFilter
@@ -61,8 +63,9 @@ from scpf_torch.parts.polar import FieldOfView, check_bearings
 from scpf_torch.parts.profile import Profile
 from scpf_torch.report.save import write_result
 from scpf_torch.workflow.filter import Filter
+from scpf_torch.workflow.fit import fit
 from scpf_torch.workflow.infer import infer
-from scpf_torch.workflow.result import Result
+from scpf_torch.workflow.result import Result, read_result
 
 Sightings = DetectionLikelihood
 
@@ -73,6 +76,7 @@ __all__ = [
     "Brownian",
     "Cardinality",
     "Census",
+    "Check",
     "Checkpoint",
     "Clutter",
     "ConstantVelocity",
@@ -82,6 +86,7 @@ __all__ = [
     "DetectionLikelihood",
     "DriftSettings",
     "DriftTuning",
+    "Dynamics",
     "Estimate",
     "FieldOfView",
     "Filter",
@@ -89,6 +94,7 @@ __all__ = [
     "GaussianBirth",
     "GaussianMixture",
     "Hooks",
+    "InitialEstimates",
     "InputError",
     "LinearMeasurement",
     "Linearised",
@@ -105,6 +111,7 @@ __all__ = [
     "Panjer",
     "Parent",
     "ParticleFilter",
+    "Plan",
     "Poisson",
     "Position",
     "Posterior",
@@ -129,6 +136,7 @@ __all__ = [
     "UniformBirth",
     "check_bearings",
     "corrected_copy",
+    "estimate_settings",
     "extract",
     "fit",
     "follow_count",
@@ -141,6 +149,7 @@ __all__ = [
     "ospa",
     "pool_scans",
     "read_columns",
+    "read_result",
     "read_scans",
     "read_table",
     "refine_drift",
@@ -153,6 +162,8 @@ __all__ = [
     "to_stonesoup",
     "tune_drift",
     "update",
+    "with_checks",
+    "without_checks",
     "write_corrected",
     "write_result",
 ]

@@ -24,8 +24,11 @@ INTERNAL = {
     "CountLaw": "given split reach",
     "GaussianMixture": "trusted",
     "Measurement": "batch_shape shared_noise",
-    "Options": "reduction completed",
-    "Program": "blank stored daughter forecast sensor innovate batched quantities",
+    "Options": "reduction allowed completed",
+    "Program": "blank stored entries daughter timed after call dynamics sensor predict innovate "
+    "batched numbers unflatten quantities",
+    "Filter": "reopen",
+    "Plan": "plain runs_like replays estimator",
     "Result": "gather",
     "Sensor": "check",
 }

@@ -10,7 +10,7 @@ from scipy import stats
 import scpf_torch as scpf
 
 FILTERS = ["phd", "so-phd", "cphd"]
-METHODS = ["bootstrap", "guided", "laplace"]
+METHODS = ["auto", "bootstrap", "guided", "laplace"]
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 DEVICES = ["cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 

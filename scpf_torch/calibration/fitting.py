@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -26,8 +27,12 @@ from scpf_torch.calibration.scoring import Array, Point, Slope, Summit, climb, s
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.parent.laplace import LaplaceEngine
+from scpf_torch.parent import context
+from scpf_torch.parent.engine import Engine
+from scpf_torch.parent.gaussian import GaussianProgram
 from scpf_torch.parent.model import Model
+from scpf_torch.parent.plan import Plan
+from scpf_torch.parent.planner import make_plan
 from scpf_torch.parent.program import Program
 
 _FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
@@ -54,7 +59,7 @@ def fit(
         priors: Laws for some of them, which make this the maximum of the posterior density.
         max_steps: The most steps on the whole recording.
         on_step: Called with each row of `Fit.history`, as it comes.
-        **options: As for `log_likelihood`, and `method` may be "laplace".
+        **options: As for `log_likelihood`, but a Gaussian part serves where it can.
     """
     if not isinstance(getattr(model, "settings", None), Settings):
         raise InputError("fit needs a model with settings: make it with build(settings, recording)")
@@ -119,7 +124,10 @@ class _Objective:
         self.recording = scans if isinstance(scans, Recording) else Recording.from_scans(scans)
         self.scans = list(model.prepare(scans, program.options))
         self.random = is_random(program, self.scans)
-        self.gaussian = self.random and program.options.method == "laplace"
+        with torch.no_grad():
+            planned = self.random and program.options.allowed.gaussian
+            self.plan = make_plan(program, self.scans, True) if planned else program.plan
+        self.gaussian = self.random and self.plan.gaussian and self.plan.particles == 1
         self.seeds = [program.options.seed + run for run in range(1 + self.random - self.gaussian)]
         self.settled = program.options.model_dump() | {"filter": options.get("filter", "pmb")}
 
@@ -152,7 +160,7 @@ class _Objective:
             try:
                 program = self.program(place)
                 if self.gaussian:
-                    return _laplace_terms(program, scans)[None]
+                    return _gaussian_terms(program, self.plan, scans)[None]
                 if not runs:
                     runs.extend([record(self.program(place, seed=x), scans) for x in self.seeds])
                 return np.stack([_replayed_terms(program, scans, choices) for choices in runs])
@@ -167,10 +175,13 @@ class _Objective:
 
 
 @torch.no_grad()
-def _laplace_terms(program: Program, scans: Sequence[Scan]) -> Array:
-    with program.defaults():
-        engine = LaplaceEngine(program, smooth=False)
-        return np.diff([0.0, *(engine.step(scan).log_evidence for scan in scans)])
+def _gaussian_terms(like: Program, plan: Plan, scans: Sequence[Scan]) -> Array:
+    """With one hypothesis, as branching would make the likelihood jump."""
+    program = GaussianProgram(like.model, **dict(like.options))
+    program.plan = replace(plan, hypotheses=1)
+    with program.defaults(), context.seeded(program.device, 0):
+        engine = Engine(program, smooth=False)
+        return np.diff([0.0, *(engine.step(scan, None).log_evidence for scan in scans)])
 
 
 @torch.no_grad()

@@ -23,10 +23,13 @@ from torch import Tensor
 
 from scpf_torch.calibration.segments import Carry
 from scpf_torch.core.scans import Scan
+from scpf_torch.errors import InputError
+from scpf_torch.parent import context
+from scpf_torch.parent.driven import Driven
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.sites import Driven
-from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter, _log_prob
+from scpf_torch.parent.sites import log_density
+from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter
 
 _WEIGHTS = "replay.log_weights"
 
@@ -53,7 +56,7 @@ class _Recorder(ParticleFilter):
     def _update_weights(self, model_trace: Trace, guide_trace: Trace) -> None:
         super()._update_weights(model_trace, guide_trace)
         drawn = {name: site for name, site in _sites(model_trace) if not site["is_observed"]}
-        densities = (_log_prob(guide_trace.nodes.get(name, site)) for name, site in drawn.items())
+        densities = (log_density(guide_trace.nodes.get(name, site)) for name, site in drawn.items())
         self.choices = Choices(
             {name: site["value"].detach() for name, site in drawn.items()},
             sum(densities, torch.zeros_like(self.log_weights)),
@@ -72,7 +75,7 @@ def is_random(program: Program, scans: Iterable[Scan]) -> bool:
     if not program.shapes:
         return False
     driver = Driven(program.like.new_zeros(1, 0))
-    with program.defaults(), torch.random.fork_rng(devices=[]):
+    with program.defaults(), context.seeded(program.device, 0):
         parent = program.batched(driver.run(program.model.initial), 1, "initial")
         for last, scan in pairwise(scans):
             if driver.draws:
@@ -85,22 +88,31 @@ def is_random(program: Program, scans: Iterable[Scan]) -> bool:
 
 
 @torch.no_grad()
-def record(program: Program, scans: Sequence[Scan]) -> list[Choices]:
-    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone."""
+def record(program: Program, scans: Sequence[Scan], batch: int = 1) -> list[Choices]:
+    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone.
+
+    Where nothing is random, each of a `batch` of parameter values takes the place of a particle.
+    """
     options, device = program.options, program.device
     if not is_random(program, scans):
-        return [Choices({}, program.like.new_zeros(1).double())] * (len(scans) + 1)
+        return [Choices({}, program.like.new_zeros(batch).double())] * (len(scans) + 1)
+    if batch > 1:
+        raise InputError(
+            f"the model has a batch of {batch} parameter values, and a random parent, whose "
+            "particles need that dimension: pass one value at a time (vectorize_particles=False), "
+            "or draw the parameters in initial() and use infer"
+        )
     smc = _Recorder(
         program,
-        BootstrapGuide() if options.method == "bootstrap" else ScanGuide(program),
+        ScanGuide(program)
+        if options.allowed.guides or options.allowed.gaussian
+        else BootstrapGuide(),
         options.particles,
         ess_threshold=options.resample_below,
         resampling=options.resampling,
         device=device,
     )
-    with torch.random.fork_rng(devices=[] if device.type == "cpu" else None), program.defaults():
-        seed = torch.default_generator.manual_seed if device.type == "cpu" else torch.manual_seed
-        seed(options.seed)
+    with program.defaults(), context.seeded(device, options.seed):
         smc.init()
         choices = [smc.choices]
         for scan in scans:
@@ -112,16 +124,22 @@ def record(program: Program, scans: Sequence[Scan]) -> list[Choices]:
 
 
 def replay(
-    program: Program, scans: Sequence[Scan], choices: Sequence[Choices], part: range, carry: Carry
+    program: Program,
+    scans: Sequence[Scan],
+    choices: Sequence[Choices],
+    part: range,
+    carry: Carry,
+    apart: bool = False,
 ) -> tuple[Carry, Tensor]:
     """The carry after some of the T + 1 steps, and each one's term (len(part),) of the evidence.
 
-    Step 0 is the start, whose carry is empty.
+    Step 0 is the start, whose carry is empty. Particles that are kept `apart` are a batch of
+    models, each with terms (len(part), N) of its own.
     """
     particles, terms = len(choices[0].log_proposal), []
     state = SMCState(particles)
     state.update({name: tensor for name, tensor in carry.items() if name != _WEIGHTS})
-    log_weights = carry[_WEIGHTS] if carry else -math.log(particles)
+    log_weights = carry[_WEIGHTS] if carry else 0.0 if apart else -math.log(particles)
     for index in part:
         values, log_proposal, ancestors, log_copies = choices[index]
         if ancestors is not None and log_copies is not None:
@@ -135,8 +153,12 @@ def replay(
             else:
                 program.init(state)
         log_weights = sum(
-            (_log_prob(x) for _, x in _sites(tracer.trace)), log_weights - log_proposal
+            (log_density(x) for _, x in _sites(tracer.trace)), log_weights - log_proposal
         )
+        if apart:
+            terms.append(log_weights)
+            log_weights = 0.0
+            continue
         terms.append(log_weights.logsumexp(0))
         if terms[-1] == -math.inf:
             raise ImpossibleScan

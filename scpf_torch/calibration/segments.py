@@ -6,7 +6,9 @@ for small tensors is most of the memory, and its older form refuses the `autogra
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterable, Sequence
+from types import FunctionType, ModuleType
 from typing import Any, TypeAlias
 
 import torch
@@ -18,48 +20,45 @@ Carry: TypeAlias = dict[str, Tensor]
 Segment: TypeAlias = Callable[[Carry], tuple[Carry, Tensor]]
 
 
-def summed(segments: Sequence[Segment]) -> Tensor:
-    """() the sum of the terms of deterministic segments, each handed the carry of the last.
+def summed(segments: Sequence[Segment], source: object) -> Tensor:
+    """The sum of the terms of deterministic segments, each handed the carry of the last.
 
     The first gets an empty carry. The gradient is exact, and reaches every leaf tensor that the
-    segments depend on.
+    segments depend on. A second derivative in any tensor that `source` holds is refused.
     """
     if len(segments) == 1:
         return segments[0]({})[1]
     carries: list[Carry] = [{}]
-    terms = []
+    terms, leaves = [], dict[Tensor, None]()
     for segment in segments:
-        carry, term = _cut(segment, carries[-1])
-        carries.append(carry)
-        terms.append(term)
-    total = torch.stack(terms).sum()
-    if not total.requires_grad:
-        return total
+        carry, term = segment(carries[-1])
+        found = _leaves(x for x in (term, *carry.values()) if x.requires_grad)
+        own = set(carries[-1].values())
+        leaves |= dict.fromkeys(leaf for leaf in found if leaf not in own)
+        # The graph is dropped, but tensors keep the flag that chooses their back end.
+        carries.append({k: x.detach().requires_grad_(x.requires_grad) for k, x in carry.items()})
+        terms.append(term.detach())
+        del carry, term
 
-    gradients: dict[Tensor, Tensor] = {}
-    later: Carry = {}
-    for segment, carry in zip(segments[::-1], carries[-2::-1], strict=True):
-        later = _pull_back(segment, carry, later, gradients)
-    return _Known.apply(total.detach(), list(gradients.values()), *gradients)
+    def pull_back(seed: Tensor) -> list[Tensor | None]:
+        gradients: dict[Tensor, Tensor] = {}
+        later: Carry = {}
+        for segment, carry in zip(segments[::-1], carries[-2::-1], strict=True):
+            later = _pull_back(segment, carry, later, seed, gradients)
+        return [gradients.get(leaf) for leaf in leaves]
 
-
-def _cut(segment: Segment, carry: Carry) -> tuple[Carry, Tensor]:
-    """Run a segment and drop its graph. Tensors keep the flag that chooses their back end."""
-
-    def leaf(tensor: Tensor) -> Tensor:
-        return tensor.detach().requires_grad_(tensor.requires_grad)
-
-    carry, term = segment(carry)
-    return {name: leaf(tensor) for name, tensor in carry.items()}, leaf(term)
+    total = torch.stack(terms).sum(0)
+    return _Recomputed.apply(total, pull_back, len(leaves), *leaves, *_inner_tensors(source))
 
 
+@torch.enable_grad()
 def _pull_back(
-    segment: Segment, carry: Carry, later: Carry, gradients: dict[Tensor, Tensor]
+    segment: Segment, carry: Carry, later: Carry, seed: Tensor, gradients: dict[Tensor, Tensor]
 ) -> Carry:
     """Add a segment's part to the `gradients`, and return that of its carry, given the next's."""
     after, term = segment(carry)
     outputs = [after[name] for name in later] + [term] * term.requires_grad
-    seeds = [*later.values()] + [torch.ones_like(term)] * term.requires_grad
+    seeds = [*later.values()] + [seed] * term.requires_grad
     leaves = _leaves(outputs)
     # The part of the graph that made the model's tensors is shared with every other segment.
     parts = torch.autograd.grad(outputs, leaves, seeds, retain_graph=True) if leaves else ()
@@ -68,6 +67,23 @@ def _pull_back(
     for leaf, part in found.items():
         gradients[leaf] = gradients.get(leaf, 0) + part
     return earlier
+
+
+def _inner_tensors(source: object) -> list[Tensor]:
+    """The tensors with a history that an object holds, in attributes, containers or closures."""
+    waiting, seen, found = [source, *map(vars, type(source).__mro__)], set(), []
+    while waiting:
+        value = waiting.pop()
+        if id(value) in seen or isinstance(value, type | ModuleType):
+            continue
+        seen.add(id(value))
+        if isinstance(value, Tensor):
+            found += [value] * (value.grad_fn is not None)
+        elif isinstance(value, FunctionType):
+            waiting += value.__closure__ or ()
+        else:
+            waiting += gc.get_referents(value)
+    return found
 
 
 def _leaves(outputs: Iterable[Tensor]) -> list[Tensor]:
@@ -82,16 +98,22 @@ def _leaves(outputs: Iterable[Tensor]) -> list[Tensor]:
     return [node.variable for node in seen if hasattr(node, "variable")]
 
 
-class _Known(torch.autograd.Function):
-    """A value whose gradients with respect to some leaves have been worked out already."""
+class _Recomputed(torch.autograd.Function):
+    """A value whose gradient in the first `count` tensors, which are leaves, a function gives.
+
+    The other tensors get none. They are here so that a question about them comes this way.
+    """
 
     @staticmethod
-    def forward(context: Any, value: Tensor, gradients: list[Tensor], *leaves: Tensor) -> Tensor:
-        context.gradients = gradients
+    def forward(
+        context: Any, value: Tensor, pull_back: Any, count: int, *tensors: Tensor
+    ) -> Tensor:
+        context.pull_back, context.count, context.tensors = pull_back, count, tensors
         return value.clone()
 
     @staticmethod
     def backward(context: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise InputError("second derivatives need the whole graph: pass segment=len(scans)")
-        return None, None, *(seed.to(gradient) * gradient for gradient in context.gradients)
+        others = [None] * (len(context.tensors) - context.count)
+        return None, None, None, *context.pull_back(seed), *others

@@ -84,8 +84,8 @@ class GaussianBirth(Birth):
         self.mixture = mixture.reweighted(mixture.weights / mixture.mass[..., None])
 
     def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
-        draws = torch.multinomial(self.mixture.weights, max(number, 1), replacement=True)
-        chosen = self.mixture[draws[:number]]
+        mixture = self.mixture[0] if self.mixture.weights.dim() > 1 else self.mixture
+        chosen = mixture[torch.multinomial(mixture.weights, max(number, 1), True)[:number]]
         normal = torch.randn_like(chosen.means)[..., None]
         return chosen.means + (torch.linalg.cholesky(chosen.covariances) @ normal)[..., 0]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -45,6 +45,11 @@ class Motion(ABC):
     @abstractmethod
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
         """The step over `dt`, near Gaussians (..., J, D), (..., J, D, D)."""
+
+    def move(self, states: Tensor, dt: float) -> Tensor:
+        """States (..., J, D) after `dt`, without noise."""
+        size = states.shape[-1]
+        return self.linearise(states, states.new_zeros(()).expand(*states.shape, size), dt).mean
 
 
 class Brownian(Motion):
@@ -121,16 +126,17 @@ class NonlinearMotion(Motion):
     def state_size(self, axes: int) -> int:
         return self.size
 
-    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
-        def step(states: Tensor) -> Tensor:
-            moved = self.function(states, dt)
-            if moved.shape[-2:] != states.shape[-2:]:
-                raise InputError(
-                    f"the motion function turned states {tuple(states.shape)} into "
-                    f"{tuple(moved.shape)}, not into (..., J, {self.size})"
-                )
-            return moved
+    def move(self, states: Tensor, dt: float) -> Tensor:
+        moved = self.function(states, dt)
+        if moved.shape[-2:] != states.shape[-2:]:
+            raise InputError(
+                f"the motion function turned states {tuple(states.shape)} into "
+                f"{tuple(moved.shape)}, not into (..., J, {self.size})"
+            )
+        return moved
 
+    def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
+        step = partial(self.move, dt=dt)
         noise = independent(dt * per_axis(self.noise.to(means), self.size, "the motion's noise"))
         if self.approximation == "unscented":
             return unscented(step, means, covariances, noise)

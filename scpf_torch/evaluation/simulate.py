@@ -9,16 +9,22 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
+from pyro import poutine
+from pyro.poutine import runtime
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
 from scpf_torch.core.birth import DetectionBirth
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.scans import Recording, Scan, check_order, checked
 from scpf_torch.core.sensor import Sensor, evaluate
 from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
+from scpf_torch.parent import context
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import Program
+from scpf_torch.parent.sites import Sites, conditions
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,34 +45,49 @@ class Simulation:
 
 
 def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simulation:
-    """Draw from a model: this many scans one unit of time apart, or the detections of these."""
+    """Draw from a model: this many scans one unit of time apart, or the detections of these.
+
+    Inside a traced Pyro model, as under `Predictive`, each call is a new draw: Pyro's own
+    generator then adds to the seed. `pyro.condition` gives the model's sites their values.
+    """
     if isinstance(scans, int | np.integer):
         scans = [Scan(time, torch.zeros(0, 1)) for time in range(scans)]
     if not (blanks := checked(scans)):
         raise InputError("a simulation needs at least one scan")
     check_order(np.array([blank.time for blank in blanks]))
     program, drawn, parents, objects = Program(model), [], [], []
+    traced = any(isinstance(handler, TraceMessenger) for handler in runtime._PYRO_STACK)
+    key, given = [seed, int(torch.randint(2**31, ()))] if traced else [seed], conditions()
     with (
         program.defaults(),
-        torch.random.fork_rng(devices=[]),
+        context.seeded(program.device, *key),
         torch.no_grad(),
+        poutine.block(hide_fn=lambda message: message["type"] != "param"),
         pyro.plate("truth", 1),
+        Sites(1, given),
     ):
-        torch.default_generator.manual_seed(seed)
-        parent, world = program.batched(model.initial(), 1, "initial"), _World(model)
+        parent, world = program.batched(model.initial(), 1, "initial"), _World(program.layout)
         for index, blank in enumerate(blanks):
             scan = replace(blank, dt=blank.time - blanks[max(index - 1, 0)].time)
             if index and (scan.dt > 0 or scan.control is not None):
                 parent = program.batched(model.transition(parent, scan), 1, "transition")
             sensor = program.sensor(parent, scan)
-            newborn = world.advance(scan.dt if index else None, sensor)
+            newborn = world.advance(
+                program.dynamics(parent, scan), scan.dt if index else None, sensor
+            )
             drawn.append(
-                replace(blank, detections=world.observe(sensor, newborn), uncertainty=None)
+                replace(
+                    blank,
+                    detections=world.observe(sensor, newborn),
+                    uncertainty=None,
+                    time_offsets=None,
+                    extras=None,
+                )
             )
             names, values = program.quantities(parent, 1)
             parents.append(values[0].numpy())
             objects.append((world.labels.numpy(), world.states.numpy()))
-    return _tabulate(model, drawn, pd.DataFrame(parents, columns=names), objects)
+    return _tabulate(program.layout, drawn, pd.DataFrame(parents, columns=names), objects)
 
 
 def _tabulate(
@@ -100,7 +121,7 @@ class _World:
     """The true objects: `states` (I, D) and `labels` (I,)."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.size = model, model.state_size()
+        self.size = model.state_size()
         self.states, self.labels, self.born = torch.zeros(0, self.size), torch.arange(0), 0
         if model.objects is not None:
             known = model.objects.to(self.states)
@@ -111,21 +132,20 @@ class _World:
         self.labels = torch.cat([self.labels, self.born + torch.arange(len(states))])
         self.born += len(states)
 
-    def advance(self, dt: float | None, sensor: Sensor) -> int:
+    def advance(self, dynamics: Dynamics, dt: float | None, sensor: Sensor) -> int:
         """Let objects die, move and be born; return how many at the end must be detected."""
-        model = self.model
         if dt:
-            lives = evaluate(model.survival, self.states, "the survival probability") ** dt
+            lives = evaluate(dynamics.survival, self.states[None], "the survival probability") ** dt
             alive = torch.rand(len(self.states)) < lives.flatten()
             self.states, self.labels = self.states[alive], self.labels[alive]
             points = 1e-18 * identity(self.size, self.states).expand(len(self.states), -1, -1)
-            step = model.motion.linearise(self.states, points, dt)
-            self.states = step.mean + _noise(step.noise, self.states)
-        if model.birth is None:
+            step = dynamics.motion.linearise(self.states[None], points[None], dt)
+            self.states = step.mean[0] + _noise(step.noise, self.states)
+        if dynamics.birth is None:
             return 0
-        number = int(model.birth.count_since(dt).sample())
-        self._add(model.birth.sample(number, self.size, sensor))
-        return number if isinstance(model.birth, DetectionBirth) else 0
+        number = int(dynamics.birth.count_since(dt).sample())
+        self._add(dynamics.birth.sample(number, self.size, sensor))
+        return number if isinstance(dynamics.birth, DetectionBirth) else 0
 
     def observe(self, sensor: Sensor, surely: int) -> Tensor:
         """(M, Z) a scan, in random order."""

@@ -1,8 +1,9 @@
 """Checkpoints, from which a run goes on exactly as if it had never stopped.
 
-Format 1 is a NumPy archive without pickle: `format_version`, a JSON `header`, and the arrays of
+A checkpoint is a NumPy archive without pickle: `format_version`, a JSON `header`, and the arrays of
 `Filter.state` as "state/NAME". A history grows at its end only, so the whole blocks of a large
-array are files of their own, named by their SHA-256, and each is written once.
+array are files of their own, named by their SHA-256, and each is written once. Format 1
+differs in the arrays alone, which `Filter.restore` converts.
 """
 
 from __future__ import annotations
@@ -30,7 +31,10 @@ from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.filter import Estimate, ScanFilter
 from scpf_torch.parent.observer import Observer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A model's defaults may have changed since format 1, so a run of that format keeps its own.
+# The settings that a model lists in `revised_defaults` may differ from it too.
+_KEPT_OPTIONS = ("method", "filter", "gate", "prune", "merge", "max_components")
 SECONDS_BETWEEN_SAVES = 8.0
 BLOCK_BYTES = 4 << 20
 _AFRESH = "start afresh (--overwrite without --resume), or choose another folder"
@@ -71,11 +75,17 @@ class Checkpoint(Observer):
 
     def start(self, tracker: ScanFilter, total: int) -> None:
         """Restore the filter, if there is a file to resume from."""
-        model = tracker.model
+        model, resumes = tracker.model, self.resume and self.path.exists()
+        saved = read_identity(self.path) if resumes else {}
+        if resumes and _format(self.path) == 1:
+            then = saved.get("settled", {})
+            tracker.reopen(**{name: then[name] for name in _KEPT_OPTIONS if name in then})
+            for name in getattr(model.settings, "revised_defaults", ()):
+                then.pop(name, None)
         settled = {"model": type(model).__name__} | all_settings(model.settings, tracker.options)
         self._identity |= {"settled": identify(settled, model.settings), "steps": total}
-        if self.resume and self.path.exists():
-            check_same(self.path, read_identity(self.path), self._identity)
+        if resumes:
+            check_same(self.path, saved, self._identity)
             state = read_state(self.path)
             try:
                 tracker.restore(state)
@@ -209,13 +219,18 @@ def read_state(path: Path) -> Arrays:
     return _read(path, whole=True)[1]
 
 
+def _format(path: Path) -> int:
+    with np.load(path, allow_pickle=False) as archive:
+        return int(archive["format_version"])
+
+
 def _read(path: Path, whole: bool) -> tuple[dict[str, Any], Arrays]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if (version := int(archive["format_version"])) != FORMAT_VERSION:
+            if (version := int(archive["format_version"])) not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
                     f"{path} has the checkpoint format {version}, and this release reads "
-                    f"{FORMAT_VERSION}; upgrade scpf-torch, or {_AFRESH}"
+                    f"up to {FORMAT_VERSION}; upgrade scpf-torch, or {_AFRESH}"
                 )
             header = json.loads(archive["header"].tobytes())
             state = part(archive, "state") if whole else {}

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from scpf_torch.kernels.compiled.hypotheses import Scene, new_beam
 from scpf_torch.kernels.compiled.jit import Integers, array, thread_count
-from scpf_torch.kernels.compiled.search import search, search_all
+from scpf_torch.kernels.compiled.modes import choose_modes
+from scpf_torch.kernels.compiled.search import search_all
 from scpf_torch.kernels.interface import UpdateTerms, search_axes
 
+MODES = 8  # the most distant explanations of one scan that are told apart
 _FAINTEST = 1e-100  # the background where there is neither clutter nor birth
 
 
@@ -27,7 +29,7 @@ class Gaussians(NamedTuple):
     Attributes:
         log_weights: (..., H).
         means: (..., H, K).
-        covariances: (..., H, K, K). Those of a prior must be diagonal.
+        covariances: (..., H, K, K).
     """
 
     log_weights: Tensor
@@ -36,11 +38,32 @@ class Gaussians(NamedTuple):
 
 
 class Matches(NamedTuple):
-    """L pairs of a `component` and a `detection`, with the posterior `probability` of each."""
+    """L pairs of a `component` among the flattened (N, J) and a `detection`, with their chances."""
 
     component: Tensor
     detection: Tensor
     probability: Tensor
+
+
+class Explanation(NamedTuple):
+    """One mode of the posterior of K variables, for each of N particles.
+
+    Attributes:
+        log_weight: (N,) the prior expectation, over what the choice of the mode stands for, of
+            prod_z (background + sum of pair intensities).
+        mean: (N, K).
+        covariance: (N, K, K).
+        ranks: (N,) the mode taken, where the one with the heaviest hypothesis is 0.
+        modes: (N, MODES) the log weight of each, or minus infinity.
+        matches: The pairs that it rests on.
+    """
+
+    log_weight: Tensor
+    mean: Tensor
+    covariance: Tensor
+    ranks: Tensor
+    modes: Tensor
+    matches: Matches
 
 
 def background(terms: UpdateTerms) -> Tensor:
@@ -76,8 +99,7 @@ def _inputs(
         extra[order],
         np.array(terms.periods or [0.0] * width, dtype=np.float64),
     )
-    deviations = prior.covariances.diagonal(dim1=-2, dim2=-1).sqrt()
-    start = (array(prior.log_weights, 2), array(prior.means, 3), array(deviations, 3))
+    start = (array(prior.log_weights, 2), array(prior.means, 3), array(prior.covariances, 4))
     return scene, start, np.array([*search_axes(width, terms.periods), -1, -1][:2]), order
 
 
@@ -97,20 +119,17 @@ def best_shifts(
     return Gaussians(*(x.to(loadings.device) for x in found))
 
 
-def shift_posterior(
-    terms: UpdateTerms, loadings: Tensor, prior: Gaussians, gate: float
-) -> tuple[Gaussians, Matches]:
-    """For a single particle, the whole posterior (H,) and the pairs that it rests on.
-
-    The weights add up to the prior expectation of prod_z (background + sum of pair intensities).
-    """
+def explain(
+    terms: UpdateTerms, loadings: Tensor, prior: Gaussians, gate: float, ranks: Tensor
+) -> Explanation:
+    """The mode of each particle's posterior that `ranks` (N,) name: see `choose_modes`."""
     scenes, start, axes, order = _inputs(terms, loadings, prior)
-    scene = Scene._make([*(x[0] for x in scenes[:5]), *scenes[5:]])
-    beam, number, pairs, chances = search(scene, *(x[0] for x in start), float(gate), axes)
-    size = max(len(order), 1)
-    codes, which = np.unique(pairs[:, 0] * size + order[pairs[:, 1]], return_inverse=True)
+    (particles, components), size = terms.found.shape, max(len(order), 1)
+    out, modes = new_beam(particles, loadings.shape[-1]), np.full((particles, MODES), -np.inf)
+    taken, spots = array(ranks, 1).copy(), torch.rand(particles, device="cpu").double().numpy()
+    triples, chances = choose_modes(scenes, *start, float(gate), axes, taken, spots, modes, out)
+    codes = (triples[:, 0] * components + triples[:, 1]) * size + order[triples[:, 2]]
+    codes, which = np.unique(codes, return_inverse=True)
     matches = (codes // size, codes % size, np.bincount(which, chances).astype(np.float64))
-    return (
-        Gaussians(*(torch.from_numpy(x[:number]).to(loadings.device) for x in beam[:3])),
-        Matches(*(torch.from_numpy(x).to(loadings.device) for x in matches)),
-    )
+    found = [torch.from_numpy(x).to(loadings.device) for x in (*out[:3], taken, modes, *matches)]
+    return Explanation._make([*found[:5], Matches(*found[5:])])

@@ -14,7 +14,6 @@ from scpf_torch import limits
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.parent.program import Program
-from scpf_torch.parent.smoothing import LagSmoother
 
 _COPIES = 4  # of the mixture in a step: before it, predicted, updated and reduced
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -32,14 +31,17 @@ def estimate_memory(program: Program, scans: Sequence[Scan]) -> float:
         crowd = max((len(scan.detections) for scan in scans), default=0)
     known = 0 if model.objects is None else model.objects.weights.shape[-1]
     components = max(1, min(known + crowd, program.reduction.max_components))
-    size, parent = model.state_size(), sum(int(np.prod(x)) for x in program.shapes.values())
+    size, parent = (
+        program.layout.state_size(),
+        sum(int(np.prod(x)) for x in program.shapes.values()),
+    )
     mixture = _COPIES * components * (size**2 + size + 2)
-    if options.method == "laplace":
-        shared = parent + options.rank if parent else 0
-        links = len(scans) * options.smooth * (2 * shared + parent + 1) * shared
-        return 8.0 * (mixture + _COPIES * components * size * shared + links)
-    lags = min(len(scans), LagSmoother.LONGEST_LAG) * options.smooth * (parent + 1)
-    return 8.0 * options.particles * (mixture + lags)
+    plan, shared = program.plan, parent + options.rank if parent else 0
+    kept = 2 * parent + 2  # of a particle at each scan
+    if plan.gaussian:
+        mixture += _COPIES * components * size * shared
+        kept += (plan.particles == 1) * (2 * shared + 2 * parent + 1) * shared
+    return 8.0 * plan.particles * (mixture + len(scans) * options.smooth * kept)
 
 
 def memory_limit(device: torch.device) -> float:
@@ -63,8 +65,8 @@ def check_memory(program: Program, scans: Sequence[Scan]) -> None:
     if needed <= limit:
         return
     options = program.options
-    advice = f"use fewer than {options.particles:,} particles, or the method laplace"
-    if options.method == "laplace":
+    advice = f"use fewer than {options.particles:,} particles, or turn smoothing off"
+    if program.plan.particles == 1:
         advice = f"use a rank below {options.rank}, or turn smoothing off"
     raise InputError(
         f"this run would take at least {needed / 1e9:,.1f} GB of memory, "

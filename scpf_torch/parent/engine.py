@@ -1,156 +1,284 @@
-"""What `Filter` asks of a method, and the particle methods' answer."""
+"""The one engine: a Rao-Blackwellised particle filter on Pyro's `SMCFilter`.
+
+Each particle holds sampled sites, a Gaussian part and a daughter. Its program's plan says which of
+these there are, so every method is a case of it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.regions import Region
+from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
 from scpf_torch.kernels.eager.update import gate
 from scpf_torch.kernels.interface import UpdateTerms
+from scpf_torch.parent import history as histories
 from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
-from scpf_torch.parent.program import DAUGHTER, Program
-from scpf_torch.parent.smc import ParticleFilter
-from scpf_torch.parent.smoothing import LagSmoother
+from scpf_torch.parent.gaussian import DRAW, OBJECTS, PARENT
+from scpf_torch.parent.moves import Mover
+from scpf_torch.parent.passive import PASSIVE, Loaded, PassiveMap, as_daughter
+from scpf_torch.parent.paths import Paths
+from scpf_torch.parent.population import Population, Report, to_arrays
+from scpf_torch.parent.program import DAUGHTER, SITE, Program
+from scpf_torch.parent.smoothing import Floats, SampledSmoother, effective_size, moments, totals_by
+
+_LINEAGES = 64  # paths of the sampled sites, under each of which a Gaussian part is smoothed
+_FEWEST_LINEAGES, _LINK_BYTES = 16, 3e8  # fewer are taken where their links would pass this size
 
 
 class Belief(NamedTuple):
-    """A method's posterior after one scan.
+    """The posterior after one scan.
 
     Attributes:
         names: Those of the Q quantities.
         mean: (Q,).
         deviation: (Q,).
         count_moments: The mean and variance of the number of objects.
-        effective_size: That of the particles; NaN where there are none.
+        effective_size: That of the particles; NaN where nothing is sampled.
         log_evidence: The log density of all scans so far.
         mixture: (J,) the intensity under the likeliest parent.
-        terms: Gives (1, J) the scan set against that parent's prediction. A Gaussian parent is at
+        terms: Gives (1, J) the scan set against that parent's prediction. A Gaussian part is at
             its posterior mean.
+        noise: For each normal site in that parent's Gaussian part, the posterior mean and
+            variance (S,) of its standard noise at this scan.
     """
 
     names: list[str]
-    mean: NDArray[np.float64]
-    deviation: NDArray[np.float64]
+    mean: Floats
+    deviation: Floats
     count_moments: tuple[float, float]
     effective_size: float
     log_evidence: float
     mixture: GaussianMixture
     terms: Callable[[], UpdateTerms]
-
-
-class Engine(Protocol):
-    """A way to infer the parent."""
-
-    def step(self, scan: Scan) -> Belief:
-        """Take in a scan. After an error, the engine is as it was before."""
-
-    def count_in(self, region: Region) -> tuple[float, float]:
-        """The mean and variance of the number of objects in a region, at the last scan."""
-
-    def labels(self) -> Tensor:
-        """The labels of all components that are still held."""
-
-    def smoothed(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The means and deviations (T, Q) given all scans, if it was asked to smooth."""
-
-    def state(self) -> Arrays:
-        """Everything that `restore` needs."""
-
-    def restore(self, state: Arrays) -> None:
-        """Continue from a `state`."""
-
-
-def to_arrays(tensors: dict[str, Tensor]) -> Arrays:
-    """Tensors as NumPy arrays."""
-    return {name: x.detach().cpu().numpy() for name, x in tensors.items()}
-
-
-def to_tensors(arrays: Arrays, device: torch.device) -> dict[str, Tensor]:
-    """Copies of NumPy arrays, as tensors."""
-    return {
-        name: torch.tensor(np.ascontiguousarray(x), device=device) for name, x in arrays.items()
-    }
+    noise: dict[str, tuple[Floats, Floats]]
 
 
 def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[float, float]:
     """The mean and variance of a mixture of N laws."""
-    overall = weights @ mean
+    overall = weights @ mean.double()
     return float(overall), float(weights @ (variance + (mean - overall) ** 2))
 
 
-class ParticleEngine:
-    """The methods "bootstrap" and "guided"."""
+class Engine:
+    """Runs a program by its plan, from the scan `first` on. `smooth` keeps a history."""
 
-    def __init__(self, program: Program, smooth: bool) -> None:
-        options, self.program = program.options, program
-        self.smc = ParticleFilter(
-            program,
-            ScanGuide(program) if options.method == "guided" else BootstrapGuide(),
-            options.particles,
-            ess_threshold=options.resample_below,
-            resampling=options.resampling,
-            device=program.device,
-        )
-        self.smc.init()
-        self.smoother = LagSmoother() if smooth else None
+    def __init__(self, program: Program, smooth: bool, first: Scan | None = None) -> None:
+        self.program, self.mover = program, Mover(program) if program.plan.static else None
+        if self.mover is None:
+            self.population = Population(program, {}, smooth)
+        elif first is None:  # it is about to be restored
+            self.population = Population(program, self.mover.sites.draw(1), smooth)
+        else:
+            self.population = self.mover.start(program.after(math.nan, first), smooth)
 
-    def step(self, scan: Scan) -> Belief:
-        smc, program = self.smc, self.program
-        smc.step(scan)
-        weights, daughter = smc.log_weights.exp(), program.daughter(smc.state)
-        names, reported = program.quantities(program.parent(smc.state), len(weights))
-        shares, values = weights.cpu().numpy(), reported.cpu().numpy()
-        if self.smoother is not None:
-            ancestors = None if smc.ancestors is None else smc.ancestors.cpu().numpy()
-            self.smoother.add(values, shares, ancestors)
-        mean, best, innovations = shares @ values, int(shares.argmax()), program.innovations
-        assert innovations is not None
+    def step(self, scan: Scan, past: Sequence[Scan] | None) -> Belief:
+        """Take in the scan after `past`, if that is known. An error leaves the engine as it was."""
+        saved, length = self.population, len(self.population.history or ())
+        population = saved.copy()
+        try:
+            if self.mover is None:
+                belief = self._belief(population, population.step(scan))
+            else:
+                timed, before = self.program.timed(saved.smc.state, scan), saved.group_weights
+                population.step(scan)
+                scans = None if past is None else [*past, scan]
+                evidence = self.mover.settle(population, before, timed, scans)
+                population.smc.log_evidence = saved.smc.log_evidence + evidence
+                belief = self._belief(population, None)
+        except BaseException:
+            del (saved.history or [])[length:]
+            raise
+        self.population = population
+        return belief
+
+    def forecast(self, scan: Scan) -> Belief:
+        """The belief at the time of an empty scan that sees nothing. The engine stays as it is."""
+        population = self.population.copy()
+        population.history, self.program.blind = None, True
+        try:
+            return self._belief(population, population.step(scan))
+        finally:
+            self.program.blind = False
+
+    def _belief(self, population: Population, report: Report | None) -> Belief:
+        program, smc, update = self.program, population.smc, population.update
+        names, values, loadings = report or population.report()
+        weights, size = smc.log_weights.exp(), len(names)
+        shares = weights.cpu().numpy()
+        variances = 0.0 if loadings is None else loadings[:, :size].square().sum(-1).cpu().numpy()
+        daughter, best = program.daughter(smc.state), int(shares.argmax())
+        count = program.filter.count(daughter)
+        if PASSIVE + "weights" in smc.state:
+            stored = as_daughter(PassiveMap.of(smc.state).mixture, 0 * daughter.unseen)
+            more = program.filter.count(stored)
+            count = count[0] + more[0], count[1] + more[1]
+        mixture = daughter.mixture[best]
+        if loadings is not None:
+            mixture = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(best)
+        assert update is not None
+        likeliest = int(update.weights.argmax())
         return Belief(
             names,
-            mean,
-            np.sqrt(shares @ (values - mean) ** 2),
-            mixed_moments(weights, *program.filter.count(daughter)),
-            smc.effective_size,
+            *moments(shares, values[:, :size].cpu().numpy(), variances),
+            mixed_moments(weights, *count),
+            smc.effective_size if program.plan.particles > 1 else math.nan,
             smc.log_evidence,
-            daughter.mixture[best],
-            lambda: innovations.terms.particle(best),
+            mixture,
+            lambda: update.innovations.terms.particle(likeliest),
+            {} if update.step is None else update.step.noise(likeliest),
         )
 
     def count_in(self, region: Region) -> tuple[float, float]:
-        innovations = self.program.innovations
-        assert innovations is not None
-        pairs = gate(innovations.terms, self.program.reduction.gate)
-        moments = self.program.filter.count_in(region, innovations, pairs, self.program.model.birth)
-        return mixed_moments(self.smc.log_weights.exp(), *moments)
+        """The mean and variance of the number of objects in a region, at the last scan."""
+        program, smc = self.program, self.population.smc
+        assert self.population.update is not None
+        innovations, birth, step, weights = self.population.update
+        pairs = gate(innovations.terms, program.reduction.gate) if step is None else step.pairs
+        mean, variance = mixed_moments(
+            weights, *program.filter.count_in(region, innovations, pairs, birth)
+        )
+        if PASSIVE + "weights" not in smc.state:
+            return mean, variance
+        stored = PassiveMap.of(smc.state)
+        far = stored.unpack(stored.weights > 0).mixture
+        inside = share_inside(
+            region if callable(region) else Box(region), far.means, far.covariances
+        )
+        there = as_daughter(far.reweighted(far.weights * inside), 0 * far.mass)
+        more = mixed_moments(smc.log_weights.exp(), *program.filter.count(there))
+        return mean + more[0], variance + more[1]
 
     def labels(self) -> Tensor:
-        return self.smc.state[DAUGHTER + "labels"]
+        """The labels of all components that are still held."""
+        state = self.population.smc.state
+        return torch.cat(
+            [state[k + "labels"].flatten() for k in (DAUGHTER, PASSIVE) if k + "labels" in state]
+        )
 
-    def smoothed(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        assert self.smoother is not None
-        return self.smoother.path()
+    def whole_map(self) -> GaussianMixture | None:
+        """(J,) the likeliest particle's components, active and passive, if some can be passive."""
+        smc = self.population.smc
+        if PASSIVE + "weights" not in smc.state:
+            return None
+        stored, held = (
+            PassiveMap.of(smc.state),
+            Loaded(self.program.daughter(smc.state).mixture, smc.state[OBJECTS]),
+        )
+        return held.joined(stored.unpack(stored.weights > 0)).marginal(
+            int(smc.log_weights.argmax())
+        )
+
+    def distinct_constants(self) -> float:
+        """The effective number of different values of the sampled constant that has the fewest."""
+        smc, program = self.population.smc, self.program
+        numbers = program.numbers(program.parent(smc.state), smc.num_particles).cpu().numpy()
+        weights = smc.log_weights.exp().cpu().numpy()
+        kinds = (np.unique(numbers[:, k], return_inverse=True)[1] for k in program.plan.constants)
+        return min((effective_size(totals_by(x, weights)) for x in kinds), default=math.inf)
+
+    def paths(self, names: list[str], times: Floats, scans: Sequence[Scan] | None) -> Paths:
+        """The posterior of the quantities at all the times (T,) so far.
+
+        A Gaussian part beside sampled sites is run again, along some smoothed paths of those.
+        """
+        population, program = self.population, self.program
+        history, weights = (
+            list(population.history or ()),
+            population.smc.log_weights.exp().cpu().numpy(),
+        )
+        if population.linked or not program.plan.gaussian:
+            return Paths(names, times, history, weights, population.size)
+        assert scans is not None
+        state = population.smc.state
+        numbers, size = state[PARENT].shape[1:]
+        number = int(
+            np.clip(
+                _LINK_BYTES / (16 * max(size, 1) ** 2 * len(scans)), _FEWEST_LINEAGES, _LINEAGES
+            )
+        )
+        smoother = SampledSmoother(history, weights, numbers, population.size)
+        if population.size == 1 and len(weights) <= number:
+            lines = np.tile(np.arange(len(weights)), (len(history), 1))
+        else:
+            rng = np.random.default_rng(program.options.seed)
+            lines = smoother.lineages(number, rng)
+            weights = np.full(number, 1 / number)
+        linked = self._along(history, lines, scans)
+        held = np.any([row["loadings"].any((0, 2)) for row in linked], 0)
+        sampled = np.where(held, np.nan, smoother.moments())[..., : len(names)]
+        return Paths(names, times, linked, weights, 1, sampled)
+
+    def _along(
+        self, history: histories.History, lines: np.ndarray, scans: Sequence[Scan]
+    ) -> histories.History:
+        """The linked history of particles that repeat the draws of the lineages (T, D)."""
+        program, device = self.program, self.program.device
+
+        def taken(values: np.ndarray, places: np.ndarray) -> Tensor:
+            return torch.tensor(values[places], device=device)
+
+        last = self.population.smc.state
+        sites = {k.removeprefix(SITE): x[lines[-1]] for k, x in last.items() if k.startswith(SITE)}
+        again = Population(program, sites, True, size=1, groups=lines.shape[1])
+        again.linked, state = True, again.smc.state
+        for t, (scan, row, places) in enumerate(zip(scans, history, lines, strict=True)):
+            if t:  # a swap moves a path a little, so its sampled numbers are set anew
+                before = row["ancestors"][places] if "ancestors" in row else places
+                parent = program.parent(state)
+                own = program.numbers(parent, len(places))
+                recorded = taken(history[t - 1]["values"], before)[:, -own.shape[1] :]
+                state.update(
+                    program.unflatten(torch.where(state[PARENT].any(-1), own, recorded), parent)
+                )
+            for name in [name for name in state if name.startswith(DRAW)]:
+                del state[name]
+            state.update(
+                {name: taken(x, places) for name, x in row.items() if name.startswith(DRAW)}
+            )
+            again.step(scan, taken(row["ranks"], places))
+        return again.history or []
 
     def state(self) -> Arrays:
-        totals = {
-            "log_weights": self.smc.log_weights.cpu().numpy(),
-            "log_evidence": np.array(self.smc.log_evidence),
+        """Everything that `restore` needs."""
+        population = self.population
+        own = {
+            "log_weights": population.smc.log_weights,
+            "earlier": population.earlier,
+            "latest": population.latest,
         }
-        smoother = {} if self.smoother is None else self.smoother.state()
-        return totals | nest(particles=to_arrays(self.smc.state), smoother=smoother)
+        totals = {
+            "log_evidence": np.array(population.smc.log_evidence),
+            "replayed": np.array(0 if self.mover is None else self.mover.replayed),
+        }
+        history = histories.pack(population.history or ())
+        return (
+            to_arrays(own)
+            | totals
+            | nest(particles=to_arrays(population.smc.state), history=history)
+        )
 
     def restore(self, state: Arrays) -> None:
-        device = self.program.device
-        self.smc.state.update(to_tensors(part(state, "particles"), device))
-        self.smc.log_weights = torch.tensor(state["log_weights"], device=device)
-        self.smc.log_evidence = float(state["log_evidence"])
-        if self.smoother is not None:
-            self.smoother = LagSmoother(part(state, "smoother"))
+        """Continue from a `state`."""
+        population = self.population
+
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.tensor(np.ascontiguousarray(values), device=self.program.device)
+
+        particles = {name: tensor(x) for name, x in part(state, "particles").items()}
+        if lacking := population.smc.state.keys() - particles.keys():
+            raise KeyError(min(lacking))
+        population.smc.assign(particles, tensor(state["log_weights"]))
+        population.smc.log_evidence = float(state["log_evidence"])
+        population.earlier, population.latest = tensor(state["earlier"]), tensor(state["latest"])
+        if self.mover is not None:
+            self.mover.replayed = int(state["replayed"])
+        if population.history is not None:
+            population.history = histories.unpack(part(state, "history"))

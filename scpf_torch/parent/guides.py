@@ -14,9 +14,10 @@ from scpf_torch.core.gaussian import Linearised, diagonal, wrap
 from scpf_torch.core.scans import Scan
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, best_shifts
+from scpf_torch.parent.driven import Driven, tiled
+from scpf_torch.parent.linear import moved_means
 from scpf_torch.parent.model import Parent
-from scpf_torch.parent.program import Forecast, Program
-from scpf_torch.parent.sites import Driven
+from scpf_torch.parent.program import DAUGHTER, Program, State, Timed
 
 _MODES = 4
 _FROM_PRIOR = 0.03  # bounds the weights where the search has missed a mode
@@ -26,7 +27,7 @@ _NUDGE = 0.1  # the step of the finite differences, in standard deviations
 class BootstrapGuide:
     """Proposes nothing, so the parent is drawn from its own transition."""
 
-    def init(self, state: Any) -> None:
+    def init(self, state: Any, static: Any = None) -> None:
         """Leave the first draw to the model."""
 
     def step(self, state: Any, scan: Scan) -> None:
@@ -48,20 +49,20 @@ class ScanGuide(BootstrapGuide):
         """Sample every site of the model's transition."""
         program, particles = self.program, state._num_particles
         with program.defaults():
-            forecast = program.forecast(state, scan)
-        if not forecast.moves:
+            timed = program.timed(state, scan)
+        if not timed.moves:
             return
         with program.defaults(), torch.no_grad():
             parent = program.parent(state)
             still = Driven(program.like.new_zeros(particles, 0))
-            centre = self._move(still, parent, forecast)
+            centre = self._move(still, parent, timed)
             fixed = {name: draw.value for name, draw in still.draws.items() if not draw.driven}
             if still.size == 0:
                 return
-            proposal = self._proposal(forecast, parent, centre, still, fixed)
+            proposal = self._proposal(state, timed, parent, centre, still, fixed)
             noise = _sample(proposal)
             moved = Driven(noise.to(program.like), fixed)
-            self._move(moved, parent, forecast)
+            self._move(moved, parent, timed)
             # Model and guide push the noise through one map, whose Jacobian cancels in the weight.
             excess = _log_density(proposal, noise) - _log_density(moved.prior, noise)
             for name, draw in moved.draws.items():
@@ -70,25 +71,38 @@ class ScanGuide(BootstrapGuide):
                 pyro.sample(name, dist.Delta(draw.value, log_density, draw.fn.event_dim))
                 excess = torch.zeros_like(excess)
 
-    def _move(self, driver: Driven, parent: Parent, forecast: Forecast) -> Parent:
-        moved = driver.run(self.program.model.transition, parent, forecast.scan)
+    def _move(self, driver: Driven, parent: Parent, timed: Timed) -> Parent:
+        moved = driver.run(
+            self.program.model.transition, parent, timed.scan, observed=self.program.conditions
+        )
         return self.program.batched(moved, len(driver.noise), "transition")
 
     def _proposal(
-        self, forecast: Forecast, parent: Parent, centre: Parent, still: Driven, fixed: Parent
+        self,
+        state: State,
+        timed: Timed,
+        parent: Parent,
+        centre: Parent,
+        still: Driven,
+        fixed: Parent,
     ) -> Gaussians:
         program, size, particles = self.program, still.size, len(still.noise)
-
-        def tiled(tensor: Tensor) -> Tensor:
-            return tensor.expand(size, *tensor.shape).flatten(0, 1)
-
         nudges = _NUDGE * torch.eye(size).repeat_interleave(particles, 0)
-        driver = Driven(nudges, {name: tiled(x) for name, x in fixed.items()})
-        nudged = self._move(driver, {name: tiled(x) for name, x in parent.items()}, forecast)
-        terms = _detectable(program.innovate(forecast, centre).terms)
-        means = terms.mixture.means
-        here = program.sensor(centre, forecast.scan).measurement(means)
-        there = program.sensor(nudged, forecast.scan).measurement(tiled(means))
+        copies = {name: tiled(x, size) for name, x in parent.items()}
+        nudged, scan = self._move(Driven(nudges, fixed), copies, timed), timed.scan
+        terms = program.call(particles, program.innovate, state, timed, centre)[1].terms
+        if program.moves_objects:
+            before = state[DAUGHTER + "means"]
+            means = moved_means(
+                program.call(particles, program.dynamics, centre, scan), before, timed
+            )
+            dynamics = program.call(len(nudges), program.dynamics, nudged, scan)
+            others = moved_means(dynamics, tiled(before, size), timed)
+        else:
+            terms = _detectable(terms)
+            means, others = terms.mixture.means, tiled(terms.mixture.means, size)
+        here = program.call(particles, program.sensor, centre, scan).measurement(means)
+        there = program.call(len(nudges), program.sensor, nudged, scan).measurement(others)
         loadings = wrap(there.unflatten(0, (size, particles)) - here, terms.periods) / _NUDGE
         prior = Gaussians(*(x.double() for x in still.prior))
         found = best_shifts(terms, loadings.movedim(0, -1), prior, program.reduction.gate, _MODES)

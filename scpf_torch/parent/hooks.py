@@ -24,11 +24,13 @@ class Hooks:
         Settings: What `scpf run --set` accepts.
         settings: The settings that `build` settled on, to be saved with the results.
         axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
+        optional_columns: Further ones that it reads into `Scan.extras`, where the input has them.
     """
 
     Settings: ClassVar[type[settings.Settings]] = settings.Settings
     axes: ClassVar[tuple[str, ...]] = ("x", "y")
     optional_axes: ClassVar[tuple[str, ...]] = ()
+    optional_columns: ClassVar[tuple[str, ...]] = ()
     needs_sensor: ClassVar[bool] = False
     settings: Any = None
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TypeAlias
 
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth, GaussianBirth
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.motion import Motion, Static
@@ -16,7 +18,8 @@ from scpf_torch.core.tensors import TensorLike
 from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.errors import InputError
 from scpf_torch.parent.hooks import Hooks
-from scpf_torch.parent.options import Method
+from scpf_torch.parent.methods import DEFAULT
+from scpf_torch.parent.options import Treatment
 
 Parent: TypeAlias = dict[str, Tensor]
 
@@ -36,9 +39,10 @@ class Model(Hooks):
             states (N, J, D) to (N, J).
         objects: (J,) those known before the first scan, such as a star catalogue.
         method: The method used unless the caller names another.
+        sites: How "auto" is to treat named sites, as in `Options`.
         filter: The daughter filter used unless the caller names another.
         reduction: The limits on the mixture, unless the caller names others.
-        set_aside: Whether "laplace" with the PHD filter may keep the components out of view
+        set_aside: Whether a Gaussian part, under phd or pmb, may keep the components out of view
             in a passive map, so that a large map costs little. They must keep still and last.
             They are counted at every scan, but listed only at the last of a `Result`.
     """
@@ -47,7 +51,8 @@ class Model(Hooks):
     birth: Birth | None = None
     survival: TensorLike | StateFunction = 0.99
     objects: GaussianMixture | None = None
-    method: Method = "guided"
+    method: str = DEFAULT
+    sites: Mapping[str, Treatment] | None = None
     filter: str | None = None
     reduction: Reduction = Reduction()
     set_aside: bool = False
@@ -62,6 +67,10 @@ class Model(Hooks):
         It is not called at the first scan, nor where no time has passed and there is no control.
         """
         return parent
+
+    def dynamics(self, parent: Parent, scan: Scan) -> Dynamics:
+        """How the objects reach this scan, given the parent (N, ...) after its transition."""
+        return Dynamics(self.motion, self.birth, self.survival)
 
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
         """The sensor that made this scan, given the parent (N, ...)."""

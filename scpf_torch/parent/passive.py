@@ -1,9 +1,9 @@
-"""The method "laplace" for large maps: components out of view wait on a shelf.
+"""A passive map for the components out of view, as in the compressed EKF.
 
 An object that keeps still, lasts, and cannot be seen changes only through the shared variables u.
-So the shelf keeps its components in the u of the time when it was last packed, and a scan updates
-just the link from those to today's, which costs K^3 whatever the size of the map. What is left
-for each component is to ask whether it has come into view.
+So the passive map keeps its components in the u of the time when it was last packed, and a scan
+updates just the link from those to today's, which costs K^3 whatever the size of the map. What is
+left for each component is to ask whether it has come into view.
 """
 
 from __future__ import annotations
@@ -14,26 +14,69 @@ import torch
 from torch import Tensor
 
 from scpf_torch.core.counts import Poisson
+from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Static
-from scpf_torch.core.regions import Box, Region, share_inside
-from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import identity
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import identity, ratio, trusted
+from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
-from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.engine import Belief, to_arrays, to_tensors
-from scpf_torch.parent.laplace import Affine, LaplaceEngine, scaled_effects
-from scpf_torch.parent.program import DAUGHTER, Forecast, Program
+from scpf_torch.parent.model import Model
+from scpf_torch.parent.program import DAUGHTER, Program, State
 
-BATCH = 100  # components out of view are shelved once there are so many: packing visits them all
+PASSIVE = "passive."
+BATCH = 100  # components out of view move once there are so many: packing visits the whole map
+
+
+def serves(model: Model, filter: DaughterFilter) -> bool:
+    """Whether a run has a passive map. Only a Poisson count can be parted without loss."""
+    if not (model.set_aside and filter.law is Poisson):
+        return False
+    lasts = not callable(model.survival) and bool((torch.as_tensor(model.survival) == 1).all())
+    if not (lasts and isinstance(model.motion, Static) and type(model).dynamics is Model.dynamics):
+        raise InputError("set_aside needs objects with Static motion and a survival of 1")
+    return True
+
+
+def scaled_effects(weights: Tensor, loadings: Tensor, covariances: Tensor) -> Tensor:
+    """(N, J D, K) the loadings (N, J, D, K) of components, each against its own uncertainty."""
+    scale = ratio(weights.clamp(max=1)[..., None], diagonal(covariances)).sqrt()
+    return (scale[..., None] * loadings).flatten(1, 2)
+
+
+class Loaded(NamedTuple):
+    """A `mixture` (N, J) whose means have `loadings` (N, J, D, K)."""
+
+    mixture: GaussianMixture
+    loadings: Tensor
+
+    def where(self, chosen: Tensor) -> Loaded:
+        """The components that a mask (N, J) picks, padded with weights of 0."""
+        order = chosen.byte().topk(int(chosen.sum(1).max())).indices.sort().values
+        index = torch.arange(len(order), device=order.device)[:, None], order
+        mixture = self.mixture[index]
+        return Loaded(mixture.reweighted(mixture.weights * chosen[index]), self.loadings[index])
+
+    def joined(self, other: Loaded) -> Loaded:
+        """These components, then the other's."""
+        loadings = torch.cat([self.loadings, other.loadings], 1)
+        return Loaded(self.mixture.joined(other.mixture), loadings)
+
+    def marginal(self, particle: int) -> GaussianMixture:
+        """(J,) one particle's components, with the uncertainty of u in their covariances."""
+        (weights, means, covariances, labels), loadings = (
+            vars(self.mixture[particle]).values(),
+            self.loadings[particle],
+        )
+        return GaussianMixture.trusted(weights, means, covariances + loadings @ loadings.mT, labels)
 
 
 class PassiveMap(NamedTuple):
-    """J components, whose variables are `shift` (K,) + `gain` (K, K) u + N(0, `rest` (K, K)).
+    """(N, J) components, whose variables are `shift` (N, K) + `gain` (N, K, K) u + N(0, `rest`).
 
     The first four fields are a mixture's, with a weight of 0 where one was taken back. `loadings`
-    (J, D, K) move the means, and `effects` (at most K, K) sums up their `scaled_effects`.
+    (N, J, D, K) move the means, and `effects` (N, at most K, K) sums up their `scaled_effects`.
     """
 
     weights: Tensor
@@ -47,103 +90,78 @@ class PassiveMap(NamedTuple):
     rest: Tensor
 
     @classmethod
-    def pack(cls, mixture: GaussianMixture, loadings: Tensor) -> PassiveMap:
-        """A mixture (J,) with loadings (J, D, K) in today's variables."""
+    def of(cls, state: State) -> PassiveMap:
+        """The one in a state."""
+        return cls(*(state[PASSIVE + name] for name in cls._fields))
+
+    def entries(self) -> dict[str, Tensor]:
+        """Its part of a state."""
+        return {PASSIVE + name: x for name, x in self._asdict().items()}
+
+    @classmethod
+    def empty(cls, like: GaussianMixture, size: int) -> PassiveMap:
+        """None of the components (N, J), over `size` variables."""
+        none = like[:, :0]
+        return cls.pack(Loaded(none, none.means.new_zeros(*none.means.shape, size)))
+
+    @classmethod
+    def pack(cls, parts: Loaded) -> PassiveMap:
+        """Components whose loadings are on today's variables."""
+        mixture, loadings = parts
         effects = scaled_effects(mixture.weights, loadings, mixture.covariances)
-        eye = identity(loadings.shape[-1], loadings)
+        eye = identity(loadings.shape[-1], loadings).expand(len(loadings), -1, -1)
         fields = mixture.weights, mixture.means, mixture.covariances, mixture.labels
-        root = torch.linalg.qr(effects, mode="r").R
-        return cls(*fields, loadings, root, eye.new_zeros(len(eye)), eye, 0 * eye)
-
-    def unpack(self, chosen: Tensor) -> tuple[GaussianMixture, Tensor]:
-        """The components that a mask (J,) picks, and their loadings, in today's variables."""
-        index = chosen.nonzero()[:, 0]
-        weights, means, covariances, labels, loadings = (x[index] for x in self[:5])
-        covariances = covariances + loadings @ self.rest @ loadings.mT
-        mixture = GaussianMixture.trusted(
-            weights, means + loadings @ self.shift, covariances, labels
-        )
-        return mixture, loadings @ self.gain
-
-
-class PassiveMapEngine(LaplaceEngine):
-    """The method "laplace" with the PHD filter, for a model that asks to `set_aside`."""
-
-    def __init__(self, program: Program, smooth: bool) -> None:
-        super().__init__(program, smooth)
-        model = program.model
-        lasts = not callable(model.survival) and bool((torch.as_tensor(model.survival) == 1).all())
-        if not (lasts and isinstance(model.motion, Static)):
-            raise InputError("set_aside needs objects with Static motion and a survival of 1")
-        self.shelf = PassiveMap.pack(
-            program.daughter(self.daughter).mixture[0, :0], self.loadings[0, :0]
+        return cls(
+            *fields, loadings, torch.linalg.qr(effects, mode="r").R, 0 * eye.sum(1), eye, 0 * eye
         )
 
-    def step(self, scan: Scan) -> Belief:
-        belief, mass = super().step(scan), float(self.shelf.weights.sum())
-        mean, variance = belief.count_moments
-        return belief._replace(count_moments=(mean + mass, variance + mass))
+    @property
+    def mixture(self) -> GaussianMixture:
+        """(N, J) the components as they were packed."""
+        return GaussianMixture.trusted(*self[:4])
 
-    def _exchange(self, forecast: Forecast, parent: Affine, scan: Scan) -> Forecast:
-        program, shelf = self.program, self.shelf
-        held, unseen, _ = program.daughter(self.daughter)
-        held, loadings = held[0], self.loadings[0]
-        sensor = program.sensor(self._unpack(parent.mean[None]), forecast.scan)
-        means = torch.cat([held.means, shelf.means + shelf.loadings @ shelf.shift])
-        in_view = (sensor.detection_at(means[None]) > 0).expand(1, len(means))[0]
-        stays, returns = in_view.split([len(held.weights), len(shelf.weights)])
-        returns, full = returns & (shelf.weights > 0), (~stays).sum() >= BATCH
-        if not (full or returns.any()):
-            return forecast
-        back, back_slopes = shelf.unpack(returns)
-        shelf = shelf._replace(weights=shelf.weights * ~returns)
-        if full:
-            old, old_slopes = shelf.unpack(shelf.weights > 0)
-            shelf = PassiveMap.pack(
-                old.joined(held[~stays]), torch.cat([old_slopes, loadings[~stays]])
-            )
-            held, loadings = held[stays], loadings[stays]
-        held = held.joined(back).expand((1,))
-        tensors = Daughter(held, unseen, Poisson(held.mass + unseen)).tensors()
-        self.daughter = {DAUGHTER + name: x for name, x in tensors.items()} | {
-            DAUGHTER + "clock": self.daughter[DAUGHTER + "clock"].clone()  # no stale forecast
-        }
-        self.shelf, self.loadings = shelf, torch.cat([loadings, back_slopes])[None]
-        return program.forecast(self.daughter, scan)
+    def unpack(self, chosen: Tensor) -> Loaded:
+        """The components that a mask (N, J) picks, in today's variables."""
+        mixture, loadings = Loaded(self.mixture, self.loadings).where(chosen)
+        means = mixture.means + (loadings @ self.shift[:, None, :, None])[..., 0]
+        covariances = mixture.covariances + loadings @ self.rest[:, None] @ loadings.mT
+        mixture = GaussianMixture.trusted(mixture.weights, means, covariances, mixture.labels)
+        return Loaded(mixture, loadings @ self.gain[:, None])
 
-    def _other_effects(self, old: Tensor) -> Tensor:
-        return self.shelf.effects @ self.shelf.gain @ old
-
-    def _link(self, shift: Tensor, gain: Tensor, rest: Tensor) -> None:
-        shelf = self.shelf
-        self.shelf = shelf._replace(
-            shift=shelf.shift + shelf.gain @ shift,
-            gain=shelf.gain @ gain,
-            rest=shelf.rest + shelf.gain @ rest @ shelf.gain.T,
+    def linked(self, shift: Tensor, gain: Tensor, rest: Tensor) -> PassiveMap:
+        """The map, once the last scan's u is shift (N, K) + gain (N, K, K) u + N(0, rest)."""
+        return self._replace(
+            shift=self.shift + (self.gain @ shift[..., None])[..., 0],
+            gain=self.gain @ gain,
+            rest=self.rest + self.gain @ rest @ self.gain.mT,
         )
 
-    def whole_map(self) -> GaussianMixture:
-        """(J,) all components, each with its marginal covariance."""
-        shelved, loadings = self.shelf.unpack(self.shelf.weights > 0)
-        whole = self.program.daughter(self.daughter).mixture[0].joined(shelved)
-        loadings = torch.cat([self.loadings[0], loadings])
-        marginal = whole.covariances + loadings @ loadings.mT
-        return GaussianMixture.trusted(whole.weights, whole.means, marginal, whole.labels)
 
-    def count_in(self, region: Region) -> tuple[float, float]:
-        mean, variance = super().count_in(region)
-        shelved, _ = self.shelf.unpack(self.shelf.weights > 0)
-        region = region if callable(region) else Box(region)
-        mass = float(shelved.weights @ share_inside(region, shelved.means, shelved.covariances))
-        return mean + mass, variance + mass
+def as_daughter(mixture: GaussianMixture, unseen: Tensor) -> Daughter:
+    """The daughter of components (N, J) and unseen objects (N,), with a Poisson count."""
+    return Daughter(mixture, unseen, trusted(Poisson, mean=mixture.mass + unseen))
 
-    def labels(self) -> Tensor:
-        return torch.cat([super().labels()[0], self.shelf.labels])
 
-    def state(self) -> Arrays:
-        return super().state() | nest(shelf=to_arrays(self.shelf._asdict()))
-
-    def restore(self, state: Arrays) -> None:
-        super().restore(state)
-        fields = to_tensors(part(state, "shelf"), self.program.device)
-        self.shelf = PassiveMap(**{k.replace("slopes", "loadings"): x for k, x in fields.items()})
+def exchange(program: Program, state: State, sensor: Sensor, key: str) -> dict[str, Tensor]:
+    """The entries that change as components enter or leave the view. `key` holds loadings."""
+    stored, daughter = PassiveMap.of(state), program.daughter(state)
+    held = Loaded(daughter.mixture, state[key])
+    moves = (stored.loadings.flatten(1, 2) @ stored.shift[..., None]).view(stored.means.shape)
+    means = torch.cat([held.mixture.means, stored.means + moves], 1)
+    in_view = (sensor.detection_at(means) > 0).expand(means.shape[:2])
+    stays, returns = in_view.split([held.loadings.shape[1], stored.weights.shape[1]], 1)
+    live = held.mixture.weights > 0
+    returns, full = returns & (stored.weights > 0), (live & ~stays).sum(1).max() >= BATCH
+    if not (full or returns.any()):
+        return {}
+    back, stored = stored.unpack(returns), stored._replace(weights=stored.weights * ~returns)
+    if full:
+        stored = PassiveMap.pack(
+            stored.unpack(stored.weights > 0).joined(held.where(live & ~stays))
+        )
+        held = held.where(live & stays)
+    held, clock = held.joined(back), state[DAUGHTER + "clock"][0].tolist()
+    history = None if daughter.history is None else torch.zeros_like(held.mixture.labels)
+    daughter = as_daughter(held.mixture, daughter.unseen)._replace(history=history)
+    entries = program.entries(daughter, *clock)
+    return entries | stored.entries() | {key: held.loadings}

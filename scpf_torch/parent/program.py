@@ -2,53 +2,53 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
 import torch
+from pyro import poutine
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.measurement import Position
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.motion import Motion
 from scpf_torch.core.scans import Scan, check_order
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import as_tensor, trusted
+from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.extract import point_likelihood
 from scpf_torch.daughter.filters import filter_named
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
+from scpf_torch.parent import context
+from scpf_torch.parent.driven import Driven
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
-from scpf_torch.parent.sites import CheckShapes, Driven
+from scpf_torch.parent.plan import Plan
+from scpf_torch.parent.sites import Sites
 
-DAUGHTER = "daughter."
+DAUGHTER, SITE = "daughter.", "site."
 State = Mapping[str, Tensor]
-# Pyro's handlers and torch's default type and generator belong to the whole process.
-_ONE_AT_A_TIME = threading.RLock()
 
 
-class Forecast(NamedTuple):
-    """What a step knows before the parent moves.
+class Timed(NamedTuple):
+    """A scan in its place in a run.
 
     Attributes:
         scan: The scan on the run's device, with its `dt`.
         first: Whether it is the first.
-        prediction: The objects at its time.
         first_label: The number of detections before it.
     """
 
     scan: Scan
     first: bool
-    prediction: Prediction
     first_label: int
 
     @property
@@ -62,7 +62,7 @@ class Program:
 
     The state holds the parent's tensors under their own names, and the daughter's under
     "daughter.*", so that resampling carries both. Each scan's likelihood is the factor
-    "likelihood". The keyword arguments are those of `Options`.
+    "likelihood". Every site is sampled. The keyword arguments are those of `Options`.
 
     Attributes:
         innovations: The last scan, as set against the prediction.
@@ -73,86 +73,100 @@ class Program:
         self.model = model
         self.options = Options(**options).completed(model.method, model.filter, model.reduction)
         self.filter, self.reduction = filter_named(self.options.filter), self.options.reduction
-        self.device, self.dtype = (
-            torch.device(self.options.device),
-            getattr(torch, self.options.dtype),
-        )
+        self.plan, self.device = Plan.plain(self.options), torch.device(self.options.device)
+        self.dtype: torch.dtype = getattr(torch, self.options.dtype)
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
         self.innovations: Innovations | None = None
+        self.birth: Birth | None = None  # that of the last scan
+        self.conditions: Mapping[str, Tensor] = {}
+        self.planned: frozenset[str] | None = None  # the sites that may appear; None is any
+        self.reported: list[str] | None = None  # the quantities to keep; None is all
+        self.blind = False  # whether scans are only times to predict to
+        self.moves_objects = _overrides(model, "dynamics")
+        self.weighs = _overrides(model, "observe")
+        self._widen = self.dtype == torch.float64 and context.has_float32_network(model)
         self._in_defaults = False
-        self._memo: tuple[Scan, Tensor, Forecast] | None = None
-        with self.defaults(), torch.random.fork_rng(devices=[]):
+        self._memo: tuple[Scan, Tensor, Prediction] | None = None
+        with self.defaults(), context.seeded(self.device, 0), poutine.block(), torch.no_grad():
             # Only a tensor that was sampled has a first dimension that follows the batch.
             single, double = (Driven(self.like.new_zeros(n, 0)).run(model.initial) for n in (1, 2))
-        self.shapes = _own_shapes(single, double)
+            self.shapes = _own_shapes(single, double)
+            self.layout = self._layout(self.batched(single, 1, "initial"))
+
+    def _layout(self, parent: Parent) -> Model:
+        """The model whose attributes tell the size and the names of an object's state."""
+        if not self.moves_objects:
+            return self.model
+        layout, blank = copy.copy(self.model), Scan(0, torch.zeros(0, len(self.model.axes)), dt=1)
+        with suppress(Exception):  # it may need a real scan, and then `predict` checks the size
+            dynamics = self.call(1, self.dynamics, parent, blank)
+            layout.motion, layout.birth = dynamics.motion, dynamics.birth or layout.birth
+        return layout
 
     @contextmanager
     def defaults(self) -> Iterator[None]:
         """Make the tensors that a model creates land on the run's device, in its type."""
-        with _ONE_AT_A_TIME:
+        with context.ONE_AT_A_TIME:
             if self._in_defaults:
                 yield
                 return
-            previous, self._in_defaults = torch.get_default_dtype(), True
-            torch.set_default_dtype(self.dtype)
+            self._in_defaults = True
             try:
-                with nullcontext() if torch.get_default_device() == self.device else self.device:
+                with context.defaults(self.dtype, self.device, self._widen):
                     yield
             finally:
                 self._in_defaults = False
-                torch.set_default_dtype(previous)
 
     @property
     def encounter(self) -> Innovations | None:
         """Another name for `innovations`."""
         return self.innovations
 
-    def init(self, state: Any) -> None:
-        """Draw the parent, and start each particle's daughter."""
+    def init(self, state: Any, static: Mapping[str, Tensor] | None = None) -> None:
+        """Draw the parent, and start each particle's daughter. `static` has sites' values."""
         particles = state._num_particles
-        with self.defaults(), CheckShapes(particles):
+        with self.defaults(), Sites(particles, self.conditions, static, self.planned):
             state.update(self.batched(self.model.initial(), particles, "initial"))
-        state.update(self.blank(particles))
+        state.update({SITE + name: x for name, x in (static or {}).items()} | self.blank(particles))
 
     def step(self, state: Any, scan: Scan) -> None:
         """Move the parent, update the daughters with a scan, and score it."""
         particles = state._num_particles
-        with self.defaults(), CheckShapes(particles):
-            forecast, parent = self.forecast(state, scan), self.parent(state)
-            if forecast.moves:
-                parent = self.model.transition(parent, forecast.scan)
+        with self.defaults(), Sites(particles, self.conditions, None, self.planned):
+            timed, parent = self.timed(state, scan), self.parent(state)
+            if timed.moves:
+                parent = self.model.transition(parent, timed.scan)
                 parent = self.batched(parent, particles, "transition")
-            innovations = self.innovate(forecast, parent)
+            _, innovations = self.innovate(state, timed, parent)
             mixture, assignment = self.filter.update(innovations, self.reduction)
-            pyro.factor("likelihood", self._score(forecast, innovations, assignment.log_likelihood))
-            sightings = DetectionLikelihood(innovations, assignment.log_likelihood)
-            self.model.observe(parent, forecast.scan, sightings)
-            state.update(parent)
-            state.update(
-                self.stored(self.filter.posterior(innovations, mixture, assignment), forecast)
-            )
+            pyro.factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
+            if self.weighs and not self.blind:
+                detections = DetectionLikelihood(innovations, assignment.log_likelihood)
+                self.model.observe(parent, timed.scan, detections)
+            daughter = self.filter.posterior(innovations, mixture, assignment)
+            state.update({**parent, **self.stored(daughter, timed)})
         self.innovations, self._memo = innovations, None
 
-    def _score(self, forecast: Forecast, innovations: Innovations, full: Tensor) -> Tensor:
+    def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options
-        if options.likelihood == "full":
+        if options.likelihood == "full" or self.blind:
             return full
         first, later = options.association_first_threshold, options.association_threshold
         cap = options.association_group_cap or None
-        return point_likelihood(innovations, first if forecast.first else later, cap)
+        return point_likelihood(innovations, first if timed.first else later, cap)
 
     def blank(self, particles: int) -> dict[str, Tensor]:
         """The daughter's part of the state before the first scan."""
-        known = self.model.objects or GaussianMixture.empty(self.model.state_size(), self.like)
-        daughter = self.filter.start(known.to(self.like), particles)
-        return self._entries(daughter, math.nan, 0)
+        known = self.model.objects or GaussianMixture.empty(self.layout.state_size(), self.like)
+        return self.entries(self.filter.start(known.to(self.like), particles), math.nan, 0)
 
-    def stored(self, daughter: Daughter, forecast: Forecast) -> dict[str, Tensor]:
+    def stored(self, daughter: Daughter, timed: Timed) -> dict[str, Tensor]:
         """The daughter's part of the state after a scan."""
-        scan = forecast.scan
-        return self._entries(daughter, scan.time, forecast.first_label + len(scan.detections))
+        scan = timed.scan
+        return self.entries(daughter, scan.time, timed.first_label + len(scan.detections))
 
-    def _entries(self, daughter: Daughter, time: float, detections: int) -> dict[str, Tensor]:
+    def entries(self, daughter: Daughter, time: float, detections: float) -> dict[str, Tensor]:
+        """The daughter's part of the state at a time, after so many detections."""
         clock = self.like.new_tensor([time, detections], dtype=torch.float64)
         tensors = daughter.tensors() | {"clock": clock.expand(len(daughter.unseen), 2)}
         return {DAUGHTER + name: tensor for name, tensor in tensors.items()}
@@ -166,39 +180,65 @@ class Program:
         own = {k.removeprefix(DAUGHTER): x for k, x in state.items() if k.startswith(DAUGHTER)}
         return Daughter.from_tensors(own, self.filter.law)
 
-    def forecast(self, state: State, scan: Scan) -> Forecast:
-        """Predict the objects. A guide and the model both ask, so the last answer is kept."""
-        clock = state[DAUGHTER + "clock"]
-        if self._memo is not None and self._memo[0] is scan and self._memo[1] is clock:
-            return self._memo[2]
+    def timed(self, state: State, scan: Scan) -> Timed:
+        """The scan that follows a state."""
         if not isinstance(scan, Scan):
             raise InputError(f"a step takes a Scan(time, detections), not a {type(scan).__name__}")
-        time, detections = clock[0].tolist()
+        time, detections = state[DAUGHTER + "clock"][0].tolist()
+        return self.after(time, scan, int(detections))
+
+    def after(self, time: float, scan: Scan, detections: int = 0) -> Timed:
+        """The scan that follows one at this time, which is NaN before the first."""
         if scan.time < time:
             check_order(np.array([time, scan.time]))
-        dt = None if math.isnan(time) else scan.time - time
-        model, backend = self.model, self.options.backend
-        prediction = self.filter.predict(
-            self.daughter(state), Dynamics(model.motion, model.birth, model.survival), dt, backend
-        )
-        timed = trusted(Scan, **vars(scan.to(self.device, self.dtype)) | {"dt": dt or 0.0})
-        self._memo = (scan, clock, Forecast(timed, dt is None, prediction, int(detections)))
-        return self._memo[2]
+        dt = 0.0 if math.isnan(time) else scan.time - time
+        moved = trusted(Scan, **vars(scan.to(self.device, self.dtype)) | {"dt": dt})
+        return Timed(moved, math.isnan(time), detections)
+
+    def call(self, rows: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a method that must have no sites, for so many cases."""
+        with Sites(rows, planned=()):
+            return function(*arguments)
+
+    def dynamics(self, parent: Parent, scan: Scan) -> Dynamics:
+        """The model's dynamics, checked."""
+        dynamics = self.model.dynamics(parent, scan)
+        if not isinstance(dynamics, Dynamics):
+            raise InputError(f"the model's dynamics() must return a Dynamics, not {dynamics!r}")
+        return dynamics
 
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
         """The model's sensor, checked."""
+        if self.blind:
+            return Sensor(Position(1.0, axes=scan.detections.shape[1]), 0.0)
         sensor = self.model.sensor(parent, scan)
         if not isinstance(sensor, Sensor):
             raise InputError(f"the model's sensor() must return a Sensor, not {sensor!r}")
         return sensor
 
-    def innovate(self, forecast: Forecast, parent: Parent) -> Innovations:
-        """Set the scan against the prediction, as seen from this parent."""
-        scan, _, prediction, first_label = forecast
-        sensor, birth = self.sensor(parent, scan), self.model.birth
-        return self.filter.innovate(
-            prediction, scan, sensor, birth, first_label, self.options.backend
+    def predict(self, state: State, timed: Timed, dynamics: Dynamics) -> Prediction:
+        """The objects at a scan. A guide and the model both ask, so the last answer is kept."""
+        means, memo, scan = state[DAUGHTER + "means"], self._memo, timed.scan
+        if self.moves_objects:
+            _check_state_size(dynamics, means.shape[-1])
+        elif memo is not None and memo[0].time == scan.time and memo[1] is means:
+            return memo[2]
+        dt, backend = None if timed.first else scan.dt, self.options.backend
+        self._memo = scan, means, self.filter.predict(self.daughter(state), dynamics, dt, backend)
+        return self._memo[2]
+
+    def innovate(
+        self, state: State, timed: Timed, parent: Parent
+    ) -> tuple[Prediction, Innovations]:
+        """The objects' prediction under this parent, and the scan set against it."""
+        scan, backend = timed.scan, self.options.backend
+        dynamics = self.dynamics(parent, scan)
+        prediction, sensor = self.predict(state, timed, dynamics), self.sensor(parent, scan)
+        self.birth = birth = dynamics.birth
+        innovations = self.filter.innovate(
+            prediction, scan, sensor, birth, timed.first_label, backend
         )
+        return prediction, innovations
 
     def batched(self, parent: Parent, rows: int, source: str) -> Parent:
         """A parent that the model returned, with every tensor as (rows, ...)."""
@@ -216,28 +256,52 @@ class Program:
             whole[name] = value.expand(rows, *shape)
         return whole
 
+    def numbers(self, parent: Parent, rows: int) -> Tensor:
+        """(rows, P) all of a parent's numbers, in float64."""
+        columns = (x.reshape(rows, -1).double() for x in parent.values())
+        return torch.cat([self.like.new_zeros(rows, 0, dtype=torch.float64), *columns], 1)
+
+    def unflatten(self, numbers: Tensor, like: Parent) -> Parent:
+        """The inverse of `numbers`, with the types of another parent's tensors."""
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        pieces = zip(self.shapes.items(), numbers.split(sizes, 1) if sizes else (), strict=True)
+        return {
+            name: piece.reshape(len(numbers), *shape).to(like[name].dtype)
+            for (name, shape), piece in pieces
+        }
+
     def quantities(self, parent: Parent, rows: int) -> tuple[list[str], Tensor]:
         """The Q names of what the model reports, and the values (rows, Q) in float64."""
         values = self.model.quantities(parent)
+        values = values if self.reported is None else {k: values[k] for k in self.reported}
         for name, value in values.items():
             if value.shape != (rows,):
                 raise InputError(
                     f"the quantity {name!r} must have one value a particle, "
                     f"not the shape {tuple(value.shape)}"
                 )
-        columns = [value.double()[:, None] for value in values.values()]
-        return list(values), torch.cat([self.like.new_zeros(rows, 0).double(), *columns], 1)
+        return list(values), self.numbers(values, rows)
+
+
+def _overrides(model: Model, name: str) -> bool:
+    return getattr(getattr(model, name), "__func__", None) is not getattr(Model, name)
 
 
 def _check_model(model: Model) -> None:
     if not isinstance(model, Model):
         raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
-    kinds = {"motion": Motion, "birth": Birth | None, "objects": GaussianMixture | None}
-    for name, kind in kinds.items():
-        if not isinstance(getattr(model, name), kind):
-            raise InputError(f"the model's {name} cannot be {getattr(model, name)!r}")
-    if not callable(model.survival):
-        as_tensor(model.survival, "the survival probability", 0, 1)
+    if not isinstance(model.objects, GaussianMixture | None):
+        raise InputError(f"the model's objects cannot be {model.objects!r}")
+    Dynamics(model.motion, model.birth, model.survival)
+
+
+def _check_state_size(dynamics: Dynamics, size: int) -> None:
+    axes = getattr(dynamics.birth, "axes", None)
+    if axes is not None and (given := dynamics.motion.state_size(axes)) != size:
+        raise InputError(
+            f"dynamics() gives the objects a state of {given} numbers, but the model's attributes "
+            f"one of {size}: set `motion` and `birth` to ones of the same kind"
+        )
 
 
 def _own_shapes(single: Parent, double: Parent) -> dict[str, tuple[int, ...]]:

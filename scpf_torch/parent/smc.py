@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
+import pyro
 import torch
+from pyro import poutine
 from pyro.infer import SMCFilter
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
@@ -13,6 +16,7 @@ from torch import Tensor
 
 from scpf_torch.core.tensors import steps
 from scpf_torch.errors import InputError
+from scpf_torch.parent.sites import log_density
 
 Resampling = Literal["systematic", "roulette"]
 
@@ -28,15 +32,15 @@ class ImpossibleScan(InputError):
         )
 
 
-def resample(weights: Tensor, scheme: Resampling) -> Tensor:
-    """(N,) indices, each drawn in proportion to the weights (N,)."""
-    size = len(weights)
+def resample(weights: Tensor, scheme: Resampling, size: int | None = None) -> Tensor:
+    """(..., size) indices, each drawn in proportion to the weights (..., N). By default N."""
+    shape = (*weights.shape[:-1], size or weights.shape[-1])
     if scheme == "roulette":
-        spots = torch.rand_like(weights)
+        spots = torch.rand_like(weights[..., :1].expand(shape))
     else:
-        spots = (steps(size, weights) + torch.rand_like(weights[:1])) / size
-    totals = weights.cumsum(0)
-    return torch.searchsorted(totals[:-1].contiguous(), spots * totals[-1], right=True)
+        spots = (steps(shape[-1], weights) + torch.rand_like(weights[..., :1])) / shape[-1]
+    totals = weights.cumsum(-1)
+    return torch.searchsorted(totals[..., :-1].contiguous(), spots * totals[..., -1:], right=True)
 
 
 class ParticleFilter(SMCFilter):
@@ -59,10 +63,10 @@ class ParticleFilter(SMCFilter):
     ) -> None:
         super().__init__(model, guide, num_particles, 0, ess_threshold=ess_threshold)
         self.resampling = resampling
-        self._equal = torch.full(
+        self.group_size: int | None = None  # particles are resampled within groups of so many
+        self.log_weights = torch.full(
             [num_particles], -math.log(num_particles), dtype=torch.float64, device=device
         )
-        self.log_weights = self._equal
         self.log_evidence = 0.0
         self.ancestors: Tensor | None = None
 
@@ -84,15 +88,37 @@ class ParticleFilter(SMCFilter):
         """Resample if the weights have grown uneven, then take a step. An error undoes both."""
         before, log_weights, self.ancestors = dict(self.state), self.log_weights, None
         try:
-            if self.effective_size < self.ess_threshold * self.num_particles:
-                self.ancestors = index = resample(log_weights.exp(), self.resampling)
-                self.state.update({name: x.index_select(0, index) for name, x in before.items()})
-                self.log_weights = self._equal
+            if self.group_size != 1:
+                self._resample()
             super().step(*args, **kwargs)
         except BaseException:
-            self.state.update(before)
-            self.log_weights = log_weights
+            self.assign(before, log_weights)
             raise
+
+    def _resample(self) -> None:
+        groups = self.log_weights.view(-1, self.group_size or self.num_particles)
+        size, shares = groups.shape[1], groups.softmax(1).nan_to_num(1.0)
+        uneven = shares.square().sum(1, keepdim=True) * self.ess_threshold * size > 1
+        if uneven.any():
+            own = torch.arange(self.num_particles, device=groups.device).view(groups.shape)
+            drawn = own[:, :1] + resample(shares, self.resampling)
+            self.ancestors = torch.where(uneven, drawn, own).flatten()
+            equal = groups.logsumexp(1, keepdim=True) - math.log(size)
+            self.select(self.ancestors, torch.where(uneven, equal, groups).flatten())
+
+    def select(self, index: Tensor, log_weights: Tensor) -> None:
+        """Keep the particles at `index` (N',), which may be more or fewer, with these weights."""
+        self.assign({k: x.index_select(0, index) for k, x in self.state.items()}, log_weights)
+
+    def assign(self, state: Mapping[str, Tensor], log_weights: Tensor) -> None:
+        """Replace the particles by others, with the weights (N',)."""
+        if len(log_weights) != self.num_particles:
+            self.num_particles = self.state._num_particles = len(log_weights)
+            with poutine.block():
+                self.particle_plate = pyro.plate("particles", self.num_particles, dim=-1)
+        self.state.clear()
+        self.state.update(state)
+        self.log_weights = log_weights
 
     @torch.no_grad()
     def _update_weights(self, model_trace: Trace, guide_trace: Trace) -> None:
@@ -101,9 +127,9 @@ class ParticleFilter(SMCFilter):
             if site["type"] != "sample" or site_is_subsample(site):
                 continue
             if site["is_observed"] or name in guide_trace:
-                log_weights = log_weights + _log_prob(site)
+                log_weights = log_weights + log_density(site)
             if name in guide_trace:
-                log_weights = log_weights - _log_prob(guide_trace.nodes[name])
+                log_weights = log_weights - log_density(guide_trace.nodes[name])
         total = float(log_weights.logsumexp(0))
         if math.isnan(total) or total == math.inf:
             raise InputError("a site or factor of the model has a log density that is NaN or +inf")
@@ -114,12 +140,3 @@ class ParticleFilter(SMCFilter):
 
     def _maybe_importance_resample(self) -> None:
         """Put off until the next `step`."""
-
-
-def _log_prob(site: Any) -> Tensor:
-    log_prob = site["fn"].log_prob(site["value"]).double() * site["scale"]
-    return (
-        log_prob
-        if site["mask"] is None
-        else torch.where(torch.as_tensor(site["mask"]), log_prob, 0.0)
-    )

@@ -9,8 +9,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from scpf_torch.errors import InputError
 from scpf_torch.parent.columns import Arrays
 from scpf_torch.parent.options import Options
+from scpf_torch.parent.paths import Paths
+from scpf_torch.parent.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,9 @@ class ResultTables:
         warnings: What the user should know before trusting the rest.
         tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
         checks: A row for each check of fit. Those that fail are also in `warnings`.
-        estimator: What produced `parent`: "filter", or the name that a model's `refine` gave.
+        estimator: What produced `parent`: the filter, or the name that a model's `refine` gave.
+        plan: How each of the model's sites was treated.
+        paths: What `sample` draws from.
     """
 
     parent: pd.DataFrame
@@ -41,6 +46,8 @@ class ResultTables:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
     estimator: str = "filter"
+    plan: Plan | None = None
+    paths: Paths | None = None
 
     @property
     def time_name(self) -> str:
@@ -63,12 +70,35 @@ class ResultTables:
         scans = max(len(self.diagnostics), len(self.parent))
         return float(self.diagnostics["seconds"].sum()) / scans
 
+    def sample(self, n: int, seed: int = 0) -> Arrays:
+        """Joint draws (n, rows of `parent`) of the whole path, for each quantity by name.
+
+        They have the means and deviations of `parent`. Where a check has widened those, or a
+        model's `refine` has replaced them, the filter's draws are shifted and scaled to match.
+        """
+        if not (isinstance(n, int | np.integer) and n >= 1):
+            raise InputError(f"the number of draws must be a whole number of 1 or more, not {n!r}")
+        if self.paths is None:
+            raise InputError("this result has no paths to draw from: run with smooth=True")
+        paths, draws = self.paths, {}
+        rows = (paths.times.searchsorted(self.parent[self.time_name], "right") - 1).clip(0)
+        drawn, (means, deviations) = paths.draw(n, seed)[:, rows], (x[rows] for x in paths.moments)
+        for name in self.quantities:
+            if name not in paths.names:
+                raise InputError(f"the filter has no draws of {name!r}, which the model added")
+            k = paths.names.index(name)
+            mean, deviation = (self.parent[x].to_numpy() for x in (name, f"{name}_sd"))
+            own = deviations[:, k]
+            moved = mean + (drawn[..., k] - means[:, k]) * deviation / np.where(own > 0, own, 1)
+            draws[name] = np.where((mean == means[:, k]) & (deviation == own), drawn[..., k], moved)
+        return draws
+
     @classmethod
     def gather(
         cls,
         scans: Arrays,
         objects: Arrays,
-        smoothed: tuple[np.ndarray, np.ndarray] | None,
+        paths: Paths | None,
         names: Sequence[str],
         state_names: Sequence[str],
         time_name: str,
@@ -94,14 +124,14 @@ class ResultTables:
         diagnostics = table(np.ones_like(last), **{name: scans[name] for name in checks})
         return cls(
             parent=filtered
-            if smoothed is None
-            else table(last, **with_deviations(names, *smoothed)),
+            if paths is None
+            else table(last, **with_deviations(names, *paths.moments)),
             filtered=filtered,
             counts=table(last, mean=scans["count"][:, 0], variance=scans["count"][:, 1]),
             objects=pd.DataFrame(tracks)[last[objects["scan"]]].reset_index(drop=True),
             diagnostics=diagnostics,
             options=options,
-            warnings=_warnings(diagnostics, options),
+            paths=paths,
         )
 
 
@@ -123,20 +153,3 @@ def name_scans(times: np.ndarray, flagged: np.ndarray, time_name: str, most: int
     ]
     more = f" and {len(edges) - most} more stretches" if len(edges) > most else ""
     return f"{time_name}{'s' if flagged.sum() > 1 else ''} {', '.join(spans)}{more}"
-
-
-def _warnings(diagnostics: pd.DataFrame, options: Options) -> tuple[str, ...]:
-    time_name, cap = diagnostics.columns[0], options.reduction.max_components
-    troubles = {
-        "one particle held nearly all the weight at {}, so the error bars there are too narrow; "
-        "try more particles or another method": (diagnostics["effective_size"] < 1.5)
-        & (options.particles >= 10),
-        f"the mixture was cut to {cap} components at {{}}, so objects may have been lost; "
-        "raise max_components": diagnostics["components"] >= cap,
-    }
-    times = diagnostics[time_name].to_numpy()
-    return tuple(
-        message.format(name_scans(times, flagged.to_numpy(), time_name))
-        for message, flagged in troubles.items()
-        if flagged.any()
-    )

@@ -1,4 +1,4 @@
-"""Checkpoints from Python. `python -m tests.io.test_checkpoint` writes the stored ones again."""
+"""Checkpoints from Python. The stored ones were written by the release of format 1."""
 
 import shutil
 from dataclasses import replace
@@ -115,8 +115,8 @@ def test_file_cut_anywhere_or_with_a_changed_value_is_called_damaged(tmp_path):
 
 
 def test_later_format_and_pickle_are_refused(tmp_path):
-    np.savez(tmp_path / "later.npz", format_version=2)
-    with pytest.raises(scpf.InputError, match=r"format 2.*upgrade"):
+    np.savez(tmp_path / "later.npz", format_version=3)
+    with pytest.raises(scpf.InputError, match=r"format 3.*upgrade"):
         checkpoint.read_state(tmp_path / "later.npz")
     checkpoint.write_checkpoint(tmp_path / "pickled.npz", {"a": np.array([{}])}, {})
     with pytest.raises(scpf.InputError, match="damaged"):
@@ -132,8 +132,3 @@ def test_no_more_than_ten_seconds_pass_between_saves(tmp_path, monkeypatch):
     for scan in SCANS[:7]:
         saver.step(tracker, replace(tracker.step(scan), seconds=3.0))
     assert saves == [2, 4, 6, 7]
-
-
-if __name__ == "__main__":
-    for name, options in STORED_OPTIONS.items():
-        crash(STORED / f"{name}.npz", **options)

@@ -96,7 +96,8 @@ def test_steps_equal_the_batch_call_and_a_restored_filter_continues_exactly(meth
 def test_a_seed_fixes_the_run_and_leaves_torchs_generator_alone():
     before = torch.get_rng_state()
     runs = [
-        scpf.infer(Walk(), TRUTH.scans[:4], particles=9, seed=s).log_evidence for s in (0, 0, 1)
+        scpf.infer(Walk(), TRUTH.scans[:4], method="guided", particles=9, seed=s).log_evidence
+        for s in (0, 0, 1)
     ]
     assert runs[0] == runs[1] != runs[2]
     assert torch.equal(before, torch.get_rng_state())
@@ -272,7 +273,9 @@ def test_what_is_not_scans_is_pointed_to_the_reader(scans):
 
 def test_runs_in_several_threads_equal_runs_in_turn():
     def evidence(seed):
-        return scpf.infer(Walk(), TRUTH.scans[:4], particles=9, seed=seed).log_evidence
+        return scpf.infer(
+            Walk(), TRUTH.scans[:4], method="guided", particles=9, seed=seed
+        ).log_evidence
 
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(evidence, range(3))) == list(map(evidence, range(3)))

@@ -26,7 +26,7 @@ from scpf_torch.kernels.compiled.hypotheses import (
     new_beam,
     settle,
 )
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, leaf, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared, threaded
 from scpf_torch.kernels.compiled.small import wrapped
 
 BEAM = 64
@@ -36,20 +36,19 @@ PATIENCE = 20.0
 BACKGROUND, BLEND = -1, -2
 
 
-@kernel
+@inner
 def search(
     scene: Scene,
     log_weights: Floats,
     means: Floats,
-    deviations: Floats,
+    covariances: Floats,
     gate: float,
     axes: Integers,
-) -> tuple[Beam, int, Integers, Floats]:
-    """Update a prior of H Gaussians (H,), (H, K), (H, K) with all detections, in their order.
+) -> tuple[Beam, int, list[Edge]]:
+    """Update a prior of H Gaussians (H,), (H, K), (H, K, K) with all detections, in their order.
 
     `axes` (2,) are the coordinates to index by. Returns the beam, whose weights add up to the
-    expectation of the likelihood; its size; and (component, detection) pairs (L, 2) with their
-    probabilities (L,). A pair may be listed more than once.
+    expectation of the likelihood; its size; and the graph of how its hypotheses came about.
     """
     number, size = means.shape
     width, room = len(scene.periods), max(BEAM, number)
@@ -65,7 +64,9 @@ def search(
     for h in range(number):
         beam.log_weights[h] = log_weights[h]
         for a in range(size):
-            beam.means[h, a], beam.covariances[h, a, a] = means[h, a], deviations[h, a] ** 2
+            beam.means[h, a] = means[h, a]
+            for b in range(size):
+                beam.covariances[h, a, b] = covariances[h, a, b]
 
     first = int(np.int64(0))  # a plain 0 is a type of its own, and would compile callees twice
     while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
@@ -80,8 +81,7 @@ def search(
                 number = _advance(scene, z, near, beam, number, spare, gate, work, edges)
                 beam, spare = spare, beam
         number, first = merge_alike(beam, number, edges), last
-    pairs, chances = _pair_chances(beam, number, edges)
-    return beam, number, pairs, chances
+    return beam, number, edges
 
 
 @inner
@@ -226,35 +226,9 @@ def _advance(
 
 
 @inner
-def _pair_chances(beam: Beam, number: int, edges: list[Edge]) -> tuple[Integers, Floats]:
-    """Let the final weights flow back through the graph, and collect what passes each pair."""
-    flow, total = np.zeros(len(edges)), -math.inf
-    for h in range(number):
-        total = np.logaddexp(total, beam.log_weights[h])
-    for h in range(number):
-        flow[beam.nodes[h]] += math.exp(beam.log_weights[h] - total)
-    pairs, chances, used = np.empty((len(edges), 2), np.int64), np.empty(len(edges)), 0
-    for e in range(len(edges) - 1, 0, -1):
-        node, parent, share, j, z = edges[e]
-        flow[parent] += share * flow[node]
-        if j >= 0 and flow[node] > 0:
-            pairs[used, 0], pairs[used, 1], chances[used] = j, z, share * flow[node]
-            used += 1
-    return pairs[:used], chances[:used]
-
-
-@inner
-def _search_one(
-    n: int,
-    scenes: Scene,
-    log_weights: Floats,
-    means: Floats,
-    deviations: Floats,
-    gate: float,
-    axes: Integers,
-    out: Beam,
-) -> None:
-    scene = Scene(
+def scene_of(scenes: Scene, n: int) -> Scene:
+    """One particle's scene, out of those whose first five arrays have the particles first."""
+    return Scene(
         scenes.weights[n],
         scenes.centres[n],
         scenes.loadings[n],
@@ -264,7 +238,22 @@ def _search_one(
         scenes.extra_variance,
         scenes.periods,
     )
-    beam, number, _, _ = search(scene, log_weights[n], means[n], deviations[n], gate, axes)
+
+
+@inner
+def _search_one(
+    n: int,
+    scenes: Scene,
+    log_weights: Floats,
+    means: Floats,
+    covariances: Floats,
+    gate: float,
+    axes: Integers,
+    out: Beam,
+) -> None:
+    beam, number, _ = search(
+        scene_of(scenes, n), log_weights[n], means[n], covariances[n], gate, axes
+    )
     keep = len(out.nodes) // len(log_weights)
     for place in range(n * keep, (n + 1) * keep):
         top = int(np.int64(0))
@@ -279,7 +268,7 @@ def search_all(
     scenes: Scene,
     log_weights: Floats,
     means: Floats,
-    deviations: Floats,
+    covariances: Floats,
     gate: float,
     axes: Integers,
     out: Beam,
@@ -289,4 +278,4 @@ def search_all(
     `out` gets the same number of the best hypotheses of each, padded with a weight of 0.
     """
     for n in prange(len(log_weights)):
-        _search_one(np.int64(n), scenes, log_weights, means, deviations, gate, axes, out)
+        _search_one(np.int64(n), scenes, log_weights, means, covariances, gate, axes, out)

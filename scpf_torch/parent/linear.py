@@ -1,0 +1,90 @@
+"""How a parent's effects are linearised, by differences over a few copies of each particle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import identity, ratio
+from scpf_torch.parent.program import Timed
+
+NUDGE = 0.01  # the step of the differences, in standard deviations
+_RESOLUTION = 1e-10  # the least step, as a share of the number: rounding spoils smaller ones
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The P numbers of N parents, as mean (N, P) + loadings (N, P, K) u."""
+
+    mean: Tensor
+    loadings: Tensor
+
+    @cached_property
+    def _nudges(self) -> tuple[Tensor, Tensor]:
+        """The places (A,) of the numbers that are uncertain, and the step (N, A) in each."""
+        deviations = torch.linalg.vector_norm(self.loadings, dim=-1)
+        steps = (NUDGE * deviations).maximum(_RESOLUTION * self.mean.abs()) * (deviations > 0)
+        places = steps.any(0).nonzero()[:, 0]
+        return places, steps[:, places]
+
+    @cached_property
+    def stencil(self) -> Tensor:
+        """(1 + A, N, P) the mean, then the mean with each uncertain number nudged in turn."""
+        places, steps = self._nudges
+        moves = identity(self.mean.shape[1], self.mean)[places, None] * steps.T[..., None]
+        return torch.cat([self.mean[None], self.mean + moves])
+
+    @cached_property
+    def _per_step(self) -> Tensor:
+        places, steps = self._nudges
+        return ratio(self.loadings[:, places], steps[..., None])
+
+    def carry(self, changes: Tensor) -> Tensor:
+        """The loadings (N, ..., K) of what changes by (A, N, ...) from the stencil's first row."""
+        nudges, particles, *own = changes.shape
+        flat = changes.reshape(nudges, particles, math.prod(own)).permute(1, 2, 0)
+        return (flat @ self._per_step).view(particles, *own, self.loadings.shape[-1])
+
+
+def moved_means(dynamics: Dynamics, means: Tensor, timed: Timed) -> Tensor:
+    """(B, J', D) the means of a prediction from means (B, J, D): the survivors, then the births."""
+    if timed.scan.dt:
+        means = dynamics.motion.move(means, timed.scan.dt)
+    if not isinstance(dynamics.birth, GaussianBirth):
+        return means
+    born = dynamics.birth.mixture.means.to(means)
+    return torch.cat([means, born.expand(len(means), -1, -1)], 1)
+
+
+def rates_and_noises(sensor: Sensor, dynamics: Dynamics | None) -> Iterator[tuple[str, Tensor]]:
+    """What a Gaussian part cannot learn, by name, where it has one value (B, ...) for each case."""
+    clutter = sensor.clutter
+    parts: list[tuple[str, object, int]] = [
+        ("measurement noise", sensor.measurement.noise, 2),
+        ("detection probability", sensor.detection, 0),
+        ("clutter count", clutter.count.mean, 0),
+        ("clutter count", clutter.count.variance, 0),
+        ("clutter density", clutter.density, 0),
+    ]
+    if dynamics is not None:
+        parts.append(("survival probability", dynamics.survival, 0))
+        parts.append(("motion noise", getattr(dynamics.motion, "noise", None), 1))
+        if (birth := dynamics.birth) is not None:
+            laws = birth.count, birth.initial
+            parts += [("birth count", x, 0) for law in laws for x in (law.mean, law.variance)]
+        if isinstance(birth, DiffuseBirth):
+            parts.append(("birth spread", birth.speed, 1))
+        if isinstance(birth, GaussianBirth):
+            parts.append(("birth count", birth.mixture.weights, 1))
+            parts.append(("birth spread", birth.mixture.covariances, 3))
+    for name, value, own in parts:
+        if isinstance(value, Tensor) and value.dim() > own and len(value) > 1:
+            yield name, value

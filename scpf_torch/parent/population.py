@@ -1,0 +1,226 @@
+"""Pyro's particle filter over a program, with the history of its particles."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.logspace import LOG_ZERO
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.tensors import identity
+from scpf_torch.daughter.gated import Innovations
+from scpf_torch.kernels.compiled.modes import DRAWN, MERGED
+from scpf_torch.parent import history as histories
+from scpf_torch.parent import hypotheses
+from scpf_torch.parent.columns import Arrays
+from scpf_torch.parent.gaussian import DRAW, PARENT, RANK, GaussianProgram, Step
+from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
+from scpf_torch.parent.program import SITE, Program
+from scpf_torch.parent.smc import ParticleFilter
+
+
+class Report(NamedTuple):
+    """The Q `names`; the `values` (N, Q + P) of those and of the parent; and their `loadings`."""
+
+    names: list[str]
+    values: Tensor
+    loadings: Tensor | None
+
+
+class Update(NamedTuple):
+    """The last scan's `innovations`, `birth` and Gaussian `step`, and its particles' `weights`."""
+
+    innovations: Innovations
+    birth: Birth | None
+    step: Step | None
+    weights: Tensor
+
+
+def to_arrays(tensors: Mapping[str, Tensor]) -> Arrays:
+    """Tensors as NumPy arrays."""
+    return {name: x.numpy(force=True) for name, x in tensors.items()}
+
+
+class Population:
+    """G groups of particles. Those of a group share their static sites.
+
+    Args:
+        program: What a particle does.
+        static: (G, ...) the values of the static sites, if there are any.
+        history: Whether to keep one.
+        size: The particles in a group. By default, the plan's.
+        groups: G, where there are no static sites.
+
+    Attributes:
+        linked: Whether the history holds the Gaussian parts. Many particles' would be too large.
+        earlier, latest: (G,) each group's log likelihood of the scans before the last, and of it.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        static: Mapping[str, Tensor],
+        history: bool,
+        size: int | None = None,
+        groups: int = 1,
+    ) -> None:
+        options, plan, self.program = program.options, program.plan, program
+        self.size, groups = size or plan.group_size, max(map(len, static.values()), default=groups)
+        self.smc = smc = ParticleFilter(
+            program,
+            ScanGuide(program) if plan.guided else BootstrapGuide(),
+            groups * self.size,
+            ess_threshold=options.resample_below,
+            resampling=options.resampling,
+            device=program.device,
+        )
+        smc.group_size = self.size
+        smc.init({name: x.repeat_interleave(self.size, 0) for name, x in static.items()})
+        self.history: histories.History | None = [] if history else None
+        self.linked = plan.gaussian and plan.particles == 1
+        self.earlier = self.group_weights + smc.log_evidence + math.log(groups)
+        self.latest = torch.zeros_like(self.earlier)
+        self.update: Update | None = None
+
+    def copy(self) -> Population:
+        """One that later steps of this leave alone, once its history is cut back to its length."""
+        other = copy.copy(self)
+        other.smc = smc = copy.copy(self.smc)
+        smc.state = type(smc.state)(smc.num_particles)
+        smc.assign(self.smc.state, self.smc.log_weights)
+        return other
+
+    @property
+    def group_weights(self) -> Tensor:
+        """(G,) the log of each group's weight."""
+        return self.smc.log_weights.view(-1, self.size).logsumexp(1)
+
+    @property
+    def static(self) -> dict[str, Tensor]:
+        """(G, ...) the values of the static sites."""
+        return {
+            name: self.smc.state[SITE + name][:: self.size] for name in self.program.plan.static
+        }
+
+    def step(self, scan: Scan, ranks: Tensor | None = None) -> Report | None:
+        """Take in a scan, in the modes of these ranks (N,). The report is that for the history."""
+        smc, program, plan = self.smc, self.program, self.program.plan
+        before = self.group_weights + smc.log_evidence if plan.static else None
+        row: dict[str, Tensor] = {}
+        if ranks is None and plan.hypotheses > 1 and not program.blind:
+            row = self._branch(scan)
+        else:
+            if plan.gaussian:
+                rank = MERGED if self.linked or program.blind else DRAWN
+                smc.state[RANK] = torch.full([smc.num_particles], rank) if ranks is None else ranks
+            smc.step(scan)
+            row = {} if smc.ancestors is None else {"ancestors": smc.ancestors}
+        if before is not None:
+            gain = (self.group_weights + smc.log_evidence - before).nan_to_num(
+                -math.inf, None, -math.inf
+            )
+            self.earlier, self.latest = self.earlier + self.latest, gain
+        assert program.innovations is not None
+        step = program.last if isinstance(program, GaussianProgram) else None
+        self.update = Update(program.innovations, program.birth, step, smc.log_weights.exp())
+        return None if self.history is None else self._record(self.history, row, self.update)
+
+    def _branch(self, scan: Scan) -> dict[str, Tensor]:
+        """Take a step with as many hypotheses as it needs; return how they descend."""
+        smc, program, row = self.smc, self.program, {}
+        assert isinstance(program, GaussianProgram)
+        if smc.num_particles > 1:
+            joins, weights = hypotheses.tidy(program.affine(smc.state), smc.log_weights)
+            kept = weights.nonzero()[:, 0]
+            if (joins != torch.arange(len(joins))).any():
+                row = {
+                    "joins": joins,
+                    "shares": (smc.log_weights.exp() / weights[joins]).nan_to_num(0, 0),
+                }
+            if len(kept) < len(joins):
+                row["ancestors"] = kept
+                smc.select(kept, weights[kept].log())
+        smc.state[RANK] = torch.full([smc.num_particles], hypotheses.UNDECIDED)
+        try:
+            smc.step(scan)
+        except hypotheses.Ambiguous as found:
+            index = found.ancestors
+            row["ancestors"] = row["ancestors"][index] if "ancestors" in row else index
+            smc.select(index, smc.log_weights[index])
+            smc.state[RANK] = found.ranks
+            smc.step(scan)
+        return row
+
+    def _record(self, history: histories.History, row: dict[str, Tensor], update: Update) -> Report:
+        report, step = self.report(), update.step
+        row |= {"values": report.values, "weights": update.weights}
+        if step is not None and report.loadings is not None and self.linked:
+            row |= {
+                "loadings": report.loadings,
+                "shift": step.shift,
+                "gain": step.gain,
+                "rest": step.rest,
+            }
+        elif step is not None:
+            drawn = step.driver.draws.items() if history else ()
+            row |= {DRAW + k: x.value[: len(step.shift)] for k, x in drawn if not x.driven}
+            row["ranks"] = step.explanation.ranks
+        history.append({name: x.copy() for name, x in to_arrays(row).items()})
+        return report
+
+    def report(self) -> Report:
+        """The particles' quantities and parents."""
+        program, state, particles = self.program, self.smc.state, self.smc.num_particles
+        parent = program.parent(state)
+        if not isinstance(program, GaussianProgram):
+            names, values = program.quantities(parent, particles)
+            return Report(names, torch.cat([values, program.numbers(parent, particles)], 1), None)
+        affine = program.affine(state)
+        rows = affine.stencil.flatten(0, 1)
+        names, values = program.quantities(program.unflatten(rows, parent), len(rows))
+        values = values.unflatten(0, (-1, particles))
+        loadings = torch.cat([affine.carry(values[1:] - values[0]), state[PARENT]], 1)
+        return Report(names, torch.cat([values[0], affine.mean], 1), loadings)
+
+    def regroup(self, groups: Tensor, other: Population | None = None) -> None:
+        """Keep these groups (G',), with equal weights, counting on through another population."""
+        everyone, size = [self] if other is None else [self, other], self.size
+        index = (groups[:, None] * size + torch.arange(size)).flatten()
+        weights = torch.cat([each.smc.log_weights for each in everyone]).view(-1, size)[groups]
+        weights = weights.log_softmax(1).flatten() - math.log(len(groups))
+        if other is not None and other.update is not None:
+            first = self.smc.num_particles
+            shares = index.bincount(weights.exp(), first + other.smc.num_particles)[first:]
+            if shares.any():  # those taken from there are a sample of the posterior too
+                self.update = other.update._replace(weights=shares / shares.sum())
+        state = {
+            name: _joined(name, [each.smc.state[name] for each in everyone])[index]
+            for name in self.smc.state
+        }
+        self.smc.assign(state, weights)
+        self.earlier = torch.cat([each.earlier for each in everyone])[groups]
+        self.latest = torch.cat([each.latest for each in everyone])[groups]
+        if self.history is not None:
+            self.history = histories.regroup(
+                [x.history or [] for x in everyone], index.cpu().numpy(), size
+            )
+
+
+def _joined(name: str, tensors: Sequence[Tensor]) -> Tensor:
+    """One entry of several states, each padded to the most components or counts of any."""
+    if tensors[0].dim() < 2:
+        return torch.cat(list(tensors))
+    width, padded = max(x.shape[1] for x in tensors), []
+    for tensor in tensors:
+        own, fill = tensor.shape[1], LOG_ZERO if name.endswith("log_probs") else 0
+        padded.append(pad(tensor, (0, 0) * (tensor.dim() - 2) + (0, width - own), value=fill))
+        if name.endswith("covariances"):
+            padded[-1][:, own:] = identity(tensor.shape[-1], tensor)
+    return torch.cat(padded)
