@@ -29,14 +29,18 @@ def isolated(values: NDArray[np.float64], far: float = FAR, least: float = 0) ->
     tail = int(TAIL * len(distinct))
     bulk = distinct[tail : len(distinct) - tail]
     gap = max(far * (bulk[-1] - bulk[0]), least)
+    if distinct[-1] - distinct[0] <= gap:
+        return np.zeros(len(values), dtype=bool)
     groups = np.append(0, np.cumsum(np.diff(distinct) > gap))
     return np.isin(values, distinct[np.bincount(groups)[groups] < COMPANY])
 
 
 def placeholders(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """(R,) which values are such as -9999, and lie clear of all that are not."""
+    if not len(values) or not np.isin(np.abs([values.min(), values.max()]), PLACEHOLDERS).any():
+        return np.zeros(len(values), dtype=bool)
     marked = np.isin(np.abs(values), PLACEHOLDERS)
-    if not marked.any() or len(others := np.unique(values[~marked])) < FEWEST_VALUES:
+    if len(others := np.unique(values[~marked])) < FEWEST_VALUES:
         return np.zeros(len(values), dtype=bool)
     # A true value lies beyond the others by about their spacing.
     margin = np.ptp(others) * max(TAIL, FEWEST_VALUES / 2 / len(others))

@@ -59,9 +59,9 @@ def name_unused(values: Values, asked: Sequence[str], kept: Mask) -> None:
             unused.append(roles.name(role) + f" ({role})" * (not sheet.named))
         elif len(names := named_codes(values.columns[role], kept)[0]) > 1:
             sheet.warnings.append(
-                f"{roles.name(role)} names {len(names)} {role}s ({listed(names)}), which were read as "
-                f"one; if they were not recorded together, run each with --only {role}=NAME, "
-                f"and if they were, say so with --column {role}=none"
+                f"{roles.name(role)} names {len(names)} {role}s ({listed(names)}), which were "
+                "read as one; if they were not recorded together, run each with "
+                f"--only {role}=NAME, and if they were, say so with --column {role}=none"
             )
     if unused:
         sheet.notes.append(f"not used by this model: {', '.join(unused)}")

@@ -60,7 +60,10 @@ class TypedSheet(Sheet):
             return pa.array(pd.DatetimeIndex(series))
         if request.kind == "time" and kind == "m":
             series, kind = series.dt.total_seconds(), "f"
-        if request.kind != "text" and kind in "iuf":
+        if request.kind == "text" and kind in "iuf":  # a few names, each spelled once
+            codes, distinct = pd.factorize(series, use_na_sentinel=False)
+            return pa.array(_texts(pd.Series(distinct)).tolist(), pa.string()).take(codes)
+        if kind in "iuf":
             values = series.to_numpy(np.float64, na_value=np.nan)
             faults = ~np.isfinite(values) & request.required
         else:
