@@ -85,14 +85,14 @@ def _scalars(step: int, values: Mapping[str, float | None], prefix: str = "") ->
 
 
 def _text(tag: str, table: pd.DataFrame) -> dict[str, Any]:
-    """TensorBoard shows a matrix of texts as a table, and reads each cell as Markdown."""
-    cells = [[f"**{name}**" for name in table], *table.map(_cell).to_numpy().tolist()]
-    return {"step": 0, "summary": text_pb(tag, np.array(cells, dtype=object))}
+    """A table as Markdown, which TensorBoard renders."""
+    rows = [list(table), ["---"] * table.shape[1], *table.map(_cell).to_numpy().tolist()]
+    return {"step": 0, "summary": text_pb(tag, "\n".join(f"| {' | '.join(x)} |" for x in rows))}
 
 
 def _cell(value: Any) -> str:
     text = f"{value:.4g}" if isinstance(value, float) else escape(str(value), quote=False)
-    return "".join(f"\\{mark}" if mark in "\\`*_[]" else mark for mark in text)
+    return "".join(f"\\{mark}" if mark in "\\`*_[]|" else mark for mark in " ".join(text.split()))
 
 
 def _warnings(warnings: Any) -> list[dict[str, Any]]:
@@ -112,8 +112,9 @@ def _hparams(values: Mapping[str, Any], trial: str) -> dict[str, Any]:
 
 
 def trial_name(folder: Path) -> str:
-    """What tells a run's row among the hparams from every other."""
-    return ascii(str(folder.resolve()))[1:-1]
+    """What tells a run's row among the hparams from every other. Only its start is shown."""
+    folder = folder.resolve()
+    return ascii(f"{folder.name} in {folder.parent}")[1:-1]
 
 
 class LiveLog(Observer):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
 from tensorboard.context import RequestContext
+from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment
 from tensorboard.util.tensor_util import make_ndarray
@@ -83,8 +84,9 @@ def test_checks_of_fit_are_logged_live_and_as_a_table(tmp_path):
     assert board.values(".", "checks/matched") == pytest.approx(matched)
     assert watcher.matched == pytest.approx(list(result.diagnostics["matched"][:5].dropna()))
     assert board.values(".", "Results/failed_checks") == [failed] != [0]
-    (table,) = board.values(".", "checks")
-    assert [row[4] for row in table].count(b"False") == failed
+    shown = markdown_to_safe_html(*board.values(".", "checks"))
+    assert shown.count("<td>False</td>") == failed
+    assert "<td>too *large*</td>" in shown
 
 
 class Counting(scpf.Model):
