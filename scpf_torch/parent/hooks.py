@@ -25,12 +25,16 @@ class Hooks:
         settings: The settings that `build` settled on, to be saved with the results.
         axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
         optional_columns: Further ones that it reads into `Scan.extras`, where the input has them.
+        other_axes: What it reads in place of `axes`, where the input lacks those.
+        asynchronous: Whether objects report at times of their own, so that rows need form no scans.
     """
 
     Settings: ClassVar[type[settings.Settings]] = settings.Settings
     axes: ClassVar[tuple[str, ...]] = ("x", "y")
     optional_axes: ClassVar[tuple[str, ...]] = ()
     optional_columns: ClassVar[tuple[str, ...]] = ()
+    other_axes: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    asynchronous: ClassVar[bool] = False
     needs_sensor: ClassVar[bool] = False
     settings: Any = None
 
