@@ -15,8 +15,14 @@ import torch
 from torch import Tensor
 
 import scpf_torch as scpf
+from scpf_torch.apps.drift.clutter import clutter_of
+from scpf_torch.apps.drift.correction import without_drift
+from scpf_torch.apps.drift.pooling import pool_scans
+from scpf_torch.apps.drift.refining import refine_drift
+from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
+from scpf_torch.apps.drift.tuning import DriftTuning, tune_drift
 
-DriftSettings = scpf.DriftSettings
+NO_STEP = 0.01  # between jumps an ncv drift takes no steps; this share of its own motion stands in
 
 
 def normal(name: str, scale: Tensor) -> Tensor:
@@ -31,10 +37,11 @@ def scans_in(scan: scpf.Scan) -> float:
 class Drift(scpf.Model):
     Settings = DriftSettings
     optional_axes = ("z",)
+    optional_columns = ("channel",)
     method = "laplace"
 
-    def __init__(self, settings: scpf.DriftSettings | scpf.DriftTuning) -> None:
-        self.tuning = scpf.DriftTuning.of(settings)
+    def __init__(self, settings: DriftSettings | DriftTuning) -> None:
+        self.tuning = DriftTuning.of(settings)
         self.settings = given = self.tuning.settings
         self.scene = scene = given.in_window()
         self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
@@ -44,7 +51,7 @@ class Drift(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(scpf.tune_drift(settings, recording))
+        return cls(tune_drift(settings, recording))
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
@@ -59,7 +66,8 @@ class Drift(scpf.Model):
 
     def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
         given, dt, ones = self.settings, scan.dt, torch.ones(len(self.names))
-        moved, scans = dict(parent), max(scans_in(scan), 1)
+        moved = dict(parent)
+        scans = 1.0 if scan.control is None else max(float(scan.control[-1]), 1)
         # A pool's acceleration is the mean of those of its scans.
         push = given.acceleration / scans**0.5
         if "velocity" in parent:
@@ -67,8 +75,7 @@ class Drift(scpf.Model):
             moved["offset"] = parent["offset"] + dt * (parent["velocity"] + change / 2)
             moved["velocity"] = parent["velocity"] + change
         if given.jumpy:
-            # Between jumps an ncv drift takes no steps, for which a tiny one stands in.
-            scale = (given.walk * dt**0.5 or push * dt**2 / 100) * ones
+            scale = (given.walk * dt**0.5 or NO_STEP * push * dt**2) * ones
             chance = 1 - (1 - given.jump_probability) ** scans
             law: Any = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
             moved["offset"] = moved["offset"] + pyro.sample("step", law)
@@ -81,8 +88,7 @@ class Drift(scpf.Model):
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         scene, scans, offset = self.scene, scans_in(scan), parent["offset"]
         if scans not in self.clutters:
-            count = scene.clutter_count(scene.clutter_rate * scans)
-            self.clutters[scans] = scpf.Clutter(count, region=scene.region)
+            self.clutters[scans] = clutter_of(scene, scans)
         noise = torch.stack([torch.as_tensor(x) for x in scene.noises(len(self.names))])
         measurement: scpf.Measurement = scpf.Position(noise, offset)
         if self.turns:
@@ -90,7 +96,8 @@ class Drift(scpf.Model):
             centre = offset.new_tensor(self.centre)
             shift = offset + centre - matrix @ centre
             measurement = scpf.LinearMeasurement(matrix, torch.diag(noise**2), shift)
-        detection = scene.detection if scans == 1 else min(1 - (1 - scene.detection) ** scans, 0.99)
+        pooled = min(1 - (1 - scene.detection) ** scans, MOST_DETECTION)
+        detection = scene.detection if scans == 1 else pooled
         return scpf.Sensor(measurement, detection, self.clutters[scans])
 
     def matrix(self, values: dict[str, Tensor]) -> Tensor:
@@ -109,16 +116,10 @@ class Drift(scpf.Model):
         return values
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
-        return scpf.pool_scans(scans, self.settings)
+        return pool_scans(self.tuning.seen(scans), self.settings)
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        return scpf.refine_drift(result, scans, self.tuning)
+        return refine_drift(result, scans, self.tuning)
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
-        path = result.parent.set_index(result.time_name).loc[recording.times]
-        points = recording.points - path[self.names].to_numpy()[recording.scan_of_point]
-        if not self.turns:
-            return points
-        matrices = self.matrix({name: torch.tensor(path[name].to_numpy()) for name in path})
-        back = matrices.inverse().numpy(force=True)[recording.scan_of_point]
-        return np.einsum("rij,rj->ri", back, points - self.centre) + self.centre
+        return without_drift(recording, result, self.centre)

@@ -1,231 +1,182 @@
-"""The drift of static objects from a whole recording, by turns of map and path."""
+"""The batch estimator: the drift of a static sample from a whole recording, tested on itself.
+
+The sample is described at one of two levels. In a *site map* each detection is a fresh look at a
+site that is seen again and again: a bead, or a binding site. In a *burst map* each molecule shows
+once, as a burst, and only the structure that the molecules lie on lasts. The site map is the more
+precise, and stands if two halves of the molecules reproduce it. Otherwise the two compete.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from functools import partial
 
 import numpy as np
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
+from scpf_torch.apps.drift.bursts import find_bursts, merged
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import BLINK
-from scpf_torch.apps.drift.joint import Joint
-from scpf_torch.apps.drift.jumps import Start, spread_of_sites
-from scpf_torch.apps.drift.lost import Links, find_breaks, lost_scans
-from scpf_torch.apps.drift.path import Known, PathPrior, find_jumps, fit_prior, roughest_prior
-from scpf_torch.apps.drift.sites import (
-    NOISE_FALL,
-    SiteMap,
-    Tally,
-    assign,
-    gather,
-    seed_sites,
-    site_totals,
-)
-from scpf_torch.apps.drift.weak import Placer, predict, weak_scans
+from scpf_torch.apps.drift.coarse import MatchScale, register_pools
+from scpf_torch.apps.drift.jumps import Start, start_from_path, unpool
+from scpf_torch.apps.drift.path import Known, Series, find_jumps, fit_prior
+from scpf_torch.apps.drift.smoother import FITTED_SCANS, StaticFit, smooth_static
+from scpf_torch.apps.drift.validation import Validation, log_densities, validate
 from scpf_torch.kernels.compiled.jit import Floats
 
-MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two maps of two or three
-# Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
-# spread has changed by less than this share too.
-_SETTLED = 0.15
-_SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
-_FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
-_SINGLE = 1.5  # a site with fewer detections than this has only one
+SITE_MAP, BURST_MAP = "site-map smoother", "burst-map smoother"
+# A typical step from scan to scan, in the spread of a true pair, at which pooling would blur.
+SHAKING = 2.0
+_NEARLY_ALL = 0.95  # of the scans, which if registered one by one leave nothing for pools to gain
+# Halves reproduce a drift if they differ by no more than this many times their error bars. A
+# smooth path has few independent values, so the ratio is rough.
+REPRODUCED = 2.0
+# A held-out gain of fewer standard errors than the first supports no drift (chance gives it once
+# in 40 times), and one of the second supports all of it (once in 700).
+SUPPORT = 2.0, 3.0
+_BINS_A_POOL = 4  # the halves are fitted to bins of scans, which blur far less than a pool
 
 
 @dataclass(frozen=True)
-class StaticFit:
-    """The drift in T scans and a map of K sites, along D axes.
+class BatchFit:
+    """The batch estimator's answer.
 
     Attributes:
-        path: (T, D), 0 at the first scan.
-        sd: (T, D) of the path, which includes the error of the first scan.
-        precision: (T, D) the same apart from a constant offset. This is what blurs an image.
-        breaks: (T,) True where nothing ties a scan and those after it to those before.
-        lost: (T,) True where a scan's detections match the map no better than by chance.
-        jumps: (T,) True where the stage jumped into a scan.
-        matched: (T,) how many of each scan's detections come from a site.
-        noise: (D,) the standard deviation of a detection, beyond its stated one.
-        spread: (D,) the same with the typical stated one.
-        priors: The path's prior along each axis.
-        sites: (K, D) positions.
-        site_counts: (K,) the number of detections of each.
-        lifetime: The scans between a typical site's first detection and its last.
-        log_likelihood: Of the detections, each given the map without its neighbours in time.
+        name: `SITE_MAP` or `BURST_MAP`.
+        fit: The drift, shrunk by `kept` and with its error bars widened by `widening`.
+        cloud: What it was fitted to: the detections, or one for each burst.
+        validation: Its test on held-out molecules.
+        pool: How many scans were registered as one.
+        kept: The share of the fitted drift that the data support, from 0 to 1.
+        widening: The factor on the error bars, where the halves differ by more than they allow.
     """
 
-    path: Floats
-    sd: Floats
-    precision: Floats
-    breaks: Flags
-    lost: Flags
-    jumps: Flags
-    matched: Floats
-    noise: Floats
-    spread: Floats
-    priors: list[PathPrior]
-    sites: Floats
-    site_counts: Floats
-    lifetime: float
-    log_likelihood: float
-
-    @property
-    def lasting(self) -> bool:
-        """Whether the sites last. Objects that come and go leave no map: the filter has them."""
-        return self.lifetime >= min(BLINK, len(self.path) / 4)
+    name: str
+    fit: StaticFit
+    cloud: Cloud
+    validation: Validation
+    pool: int = 1
+    kept: float = 1.0
+    widening: float = 1.0
 
 
-class _Alternation:
-    """The state of EM. `noise` (D,), `path_variance` and `rivals` (T, D) are variances."""
+def estimate_static(
+    cloud: Cloud, known: Known, scales: Iterable[MatchScale], lasting: bool = False
+) -> BatchFit | None:
+    """The drift of static objects, or None where nothing is seen again and again.
 
-    sites: SiteMap
-    tally: Tally
-
-    def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
-        self.cloud, self.known = cloud, known
-        self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
-        self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
-        self.noise = np.maximum(spread**2 - cloud.stated, spread**2 * NOISE_FALL)
-        self.path_variance = np.zeros_like(self.path) + start.path_variance
-        self.pull, self.rivals = np.zeros((2, *self.path.shape))
-        self.priors: list[PathPrior] = []
-        self.block = len(cloud)
-        self.freedom, self.lost = np.zeros(len(cloud)), np.zeros(len(cloud), bool)
-
-    @property
-    def spread(self) -> Floats:
-        return np.sqrt(self.noise + self.cloud.stated)
-
-    def new_map(self) -> None:
-        points = self.cloud.corrected(self.path)
-        self.sites = seed_sites(self.cloud, points, self.spread)
-        self.share_out(points)
-
-    def links(self) -> Links:
-        return Links.of(self.cloud, self.sites, self.spread)
-
-    def leave_out_lost_scans(self) -> None:
-        cloud, sites, links = self.cloud, self.sites, self.links()
-        matched = np.bincount(links.scan, links.share, len(cloud)).astype(float)
-        self.lost = lost_scans(cloud.counts, matched, links.covered, self.freedom)
-        rows = np.repeat(self.lost, cloud.counts)
-        sites.candidates[rows], sites.shares[rows] = sites.size, 0
-        self.jumps = self.jumps & ~self.lost
-
-    def share_out(self, points: Floats) -> None:
-        block = max(min(self.block, self.sites.window), 1)
-        self.tally = assign(self.sites, self.cloud, points, self.noise, self.path_variance, block)
-        self.noise = np.where(np.isnan(self.given), self.tally.noise, self.given**2)
-
-    def joint(self, axis: int) -> Joint:
-        cloud, path = self.cloud, self.path[:, axis].copy()
-        positions = cloud.points[:, axis] - np.repeat(path, cloud.counts)
-        variances = cloud.variances[:, axis] + self.noise[axis]
-        quality = self.tally.sharpness[axis], self.tally.scatter[axis]
-        return Joint(cloud, self.sites, positions, variances, path, self.jumps, *quality)
-
-    def new_path(self) -> float:
-        """Fit the prior and the path. Returns the change, in the path's standard deviations."""
-        joints = [self.joint(axis) for axis in range(self.cloud.dims)]
-        self.priors = [
-            fit_prior(joint.series, self.known, prior)
-            for joint, prior in zip_longest(joints, self.priors)
-        ]
-        if self.known.jumps:
-            self.jumps = find_jumps([joint.series for joint in joints], self.priors)
-        before = self.path.copy()
-        for axis, (joint, prior) in enumerate(zip(joints, self.priors, strict=True)):
-            joint.series = replace(joint.series, jumps=self.jumps)
-            self.path[:, axis], self.path_variance[:, axis] = joint.best_path(prior)
-        # Errors that last longer than the path averages over do not add up within it.
-        own_part = joints[0].series.weights * self.path_variance[:, 0]
-        self.freedom = np.where(self.lost, self.freedom, own_part)
-        self.block = int(min(1 + _SPANS * (1 / max(own_part.mean(), TINY) - 1), len(self.cloud)))
-        return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.path_variance + TINY))))
-
-    def map(self) -> tuple[Floats, Floats]:
-        """The positions (K, D) and counts (K,) of the objects: sites, joined where they touch."""
-        cloud = self.cloud
-        totals = site_totals(self.sites, cloud.corrected(self.path), cloud.variances + self.noise)
-        totals = totals[totals[:, 0, 0] > _SINGLE]
-        positions, counts = totals[..., 2] / totals[..., 1], totals[:, 0, 0]
-        return gather(positions, counts, self.spread)[:2] if len(counts) else (positions, counts)
-
-    def place_weak_scans(self) -> None:
-        weak = weak_scans(self.tally.matched)
-        steps = [
-            (prior.walk**2 + prior.acceleration**2 * self.cloud.tick**3) for prior in self.priors
-        ]
-        if not weak.any() or (np.array(steps) * self.cloud.tick < self.spread**2).all():
-            return
-        series = [self.joint(axis).series for axis in range(self.cloud.dims)]
-        (mean, variance), self.jumps = predict(series, self.priors, weak)
-        placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
-        self.pull[:] = self.rivals[:] = 0
-        for scan in np.flatnonzero(weak & (self.cloud.counts > 0)).tolist():
-            placed = placer.place(scan, mean[scan], variance[scan])
-            self.path[scan], self.pull[scan], self.rivals[scan] = placed
-
-    def variances(self, axis: int) -> Floats:
-        """(2, T) as from `Joint.variances`, with the errors of the sites and of the prior."""
-        joint, prior = self.joint(axis), self.priors[axis]
-        if self.known.walk is not None:
-            return joint.variances(prior, prior)
-        # Errors that a blink shares, or that the sites absorb, hide the walk from single scans.
-        binned = joint.series.binned(min(self.block // _SPANS**2, len(self.cloud) // _FEWEST_BINS))
-        return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
-
-
-def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
-    """Refine a first path. Returns None where no object is seen again and again."""
-    spread = spread_of_sites(cloud, start.path)
-    if spread is None:
-        return None
-    state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
-    for attempt in range(MOST_MAPS):
-        seeded = state.spread
-        if attempt > 0:
-            state.place_weak_scans()
-        state.new_map()
-        if attempt > 0:
-            state.leave_out_lost_scans()
-        for _ in range(MOST_ITERATIONS):
-            state.share_out(cloud.corrected(state.path))
-            if state.tally.matched.sum() < 2:
-                return None
-            change = state.new_path()
-            if change < _SETTLED:
+    `scales` are the coarse registrations to try. With `lasting`, sites that come and go give None
+    too, as the filter can follow them.
+    """
+    fits = []
+    for scale in scales:
+        fit, held = _registered(cloud, known, scale)
+        if fit and (fit.lasting or not lasting):
+            fits.append((fit, scale))
+            if held > _NEARLY_ALL and scale.step > SHAKING:
                 break
-        if (
-            attempt > 0
-            and change < 2 * _SETTLED
-            and np.abs(np.log(state.spread / seeded)).max() < _SETTLED
-        ):
-            break
-    sites, site_counts = state.map()
-    if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):
+    if not fits:
+        return None if lasting else _burst_map(cloud, known)
+    fit, scale = max(fits, key=lambda pair: pair[0].log_likelihood)
+    size = max(scale.pool // _BINS_A_POOL, 1)
+    coarser = replace(scale, pool=scale.pool // size, velocity=scale.velocity * size)
+
+    def refit(half: Cloud) -> StaticFit | None:
+        return _registered(half, known.binned(size), coarser)[0]
+
+    tested = validate(cloud, fit, refit, scale.pool, size)
+    if tested.misfit <= REPRODUCED and not tested.gain.score < -SUPPORT[0]:
+        return BatchFit(SITE_MAP, fit, cloud, tested, scale.pool)
+    rival = _burst_map(cloud, known, fit.path)
+    if _beats(cloud, fit, rival.fit.path if rival else 0 * fit.path):
+        return replace(site_map_from(cloud, known, fit), pool=scale.pool)
+    return rival and replace(rival, pool=scale.pool)
+
+
+def site_map_from(cloud: Cloud, known: Known, fit: StaticFit) -> BatchFit:
+    """A fit whose matches are not in doubt, with the test of halves that start from its path.
+
+    Half of the detections may be too few to register, though they can refine a path.
+    """
+
+    def refit(half: Cloud) -> StaticFit | None:
+        return smooth_static(half, start_from_path(half, fit.path, fit.spread), known)
+
+    return _judged(BatchFit(SITE_MAP, fit, cloud, validate(cloud, fit, refit)))
+
+
+def _registered(cloud: Cloud, known: Known, scale: MatchScale) -> tuple[StaticFit | None, float]:
+    """The smoother's fit from a coarse registration, and the share of the pools that matched."""
+    trend = cloud.steady(scale.velocity)
+    coarse = register_pools(steady := cloud.without(trend), scale)
+    start = unpool(steady, coarse, scale.spread)
+    fit = smooth_static(cloud, replace(start, path=start.path + trend), known)
+    return fit, float(coarse.held.mean())
+
+
+def _beats(cloud: Cloud, fit: StaticFit, other: Floats) -> bool:
+    """Whether a fit sharpens the bursts more than another path (T, D), beyond what chance gives.
+
+    A path that is free to choose among e^C courses gains about C in log likelihood from nothing.
+    Twice that is asked, as some bursts are split and so counted twice.
+    """
+    molecules = merged(cloud, find_bursts(cloud, cloud.corrected(fit.path)))
+    own, rival = (log_densities(molecules, path, fit.spread) for path in (fit.path, other))
+    if not len(own):
+        return True
+    return bool((own - rival).mean() * len(molecules.points) > 2 * fit.complexity)
+
+
+def _burst_map(cloud: Cloud, known: Known, rough: Floats | None = None) -> BatchFit | None:
+    """The fit to one detection a burst. These are found with a `rough` path (T, D) removed."""
+    points = cloud.points if rough is None else cloud.corrected(rough)
+    molecules = merged(cloud, find_bursts(cloud, points))
+    # The bursts scatter by the structure's width, whatever the noise of a detection is.
+    known = replace(known, noise=(None, None, None))
+    starts = _still, _centroid
+    fits = [(fit, start) for start in starts if (fit := _from(start, known, molecules))]
+    if not fits:
         return None
-    own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
-    unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
-    breaks = find_breaks(state.links(), len(cloud))
-    adrift = breaks.cumsum()[:, None] * cloud.extent**2 / 6
-    # A scan that could be placed in several ways errs least at their mean.
-    path = state.path + state.pull * ~state.lost[:, None]
-    return StaticFit(
-        path=path - path[0],
-        sd=np.sqrt(from_first + unsure + adrift),
-        precision=np.sqrt(own + unsure),
-        breaks=breaks,
-        lost=state.lost,
-        spread=state.spread,
-        jumps=state.jumps,
-        matched=state.tally.matched,
-        noise=np.sqrt(state.noise),
-        priors=state.priors,
-        sites=sites + path[0],
-        site_counts=site_counts,
-        lifetime=state.sites.lifetime,
-        log_likelihood=state.tally.log_likelihood,
+    fit, start = max(fits, key=lambda pair: pair[0].log_likelihood - pair[0].complexity)
+    size = max(len(cloud) // FITTED_SCANS, 1)
+    tested = validate(molecules, fit, partial(_from, start, known.binned(size)), len(cloud), size)
+    kept = float(np.interp(np.nan_to_num(tested.gain.score), SUPPORT, (0, 1)))
+    return _judged(BatchFit(BURST_MAP, fit, molecules, tested, kept=kept))
+
+
+def _from(start: Callable[[Cloud, Known], Start], known: Known, cloud: Cloud) -> StaticFit | None:
+    return smooth_static(cloud, start(cloud, known), known)
+
+
+def _still(cloud: Cloud, known: Known) -> Start:
+    path = np.zeros((len(cloud), cloud.dims))
+    return Start(path, np.zeros(len(cloud), bool), path.copy(), path[0].copy())
+
+
+def _centroid(cloud: Cloud, known: Known) -> Start:
+    """The smoothed path of the detections' mean: the map of one site, for a drift of any size."""
+    start, scans, series = _still(cloud, known), cloud.scan_of_point, []
+    for column, floor in zip(cloud.points.T, cloud.floor, strict=True):
+        means = np.bincount(scans, column - column.mean(), len(cloud)) / cloud.counts.clip(1)
+        variance = np.square(np.diff(column)).sum() / 2 / len(column) + floor**2
+        series.append(Series(cloud.times, means, cloud.counts / variance, start.jumps))
+    priors = [fit_prior(each.binned(len(cloud) // FITTED_SCANS), known) for each in series]
+    jumps = find_jumps(series, priors) & known.jumps
+    for axis, (each, prior) in enumerate(zip(series, priors, strict=True)):
+        start.path[:, axis] = replace(each, jumps=jumps).smooth(prior)[0]
+    return replace(start, jumps=jumps)
+
+
+def _judged(found: BatchFit) -> BatchFit:
+    """With the drift shrunk, and error bars that hold what was taken off and what halves show."""
+    fit, misfit = found.fit, found.validation.misfit
+    widening = misfit if REPRODUCED < misfit < np.inf else 1.0
+    removed = (1 - found.kept) * fit.path
+    level = np.average(removed, 0, found.cloud.counts)
+    fit = replace(
+        fit,
+        path=fit.path - removed + 0.0,  # no negative zeros
+        sd=np.hypot(widening * fit.sd, removed),
+        precision=np.hypot(widening * fit.precision, removed - level),
+        sites=fit.sites + level,
     )
+    return replace(found, fit=fit, widening=widening)

@@ -21,12 +21,24 @@ _STRAYS = 0.001  # the share of the detections on each side that do not count to
 _CROWDED, _OUTLINE = 1.5, 1 / 8
 _SHORTEST_STRETCH = 12  # scans, which a track needs to show its motion
 _TYPICAL = 0.6  # the quantile of a stretch's size: above the median, to pass over gaps
+# Empty scans cost too little to fold below this many. A folded pause is left as two long steps.
+_LONG_PAUSE, _PAUSE_PARTS = 1000, 3
 
 
 def missing_scans(counts: Integers) -> Flags:
     """(T,) the empty scans that follow a full one: they were dropped, or never taken."""
     latest = np.maximum.accumulate(np.arange(len(counts)) * (counts > 0))
     return (counts == 0) & (counts[latest] >= FULL)
+
+
+def within_long_runs(flags: Flags, longest: int) -> Flags:
+    """(T,) the entries of each run of flags (T,) beyond this length, but its ends and middle."""
+    within = np.zeros_like(flags)
+    runs = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    for first, last in runs[runs[:, 1] - runs[:, 0] > longest]:
+        within[first + 1 : last - 1] = True
+        within[(first + last) // 2] = False  # where the error bar of a bridge is widest
+    return within
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +63,18 @@ class Cloud:
 
     @classmethod
     def of(cls, recording: Recording) -> Cloud:
-        """The cloud of a recording."""
+        """The cloud of a recording, without the scans of a pause that outlasts all the rest."""
         points = recording.points
         varying = (points != points[:1]).any(0)
         varying |= not varying.any()
         stated = 0.0 if recording.uncertainty is None else recording.uncertainty**2
         variances = np.broadcast_to(stated, points.shape)
         points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
-        return cls(
-            recording.times, recording.starts, points, variances, varying, recording.points[0]
-        )
+        counts = np.diff(recording.starts)
+        longest = max(_LONG_PAUSE, np.count_nonzero(counts))
+        kept = np.flatnonzero(~within_long_runs(counts == 0, longest))
+        starts = np.append(recording.starts[kept], len(points))
+        return cls(recording.times[kept], starts, points, variances, varying, recording.points[0])
 
     def __len__(self) -> int:
         return len(self.times)
@@ -87,8 +101,11 @@ class Cloud:
 
     @cached_property
     def tick(self) -> float:
-        """The mean time from one scan to the next."""
-        return float(np.ptp(self.times)) / max(len(self) - 1, 1) or 1.0
+        """The mean time from one scan to the next, long pauses aside."""
+        steps = np.diff(self.times)
+        if not steps.any():
+            return 1.0
+        return float(steps[steps < _LONG_PAUSE / _PAUSE_PARTS * np.median(steps[steps > 0])].mean())
 
     @cached_property
     def stated(self) -> Floats:
@@ -138,6 +155,19 @@ class Cloud:
         return replace(
             self, times=times, starts=starts - starts[0], points=points, variances=variances
         )
+
+    def where(self, rows: Flags) -> Cloud:
+        """The same scans, with only the flagged (R,) detections."""
+        starts = np.append(0, rows.cumsum())[self.starts]
+        return replace(
+            self, starts=starts, points=self.points[rows], variances=self.variances[rows]
+        )
+
+    def binned(self, size: int) -> Cloud:
+        """The cloud with each run of this many scans as one, at their mean time."""
+        firsts = np.arange(0, len(self), size)
+        times = np.add.reduceat(self.times, firsts) / np.diff(firsts, append=len(self))
+        return replace(self, times=times, starts=np.append(self.starts[firsts], self.starts[-1]))
 
     def corrected(self, path: Floats) -> Floats:
         """(R, D) the detections with a drift path (T, D) removed."""

@@ -26,7 +26,7 @@ SCAN_POINTS, FEWEST_POINTS, MOST_POINTS = 600, 300, 8000
 _MOST_PROBES = 16 * PROBES  # where pools hold only a few detections each
 SPREAD_POINTS = 2000  # their pairs fix a peak's width to a few percent
 _PEAK_POINTS, _PEAK_PAIRS = (64, 512), 3000  # a cheap try and a thorough one, of this many pairs
-_SEARCH_NEIGHBOURS = 32  # so a step may be about three times the spacing of the detections
+SEARCH_NEIGHBOURS = 32  # so a step may be about three times the spacing of the detections
 
 # Shares of the probes that must match. Under half, as a stage may shake or a sample blink; three
 # quarters for a pool size to be relied on; and a fifth where the sample is soon gone.
@@ -134,7 +134,7 @@ def _search(cloud: Cloud, probes: list[tuple[Floats, Floats]], spread: Floats) -
         Reference(before / spread, cloud.extent / spread).search(
             Query(sample(after, SCAN_POINTS, rng) / spread),
             np.zeros(cloud.dims),
-            _SEARCH_NEIGHBOURS,
+            SEARCH_NEIGHBOURS,
         )
         for before, after in probes
     ]

@@ -7,18 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scpf_torch.apps.drift.batch import StaticFit, smooth_static
+from scpf_torch.apps.drift.batch import SHAKING, BatchFit, estimate_static
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.coarse import (
     POOLS,
     MatchScale,
     persists,
-    register_pools,
     scale_at,
     scale_of_pools,
     scale_of_scans,
 )
-from scpf_torch.apps.drift.jumps import unpool
 from scpf_torch.apps.drift.matching import OUTLYING
 from scpf_torch.apps.drift.motion import fit_motion
 from scpf_torch.apps.drift.pairs import BOX, CLUSTER
@@ -31,20 +29,26 @@ from scpf_torch.apps.drift.path import (
     outlying_steps,
 )
 from scpf_torch.apps.drift.settings import MOST_DETECTION
-from scpf_torch.apps.drift.tracks import LinkedTracks, ObjectMotion, Rates, link, rates_of_tracks
+from scpf_torch.apps.drift.smoother import StaticFit
+from scpf_torch.apps.drift.tracks import (
+    LinkedTracks,
+    ObjectMotion,
+    Rates,
+    link,
+    rates_of_tracks,
+    unlinked,
+)
 from scpf_torch.kernels.compiled.jit import Floats
 
 # The tracker reads a stretch of at most this many scans and detections.
 STRETCH = 150, 20_000
 LONG_STRETCH = 1000, 200_000
-# A typical step from scan to scan, in the spread of a true pair, at which pooling would blur.
-SHAKING = 2.0
 # The tracker's first guess is lenient, so that it links too much rather than too little. It runs
 # again until the birth rate changes by less than a tenth.
 _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
 _MOST_LINKINGS, _SETTLED = 5, 0.1
 _BRIEF = 20  # a track may be a blink if the recording is this many times as long
-_NEARLY_ALL = 0.95  # of the scans, which if registered one by one leave nothing for pools to gain
+_SPARSE_POOLS = 100  # the filter's steps, where a pool would still miss most of the sites
 _FEWEST_DEATHS = 0.1  # the share of the sites that may end, where none was seen to
 # Placeholders where nothing is seen twice: a drift and a noise as shares of the view, and rates.
 _BLIND_DRIFT, _BLIND_NOISE = 0.1, 1e-3
@@ -61,8 +65,9 @@ class DriftEstimates:
         priors: The drift's prior along each axis.
         jumps: (J, D) the sudden steps that were seen.
         pool: How many scans are best taken together.
-        fit: The drift from the whole recording, where the objects are static.
+        batch: The batch estimator's answer, where the objects are static.
         informed: False where no object was seen twice, so that all of this is a placeholder.
+        false: (F, D) some false detections, where the objects move.
     """
 
     motion: ObjectMotion
@@ -70,8 +75,14 @@ class DriftEstimates:
     priors: list[PathPrior]
     jumps: Floats
     pool: int = 1
-    fit: StaticFit | None = None
+    batch: BatchFit | None = None
     informed: bool = True
+    false: Floats | None = None
+
+    @property
+    def fit(self) -> StaticFit | None:
+        """The batch estimator's drift and map."""
+        return self.batch.fit if self.batch else None
 
 
 def initial_estimates(
@@ -144,9 +155,9 @@ def _estimate_tracks(
     tracks = link(cloud, motion, rates, scale.spread)
     if np.count_nonzero(tracks.weights[:, 0]) < 2:
         return replace(_uninformed(cloud, motion.kind), motion=motion, pool=1)
-    return DriftEstimates(
-        motion, rates_of_tracks(cloud, tracks), *_priors(cloud, tracks, known, scale)
-    )
+    priors, jumps = _priors(cloud, tracks, known, scale)
+    rates = rates_of_tracks(cloud, tracks)
+    return DriftEstimates(motion, rates, priors, jumps, false=unlinked(cloud, tracks))
 
 
 def _priors(
@@ -182,35 +193,21 @@ def _scales(cloud: Cloud, single: MatchScale | None, pool: int | None) -> Iterat
 def _estimate_static(
     cloud: Cloud, known: Known, scale: MatchScale | None, pool: int | None
 ) -> DriftEstimates | None:
-    """Register and smooth; of two registrations, the one that explains the detections better."""
-    fits = []
-    for each in _scales(cloud, scale, pool):
-        trend = cloud.steady(each.velocity)
-        coarse = register_pools(steady := cloud.without(trend), each)
-        start = unpool(steady, coarse, each.spread)
-        fit = smooth_static(cloud, replace(start, path=start.path + trend), known)
-        if fit and (fit.lasting or not scale):
-            fits.append((fit, each.pool))
-            if coarse.held.mean() > _NEARLY_ALL and each.step > SHAKING:
-                break
-    if not fits:
+    """The estimates that the batch estimator gives, if it finds a static sample."""
+    batch = estimate_static(cloud, known, _scales(cloud, scale, pool), lasting=scale is not None)
+    if batch is None:
         return None
-    fit, chosen = max(fits, key=lambda pair: pair[0].log_likelihood)
-    if len(cloud) > LONG_STRETCH[0]:
-        chosen = max(chosen, _calm_pool(cloud, fit))
-    elif scale:
-        chosen = 1
+    fit, rates = batch.fit, _rates_of_sites(batch.cloud, batch.fit)
+    least = 1 if scale and len(cloud) <= LONG_STRETCH[0] else batch.pool
+    pool = pool or max(least, _calm_pool(cloud, fit, rates.detection))
     steps = np.diff(fit.path, axis=0, prepend=0)[fit.jumps]
-    motion = ObjectMotion("static", fit.noise)
-    return DriftEstimates(
-        motion, _rates_of_sites(cloud, fit), fit.priors, steps, pool or chosen, fit
-    )
+    return DriftEstimates(ObjectMotion("static", fit.noise), rates, fit.priors, steps, pool, batch)
 
 
-def _calm_pool(cloud: Cloud, fit: StaticFit) -> int:
+def _calm_pool(cloud: Cloud, fit: StaticFit, detection: float) -> int:
     """The largest pool worth having within which the drift stays near the noise."""
     pool = 1
-    while len(cloud) / pool > POOLS * np.sqrt(2):
+    while len(cloud) / pool > (_SPARSE_POOLS if 2 * pool * detection < 1 else POOLS) * np.sqrt(2):
         moves = np.abs(fit.path[2 * pool :] - fit.path[: -2 * pool])
         if (np.median(moves, axis=0) > 2 * fit.spread).any():
             break

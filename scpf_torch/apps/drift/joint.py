@@ -20,6 +20,7 @@ from scpf_torch.kernels.compiled.jit import Floats
 
 # Conjugate gradients stop once a step could gain no more than this in twice the log likelihood.
 _SOLVED, _MOST_ITERATIONS = 1e-3, 60
+_ROUGHLY = 0.02  # the same for a simulated error, whose own size is about 1 or more
 _FAINT = 1e-6  # a weight that changes nothing, but lets an empty first scan be probed
 # Sixteen draws fix a deviation to 18%. Fewer are made if they would pass this many links in all.
 _DRAWS, _DRAW_BUDGET = (3, 16), 1e7
@@ -65,14 +66,14 @@ class Joint:
     def _couple(self, path: Floats) -> Floats:
         return self.links @ (self.site_variance * (self.links.T @ path))
 
-    def _solve(self, prior: PathPrior, residual: Floats) -> Floats:
+    def _solve(self, prior: PathPrior, residual: Floats, enough: float = _SOLVED) -> Floats:
         """(M - C)^-1 residual. M is never formed: its product with the direction is carried."""
         solution, direction, image = (np.zeros_like(residual) for _ in range(3))
         previous = np.inf
         for _ in range(_MOST_ITERATIONS):
             smoothed = self.series.smooth(prior, residual * self.variance)[0]
             size = float(residual @ smoothed)
-            if size < _SOLVED:
+            if size < enough:
                 break
             direction = smoothed + size / previous * direction
             image = residual + size / previous * image
@@ -123,5 +124,5 @@ class Joint:
             site_error = np.bincount(self.links.indices, noise, len(self.site_variance))
             residual = self._couple(error) - self.links @ (self.site_variance * site_error)
             residual -= self.series.weights * residual.sum() / self.series.weights.sum()
-            errors.append(self._centred(self._solve(prior, residual)))
+            errors.append(self._centred(self._solve(prior, residual, _ROUGHLY)))
         return np.array(errors)

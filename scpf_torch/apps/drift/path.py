@@ -67,6 +67,10 @@ class Known:
     coasts: bool = True
     jumps: bool = True
 
+    def binned(self, size: int) -> Known:
+        """The same for runs of this many scans, whose acceleration is the mean of theirs."""
+        return replace(self, acceleration=self.acceleration and self.acceleration / size**0.5)
+
 
 @dataclass(frozen=True)
 class Series:
@@ -141,6 +145,13 @@ class Series:
             level = np.clip(misfit / len(logs), 1 - _LEVEL_ERROR, 1 + _LEVEL_ERROR)
             misfit = misfit / level + len(logs) * np.log(level)
         return 0.5 * float(logs.sum() - misfit)
+
+    def complexity(self, prior: PathPrior) -> float:
+        """What the path's freedom costs in log likelihood: the Occam factor, negated."""
+        seen = self.weights > 0
+        residuals, weights = (self.values - self.smooth(prior)[0])[seen], self.weights[seen]
+        fitted = 0.5 * float(np.log(weights).sum() - weights @ residuals**2)
+        return fitted - self.log_likelihood(prior)
 
     def draw(self, prior: PathPrior, rng: np.random.Generator) -> Floats:
         """(T,) a path from the prior."""

@@ -1,4 +1,4 @@
-"""From the filter's result to the drift model's: on every scan, refined, and with its warnings."""
+"""From the filter's result to the drift model's: on every scan, refined, and checked."""
 
 from __future__ import annotations
 
@@ -8,80 +8,104 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scpf_torch.apps.drift.batch import StaticFit, smooth_static
+from scpf_torch.apps.drift import diagnostics
+from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit, site_map_from
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.diagnostics import (
-    blind_warnings,
-    filter_warnings,
-    fit_warnings,
-    gap_warnings,
-)
 from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.jumps import start_from_path
-from scpf_torch.apps.drift.pooling import as_recording, on_every_scan, pool_scans
+from scpf_torch.apps.drift.pooling import as_recording, interpolated, on_every_scan, pool_scans
+from scpf_torch.apps.drift.smoother import smooth_static
 from scpf_torch.apps.drift.tuning import DriftTuning
-from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.apps.drift.turning import turn_check
+from scpf_torch.checks.review import FILTER_CHECKS
+from scpf_torch.checks.table import with_checks, without_checks
+from scpf_torch.core.scans import Scan
+from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.parent.tables import with_deviations
 from scpf_torch.workflow.result import Result
+
+_SAME_MATCHES = 3  # paths within this many spreads of each other lead the smoother to one fit
 
 
 def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> Result:
     """Finish a run of the drift model on these scans, as they were before any pooling."""
-    settings, recording = tuning.settings, as_recording(scans)
+    settings, name = tuning.settings, result.time_name
+    recording = as_recording(tuning.seen(scans))
     if not len(recording.points):
         return result
-    cloud = Cloud.of(recording)
-    if settings.pool > 1:
-        result = on_every_scan(result, recording, settings)
+    cloud, found = Cloud.of(recording), tuning.estimates if tuning.recording is scans else None
+    result, batch = on_every_scan(result, recording, settings), None
     rigid = settings.object_motion == "static" and not settings.turns
-    fit = None
     if rigid and settings.refine and result.options.smooth:
-        fit = _best_fit(result, recording, cloud, tuning)
-    if tuning.recording is recording and tuning.estimates and not tuning.estimates.informed:
-        warnings = blind_warnings(cloud.times, result.time_name)
-    elif fit is None:
-        warnings = filter_warnings(result, pool_scans(scans, settings), settings, cloud.times)
+        batch = _batch_fit(result, cloud, tuning, tuning.recording is scans)
+    if batch or settings.pool > 1:
+        # They judge the filter's own answer, from detections that were not merged.
+        result = without_checks(result, FILTER_CHECKS)
+    if found and not found.informed:
+        checks = diagnostics.unfixed_checks(cloud.times, name)
+    elif batch:
+        checks = diagnostics.batch_checks(batch, name)
+        checks.append(diagnostics.agreement_check(batch, *_path_at(result, cloud), name))
+        result = _with_fit(result, batch)
     else:
-        result = _with_fit(result, cloud, fit)
-        warnings = fit_warnings(cloud, fit, result.time_name)
-    return replace(
-        result, warnings=(*warnings, *gap_warnings(cloud, result.time_name), *result.warnings)
-    )
+        checks = diagnostics.filter_checks(result, pool_scans(recording, settings), settings)
+    checks += diagnostics.gap_checks(recording, name)
+    if not settings.turns:
+        path = _path_at(result, cloud)[0]
+        checks += turn_check(cloud, path, settings.measurement_noise, settings.pool, name)
+    if tuning.channels and recording.channels == tuning.channels.names:
+        tables = {"channels": tuning.channels.table(result.parent)}
+        result, checks = (
+            replace(result, tables=result.tables | tables),
+            checks + tuning.channels.checks,
+        )
+    # The drift's own warnings name their cause more closely, and so come first.
+    failed = tuple(check.message for check in checks if not check.passed)
+    return with_checks(replace(result, warnings=failed + result.warnings), checks)
 
 
-def _best_fit(
-    result: Result, recording: Recording, cloud: Cloud, tuning: DriftTuning
-) -> StaticFit | None:
-    """The smoother's fit from the survey's first path or from the filter's, whichever is better."""
-    settings, found = tuning.settings, tuning.estimates
-    if tuning.recording is not recording:
-        found = None
-    if found is None and settings.pool > 1:
-        found = initial_estimates(cloud, tuning.known, "static", settings.pool)
-    fit = found.fit if found else None
-    if (fit and settings.pool > 1) or (found and not found.informed):
-        return fit
+def _path_at(result: Result, cloud: Cloud) -> tuple[Floats, Floats]:
+    """(T, D) the result's drift in the cloud's scans and along its axes, and its deviation."""
     rows = np.searchsorted(result.parent.iloc[:, 0], cloud.times)
-    path = result.parent[result.quantities].to_numpy()[rows][:, cloud.varying]
-    if fit and (np.ptp(path - fit.path, axis=0) < 3 * fit.spread).all():
-        return fit
-    spread = np.sqrt(
-        np.square(settings.noises(3))[: len(cloud.varying)][cloud.varying] + cloud.stated
-    )
-    other = smooth_static(cloud, start_from_path(cloud, path, spread), tuning.known)
-    fits = [each for each in (fit, other) if each and each.lasting]
-    return max(fits, key=lambda each: each.log_likelihood, default=None)
+    names = np.array(result.quantities[: len(cloud.varying)])[cloud.varying]
+    path, sd = (result.parent[[x + end for x in names]].to_numpy()[rows] for end in ("", "_sd"))
+    return path, sd
 
 
-def _with_fit(result: Result, cloud: Cloud, fit: StaticFit) -> Result:
-    names, times = result.quantities, result.parent.iloc[:, :1]
-    last = np.append(np.diff(cloud.times) > 0, True)
-    path, sd, precision = (cloud.widen(each)[last] for each in (fit.path, fit.sd, fit.precision))
+def _batch_fit(result: Result, cloud: Cloud, tuning: DriftTuning, own: bool) -> BatchFit | None:
+    """The batch estimator's answer, or its site map from the filter's path if that is likelier.
+
+    `own` says whether the cloud is the one that the settings were estimated from.
+    """
+    settings, found = tuning.settings, tuning.estimates if own else None
+    if found is None:
+        found = initial_estimates(cloud, tuning.known, "static", settings.pool)
+    batch = found.batch
+    if (batch and (settings.pool > 1 or batch.name != SITE_MAP)) or (own and not found.informed):
+        return batch
+    path = _path_at(result, cloud)[0]
+    if batch and (np.ptp(path - batch.fit.path, axis=0) < _SAME_MATCHES * batch.fit.spread).all():
+        return batch
+    noises = np.array(settings.noises(len(cloud.varying)))[cloud.varying]
+    start = start_from_path(cloud, path, np.sqrt(noises**2 + cloud.stated))
+    fit = smooth_static(cloud, start, tuning.known)
+    if not fit or not fit.lasting or (batch and batch.fit.log_likelihood >= fit.log_likelihood):
+        return batch
+    return site_map_from(cloud, tuning.known, fit)
+
+
+def _with_fit(result: Result, batch: BatchFit) -> Result:
+    cloud, fit, names = batch.cloud, batch.fit, result.quantities
+    last, times = np.append(np.diff(cloud.times) > 0, True), result.parent.iloc[:, 0]
+
+    def table(columns: dict[str, Floats]) -> pd.DataFrame:
+        return interpolated(pd.DataFrame({times.name: cloud.times} | columns)[last], times)
+
     sites = np.tile(cloud.origin, (len(fit.sites), 1))
     sites[:, cloud.varying] = fit.sites
     tables = {
-        "precision": times.assign(**dict(zip(names, precision.T, strict=True))),
+        "precision": table(dict(zip(names, cloud.widen(fit.precision).T, strict=True))),
         "sites": pd.DataFrame(sites, columns=names).assign(detections=fit.site_counts),
     }
-    parent = times.assign(**with_deviations(names, path, sd))
-    return replace(result, parent=parent, tables=result.tables | tables)
+    parent = table(with_deviations(names, cloud.widen(fit.path), cloud.widen(fit.sd)))
+    return replace(result, parent=parent, tables=result.tables | tables, estimator=batch.name)

@@ -31,6 +31,8 @@ class DriftSettings(SceneSettings):
         pool: The number of scans that the filter takes as one.
         window: The part of the region that the filter follows, where all would be too much.
         refine: Whether a smoothed drift of static objects is refined on the whole recording.
+        clutter_region: Where nearly all false detections fall, if that is a small part of `region`.
+        channels: Whether several channels share one drift, or are separate acquisitions.
     """
 
     measurement_noise: float = Field(default=0.1, gt=0)
@@ -48,6 +50,8 @@ class DriftSettings(SceneSettings):
     pool: int = Field(default=1, ge=1)
     window: list[float] | None = None
     refine: bool = True
+    clutter_region: list[float] | None = None
+    channels: Literal["shared", "separate"] | None = None
 
     def noises(self, axes: int) -> list[float]:
         """The measurement noise along each axis."""

@@ -179,6 +179,11 @@ def link(cloud: Cloud, motion: ObjectMotion, rates: Rates, spread: Floats) -> Li
     return LinkedTracks(labels, path, weights)
 
 
+def unlinked(cloud: Cloud, tracks: LinkedTracks) -> Floats:
+    """(F, D) the detections that belong to no real track, and so are false."""
+    return cloud.points[np.bincount(tracks.labels)[tracks.labels] < LEAST_HITS]
+
+
 def rates_of_tracks(cloud: Cloud, tracks: LinkedTracks) -> Rates:
     """Count the births, deaths and misses of the tracks; the rest is clutter."""
     scans, scan = int(cloud.looks[-1]), cloud.looks[cloud.scan_of_point] - 1

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from scpf_torch.apps.drift.arrays import thinned
+from scpf_torch.apps.drift.channels import Channels, compare_channels
 from scpf_torch.apps.drift.cloud import FOR_QUANTILES, Cloud
 from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
 from scpf_torch.apps.drift.pairs import BOX
@@ -15,7 +17,7 @@ from scpf_torch.apps.drift.path import Known
 from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
 from scpf_torch.core.regions import Box
-from scpf_torch.core.scans import Recording
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats
 
@@ -29,6 +31,7 @@ _NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
 _UNSEEN_JUMP, _JUMP_STEPS = 1 / 20, 10
 _PRIOR_JUMPS, _PRIOR_SCANS = 0.1, 100
 _STRAYS = 0.01  # the share of the detections on each side that may lie far off
+_MISSED_LINKS = 0.1  # the share of the unlinked detections on each side that may be objects
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +43,25 @@ class DriftTuning:
         known: The part of what was given that binds the smoother.
         recording: The one that the estimates come from, if any were needed.
         survey: Those estimates, which `estimates` gives too.
+        channels: How its channels drift, if it has several.
     """
 
     settings: DriftSettings
     known: Known
     recording: Recording | None = None
     survey: DriftEstimates | None = None
+    channels: Channels | None = None
 
     @property
     def estimates(self) -> DriftEstimates | None:
         """What the recording showed of its objects, its sensor and its drift."""
         return self.survey
+
+    def seen(self, scans: Sequence[Scan]) -> Sequence[Scan]:
+        """The scans with the channels that share one drift, and without their offsets."""
+        return (
+            self.channels.seen(scans) if self.channels and isinstance(scans, Recording) else scans
+        )
 
     @classmethod
     def of(cls, settings: DriftSettings | DriftTuning) -> DriftTuning:
@@ -69,9 +80,11 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         if settings.region is None:
             raise InputError("the recording has no detections, so there is no drift to estimate")
         return DriftTuning.of(settings)
-    cloud, found = Cloud.of(recording), None
-    known = known_of(settings)
+    known, whole, found = known_of(settings), recording, None
+    if channels := compare_channels(recording, settings, known):
+        recording = channels.seen(recording)
     if _needs_estimates(settings, len(recording)):
+        cloud = Cloud.of(recording)
         if settings.rotation or settings.scaling:
             cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
             settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
@@ -87,7 +100,9 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
     if found is not None and found.fit is not None and found.rates.objects > MOST_OBJECTS:
         share = MOST_OBJECTS / found.rates.objects
         settings = settings.filled(window=_window(recording.points, settings, share))
-    return DriftTuning(settings, known, recording, found)
+    if found is not None and found.false is not None:
+        settings = settings.filled(clutter_region=_clutter_region(found.false, settings))
+    return DriftTuning(settings, known, whole, found, channels)
 
 
 def known_of(settings: DriftSettings) -> Known:
@@ -113,7 +128,7 @@ def _check_axes(settings: DriftSettings, recording: Recording) -> None:
     axes = recording.points.shape[1]
     if axes > 3:
         raise InputError(f"the drift model takes 1 to 3 coordinates, not {axes}")
-    for name in ("region", "window"):
+    for name in ("region", "window", "clutter_region"):
         limits = getattr(settings, name)
         if len(recording.points) and limits is not None and len(limits) != 2 * axes:
             raise InputError(
@@ -206,6 +221,21 @@ def _region(points: Floats, settings: DriftSettings) -> list[float]:
     low, high = inner.min(0), inner.max(0)
     least = BOX * np.array(settings.noises(points.shape[1]))
     margin = np.maximum((high - low) / max(len(inner) - 1, 1), (least - (high - low)) / 2)
+    return Box(np.stack([low - margin, high + margin], 1)).limits
+
+
+def _clutter_region(false: Floats, settings: DriftSettings) -> list[float] | None:
+    """The box of the false detections (F, Z), if they keep to a small part of the region.
+
+    Spread over all of it, their density would be too low, and chance matches would look real.
+    """
+    assert settings.region is not None
+    if len(false) < 1 / _STRAYS or 2 * false.shape[1] != len(settings.region):
+        return None
+    low, high = np.quantile(false, [_MISSED_LINKS, 1 - _MISSED_LINKS], axis=0)
+    margin = (high - low) * _MISSED_LINKS / (1 - 2 * _MISSED_LINKS)
+    if not 0 < np.prod(high - low + 2 * margin) < Box(settings.region).volume / 2:
+        return None
     return Box(np.stack([low - margin, high + margin], 1)).limits
 
 

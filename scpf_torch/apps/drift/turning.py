@@ -1,4 +1,4 @@
-"""A first estimate of a view's rotation and scale, so that the other estimates need not know.
+"""A view's rotation and scale: a first estimate, and a check for those that were not asked for.
 
 The plane is taken as the complex numbers, where a turn and a growth are one factor.
 """
@@ -12,18 +12,26 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from scpf_torch.apps.drift.arrays import sample
+from scpf_torch.apps.drift.batch import SHAKING
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import scale_of_pools, scale_of_scans
-from scpf_torch.apps.drift.initial import LONG_STRETCH, SHAKING
+from scpf_torch.apps.drift.coarse import FEWEST_POINTS, MOST_POINTS, scale_of_pools, scale_of_scans
+from scpf_torch.apps.drift.initial import LONG_STRETCH
 from scpf_torch.apps.drift.matching import MATCHED, Matcher, Reference
+from scpf_torch.apps.drift.pairs import BOX, CLUSTER
+from scpf_torch.apps.drift.validation import Gain
+from scpf_torch.checks.table import Check
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.parent.tables import name_scans
 
 Complexes = NDArray[np.complex128]
 _WIDTHS = 3.0, 3.0, 2.0, 1.5  # of the weights on pairs, in spreads: wide at first, for the rim
 _UNDERFLOW = 30  # deviations at which a weight is still above 0
 _LEAST_LEVER = 10  # in spreads, which fixes an angle to 0.1 radians
 _INSTANT = 0.01  # of the usual interval: what scans of one time are taken to be apart
+# The check tries this many pairs of pools at lags that grow by this factor. It fails where a turn
+# brings held-out detections this many times nearer, by so many standard errors as to be no chance.
+_PROBES, _LAG_RATIO, _NEARER, _SIGNIFICANT = 8, 4, 1.05, 4.0
 
 
 def _plane(points: Floats) -> Complexes:
@@ -86,3 +94,63 @@ def unturn(cloud: Cloud, rotation: bool, scaling: bool) -> tuple[Cloud, float, f
     steps = np.diff(wanted) / np.sqrt(np.maximum(np.diff(times), cloud.tick * _INSTANT))
     turn, growth = (float(f"{np.sqrt(np.mean(x**2)):.3g}") for x in (steps.imag, steps.real))
     return replace(cloud, points=points), turn, growth
+
+
+def turn_check(cloud: Cloud, path: Floats, noise: float, pool: int, time_name: str) -> list[Check]:
+    """Whether the view turns or grows, once a drift path (T, D) is removed.
+
+    Between two pools, a factor is fitted to half of the detections and tried on the rest. `noise`
+    is that of a detection, beyond its stated one.
+    """
+    if cloud.varying[:2].sum() < 2:
+        return []
+    rng, spread = np.random.default_rng(0), float(np.sqrt(noise**2 + cloud.stated[:2].mean()))
+    scans, worst = np.flatnonzero(cloud.counts), (0.0, 0, 0j)
+
+    def pooled(first: int, most: int) -> Complexes:
+        shifts = np.repeat(path[first : first + pool], cloud.counts[first : first + pool], axis=0)
+        return _plane(sample(cloud.between(first, first + pool) - shifts, most, rng))
+
+    lag = pool
+    while len(firsts := scans[scans < len(cloud) - lag - pool]) >= _PROBES:
+        found = [
+            _held_out_turn(pooled(first, MOST_POINTS), pooled(first + lag, FEWEST_POINTS), spread)
+            for first in firsts[np.linspace(0, len(firsts) - 1, _PROBES).astype(int)]
+        ]
+        gain = Gain.of(np.concatenate([gains for gains, _ in found]))
+        if gain.score > _SIGNIFICANT and gain.mean > worst[0]:
+            logs = np.array([log for _, log in found])
+            worst = gain.mean, lag, complex(*np.median(np.abs(_pairs(logs)), axis=0))
+        lag *= _LAG_RATIO
+    (nearer, lag, log), where = worst, name_scans(cloud.times, np.ones(len(cloud), bool), time_name)
+    message = f"{where}: a shift explains the detections as well as a rotation or scaling does"
+    if nearer > np.log(_NEARER):
+        parts = ("turns", "rotation", log.imag), ("grows or shrinks", "scaling", log.real)
+        verbs, flags, sizes = zip(*(x for x in parts if x[2] > abs(log) / 2), strict=True)
+        message = (
+            f"the view {' and '.join(verbs)} in {where}, by about {max(sizes):.2g} in {lag} scans, "
+            "which no shift can correct, so objects far from the centre are left off; "
+            f"set {' and '.join(flag + '=true' for flag in flags)}"
+        )
+    return [Check.at_most("turning", where, np.exp(nearer), _NEARER, message)]
+
+
+def _held_out_turn(before: Complexes, after: Complexes, spread: float) -> tuple[Floats, complex]:
+    """The log of how much nearer a factor brings points to earlier ones, and its own log."""
+    if min(len(before), len(after)) < 2 * CLUSTER:
+        return np.zeros(0), 0j
+    tree, middle = KDTree(_pairs(before), balanced_tree=False), after.mean()
+    fitted, tried, distances = after[::2] - middle, after[1::2] - middle, []
+    for turns in (False, True):
+        factor, shift = 1 + 0j, middle
+        for _ in _WIDTHS:
+            distance, nearest = tree.query(_pairs(factor * fitted + shift))
+            # The better quarter sets the width, as most detections may have no partner.
+            weight = (1 + (distance / (2 * np.quantile(distance, 1 / 4) + spread)) ** 2) ** -2.0
+            source, target = (z - np.average(z, weights=weight) for z in (fitted, before[nearest]))
+            if turns and (lever := weight @ np.abs(source) ** 2) > 0:
+                factor = weight @ (target * source.conj()) / lever or factor
+            shift = np.average(before[nearest] - factor * fitted, weights=weight)
+        # Only true matches count: a factor can also bring the outlines of two clouds together.
+        distances.append(tree.query(_pairs(factor * tried + shift))[0].clip(spread, BOX * spread))
+    return np.log(distances[0] / distances[1]), complex(np.log(factor))

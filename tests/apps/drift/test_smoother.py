@@ -5,12 +5,12 @@ import pytest
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
-from scpf_torch.apps.drift.batch import smooth_static
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.diagnostics import fit_warnings
+from scpf_torch.apps.drift.diagnostics import aligned
 from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.path import Known
+from scpf_torch.apps.drift.smoother import smooth_static
 from scpf_torch.apps.drift.weak import Placer
 
 SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
@@ -80,7 +80,7 @@ def test_a_single_straight_filament_gets_a_warning_and_crossed_ones_do_not():
         table, drift = sample.draw(0)
         cloud = Cloud.of(scpf.read_scans(table))
         fit = smooth_static(cloud, start_from_path(cloud, drift, np.full(2, 10.0)), Known())
-        assert ("along one direction" in str(fit_warnings(cloud, fit, "frame"))) == (filaments == 1)
+        assert aligned(fit) == (filaments == 1)
 
 
 def test_the_outline_of_a_scene_is_no_site():

@@ -1,0 +1,182 @@
+"""Several channels in one table: one drift with an offset for each, or separate acquisitions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from scpf_torch.apps.drift.arrays import TINY, sample
+from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.coarse import SCAN_POINTS, SEARCH_NEIGHBOURS, STRONG
+from scpf_torch.apps.drift.diagnostics import APART, MOST_APART
+from scpf_torch.apps.drift.initial import initial_estimates
+from scpf_torch.apps.drift.matching import OUTLYING, Query, Reference
+from scpf_torch.apps.drift.path import Known
+from scpf_torch.apps.drift.settings import DriftSettings
+from scpf_torch.checks.table import Check
+from scpf_torch.core.scans import Recording
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.parent.tables import with_deviations
+
+_OVERLAP = 0.5  # channels that share less of their time than this were taken one after the other
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """How the C channels of a recording drift.
+
+    Attributes:
+        names: (C,).
+        reference: The one with the most detections, whose drift is the run's `parent`.
+        offsets: (C, Z) of each from the reference. 0 unless both show the same objects.
+        own: For each other channel its own drift, if they are separate acquisitions.
+        checks: What was found of each other channel.
+    """
+
+    names: tuple[str, ...]
+    reference: int
+    offsets: Floats
+    own: dict[int, pd.DataFrame]
+    checks: list[Check]
+
+    def seen(self, recording: Recording) -> Recording:
+        """The detections that share the reference's drift, without their offsets."""
+        if recording.channels != self.names or not recording.extras:
+            return recording
+        channel = recording.extras["channel"].astype(np.int64)
+        if self.own:
+            return recording.select(channel == self.reference)
+        return replace(recording, points=recording.points - self.offsets[channel])
+
+    def table(self, parent: pd.DataFrame) -> pd.DataFrame:
+        """Each channel's drift and offset together, given the reference's drift."""
+        parts, axes = [], list("xyz"[: self.offsets.shape[1]])
+        for index, name in enumerate(self.names):
+            part = self.own.get(index, parent).set_axis(parent.columns, axis=1).copy()
+            part[axes] += self.offsets[index]
+            part.insert(1, "channel", name)
+            parts.append(part.astype({parent.columns[0]: parent.dtypes.iloc[0]}))
+        return pd.concat(parts, ignore_index=True)
+
+
+def compare_channels(
+    recording: Recording, settings: DriftSettings, known: Known
+) -> Channels | None:
+    """Fit each channel alone, and see whether they drift alike. None if there is only one."""
+    if not recording.channels or not recording.extras or "channel" not in recording.extras:
+        return None
+    names, channel = recording.channels, recording.extras["channel"].astype(np.int64)
+    counts = np.bincount(channel, minlength=len(names))
+    reference, offsets = int(counts.argmax()), np.zeros((len(names), recording.points.shape[1]))
+    others = [index for index in np.flatnonzero(counts).tolist() if index != reference]
+    fits = {
+        i: _alone(recording.select(channel == i), settings, known) for i in (reference, *others)
+    }
+    first, asked = fits[reference], settings.channels
+    fixed = {index: fit for index in others if first and (fit := fits[index])}
+    if unfixed := [names[index] for index in others if index not in fixed]:
+        if asked == "separate":
+            raise InputError(
+                f"channels=separate needs static objects that fix each channel's drift, with no "
+                f"rotation or scaling, which fails for channel {unfixed[0]} or {names[reference]}; "
+                "run on one channel at a time with --only channel=NAME"
+            )
+        asked = "shared"
+    apart = {index: _apart(first, fit) for index, fit in fixed.items() if first}
+    separate = asked == "separate" or (not asked and any(x > MOST_APART for x in apart.values()))
+    checks, own = [], {}
+    for index, fit in fixed.items():
+        assert first is not None
+        offsets[index] = _offset(first, fit, separate)
+        if separate:
+            path, sd = (fit.cloud.widen(each) for each in (fit.fit.path, fit.fit.sd))
+            columns = with_deviations("xyz"[: path.shape[1]], path, sd)
+            own[index] = pd.DataFrame({"time": fit.cloud.times} | columns)
+        pair = names[index], names[reference]
+        checks.append(_check(*pair, apart[index], offsets[index], separate, settings.channels))
+    for name in unfixed if settings.channels is None else ():
+        message = (
+            f"channel {name} is given the same drift as channel {names[reference]}, which the data "
+            "cannot confirm. If they were taken together, set channels=shared; if not, run on each "
+            "with --only channel=NAME"
+        )
+        checks.append(Check("channels", f"channel {name}", np.nan, MOST_APART, False, message))
+    return Channels(names, reference, offsets, own, checks)
+
+
+def _alone(recording: Recording, settings: DriftSettings, known: Known) -> BatchFit | None:
+    """The batch estimator on one channel, from its first detection to its last."""
+    if settings.turns or settings.given("object_motion") not in (None, "static"):
+        return None
+    cloud = Cloud.of(recording)
+    first, last = np.flatnonzero(cloud.counts)[[0, -1]]
+    cloud = replace(
+        cloud, times=cloud.times[first : last + 1], starts=cloud.starts[first : last + 2]
+    )
+    return initial_estimates(cloud, known, settings.given("object_motion")).batch
+
+
+def _differences(one: BatchFit, other: BatchFit) -> tuple[Floats, Floats]:
+    """(S, Z) the other's drift less the first's while both last, and the error bars of that."""
+    times = other.cloud.times
+    times = times[(times >= one.cloud.times[0]) & (times <= one.cloud.times[-1])]
+
+    def at(each: BatchFit, values: Floats) -> Floats:
+        columns = [np.interp(times, each.cloud.times, column) for column in values.T]
+        return each.cloud.widen(np.stack(columns, 1))
+
+    allowed = np.hypot(at(one, one.fit.precision), at(other, other.fit.precision))
+    return at(other, other.fit.path) - at(one, one.fit.path), allowed
+
+
+def _apart(one: BatchFit, other: BatchFit) -> float:
+    """The share of the other's scans in which the two drifts differ by more than could matter."""
+    differences, allowed = _differences(one, other)
+    if len(differences) < _OVERLAP * len(other.cloud):
+        return 1.0
+    least = np.minimum(*(each.cloud.widen(each.fit.spread) for each in (one, other)))
+    distance = np.abs(differences - np.median(differences, axis=0))
+    return float((distance > np.maximum(APART * allowed, least + TINY)).any(1).mean())
+
+
+def _offset(one: BatchFit, other: BatchFit, separate: bool) -> Floats:
+    """(Z,) the shift from one map to the other, if they show the same sites."""
+    none = np.zeros(len(one.cloud.varying))
+    if {one.name, other.name} != {SITE_MAP} or (one.cloud.varying != other.cloud.varying).any():
+        return none
+    unit = np.maximum(one.fit.spread, other.fit.spread)
+    sites = Reference(one.fit.sites / unit, one.cloud.extent / unit)
+    query = Query(sample(other.fit.sites, SCAN_POINTS, np.random.default_rng(0)) / unit)
+    match = sites.search(query, np.zeros(len(unit)), SEARCH_NEIGHBOURS)
+    # Two labels in one cell match at any small shift, better than points that fall at random.
+    beside = sites.polish(query, match.shift + OUTLYING)
+    if match.evidence < STRONG + 2 * max(beside.evidence, 0):
+        return none
+    differences = _differences(one, other)[0]
+    level = none if separate or not len(differences) else np.median(differences, axis=0)
+    return one.cloud.widen(match.shift * unit) + level
+
+
+def _check(
+    name: str, reference: str, apart: float, offset: Floats, separate: bool, asked: str | None
+) -> Check:
+    message = (
+        f"channel {name} does not share channel {reference}'s drift in {apart:.0%} of its scans"
+    )
+    if separate:
+        message += (
+            f", so each channel is corrected by its own. parent.csv is channel {reference}'s, and "
+            "channels.csv has all" + ("" if asked else "; set channels=separate to confirm this")
+        )
+    elif apart > MOST_APART:
+        message += ", but is corrected by it; try channels=separate"
+    else:
+        message = f"channel {name} drifts as channel {reference} does"
+    if offset.any():
+        message += f". Its offset of ({', '.join(f'{x:.3g}' for x in offset)}) is removed too"
+    passed = apart <= MOST_APART or asked == "separate"
+    return Check("channels", f"channel {name}", apart, MOST_APART, passed, message)

@@ -1,0 +1,245 @@
+"""The drift of static objects from a whole recording, by turns of map and path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
+
+from scpf_torch.apps.drift.arrays import TINY, Flags
+from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.coarse import BLINK
+from scpf_torch.apps.drift.joint import Joint
+from scpf_torch.apps.drift.jumps import Start, spread_of_sites
+from scpf_torch.apps.drift.lost import Links, find_breaks, lost_scans
+from scpf_torch.apps.drift.path import (
+    Known,
+    PathPrior,
+    Series,
+    find_jumps,
+    fit_prior,
+    roughest_prior,
+)
+from scpf_torch.apps.drift.sites import (
+    NOISE_FALL,
+    SiteMap,
+    Tally,
+    assign,
+    gather,
+    seed_sites,
+    site_totals,
+)
+from scpf_torch.apps.drift.weak import Placer, predict, weak_scans
+from scpf_torch.kernels.compiled.jit import Floats
+
+MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two maps of two or three
+# Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
+# spread has changed by less than this share too.
+_SETTLED = 0.15
+_SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
+_FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
+_SINGLE = 1.5  # a site with fewer detections than this has only one
+FITTED_SCANS = 2000  # a slow path's prior is fitted to this many bins of scans, to save time
+
+
+@dataclass(frozen=True)
+class StaticFit:
+    """The drift in T scans and a map of K sites, along D axes.
+
+    Attributes:
+        path: (T, D), 0 at the first scan.
+        sd: (T, D) of the path, which includes the error of the first scan.
+        precision: (T, D) the same apart from a constant offset. This is what blurs an image.
+        breaks: (T,) True where nothing ties a scan and those after it to those before.
+        lost: (T,) True where a scan's detections match the map no better than by chance.
+        jumps: (T,) True where the stage jumped into a scan.
+        matched: (T,) how many of each scan's detections come from a site.
+        noise: (D,) the standard deviation of a detection, beyond its stated one.
+        spread: (D,) the same with the typical stated one.
+        priors: The path's prior along each axis.
+        sites: (K, D) positions.
+        site_counts: (K,) the number of detections of each.
+        lifetime: The scans between a typical site's first detection and its last.
+        log_likelihood: Of the detections, each given the map without its neighbours in time.
+        complexity: What the path's freedom costs in log likelihood.
+    """
+
+    path: Floats
+    sd: Floats
+    precision: Floats
+    breaks: Flags
+    lost: Flags
+    jumps: Flags
+    matched: Floats
+    noise: Floats
+    spread: Floats
+    priors: list[PathPrior]
+    sites: Floats
+    site_counts: Floats
+    lifetime: float
+    log_likelihood: float
+    complexity: float
+
+    @property
+    def lasting(self) -> bool:
+        """Whether the sites last. Objects that come and go leave no map: the filter has them."""
+        return self.lifetime >= min(BLINK, len(self.path) / 4)
+
+
+class _Alternation:
+    """The state of EM. `noise` (D,), `path_variance` and `rivals` (T, D) are variances."""
+
+    sites: SiteMap
+    tally: Tally
+    series: list[Series]
+
+    def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
+        self.cloud, self.known = cloud, known
+        self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
+        self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
+        self.noise = np.maximum(spread**2 - cloud.stated, spread**2 * NOISE_FALL)
+        self.path_variance = np.zeros_like(self.path) + start.path_variance
+        self.pull, self.rivals = np.zeros((2, *self.path.shape))
+        self.priors: list[PathPrior] = []
+        self.block = len(cloud)
+        self.freedom, self.lost = np.zeros(len(cloud)), np.zeros(len(cloud), bool)
+
+    @property
+    def spread(self) -> Floats:
+        return np.sqrt(self.noise + self.cloud.stated)
+
+    def new_map(self) -> None:
+        points = self.cloud.corrected(self.path)
+        self.sites = seed_sites(self.cloud, points, self.spread)
+        self.share_out(points)
+
+    def links(self) -> Links:
+        return Links.of(self.cloud, self.sites, self.spread)
+
+    def leave_out_lost_scans(self) -> None:
+        cloud, sites, links = self.cloud, self.sites, self.links()
+        matched = np.bincount(links.scan, links.share, len(cloud)).astype(float)
+        self.lost = lost_scans(cloud.counts, matched, links.covered, self.freedom)
+        rows = np.repeat(self.lost, cloud.counts)
+        sites.candidates[rows], sites.shares[rows] = sites.size, 0
+        self.jumps = self.jumps & ~self.lost
+
+    def share_out(self, points: Floats) -> None:
+        block = max(min(self.block, self.sites.window), 1)
+        self.tally = assign(self.sites, self.cloud, points, self.noise, self.path_variance, block)
+        self.noise = np.where(np.isnan(self.given), self.tally.noise, self.given**2)
+
+    def joint(self, axis: int) -> Joint:
+        cloud, path = self.cloud, self.path[:, axis].copy()
+        positions = cloud.points[:, axis] - np.repeat(path, cloud.counts)
+        variances = cloud.variances[:, axis] + self.noise[axis]
+        quality = self.tally.sharpness[axis], self.tally.scatter[axis]
+        return Joint(cloud, self.sites, positions, variances, path, self.jumps, *quality)
+
+    def new_path(self) -> float:
+        """Fit the prior and the path. Returns the change, in the path's standard deviations."""
+        joints = [self.joint(axis) for axis in range(self.cloud.dims)]
+        size = min(self.block // _SPANS**2, len(self.cloud) // FITTED_SCANS)
+        self.priors = [
+            fit_prior(joint.series.binned(size), self.known, prior)
+            for joint, prior in zip_longest(joints, self.priors)
+        ]
+        if self.known.jumps:
+            self.jumps = find_jumps([joint.series for joint in joints], self.priors)
+        before = self.path.copy()
+        for axis, (joint, prior) in enumerate(zip(joints, self.priors, strict=True)):
+            joint.series = replace(joint.series, jumps=self.jumps)
+            self.path[:, axis], self.path_variance[:, axis] = joint.best_path(prior)
+        self.series = [joint.series for joint in joints]
+        # Errors that last longer than the path averages over do not add up within it.
+        own_part = joints[0].series.weights * self.path_variance[:, 0]
+        self.freedom = np.where(self.lost, self.freedom, own_part)
+        self.block = int(min(1 + _SPANS * (1 / max(own_part.mean(), TINY) - 1), len(self.cloud)))
+        return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.path_variance + TINY))))
+
+    def map(self) -> tuple[Floats, Floats]:
+        """The positions (K, D) and counts (K,) of the objects: sites, joined where they touch."""
+        cloud = self.cloud
+        totals = site_totals(self.sites, cloud.corrected(self.path), cloud.variances + self.noise)
+        totals = totals[totals[:, 0, 0] > _SINGLE]
+        positions, counts = totals[..., 2] / totals[..., 1], totals[:, 0, 0]
+        return gather(positions, counts, self.spread)[:2] if len(counts) else (positions, counts)
+
+    def place_weak_scans(self) -> None:
+        weak = weak_scans(self.tally.matched)
+        steps = [
+            (prior.walk**2 + prior.acceleration**2 * self.cloud.tick**3) for prior in self.priors
+        ]
+        if not weak.any() or (np.array(steps) * self.cloud.tick < self.spread**2).all():
+            return
+        series = [self.joint(axis).series for axis in range(self.cloud.dims)]
+        (mean, variance), self.jumps = predict(series, self.priors, weak)
+        placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
+        self.pull[:] = self.rivals[:] = 0
+        for scan in np.flatnonzero(weak & (self.cloud.counts > 0)).tolist():
+            placed = placer.place(scan, mean[scan], variance[scan])
+            self.path[scan], self.pull[scan], self.rivals[scan] = placed
+
+    def variances(self, axis: int) -> Floats:
+        """(2, T) as from `Joint.variances`, with the errors of the sites and of the prior."""
+        joint, prior = self.joint(axis), self.priors[axis]
+        if self.known.walk is not None:
+            return joint.variances(prior, prior)
+        # Errors that a blink shares, or that the sites absorb, hide the walk from single scans.
+        binned = joint.series.binned(min(self.block // _SPANS**2, len(self.cloud) // _FEWEST_BINS))
+        return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
+
+
+def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
+    """Refine a first path. Returns None where no object is seen again and again."""
+    spread = spread_of_sites(cloud, start.path)
+    if spread is None:
+        return None
+    state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
+    for attempt in range(MOST_MAPS):
+        seeded = state.spread
+        if attempt > 0:
+            state.place_weak_scans()
+        state.new_map()
+        if attempt > 0:
+            state.leave_out_lost_scans()
+        for _ in range(MOST_ITERATIONS):
+            state.share_out(cloud.corrected(state.path))
+            if state.tally.matched.sum() < 2:
+                return None
+            change = state.new_path()
+            if change < _SETTLED:
+                break
+        if (
+            attempt > 0
+            and change < 2 * _SETTLED
+            and np.abs(np.log(state.spread / seeded)).max() < _SETTLED
+        ):
+            break
+    sites, site_counts = state.map()
+    if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):
+        return None
+    own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
+    unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
+    breaks = find_breaks(state.links(), len(cloud))
+    adrift = breaks.cumsum()[:, None] * cloud.extent**2 / 6
+    # A scan that could be placed in several ways errs least at their mean.
+    path = state.path + state.pull * ~state.lost[:, None]
+    return StaticFit(
+        path=path - path[0],
+        sd=np.sqrt(from_first + unsure + adrift),
+        precision=np.sqrt(own + unsure),
+        breaks=breaks,
+        lost=state.lost,
+        spread=state.spread,
+        jumps=state.jumps,
+        matched=state.tally.matched,
+        noise=np.sqrt(state.noise),
+        priors=state.priors,
+        sites=sites + path[0],
+        site_counts=site_counts,
+        lifetime=state.sites.lifetime,
+        log_likelihood=state.tally.log_likelihood,
+        complexity=sum(map(Series.complexity, state.series, state.priors)),
+    )
