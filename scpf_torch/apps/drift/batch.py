@@ -139,7 +139,9 @@ def _burst_map(cloud: Cloud, known: Known, rough: Floats | None = None) -> Batch
     fit, start = max(fits, key=lambda pair: pair[0].log_likelihood - pair[0].complexity)
     size = max(len(cloud) // FITTED_SCANS, 1)
     tested = validate(molecules, fit, partial(_from, start, known.binned(size)), len(cloud), size)
-    kept = float(np.interp(np.nan_to_num(tested.gain.score), SUPPORT, (0, 1)))
+    if np.isnan(tested.gain.score):
+        return None
+    kept = float(np.interp(tested.gain.score, SUPPORT, (0, 1)))
     return _judged(BatchFit(BURST_MAP, fit, molecules, tested, kept=kept))
 
 

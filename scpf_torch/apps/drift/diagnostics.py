@@ -116,7 +116,7 @@ def batch_checks(batch: BatchFit, time_name: str) -> list[Check]:
 
 def _held_out_checks(batch: BatchFit, where: str) -> list[Check]:
     tested, gain = batch.validation, batch.validation.gain
-    if np.isnan(gain.mean) and batch.kept == 1:
+    if np.isnan(gain.mean):
         message = f"{where}: there are too few molecules to test the drift on half of them"
         return [Check.at_least("sharpness", where, np.nan, 1, message)]
     part = "" if tested.share == 1 else f", in the middle {tested.share:.0%} of the detections"
@@ -124,8 +124,6 @@ def _held_out_checks(batch: BatchFit, where: str) -> list[Check]:
         f"a drift fitted to half of the molecules makes the other half {np.exp(gain.mean):.3g} "
         f"times as dense as no correction does ({gain.score:+.1f} standard errors{part})"
     )
-    if np.isnan(gain.mean):
-        sharper = "there are too few molecules to test a drift on half of them"
     # A site map need only do no harm: halves that agree confirm a drift too small to sharpen.
     limit = gain.error * (-SUPPORT[0] if batch.name == SITE_MAP else SUPPORT[1])
     passed = batch.kept == 1 and gain.mean >= limit

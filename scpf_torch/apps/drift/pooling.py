@@ -93,7 +93,10 @@ def _merged(
 
 def interpolated(table: pd.DataFrame, times: pd.Series) -> pd.DataFrame:
     """A table whose first column is the time, at other times."""
-    columns = {k: np.interp(times, table.iloc[:, 0], x) for k, x in table.iloc[:, 1:].items()}
+    columns = {}
+    for name, values in table.iloc[:, 1:].items():
+        power = 2 if str(name).endswith("_sd") else 1  # it is the variance that grows evenly
+        columns[name] = np.interp(times, table.iloc[:, 0], values**power) ** (1 / power)
     return pd.DataFrame({times.name: times.to_numpy()} | columns)
 
 

@@ -32,6 +32,7 @@ _UNSEEN_JUMP, _JUMP_STEPS = 1 / 20, 10
 _PRIOR_JUMPS, _PRIOR_SCANS = 0.1, 100
 _STRAYS = 0.01  # the share of the detections on each side that may lie far off
 _MISSED_LINKS = 0.1  # the share of the unlinked detections on each side that may be objects
+_SMALL_PART = 0.1  # a density ten times too low gives a chance match 2.3 in log odds; less is noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +235,7 @@ def _clutter_region(false: Floats, settings: DriftSettings) -> list[float] | Non
         return None
     low, high = np.quantile(false, [_MISSED_LINKS, 1 - _MISSED_LINKS], axis=0)
     margin = (high - low) * _MISSED_LINKS / (1 - 2 * _MISSED_LINKS)
-    if not 0 < np.prod(high - low + 2 * margin) < Box(settings.region).volume / 2:
+    if not 0 < np.prod(high - low + 2 * margin) < Box(settings.region).volume * _SMALL_PART:
         return None
     return Box(np.stack([low - margin, high + margin], 1)).limits
 

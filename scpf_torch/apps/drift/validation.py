@@ -113,7 +113,10 @@ def validate(
         gains.append(after - before)
     seen = part.counts > 0
     apart = (one.path - other.path)[seen]
-    apart -= np.median(apart, axis=0)
+    # Nothing ties one side of a break to the other, so each has a level of its own.
+    sides = fit.breaks.cumsum()[::size][seen]
+    for each in np.unique(sides):
+        apart[sides == each] -= np.median(apart[sides == each], axis=0)
     allowed = np.hypot(one.precision, other.precision)[seen]
     # The median, as a jump that the halves place a scan apart is no fault of the error bars.
     misfit = np.median(np.abs(apart) / np.maximum(allowed, TINY), axis=0) / _MEDIAN_DEVIATION
