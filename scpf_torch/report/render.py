@@ -22,7 +22,7 @@ _SAMPLE = 100_000  # detections, which find the busiest spot as well as all woul
 _STRUCTURE, _SHARE = 400, 1 / 20  # the window holds this many detections, or this share of all
 _MARGIN = 1.3  # the window is this much wider than a spot's trail
 _BLUR_RANK, _BLURS = 4, (0.8, 6.0)  # a spot reaches its 4th neighbour, within these many pixels
-_SATURATED, _GAMMA = 0.999, 0.6  # so that one bright bead does not leave the rest black
+_SATURATED, _GAMMA = 0.999, 0.45  # so that one bright bead does not leave the rest black
 _SHARPER = 1.1  # moving objects make no image, and gain less than this
 
 
