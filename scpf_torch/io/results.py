@@ -99,7 +99,7 @@ def settings_toml(*groups: Settings | None) -> str:
                 values.setdefault(name, _without_nulls(value))
             elif type(group).model_fields[name].default is not None:
                 values.setdefault(name, "none")
-    if values.get("method") == "laplace":
+    if any(isinstance(group, Options) and not group.has_particles for group in groups):
         values.pop("particles", None)  # it had no effect, and reading it back would say so
     return tomli_w.dumps(values)
 
@@ -125,6 +125,7 @@ def summarise(
     summary: dict[str, Any] = {
         **STAMP,
         "estimator": result.estimator,
+        "plan": None if result.plan is None else json.loads(result.plan.to_json()),
         "log_evidence": result.log_evidence,
         "seconds_per_scan": result.seconds_per_scan,
         "scans": len(result.parent),

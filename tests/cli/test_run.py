@@ -198,3 +198,11 @@ def test_help_imports_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert b"typer" in loaded.split()
     assert not {b"torch", b"numpy", b"pandas", b"pydantic", b"matplotlib"} & set(loaded.split())
+
+
+def test_a_sites_treatment_can_be_set_and_is_saved(scpf):
+    line = "run mine.py in.csv --out out --method auto --particles 8 --set sites.step=sampled"
+    assert scpf(line).status == 0
+    assert summary("out")["settings"]["sites"] == {"step": "sampled"}
+    assert "step" in json.dumps(summary("out")["plan"])
+    assert 'step = "sampled"' in Path("out/settings.toml").read_text()
