@@ -19,7 +19,9 @@ from scpf_torch.kernels.compiled.jit import Floats
 
 _REVISION = 2.0  # in filtered deviations, as a root mean square; under the model it is below 1
 _WILDEST = 5.0  # a posterior with two modes is now and then revised by any amount
-_STEPS = 2.0  # a prior that is this many times too narrow begins to shut the truth out
+_STEPS = 1.5  # the factor on the parent's error, as for the size of the innovations
+_BRIEF_STEPS = 3.0  # for less than a quarter of the run, or fewer than this many steps:
+_FEW_STEPS = 10
 
 
 def memory(filtered: pd.DataFrame, name: str) -> float:
@@ -58,19 +60,31 @@ def revision_check(
     return Check("revision", where, size, _REVISION, passed, message), sure
 
 
-def steps_check(stretches: Stretches, site: str, mean: Floats, variance: Floats) -> Check:
-    """Is a site's standardised noise, which has these moments (T, S) given each scan, standard?
+def steps_check(
+    stretches: Stretches, site: str, mean: Floats, variance: Floats
+) -> tuple[Check, float]:
+    """Is a site's noise, which has these moments (T, S) given each scan, standard?
 
-    The means then have the variance 1 - `variance`, which is what the scan has told.
+    Its posterior means should have the variance 1 - `variance`, which is what a scan tells of it.
+    Steps of k times the stated variance multiply that of the error by 1 + `variance` (k - 1), so
+    they do no harm where each scan measures them well. The second value is that ratio.
     """
     told = np.clip(1 - variance, 0, 1)
     sums, squares = stretches.sums(told), stretches.sums(told**2)
-    observed = stretches.sums(mean**2)
-    surprise = variance_surprise(share(observed, sums, 1.0), share(sums**2, squares, 0.0))
-    size = np.sqrt(np.maximum(1 + share(observed - sums, squares), 0))
-    (at, axis), passed = stretches.worst(size > _STEPS, surprise)
+    ratio = share(stretches.sums(mean**2), sums, 1.0)
+    surprise = variance_surprise(ratio, share(sums**2, squares, 0.0))
+    # Where a scan tells little, the measurement's noise may as well be the cause.
+    harm = 1 + np.maximum(ratio - 1, 0) * np.minimum(share(sums - squares, squares, 0.0), 1)
+    lasting = stretches.lengths >= max(stretches.lengths[0] / 4, _FEW_STEPS)
+    limit, factor = np.where(lasting, _STEPS, _BRIEF_STEPS), np.sqrt(harm)
+    (at, axis), passed = stretches.worst(factor > limit[:, None], surprise)
     where = f"site {site}, {stretches.where(at)}"
-    message = f"{where}: the parent's steps are {size[at, axis]:.2g} times the stated size"
-    if not passed:
-        message += ". The estimate may lag or lose the scene: raise that noise, or allow jumps"
-    return Check("steps", where, size[at, axis], _STEPS, passed, message)
+    message = (
+        f"{where}: the scans put this noise at {math.sqrt(ratio[at, axis]):.2g} times the size "
+        f"that the model expects, which makes the parent's error {factor[at, axis]:.2g} times as "
+        "large"
+    )
+    message += "" if passed else ". Widen that site's distribution, or allow it jumps"
+    overall = max(Excess(*each).sure for each in zip(harm[0], surprise[0], strict=True))
+    row = Check("steps", where, factor[at, axis], limit[at], passed, message)
+    return row, overall if lasting[0] else 1.0

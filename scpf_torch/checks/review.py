@@ -61,7 +61,8 @@ def reviewed(result: AnyResult, record: FitRecord, axes: Sequence[str] = ()) -> 
             ratios[name] = max(ratios[name], size * max(jitter.sure, repeats.sure))
     for site, noise in record.sites():
         stretches = Stretches(noise["times"], wording)
-        rows.append(motion.steps_check(stretches, site, noise["mean"], noise["variance"]))
+        row, ratio = motion.steps_check(stretches, site, noise["mean"], noise["variance"])
+        rows, ratios = [*rows, row], {name: max(x, ratio) for name, x in ratios.items()}
     for name in unknown if result.options.smooth else ():
         row, ratio = motion.revision_check(result.parent, result.filtered, name, wording)
         rows, ratios[name] = [*rows, row], max(ratios[name], ratio)

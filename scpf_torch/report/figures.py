@@ -106,8 +106,10 @@ def _objects(view: View) -> Section | None:
 
 def _filter(view: View) -> Section:
     caption = "The number of objects with its 95% interval, and how well each step was foreseen."
-    if view.result.options.method == "laplace":
-        caption += " The method laplace has no particles, and so no effective sample size."
+    if view.result.diagnostics["effective_size"].isna().all():
+        caption += " Nothing was sampled, so there is no effective sample size."
+    if view.result.plan is not None:
+        caption += f"\n{view.result.plan}"
     return Section("filter", "Filter", caption, 2.6, partial(series.draw_filter, view=view))
 
 
@@ -119,7 +121,7 @@ def _checks(view: View) -> Section | None:
         "How the scans fit the filter's predictions. Dashed is what the model expects; a parent "
         "that follows each scan keeps the mean innovation below it."
     )
-    if view.result.estimator != "filter":
+    if not view.result.estimator.startswith("filter"):
         caption += f" The estimate itself is not the filter's, but from: {view.result.estimator}."
     return Section("checks", "Fit", caption, 4.2, partial(series.draw_checks, view=view))
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from scpf_torch.checks.table import check_rows
+from scpf_torch.parent.options import Options
 
 if TYPE_CHECKING:
     from scpf_torch.report.figures import Section
@@ -26,7 +27,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 1100px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h1 { font-size: 1.5em; margin-bottom: .2em }
 h2 { font-size: 1.15em; margin: 1.6em 0 .2em; border-bottom: 1px solid #ddd }
-p { color: #555; margin: .3em 0 }
+p { color: #555; margin: .3em 0; white-space: pre-wrap }
 img { max-width: 100% }
 pre { white-space: pre-wrap; font-size: 13px }
 li { background: #fff4dc; border-left: 4px solid #e6a100; margin: .4em 0; padding: .4em .8em }
@@ -99,7 +100,9 @@ def _headline(summary: Mapping[str, Any]) -> str:
 
 def describe_method(settings: Mapping[str, Any]) -> str:
     """The filter and the method, in words."""
-    particles = "" if settings["method"] == "laplace" else f", {settings['particles']} particles"
+    allowed = Options(method=settings["method"]).allowed
+    # A method that has both parts draws particles only where the model needs them.
+    particles = "" if allowed.gaussian else f", {settings['particles']} particles"
     return f"Filter {settings['filter']}, method {settings['method']}{particles}"
 
 

@@ -30,6 +30,8 @@ class Filter(ScanFilter):
         self._last_terms = belief.terms
         if self._record is not None:
             self._record.add(self.steps, scan.time, scan.sensor, match(belief.terms()))
+            for site, moments in belief.noise.items():
+                self._record.add_noise(scan.time, site, *moments)
 
     def last_fit(self) -> dict[str, float]:
         """How well the last scan fitted: the columns that the checks add to `Result.diagnostics`.

@@ -61,7 +61,7 @@ def value(result, check):
 def test_data_that_fit_pass_with_their_error_bars_untouched(filter):
     result = scpf.infer(Offset(), scans(), filter=filter)
     assert not result.warnings and not widening(result.checks)
-    assert set(result.checks["check"]) >= set(FILTER_CHECKS) - {"steps", "widening"}
+    assert set(result.checks["check"]) >= set(FILTER_CHECKS) - {"widening"}
     for check in ("size", "detected", "unexplained"):
         assert value(result, check) == pytest.approx(1, abs=0.2)
 
@@ -96,6 +96,21 @@ def test_narrow_innovations_are_no_fault():
 def test_a_jump_is_reported_where_it_happened():
     result = scpf.infer(Offset(0.05), scans(lambda t, _: STARS + 8 * (t >= 17)), filter="phd")
     assert failed(result)["lost"].where in ("time 17", "times 17 to 18")
+
+
+@pytest.mark.parametrize(("stated", "harmful"), [(0.03, True), (0.5, False)])
+def test_large_steps_fail_only_where_the_scans_do_not_measure_them_well(stated, harmful):
+    signs = np.random.default_rng(3).choice([-1, 1], (SCANS, 2))
+    path = (4 if harmful else 2.5) * stated * signs.cumsum(0)
+    result = scpf.infer(Offset(stated), scans(lambda t, _: STARS + path[t] - path[0]))
+    assert ("steps" in failed(result)) == bool(result.warnings) == harmful
+
+
+def test_draws_are_widened_with_the_error_bars():
+    result = scpf.infer(Offset(), scans(noise=2 * NOISE))
+    assert widening(result.checks)["offset_0"] > 1.5
+    drawn = result.sample(2000)["offset_0"].std(0)
+    np.testing.assert_allclose(drawn, result.parent["offset_0_sd"], rtol=0.1)
 
 
 def test_a_blank_scan_is_not_a_lost_scene():
