@@ -36,6 +36,7 @@ from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.regional import unseen_share
 from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.daughter.switching import branches_of
 from scpf_torch.kernels.eager.belief import by_track, track_numbers
 from scpf_torch.kernels.eager.update import hypotheses
 from scpf_torch.kernels.interface import Assignment, Pairs
@@ -46,6 +47,8 @@ FIRST_KNOWN = 10**15  # the label of the first known object's track, beyond any 
 
 class MultiBernoulli(DaughterFilter):
     """The filter "pmb". Its clutter and births are Poisson, with the means of the model's."""
+
+    is_intensity = False
 
     def start(self, known: GaussianMixture, particles: int) -> Daughter:
         """A weight of at most 1 is the chance that one object exists; a greater one is Poisson."""
@@ -61,6 +64,8 @@ class MultiBernoulli(DaughterFilter):
         old, labels, history = daughter.mixture.labels, prediction.mixture.labels, daughter.history
         if history is None or history.shape != old.shape:  # the mixture was rebuilt
             history = torch.zeros_like(old)
+        if (branches := branches_of(dynamics.motion, dt)) > 1:
+            old, history = (x.repeat_interleave(branches, 1) for x in (old, history))
         if not isinstance(dynamics.birth, GaussianBirth):
             return prediction._replace(history=history)
         # Whatever labels the births were given, they are not tracks.

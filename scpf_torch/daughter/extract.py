@@ -17,8 +17,11 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.association import association_log_likelihood, pair_log_densities
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.kernels.interface import UpdateTerms
 
-OBJECT_WEIGHT = 0.5
+OBJECT_WEIGHT = 0.5  # likelier to exist than not
+ESTABLISHED = 3  # scans in a row with an object's weight: clutter gives two now and then
+LEAST_DEATH = 0.005  # even where objects last, a run of misses this unlikely ends a listing
 
 
 def extract(mixture: GaussianMixture, threshold: float = OBJECT_WEIGHT) -> GaussianMixture:
@@ -99,11 +102,89 @@ class Labeller:
 
     A component's label names the detection that began its line, and a line can fork, as when an
     object is born beside another. The objects of one line take over its nearest earlier tracks.
+
+    An intensity needs two more rules. A component stands for several objects if it is heavier than
+    one object can be, which is 1 / pd. And a miss cuts an object's weight to w, about 1 - pd, where
+    the odds that it exists are w to the chance of death: an established one is listed by those.
     """
 
     def __init__(self) -> None:
         self._lines: dict[int, dict[int, NDArray[np.float64]]] = defaultdict(dict)
         self._issued = 0
+        self._detection = 1.0  # the mean pd of what was last in view
+        self._streaks: dict[int, tuple[int, int]] = {}  # by label last listed: line, scans in a row
+
+    def objects(
+        self,
+        found: GaussianMixture,
+        mixture: GaussianMixture,
+        is_intensity: bool,
+        terms: UpdateTerms | None = None,
+        survival: float = 1.0,
+    ) -> Objects:
+        """List the objects of one scan.
+
+        Args:
+            found: (I,) the result of `DaughterFilter.objects`.
+            mixture: (J,) all the components.
+            is_intensity: See `DaughterFilter`.
+            terms: (1, J) the scan's, if there was one.
+            survival: The probability of having lived since the last scan.
+        """
+        weights, means, variances, lines = _arrays(found)
+        if not is_intensity:
+            sure = self._confirmed(lines.tolist(), mixture)
+            labels = self.label(lines[sure].tolist(), means[sure])
+            return Objects(labels, weights[sure], means[sure], np.sqrt(variances[sure]))
+        if terms is not None:
+            detected, missed = (x.numpy(force=True)[0] for x in (terms.found, terms.missed))
+            if (total := detected.sum()) > 0:
+                self._detection = float(total / (total + missed[detected > 0].sum()))
+        copies = np.rint(weights * self._detection).clip(1).astype(np.int64)
+        weights, means, variances, lines = (
+            x.repeat(copies, 0) for x in (weights / copies, means, variances, lines)
+        )
+        labels = self.label(lines.tolist(), means)
+        before, listed = self._streaks, Objects(labels, weights, means, np.sqrt(variances))
+        self._streaks = {
+            label: (line, before.get(label, (0, 0))[1] + 1)
+            for label, line in zip(labels.tolist(), lines.tolist(), strict=True)
+        }
+        lost = {k: x for k, x in before.items() if x[1] >= ESTABLISHED and k not in self._streaks}
+        if lost and (missed := self._missed(lost, mixture, max(1 - survival, LEAST_DEATH))):
+            return Objects(*map(np.concatenate, zip(listed, missed, strict=True)))
+        return listed
+
+    def _confirmed(self, lines: list[int], mixture: GaussianMixture) -> NDArray[np.bool_]:
+        """(I,) which tracks to list. A young one waits until one hypothesis about it prevails."""
+        before = self._streaks
+        self._streaks = {line: (line, before.get(line, (0, 0))[1] + 1) for line in lines}
+        sure = np.array(
+            [x in self._lines or self._streaks[x][1] > ESTABLISHED for x in lines], bool
+        )
+        if sure.all():
+            return sure
+        prevailing = mixture.labels[mixture.weights > OBJECT_WEIGHT].numpy(force=True)
+        return sure | np.isin(lines, prevailing)
+
+    def _missed(
+        self, lost: dict[int, tuple[int, int]], intensity: GaussianMixture, death: float
+    ) -> Objects | None:
+        """Those lost that have a light component in their line, each at the nearest."""
+        weights, means, variances, lines = _arrays(intensity)
+        light, places = defaultdict(list), {}
+        for place in np.flatnonzero((weights > death) & (weights <= OBJECT_WEIGHT)):
+            light[int(lines[place])].append(place)
+        for label, (line, _) in lost.items():
+            if (free := light[line]) and label in self._lines.get(line, ()):
+                apart = np.linalg.norm(means[free] - self._lines[line][label], axis=1)
+                places[label] = place = free.pop(apart.argmin())
+                self._lines[line][label], self._streaks[label] = means[place], lost[label]
+        if not places:
+            return None
+        index = list(places.values())
+        exists = weights[index] / (weights[index] + death)
+        return Objects(np.array(list(places)), exists, means[index], np.sqrt(variances[index]))
 
     def label(self, lines: list[int], means: NDArray[np.float64]) -> NDArray[np.int64]:
         """(I,) the labels of objects with these component labels and means (I, D)."""
@@ -139,11 +220,28 @@ class Labeller:
         """Everything that `restore` needs."""
         tracks = [(line, *track) for line, some in self._lines.items() for track in some.items()]
         lines, labels, means = (np.array([track[k] for track in tracks]) for k in range(3))
-        return {"lines": lines, "labels": labels, "means": means, "issued": np.array(self._issued)}
+        streaks = [(label, *streak) for label, streak in self._streaks.items()]
+        return {
+            "lines": lines,
+            "labels": labels,
+            "means": means,
+            "issued": np.array(self._issued),
+            "detection": np.array(self._detection),
+            "streaks": np.array(streaks, np.int64).reshape(-1, 3),
+        }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """Continue from a `state`."""
         self._lines.clear()
-        self._issued = int(state["issued"])
+        self._issued, self._detection = int(state["issued"]), float(state.get("detection", 1.0))
+        streaks = state["streaks"].tolist() if "streaks" in state else []
+        self._streaks = {label: (line, scans) for label, line, scans in streaks}
         for line, label, mean in zip(state["lines"], state["labels"], state["means"], strict=True):
             self._lines[int(line)][int(label)] = mean
+
+
+def _arrays(mixture: GaussianMixture) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The weights (J,), means (J, D), variances (J, D) and labels (J,), in float64 on the host."""
+    weights, means, covariances, labels = (x.numpy(force=True) for x in vars(mixture).values())
+    variances = covariances.diagonal(0, 1, 2)
+    return weights.astype(float), means.astype(float), variances.astype(float), labels

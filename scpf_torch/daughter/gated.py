@@ -17,12 +17,14 @@ from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import identity, ratio, trusted
+from scpf_torch.core.tensors import as_tensor, identity, ratio, trusted
 from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, posterior_count
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
+
+LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
 
 
 class Innovations(NamedTuple):
@@ -60,6 +62,8 @@ def prepare(
     detections, particles = scan.detections, len(unseen)
     sensor.check(detections)
     detection, density = sensor.detection_at(mixture.means), sensor.clutter.density_at(detections)
+    if scan.score is not None:
+        density = density * _odds_against(scan.score)
     _check_batches(
         particles,
         {
@@ -133,6 +137,12 @@ def posterior(
     # What pruning took goes back to the components left, so that mass and count stay in step.
     scale = ratio((count.mean.to(unseen) - unseen).clamp(min=0), mixture.mass)
     return Daughter(mixture.reweighted(mixture.weights * scale[:, None]), unseen, count)
+
+
+def _odds_against(score: Tensor) -> Tensor:
+    """(M,) the density 2 - 2 s of a false detection's score s, over a true one's, 2 s."""
+    score = as_tensor(score, "a detection's score, which is taken as a probability,", 0, 1)
+    return 1 / score.clamp(LEAST_SCORE, 1 - LEAST_SCORE) - 1
 
 
 def _newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:

@@ -16,7 +16,7 @@ from scpf_torch.daughter.extract import extract
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter, Prediction
-from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs
+from scpf_torch.kernels.interface import UNDETECTED, Assignment, Components, Loadings, Pairs
 
 
 class DaughterFilter:
@@ -26,7 +26,13 @@ class DaughterFilter:
 
     Args:
         law: The kind of count law that it carries from scan to scan.
+
+    Attributes:
+        is_intensity: Whether a weight is an expected number of objects, which a miss cuts, as
+            opposed to the probability that one exists.
     """
+
+    is_intensity = True
 
     def __init__(self, law: type[CountLaw]) -> None:
         self.law = law
@@ -83,4 +89,4 @@ class DaughterFilter:
 
     def objects(self, mixture: GaussianMixture) -> GaussianMixture:
         """(I,) the components to list as objects, of one particle's mixture (J,)."""
-        return extract(mixture)
+        return extract(mixture.reweighted(mixture.weights * (mixture.labels >= UNDETECTED)))

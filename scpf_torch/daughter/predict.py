@@ -14,7 +14,9 @@ from scpf_torch.core.regions import even_states
 from scpf_torch.core.sensor import evaluate
 from scpf_torch.core.tensors import TensorLike, identity, ratio, trusted
 from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.daughter.switching import Switching
 from scpf_torch.kernels import choose_backend
+from scpf_torch.kernels.interface import UNDETECTED
 
 _SURVIVAL = "the survival probability"
 
@@ -35,6 +37,8 @@ def predict(
     mixture, unseen, count, _ = daughter
     jacobian = identity(mixture.means.shape[-1], mixture.means)
     if dt:
+        if isinstance(motion, Switching):
+            mixture = motion.branched(mixture, dt)
         lives = evaluate(survival, mixture.means, _SURVIVAL) ** dt
         step = motion.linearise(mixture.means, mixture.covariances, dt)
         inputs = (*step, lives, mixture.weights, mixture.covariances, unseen, *vars(count).values())
@@ -56,7 +60,12 @@ def predict(
     born = births.mean.to(unseen)
     if isinstance(birth, GaussianBirth):
         source = birth.mixture.to(mixture.means)
-        mixture = mixture.joined(source.reweighted(born[..., None] * source.weights))
+        # Labels of 0 or more are the user's own, to be handed on.
+        labels = torch.where(source.labels < 0, source.labels + UNDETECTED, source.labels)
+        weights = born[..., None] * source.weights
+        mixture = mixture.joined(
+            GaussianMixture.trusted(weights, source.means, source.covariances, labels)
+        )
     else:
         unseen = unseen + born
     return Prediction(mixture, unseen, count, births.to(unseen.device, torch.float64), jacobian)

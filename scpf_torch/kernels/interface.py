@@ -14,6 +14,9 @@ from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.logspace import Convolve
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 
+# A component with a label below this stands for births. Its first detection gives it a new label.
+UNDETECTED = -(10**15)
+
 # The constants of `Reduction.merge`.
 MERGE_ROUNDS = 3
 ALIKE = 10.0  # components whose variances differ by up to this factor may merge at any weights
@@ -128,6 +131,7 @@ class Assignment(NamedTuple):
         miss_gain: (N,) Y_1(Z) / L, which turns `missed` into a posterior weight.
         detected: (N, M + 1) the law of the number of objects detected; (N, 0) if factorised.
         history: (N, J') that of the posterior's components, where the terms had one.
+        origin: (N, J') with it, the predicted component that gave each most, or -1 for a newborn.
     """
 
     log_likelihood: Tensor
@@ -135,6 +139,7 @@ class Assignment(NamedTuple):
     miss_gain: Tensor
     detected: Tensor
     history: Tensor | None = None
+    origin: Tensor | None = None
 
 
 class Pairs(NamedTuple):

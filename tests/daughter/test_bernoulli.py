@@ -8,6 +8,7 @@ import torch
 from scipy.stats import norm
 
 import scpf_torch as scpf
+from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.kernels.eager.belief import match
 
 
@@ -86,6 +87,7 @@ def test_a_track_keeps_distant_hypotheses_apart_and_is_listed_once_with_their_sp
     tracker = scpf.Filter(One(), filter="pmb", particles=1)
     estimate = tracker.step(scpf.Scan(0, [[-4.0], [4.1]]))
     assert (estimate.mixture.weights > 0.3).sum() == 2
-    assert estimate.objects.weights == pytest.approx([1])
-    assert estimate.objects.means[0, 0] == pytest.approx(-4, abs=1)
-    assert estimate.objects.deviations[0, 0] > 4
+    listed = FILTERS["pmb"].objects(estimate.mixture)
+    assert listed.weights.tolist() == pytest.approx([1])
+    assert listed.means.item() == pytest.approx(-4, abs=1)
+    assert listed.covariances.item() > 4**2

@@ -108,8 +108,8 @@ def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixtur
         needed = int(numbers.max())
     if particles > 1:
         pad(state, wide, numbers, needed)
-    history = torch.from_numpy(shares.history[:, :needed]) if terms.tracks else None
-    assignment = Assignment._make([*map(torch.from_numpy, shares[:-1]), history])
+    ancestry = shares.ancestry[:, :needed].transpose(2, 0, 1) if terms.tracks else ()
+    assignment = Assignment(*map(torch.from_numpy, (*shares[:-1], *ancestry)))
     return Mixture(*(x[:, :needed] for x in wide)), assignment
 
 
@@ -125,7 +125,7 @@ def _shares(particles: int, detections: int, counts: CountTerms, room: int) -> S
         np.empty((particles, detections)),
         np.empty(particles),
         detected,
-        np.zeros((particles, room), np.int64),
+        np.zeros((particles, room, 2), np.int64),
     )
 
 

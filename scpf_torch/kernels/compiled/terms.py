@@ -61,13 +61,13 @@ class Limits(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """The arrays of an `Assignment`."""
+    """The arrays of an `Assignment`. `ancestry` (N, J', 2) holds its history and origin."""
 
     log_likelihood: Floats
     from_object: Floats
     miss_gain: Floats
     detected: Floats
-    history: Integers
+    ancestry: Integers
 
 
 class Weights(NamedTuple):

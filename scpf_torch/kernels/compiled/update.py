@@ -26,7 +26,7 @@ from scpf_torch.kernels.compiled.reduce import (
 )
 from scpf_torch.kernels.compiled.small import whiten, wrapped
 from scpf_torch.kernels.compiled.terms import Given, Limits, Shares, Terms, Weights
-from scpf_torch.kernels.interface import HISTORY_BASE, LAGS
+from scpf_torch.kernels.interface import HISTORY_BASE, LAGS, UNDETECTED
 
 
 @threaded
@@ -104,7 +104,8 @@ def _update(
         np.empty(room, np.int64),
     )
     loadings = np.empty((room, size, given.mixture.shape[3]))
-    history = np.empty(room, np.int64)
+    history, origin = np.empty(room, np.int64), np.empty(room, np.int64)
+    out = parts, loadings, history, origin
     number = _add_predicted(
         state,
         measured,
@@ -117,11 +118,9 @@ def _update(
         pairs,
         weights,
         limits,
-        (parts, loadings, history),
+        out,
     )
-    number = _add_newborn(
-        state, n, newborn, given, born, limits.prune, (parts, loadings, history), number
-    )
+    number = _add_newborn(state, n, newborn, given, born, limits.prune, out, number)
     leaders = find_leaders(state, parts, history, number, limits.merge, limits.tracks)
     absorb(state, parts, loadings, leaders)
     left = keep_heaviest(parts.weights, number, limits.max_components)
@@ -130,7 +129,8 @@ def _update(
         list_live(parts, number, limits.tracks, live)
         store(state, parts, loadings, live, posterior, n)
         for place in range(left if limits.tracks else 0):
-            shares.history[n, place] = history[live[place]]
+            shares.ancestry[n, place, 0] = history[live[place]]
+            shares.ancestry[n, place, 1] = origin[live[place]]
     return left
 
 
@@ -200,13 +200,13 @@ def _add_predicted(
     pairs: Integers,
     posterior: Weights,
     limits: Limits,
-    out: tuple[Mixture, Floats, Integers],
+    out: tuple[Mixture, Floats, Integers, Integers],
 ) -> int:
     """List each component as missed, then updated by each of its pairs; return how many.
 
     With W = root(S)^-1 H P, the updated P - W'W is symmetric.
     """
-    (weights, means, covariances, labels), loadings, history = out
+    (weights, means, covariances, labels), loadings, history, origin = out
     size, width, variables = len(state), len(measured), loadings.shape[2]
     _, old_means, old_covariances, old_labels = prior
     (cross, spread), (missed, paired, _) = projections, posterior
@@ -222,7 +222,8 @@ def _add_predicted(
             terms.history[n, j] % HISTORY_BASE ** (LAGS - 1) * HISTORY_BASE if limits.tracks else 0
         )
         if missed[j] > limits.prune:
-            weights[number], labels[number], history[number] = missed[j], old_labels[j], past
+            weights[number], labels[number] = missed[j], old_labels[j]
+            history[number], origin[number] = past, j
             for x in range(size):
                 means[number, x] = old_means[j, x]
                 for other in range(size):
@@ -244,8 +245,8 @@ def _add_predicted(
             for y in range(width):
                 residual[y] = wrapped(detections[z, y] - centres[j, y], periods[y])
             whiten(root, residual, width)
-            starts_track = limits.tracks and old_labels[j] < 0
-            weights[number], history[number] = paired[p], past + z + 1
+            starts_track = old_labels[j] < (0 if limits.tracks else UNDETECTED)
+            weights[number], history[number], origin[number] = paired[p], past + z + 1, j
             labels[number] = new_labels[z] if starts_track else old_labels[j]
             for x in range(size):
                 mean = old_means[j, x]
@@ -274,18 +275,19 @@ def _add_newborn(
     given: Given,
     new_weights: Floats,
     prune: float,
-    out: tuple[Mixture, Floats, Integers],
+    out: tuple[Mixture, Floats, Integers, Integers],
     number: int,
 ) -> int:
     size = len(state)
-    (weights, means, covariances, labels), loadings, history = out
+    (weights, means, covariances, labels), loadings, history, origin = out
     new_means = newborn.means[shared(n, len(newborn.means))]
     new_covariances = newborn.covariances[shared(n, len(newborn.covariances))]
     new_loadings = given.newborn[shared(n, len(given.newborn))]
     new_labels = newborn.labels[0]
     for z in range(len(new_weights)):
         if new_weights[z] > prune:
-            weights[number], labels[number], history[number] = new_weights[z], new_labels[z], z + 1
+            weights[number], labels[number] = new_weights[z], new_labels[z]
+            history[number], origin[number] = z + 1, -1
             own = shared(z, len(new_covariances))
             for a in range(size):
                 means[number, a] = new_means[z, a]

@@ -37,9 +37,9 @@ def merge(parts: Components, leader: Tensor) -> Components:
 def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
     """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself.
 
-    Among `tracks`, `parts.labels` (L, 2) holds each label and history. Only those alike in both
-    merge, but for a negligible one's history. A track's hypotheses are about one object, so none
-    of them is too wide for another.
+    Among `tracks`, `parts.labels` (L, 3) holds each label, history and origin. Only those alike in
+    the first two merge, but for a negligible one's history. A track's hypotheses are about one
+    object, so none of them is too wide for another.
     """
     means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
     order = means[:, 0].argsort(stable=True)
@@ -51,7 +51,7 @@ def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
     across, limit = means[:, axis].contiguous(), reach[:, axis].contiguous()
     close = (across.take(light) - across.take(heavy)).abs() <= limit.take(light)
     if tracks:
-        same_track, same_history = (parts.labels[light] == parts.labels[heavy]).unbind(1)
+        same_track, same_history, _ = (parts.labels[light] == parts.labels[heavy]).unbind(1)
         negligible = parts.weights[light] <= NEGLIGIBLE * parts.weights[heavy]
         close &= same_track & (same_history | negligible)
     keep = where(close & (rank.take(heavy) < rank.take(light)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scpf_torch.core.gaussian import Linearised, diagonal, invert, kalman, log_density, wrap
 from scpf_torch.core.logspace import log_convolve, safe_log
@@ -16,6 +17,7 @@ from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
 from scpf_torch.kernels.interface import (
     HISTORY_BASE,
     LAGS,
+    UNDETECTED,
     Assignment,
     Backend,
     Components,
@@ -98,12 +100,14 @@ def hypotheses(
 ) -> tuple[Components, Assignment]:
     """Weigh the pairs, and list the (L,) posterior components that are heavier than `prune`.
 
-    Among tracks, their labels are (L, 2), with the history second.
+    Among tracks, their labels are (L, 3): label, history and origin.
     """
     old = new = None
     if terms.history is not None:
-        places = torch.arange(len(terms.detections), device=terms.history.device)
-        old, new = _aged(terms.history), places + 1
+        components, size = terms.history.shape[1], len(terms.detections)
+        places = torch.arange(max(components, size), device=terms.history.device)
+        old = torch.stack([_aged(terms.history), places[:components].expand_as(terms.history)], -1)
+        new = pad(places[:size, None] + 1, (0, 1), value=-1)
     weights, assignment = (weigh_tracks if terms.tracks else _weigh_intensity)(terms, pairs)
     groups = (
         _pruned(terms.mixture, weights.missed, loadings and loadings.mixture, old, prune),
@@ -123,8 +127,8 @@ def correct(
     parts = pack(parts, len(terms.found), reduction.max_components, terms.tracks)
     if not terms.tracks:
         return parts, assignment
-    labels, history = parts.labels.unbind(-1)
-    return parts._replace(labels=labels), assignment._replace(history=history)
+    labels, history, origin = parts.labels.unbind(-1)
+    return parts._replace(labels=labels), assignment._replace(history=history, origin=origin)
 
 
 def _select(
@@ -155,14 +159,14 @@ def _pruned(
     mixture: GaussianMixture,
     weights: Tensor,
     loadings: Tensor | None,
-    history: Tensor | None,
+    ancestry: Tensor | None,
     prune: float,
 ) -> Components:
     index = where(weights.flatten() > prune)
     parts = _select(mixture, loadings, weights.shape, index, weights.flatten()[index])
-    if history is None:
+    if ancestry is None:
         return parts
-    labels = torch.stack([parts.labels, _gather(history, 0, weights.shape, index)], 1)
+    labels = torch.cat([parts.labels[:, None], _gather(ancestry, 1, weights.shape, index)], 1)
     return parts._replace(labels=labels)
 
 
@@ -181,10 +185,11 @@ def detected_components(
     residual = _residual(terms, component, detection)[..., None]
     if loadings is not None:
         residual = torch.cat([residual, -_gather(loadings.expected, 2, batch, component)], -1)
-    labels = prior.labels
-    if terms.history is not None:  # a first detection starts a track
-        labels = torch.where(labels < 0, terms.newborn.labels[detection], labels)
-        labels = torch.stack([labels, _aged(terms.history).flatten()[component] + detection + 1], 1)
+    first = prior.labels < (0 if terms.tracks else UNDETECTED)
+    labels = torch.where(first, terms.newborn.labels[detection], prior.labels)
+    if terms.history is not None:
+        history = _aged(terms.history).flatten()[component] + detection + 1
+        labels = torch.stack([labels, history, component % max(batch[1], 1)], 1)
     moments = prior.moments + gain @ residual
     return prior._replace(moments=moments, covariances=covariances, labels=labels)
 
