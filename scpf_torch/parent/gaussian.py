@@ -26,7 +26,7 @@ from scpf_torch.core.tensors import identity, ratio
 from scpf_torch.daughter.state import Prediction
 from scpf_torch.kernels.interface import Loadings, Pairs, UpdateTerms
 from scpf_torch.kernels.shift import Explanation, Gaussians, Matches, background, explain
-from scpf_torch.parent import context, hypotheses, passive
+from scpf_torch.parent import context, hypotheses, invariant, passive
 from scpf_torch.parent.driven import Driven, normal_residual, tiled
 from scpf_torch.parent.linear import NUDGE, Affine, moved_means, rates_and_noises
 from scpf_torch.parent.model import Model, Parent
@@ -76,6 +76,7 @@ class GaussianProgram(Program):
         super().__init__(model, **options | {"dtype": "float64"})
         self.last: Step | None = None
         self.passive = passive.serves(model, self.filter)
+        self.pose = invariant.pose_place(self)
         self._noise_sizes: dict[str, int] = {}
 
     def init(self, state: Any, static: Mapping[str, Tensor] | None = None) -> None:
@@ -104,7 +105,8 @@ class GaussianProgram(Program):
             centre = self.unflatten(parent.mean, like)
             if self.passive:
                 sensor = self.call(particles, self.sensor, centre, timed.scan)
-                state.update(passive.exchange(self, state, sensor, OBJECTS))
+                heading = None if self.pose is None else state[PARENT][:, self.pose + 2]
+                state.update(passive.exchange(self, state, sensor, OBJECTS, heading))
             prediction, innovations = self.call(particles, self.innovate, state, timed, centre)
             terms = innovations.terms
             loadings = self._loadings(state, timed, prediction, terms, parent, like)
@@ -122,11 +124,19 @@ class GaussianProgram(Program):
             innovations = innovations._replace(terms=_shifted(terms, loadings, shift))
             pairs, log_product = _as_pairs(innovations.terms, found.matches)
             loadings = Loadings(*(_times(x, root) for x in loadings))
+            if self.pose is not None:
+                loadings = invariant.tagged(loadings, terms)
             parts, assignment = self.filter.correct(innovations, pairs, self.reduction, loadings)
             log_weight = log_weight + assignment.log_likelihood + found.log_weight - log_product
             pyro.factor("likelihood", log_weight)
 
-            old, own, moves = root[:, :size], parent.loadings @ root, parts.moments[..., 1:]
+            after, old = Affine(mean, parent.loadings @ root), root[:, :size]
+            means, moves = parts.moments[..., 0], parts.moments[..., 1:]
+            if self.pose is not None:
+                after, means, moves = invariant.corrected(
+                    self.pose, parent.mean, after, parts.moments
+                )
+            mean, own = after.mean, after.loadings
             effects = passive.scaled_effects(parts.weights, moves, parts.covariances)
             if self.passive:
                 stored = passive.PassiveMap.of(state)
@@ -134,7 +144,6 @@ class GaussianProgram(Program):
             kept, dropped = _directions(own, effects).split([size, root.shape[-1] - size], -1)
             folded, rest = _times(moves, dropped), old @ dropped
             covariances = parts.covariances + folded @ folded.mT
-            means = parts.moments[..., 0]
             mixture = GaussianMixture.trusted(parts.weights, means, covariances, parts.labels)
             daughter = self.filter.posterior(innovations, mixture, assignment)
             link = shift[:, :size], old @ kept, rest @ rest.mT

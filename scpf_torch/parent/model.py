@@ -45,6 +45,8 @@ class Model(Hooks):
         set_aside: Whether a Gaussian part, under phd or pmb, may keep the components out of view
             in a passive map, so that a large map costs little. They must keep still and last.
             They are counted at every scan, but listed only at the last of a `Result`.
+        pose: The parent's entry that is the sensor's x, y and heading among the objects, if any.
+            A Gaussian part then updates as the invariant EKF does, and stays consistent.
     """
 
     motion: Motion = Static()
@@ -56,6 +58,7 @@ class Model(Hooks):
     filter: str | None = None
     reduction: Reduction = Reduction()
     set_aside: bool = False
+    pose: str | None = None
 
     def initial(self) -> Parent:
         """The parent at the first scan, written as for one particle. It may call `pyro.sample`."""

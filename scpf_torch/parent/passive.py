@@ -22,6 +22,7 @@ from scpf_torch.core.tensors import identity, ratio, trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
+from scpf_torch.parent.invariant import Turn
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import DAUGHTER, Program, State
 
@@ -120,13 +121,19 @@ class PassiveMap(NamedTuple):
         """(N, J) the components as they were packed."""
         return GaussianMixture.trusted(*self[:4])
 
-    def unpack(self, chosen: Tensor) -> Loaded:
-        """The components that a mask (N, J) picks, in today's variables."""
+    def unpack(self, chosen: Tensor, heading: Tensor | None = None) -> Loaded:
+        """The components that a mask (N, J) picks, in today's variables.
+
+        With the loadings (N, K) of a pose's `heading`, theirs get the invariant correction.
+        """
         mixture, loadings = Loaded(self.mixture, self.loadings).where(chosen)
         means = mixture.means + (loadings @ self.shift[:, None, :, None])[..., 0]
         covariances = mixture.covariances + loadings @ self.rest[:, None] @ loadings.mT
+        loadings = loadings @ self.gain[:, None]
+        if heading is not None:
+            loadings = Turn(0 * heading[:, 0], heading).carried(mixture.means, means, loadings)[1]
         mixture = GaussianMixture.trusted(mixture.weights, means, covariances, mixture.labels)
-        return Loaded(mixture, loadings @ self.gain[:, None])
+        return Loaded(mixture, loadings)
 
     def linked(self, shift: Tensor, gain: Tensor, rest: Tensor) -> PassiveMap:
         """The map, once the last scan's u is shift (N, K) + gain (N, K, K) u + N(0, rest)."""
@@ -142,8 +149,13 @@ def as_daughter(mixture: GaussianMixture, unseen: Tensor) -> Daughter:
     return Daughter(mixture, unseen, trusted(Poisson, mean=mixture.mass + unseen))
 
 
-def exchange(program: Program, state: State, sensor: Sensor, key: str) -> dict[str, Tensor]:
-    """The entries that change as components enter or leave the view. `key` holds loadings."""
+def exchange(
+    program: Program, state: State, sensor: Sensor, key: str, heading: Tensor | None
+) -> dict[str, Tensor]:
+    """The entries that change as components enter or leave the view.
+
+    `key` holds their loadings, and `heading` is as in `PassiveMap.unpack`.
+    """
     stored, daughter = PassiveMap.of(state), program.daughter(state)
     held = Loaded(daughter.mixture, state[key])
     moves = (stored.loadings.flatten(1, 2) @ stored.shift[..., None]).view(stored.means.shape)
@@ -154,10 +166,13 @@ def exchange(program: Program, state: State, sensor: Sensor, key: str) -> dict[s
     returns, full = returns & (stored.weights > 0), (live & ~stays).sum(1).max() >= BATCH
     if not (full or returns.any()):
         return {}
-    back, stored = stored.unpack(returns), stored._replace(weights=stored.weights * ~returns)
+    back, stored = (
+        stored.unpack(returns, heading),
+        stored._replace(weights=stored.weights * ~returns),
+    )
     if full:
         stored = PassiveMap.pack(
-            stored.unpack(stored.weights > 0).joined(held.where(live & ~stays))
+            stored.unpack(stored.weights > 0, heading).joined(held.where(live & ~stays))
         )
         held = held.where(live & stays)
     held, clock = held.joined(back), state[DAUGHTER + "clock"][0].tolist()

@@ -1,0 +1,88 @@
+"""The invariant EKF's update, for a parent that is a pose among the objects.
+
+Turning the pose and all objects together changes no detection, so no scan can tell that angle. But
+how far a point moves in that turn depends on where it is. An ordinary update moves the points and
+keeps their loadings, which then describe a turn no more: the filter learns a heading from nothing,
+and becomes too sure of it to close a loop. Here a point that is moved by d has its loadings moved
+by perp(d) times the heading's, and follows the arc on which the heading's own change takes it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.interface import Loadings, UpdateTerms
+from scpf_torch.parent.linear import Affine
+from scpf_torch.parent.program import Program
+
+_TAG = 2.0**-40  # a scale that is exact, and too small to add any variance where components merge
+
+
+class Turn(NamedTuple):
+    """The `angle` (N,) by which an update turns the heading, and its `loadings` (N, K)."""
+
+    angle: Tensor
+    loadings: Tensor
+
+    def carried(self, before: Tensor, after: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+        """The means (N, J, D) and loadings (N, J, D, K) of states that a linear update moved."""
+        angle, step = self.angle[:, None, None], (after - before)[..., :2]
+        along, across = (angle / math.pi).sinc(), angle / 2 * (angle / math.tau).sinc() ** 2
+        arc, rest = along * step + across * _perp(step), after.shape[-1] - 2
+        change = pad(_perp(arc), (0, rest))[..., None] * self.loadings[:, None, None]
+        return after + pad(arc - step, (0, rest)), loadings + change
+
+
+def _perp(vectors: Tensor) -> Tensor:
+    return torch.stack([-vectors[..., 1], vectors[..., 0]], -1)
+
+
+def pose_place(program: Program) -> int | None:
+    """Where the model's `pose` begins among the parent's numbers, if it names one."""
+    name, shapes = program.model.pose, program.shapes
+    if name is None:
+        return None
+    if shapes.get(name) != (3,):
+        raise InputError(f"the model's pose, {name!r}, must name x, y and heading in the parent")
+    marks = {key: torch.full((1, *shape), float(key == name)) for key, shape in shapes.items()}
+    return int(program.numbers(marks, 1).argmax())
+
+
+def tagged(loadings: Loadings, terms: UpdateTerms) -> Loadings:
+    """Loadings with a last column that carries each predicted mean through the update."""
+
+    def joined(own: Tensor, means: Tensor) -> Tensor:
+        return torch.cat([own, _TAG * means.expand(own.shape[:-1])[..., None]], -1)
+
+    return Loadings(
+        joined(loadings.mixture, terms.mixture.means),
+        pad(loadings.expected, (0, 1)),
+        joined(loadings.newborn, terms.newborn.means),
+    )
+
+
+def corrected(
+    place: int, before: Tensor, parent: Affine, moments: Tensor
+) -> tuple[Affine, Tensor, Tensor]:
+    """The parent, and the components' means (N, J, D) and loadings (N, J, D, K), made invariant.
+
+    Args:
+        place: The `pose_place`.
+        before: (N, P) the predicted parent.
+        parent: The updated one.
+        moments: (N, J, D, 1 + K + 1) those of the components, from `tagged` loadings.
+    """
+    heading, position = place + 2, (slice(None), None, slice(place, place + 2))
+    turn = Turn((parent.mean - before)[:, heading], parent.loadings[:, heading])
+    mean, loadings = parent.mean.clone(), parent.loadings.clone()
+    mean[position], loadings[position] = turn.carried(
+        before[position], mean[position], loadings[position]
+    )
+    objects = turn.carried(moments[..., -1] / _TAG, moments[..., 0], moments[..., 1:-1])
+    return Affine(mean, loadings), *objects
