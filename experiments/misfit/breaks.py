@@ -66,7 +66,12 @@ class _Restless(scpf.Motion):
 
 def restless_objects(world: World) -> None:
     """The objects take a random step as large as the noise in each scan."""
-    world.source.motion = _Restless(world.source.motion, world.noise[0])
+
+    def restless(dynamics: scpf.Dynamics, *_: Any) -> scpf.Dynamics:
+        motion = _Restless(dynamics.motion, world.noise[0])
+        return scpf.Dynamics(motion, dynamics.birth, dynamics.survival)
+
+    world.override("dynamics", restless)
 
 
 def clock(world: World) -> None:

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from scpf_torch.models.clutter import ChangingClutter
 from scpf_torch.models.drift import Drift
+from scpf_torch.models.examples.compass import Compass
+from scpf_torch.models.examples.current import Current
+from scpf_torch.models.examples.pointing import Pointing
 from scpf_torch.models.registration import Registration
 from scpf_torch.models.slam import Slam
 
+import scpf_torch as scpf
 from experiments.misfit.world import Scene
 
-SCANS = 60
+SCANS, EXAMPLE_SCANS = 60, 40
 
 
 def _example(kind: Any, **settings: Any) -> tuple[Any, Any]:
@@ -41,6 +46,23 @@ def clutter() -> Scene:
     return Scene(model, model, blanks, [0.1, 0.1], "log_rate", 0.05)
 
 
+def _blanks(*sensors: str | None) -> list[scpf.Scan]:
+    none = torch.zeros(0, 2)
+    return [scpf.Scan(t, none, sensor=sensors[t % len(sensors)]) for t in range(EXAMPLE_SCANS)]
+
+
+def pointing() -> Scene:
+    return Scene(Pointing(), Pointing(), _blanks(None), [0.4, 0.4], "error", [0.4, 0.0])
+
+
+def current() -> Scene:
+    return Scene(Current(), Current(), _blanks(None), [0.15, 0.15], "flow", [0.15, 0.0])
+
+
+def compass() -> Scene:
+    return Scene(Compass(), Compass(), _blanks(None), [0.7, 0.7], "roll", 0.02)
+
+
 SCENES: dict[str, Callable[[], Scene]] = {
-    each.__name__: each for each in (drift, registration, slam, clutter)
+    each.__name__: each for each in (drift, registration, slam, clutter, pointing, current, compass)
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 import zlib
 from typing import Any
 
@@ -24,20 +25,21 @@ def trial(name: str, scene: Scene, way: str, seed: int) -> dict[str, Any]:
     if way != WHOLE:
         (KNOWN | HELD_BACK)[way](world)
     scans, truth = world.draw()
-    row = {"model": name, "break": way, "seed": seed}
+    row, start = {"model": name, "break": way, "seed": seed}, time.process_time()
     try:
         result = scpf.infer(scene.model, scans, seed=seed)
     except scpf.InputError as error:  # a refusal is no silent answer
         return row | {"off": np.nan, "unwidened": np.nan, "warned": True, "failed": str(error)}
     last, true, factors = result.parent.iloc[-1], truth.parent.iloc[-1], widening(result.checks)
     apart = (last - true)[result.quantities]
-    if "heading" in apart:
-        apart["heading"] = math.remainder(apart["heading"], math.tau)
+    for angle in {"heading", "roll"} & {*result.quantities}:
+        apart[angle] = math.remainder(apart[angle], math.tau)
     errors = {name: abs(x) / max(last[f"{name}_sd"], 1e-9) for name, x in apart.items()}
     failed = result.checks.loc[~result.checks["passed"], "check"].unique()
     return row | {
         "off": max(errors.values()),
         "unwidened": max(error * factors.get(quantity, 1) for quantity, error in errors.items()),
+        "seconds": time.process_time() - start,
         "warned": bool(result.warnings),
         "failed": " ".join(failed) or " ".join(result.warnings),
     }

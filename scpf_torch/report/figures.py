@@ -13,7 +13,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import AutoLocator
 
-from scpf_torch.report import scene, series
+from scpf_torch.checks.review import FILTER_CHECKS
+from scpf_torch.checks.table import check_rows
+from scpf_torch.report import render, scene, series
 from scpf_torch.report.view import View, has_pose
 
 WIDTH, DPI = 10.0, 110
@@ -66,8 +68,9 @@ def sections(view: View) -> list[Section]:
         )
         for name, table in scene.density_tables(view).items()
     ]
-    found = [_parent(view), _detections(view), *densities, _objects(view), _filter(view)]
-    found.append(_checks(view))
+    rendered = _rendering(view)
+    found = [_parent(view), rendered, _detections(view, close_up=rendered is None), *densities]
+    found += [_objects(view), _filter(view), _checks(view)]
     return [section for section in found if section is not None]
 
 
@@ -85,8 +88,15 @@ def _parent(view: View) -> Section | None:
     return Section("parent", "Parent", caption, height, partial(series.draw_parent, view=view))
 
 
-def _detections(view: View) -> Section | None:
-    if not (panes := scene.panes(view)):
+def _rendering(view: View) -> Section | None:
+    if (found := render.rendering(view)) is None:
+        return None
+    draw = partial(render.draw_rendering, view=view, found=found)
+    return Section("rendering", "Rendered images", render.CAPTION, 4.8, draw)
+
+
+def _detections(view: View, close_up: bool) -> Section | None:
+    if not (panes := scene.panes(view, close_up)):
         return None
     corrects = view.corrected is not None
     caption = "Before and after the parent's effect is removed." if corrects else "As read."
@@ -114,15 +124,14 @@ def _filter(view: View) -> Section:
 
 
 def _checks(view: View) -> Section | None:
-    steps = view.result.diagnostics
-    if "matched" not in steps or steps["matched"].isna().all():
+    """None where a model has dropped the filter's checks, as not bearing on its answer."""
+    kept = any(row.check in FILTER_CHECKS for row in check_rows(view.result.checks))
+    if not (kept and "matched" in view.result.diagnostics):
         return None
     caption = (
         "How the scans fit the filter's predictions. Dashed is what the model expects; a parent "
         "that follows each scan keeps the mean innovation below it."
     )
-    if not view.result.estimator.startswith("filter"):
-        caption += f" The estimate itself is not the filter's, but from: {view.result.estimator}."
     return Section("checks", "Fit", caption, 4.2, partial(series.draw_checks, view=view))
 
 

@@ -36,7 +36,7 @@ class Pane(NamedTuple):
     remark: str = ""
 
 
-def panes(view: View) -> list[Pane]:
+def panes(view: View, close_up: bool = True) -> list[Pane]:
     """The whole field; a close-up where the correction is small beside it; and z from the side."""
     recording = view.recording
     if recording is None or not len(recording.points):
@@ -53,7 +53,7 @@ def panes(view: View) -> list[Pane]:
         return [Pane((view.time_label, view.label(names[0])), clouds, _window(clouds), False)]
     flat, spatial = [cloud[:, :2] for cloud in clouds], names[:2] == ("x", "y")
     whole = Pane((view.label(names[0]), view.label(names[1])), flat, _window(flat), spatial)
-    found = [whole, *(_close_up(whole) if spatial and len(clouds) == 2 else [])]
+    found = [whole, *(_close_up(whole) if close_up and spatial and len(clouds) == 2 else [])]
     if len(names) > 2:
         side = [cloud[:, 0:3:2] for cloud in clouds]
         found.append(Pane((whole.labels[0], view.label(names[2])), side, _window(side), False))

@@ -230,7 +230,9 @@ def test_the_page_lists_failed_checks_first_and_escapes_them():
 def test_the_fit_is_drawn_against_what_the_model_expects():
     result = result_of("x")
     fit = dict(zip(SERIES, (2.0, 1.0, 7.0, 9.0, 5.0, 3.0), strict=True))
-    found = panels(replace(result, diagnostics=result.diagnostics.assign(**fit)).plot())
+    checks = check_table([Check("size", "", 2.0, 1.5, False, "")])
+    result = replace(result, diagnostics=result.diagnostics.assign(**fit), checks=checks)
+    found = panels(result.plot())
     for title, heights in (
         ("size of the innovations, over the stated one", [2, 1]),
         ("matched detections in a scan", [7, 9]),
