@@ -25,6 +25,7 @@ from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
 
 LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
+_LOG_NEGLIGIBLE = -30  # a count this unlikely, 1e-13, is below the rounding of a likelihood
 
 
 class Innovations(NamedTuple):
@@ -163,7 +164,7 @@ def _count_size(
     whole = max(survivors.reach() + births.reach(), bulk)
     q = float(miss.detach().max()) if isinstance(miss, Tensor) else miss
     size, log_chance = bulk, 0.0
-    while q > 0 and log_chance > -30 and size < whole + detections:
+    while q > 0 and log_chance > _LOG_NEGLIGIBLE and size < whole + detections:
         size += 1
         log_chance += math.log(q * size / (size - bulk))
     return size

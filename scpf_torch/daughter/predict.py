@@ -19,6 +19,7 @@ from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import UNDETECTED
 
 _SURVIVAL = "the survival probability"
+_PLACES = 256  # evenly spread states, over which an unseen object's survival is averaged
 
 
 def predict(
@@ -81,4 +82,4 @@ def _mean_survival(
     """The survival of an unseen object, which only a uniform birth carries from scan to scan."""
     if not isinstance(birth, UniformBirth):
         return means.new_ones(())
-    return (evaluate(survival, even_states(birth.region, 256, means), _SURVIVAL) ** dt).mean(-1)
+    return (evaluate(survival, even_states(birth.region, _PLACES, means), _SURVIVAL) ** dt).mean(-1)

@@ -14,6 +14,10 @@ from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.logspace import Convolve
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 
+# Floors that keep a quotient finite, far below any value that means something.
+TINY = 1e-100  # of a variance or an intensity: its square is still a number
+GREATEST_EXPONENT = 700.0  # exp of this is still a float64
+
 # A component with a label below this stands for births. Its first detection gives it a new label.
 UNDETECTED = -(10**15)
 

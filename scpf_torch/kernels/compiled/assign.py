@@ -12,6 +12,10 @@ import numpy as np
 
 from scpf_torch.core.logspace import LOG_ZERO
 from scpf_torch.kernels.compiled.jit import Floats, inlined, inner, kernel, leaf
+from scpf_torch.kernels.interface import GREATEST_EXPONENT
+
+_LEAST_MEAN = 1e-30  # a mean only scales the sweep, so any positive one serves for 0
+_LEAST_SUM = 1e-250  # terms lost to underflow are then 1e-58 of the sum
 
 
 @inlined
@@ -34,7 +38,7 @@ def assign(
     """Fill in `from_object` and `detected` of an `Assignment`; return its other two fields."""
     size, factorised = len(a), len(log_objects) == 1
     if not factorised:  # the means only centre the sweep
-        object_mean, clutter_mean = max(object_mean, 1e-30), max(clutter_mean, 1e-30)
+        object_mean, clutter_mean = max(object_mean, _LEAST_MEAN), max(clutter_mean, _LEAST_MEAN)
     as_object, as_clutter = np.empty(size), np.empty(size)
     log_likelihood = 0.0
     for z in range(size):
@@ -60,7 +64,9 @@ def assign(
         gain = 0.0
         for j in range(size + 1):
             if detected[j] > 0:
-                gain += detected[j] * math.exp(min(log_objects[j + 1] - log_objects[j], 700))
+                gain += detected[j] * math.exp(
+                    min(log_objects[j + 1] - log_objects[j], GREATEST_EXPONENT)
+                )
 
     if log_likelihood > LOG_ZERO / 2:
         return log_likelihood, gain
@@ -89,7 +95,7 @@ def _scaled_sweep(
     for j in range(size + 1):
         suffix[j] = math.exp(log_weights[j] - top)
         total += suffix[j] * prefixes[size, j]
-    if not total > 1e-250:
+    if not total > _LEAST_SUM:
         return math.nan
     for j in range(size + 1):
         detected[j] = suffix[j] * prefixes[size, j] / total

@@ -10,7 +10,7 @@ from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, share
 from scpf_torch.kernels.compiled.past import Graph, revise
 from scpf_torch.kernels.compiled.reduce import Mixture
 from scpf_torch.kernels.compiled.terms import Shares, Terms, Weights
-from scpf_torch.kernels.interface import LEAST_BACKGROUND, MESSAGE_ROUNDS, MESSAGE_TOLERANCE
+from scpf_torch.kernels.interface import LEAST_BACKGROUND, MESSAGE_ROUNDS, MESSAGE_TOLERANCE, TINY
 
 
 @inner
@@ -88,7 +88,7 @@ def _pass_messages(
         by_slot[edges[e, 1]] += odds[e]
     for z in range(len(by_slot)):
         possible &= by_slot[z] > 0
-        floor = max(background[z], LEAST_BACKGROUND * by_slot[z], 1e-100)
+        floor = max(background[z], LEAST_BACKGROUND * by_slot[z], TINY)
         by_slot[z] += floor - background[z]
         background[z] = floor
 

@@ -39,6 +39,17 @@ def _blurs(parts: Mixture, i: int, j: int, axes: int) -> bool:
     return blurs
 
 
+@leaf
+def _find_runs(labels: Integers, order: Integers, runs: Integers) -> None:
+    """For each component, the places (L, 2) in `order` where its label begins and ends."""
+    low = 0
+    for high in range(1, len(order) + 1):
+        if high == len(order) or labels[order[high]] != labels[order[low]]:
+            for place in range(low, high):
+                runs[order[place], 0], runs[order[place], 1] = low, high
+            low = high
+
+
 @inner
 def find_leaders(
     state: Sized, parts: Mixture, history: Integers, number: int, distance: float, tracks: bool
@@ -47,7 +58,14 @@ def find_leaders(
     size = len(state)
     weights, means, covariances, labels = parts
     best, leader = np.full(number, -1), np.arange(number)
-    rows, columns, starts, order = build_grid(means, number, np.int64(0), 1 if size > 1 else -1)
+    # A track's hypotheses need only look at each other, and so need no grid.
+    gridded = 0 if tracks else number
+    rows, columns, starts, order = build_grid(means, gridded, np.int64(0), 1 if size > 1 else -1)
+    runs = np.empty((number - gridded, 2), np.int64)
+    if tracks:
+        order = np.empty(number, np.int64)
+        list_live(parts, number, tracks, order)
+        _find_runs(labels, order, runs)
     root, offset = np.empty((size, size)), np.empty(size)
     across = columns.axis
     for _ in range(MERGE_ROUNDS if distance > 0 else 0):
@@ -61,13 +79,12 @@ def find_leaders(
             left, right = cell(columns, y - wide), cell(columns, y + wide)
             for row in range(cell(rows, x - tall), cell(rows, x + tall) + 1):
                 base = row * columns.cells
-                for place in range(starts[base + left], starts[base + right + 1]):
+                low = runs[i, 0] if tracks else starts[base + left]
+                for place in range(low, runs[i, 1] if tracks else starts[base + right + 1]):
                     j = order[place]
                     if j == i or abs(means[j, 0] - x) > tall or abs(means[j, across] - y) > wide:
                         continue
                     if leader[j] != j or not _outranks(weights, means, j, best[i]):
-                        continue
-                    if tracks and labels[i] != labels[j]:
                         continue
                     if tracks and history[i] != history[j] and weights[i] > NEGLIGIBLE * weights[j]:
                         continue

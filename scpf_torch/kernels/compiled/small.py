@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from scpf_torch.kernels.compiled.jit import Floats, inlined
+from scpf_torch.kernels.interface import TINY
 
 
 @inlined
@@ -24,7 +25,7 @@ def factor(matrix: Floats, size: int) -> float:
             if column < row:
                 matrix[row, column] = rest * matrix[column, column]
             else:
-                matrix[row, row] = 1 / math.sqrt(max(rest, 1e-100))
+                matrix[row, row] = 1 / math.sqrt(max(rest, TINY))
         scale *= matrix[row, row]
     return scale
 

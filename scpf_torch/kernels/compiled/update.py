@@ -28,6 +28,8 @@ from scpf_torch.kernels.compiled.small import whiten, wrapped
 from scpf_torch.kernels.compiled.terms import Given, Limits, Shares, Terms, Weights
 from scpf_torch.kernels.interface import HISTORY_BASE, LAGS, UNDETECTED
 
+_LEAST_DIVISOR = 1e-300  # below this a quotient could overflow
+
 
 @threaded
 def update_all(
@@ -168,7 +170,7 @@ def _weigh_intensity(
     )
     gain, from_object, miss_gain = a, shares.from_object, shares.miss_gain[n]
     for z in range(len(newborn)):
-        gain[z] = from_object[n, z] / a[z] if a[z] > 1e-300 else 0.0
+        gain[z] = from_object[n, z] / a[z] if a[z] > _LEAST_DIVISOR else 0.0
         newborn[z] *= gain[z]
     for p in range(len(paired)):
         paired[p] *= gain[pairs[p, 1]]

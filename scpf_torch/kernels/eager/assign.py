@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scpf_torch.core.logspace import LOG_ZERO, is_zero, safe_log
-from scpf_torch.kernels.interface import Assignment, CountTerms
+from scpf_torch.kernels.interface import GREATEST_EXPONENT, Assignment, CountTerms
 
 
 def assign(log_a: Tensor, log_c: Tensor, counts: CountTerms) -> Assignment:
@@ -50,4 +50,4 @@ def _swept(log_a: Tensor, log_c: Tensor, counts: CountTerms) -> tuple[Tensor, ..
         shares.append((prefixes.pop() + as_object).logsumexp(-1, keepdim=True))
         suffix = torch.logaddexp(suffix[..., :-1] + c, as_object)
     from_object = torch.cat(shares[::-1], -1) - log_likelihood
-    return log_likelihood[..., 0], from_object, gain.clamp(max=700), detected
+    return log_likelihood[..., 0], from_object, gain.clamp(max=GREATEST_EXPONENT), detected

@@ -12,6 +12,7 @@ from scpf_torch.kernels.interface import (
     LEAST_BACKGROUND,
     MESSAGE_ROUNDS,
     MESSAGE_TOLERANCE,
+    TINY,
     Assignment,
     Pairs,
     UpdateTerms,
@@ -56,7 +57,7 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]
     odds = intensity.new_zeros(len(codes)).index_add(0, edge, intensity * tracked)
     edge_slot = owner // max(components, 1) * size + detection
     reachable = background.index_add(0, edge_slot, odds).detach()
-    background = background.maximum(LEAST_BACKGROUND * reachable).clamp(min=1e-100)
+    background = background.maximum(LEAST_BACKGROUND * reachable).clamp(min=TINY)
     offer, log_sum = match(odds, owner, edge_slot, background.view(particles, size), components)
     log_sum = torch.where((reachable > 0).view(particles, size).all(-1), log_sum, -torch.inf)
     # The Poisson law's term holds exp(-r pd) for each track, where 1 - r pd belongs.

@@ -99,7 +99,7 @@ def smoothed_objects(
     """
     if (
         not tracker.options.smooth
-        or refined.estimator != "filter"
+        or refined.estimator != own.estimator
         or refined.objects is not own.objects
     ):
         return refined
