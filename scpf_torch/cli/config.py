@@ -22,7 +22,7 @@ def merge(
     """The values given for a model's settings, and those for `Options`. Later ones win."""
     values: dict[str, Any] = {}
     for path in configs:
-        for key, value in _read(path).items():
+        for key, value in kind.from_file(_read(path)).items():
             name = _known(kind, key, f" in {path}")
             if Path in _types(kind, name):
                 value = _anchored(value, path.parent)

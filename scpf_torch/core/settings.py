@@ -49,6 +49,11 @@ class Settings(BaseModel):
         return name
 
     @classmethod
+    def from_file(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """What to take of a settings file's values. Override it to read another model's files."""
+        return values
+
+    @classmethod
     def _explain(cls, error: Any) -> str:
         name = ".".join(map(str, error["loc"]))
         if error["type"] == "extra_forbidden":
