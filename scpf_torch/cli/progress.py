@@ -9,7 +9,6 @@ from numba.core import event
 
 from scpf_torch.cli.console import say
 from scpf_torch.parent.filter import ScanFilter
-from scpf_torch.report.page import describe_method
 from scpf_torch.workflow.progress import Bar, Display, Lines, screen
 
 Tell = Callable[[str], None]
@@ -42,14 +41,19 @@ class Reporter(Bar):
         super().__init__((screen(0) or Lines(say)) if tell is say else Display())
         self._tell, self._asked = tell, asked_for_particles
 
-    def start(self, tracker: ScanFilter, total: int) -> None:
-        """Announce the run, after any checkpoint has restored it."""
-        self._tell(describe_method(tracker.options.model_dump()))
-        if self._asked and tracker.options.method == "laplace":
+    def announce(self, tracker: ScanFilter, total: int) -> None:
+        """Say how the run treats the model, after any checkpoint has restored it."""
+        method, plan = tracker.options.method, tracker.plan
+        self._tell(f"Method {method}. {plan}")
+        if self._asked and not tracker.options.has_particles:
             self._tell(
-                "note: the method laplace has no particles, so their number has no effect; "
+                f"note: the method {method} has no particles, so their number has no effect; "
                 "--method guided or bootstrap uses them"
+            )
+        elif self._asked and plan and plan.particles == 1 < tracker.options.particles:
+            self._tell(
+                "note: no site needs to be sampled, so one particle is enough; "
+                "--method guided or bootstrap samples them all"
             )
         if tracker.steps:
             self._tell(f"Resuming after step {tracker.steps:,} of {total:,}")
-        super().start(tracker, total)

@@ -1,7 +1,8 @@
 """A folder of results, read back.
 
-The CSV files hold the tables. `result.npz` holds what they cannot: the causal estimate, the type
-of each column, and the number behind each date. Folders from before that file open without it.
+The CSV files hold the tables. `result.npz` holds what they cannot: the causal estimate, the joint
+posterior, the plan, each column's type, and the number behind each date.
+Folders from before that file open without it.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ from scpf_torch.io.results import STAMP, TABLES, plain
 from scpf_torch.io.table import Table
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.options import Options
+from scpf_torch.parent.paths import Paths
+from scpf_torch.parent.plan import Plan
 from scpf_torch.parent.tables import ResultTables
 
 ARRAYS = "result.npz"
@@ -43,6 +46,7 @@ def write_arrays(result: ResultTables, folder: Path, table: Table | None = None)
     about = {
         "options": plain(result.options),
         "estimator": result.estimator,
+        "plan": result.plan and result.plan.to_json(),
         "types": {
             name: {str(column): _type_name(kind) for column, kind in frame.dtypes.items()}
             for name, frame in frames.items()
@@ -52,7 +56,9 @@ def write_arrays(result: ResultTables, folder: Path, table: Table | None = None)
         "times": {text: time for time, text in table.dates.items()} if table else {},
     }
     filtered = {str(k): x.to_numpy() for k, (_, x) in enumerate(result.filtered.items())}
-    arrays: dict[str, Any] = nest(filtered=filtered)
+    arrays: dict[str, Any] = nest(
+        filtered=filtered, paths=result.paths.arrays() if result.paths else {}
+    )
     with replacing(folder / ARRAYS) as scratch, scratch.open("wb") as file:
         np.savez(file, about=np.frombuffer(json.dumps(about).encode(), np.uint8), **arrays)
 
@@ -70,11 +76,12 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
         about["rows"] = {"parent": summary["scans"], "diagnostics": summary["steps"]}
         about["types"], about["times"] = {}, {}
         warnings = tuple(summary["warnings"])
-    arrays: Arrays = {}
+    saved: dict[str, Any] = {}
     if ARRAYS in summary["files"]:
         with _reading(folder / ARRAYS), np.load(folder / ARRAYS, allow_pickle=False) as file:
             arrays = dict(file)
             about = json.loads(arrays["about"].tobytes())
+            saved = _from_arrays(arrays, about)
     frames = {
         name: _read_csv(folder / f"{name}.csv", about["types"].get(name), about["rows"].get(name))
         for name in dict.fromkeys([*TABLES, *names])
@@ -82,20 +89,27 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
     time_name = frames["parent"].columns[0]
     timed = [frame for frame in frames.values() if time_name in frame]
     _restore_times(timed, time_name, about["times"], date_order, folder)
-    filtered = frames["parent"].iloc[:0, :1]
-    if arrays:
-        filtered = pd.DataFrame(part(arrays, "filtered")).set_axis(about["filtered"], axis=1)
+    saved.setdefault("filtered", frames["parent"].iloc[:0, :1])
     # Unchecked, since the run's device or its own filter need not exist where it is read.
     options = {k: x for k, x in about["options"].items() if k in Options.model_fields}
     own = {name: frames.pop(name) for name in (*TABLES, "checks") if name in frames}
     return ResultTables(
         **own,
-        filtered=filtered,
+        **saved,
         options=Options.model_construct(**options),
         warnings=warnings,
         tables=frames,
         estimator=about["estimator"],
     )
+
+
+def _from_arrays(arrays: Arrays, about: Mapping[str, Any]) -> dict[str, Any]:
+    plan, paths = about.get("plan"), part(arrays, "paths")
+    return {
+        "filtered": pd.DataFrame(part(arrays, "filtered")).set_axis(about["filtered"], axis=1),
+        "plan": Plan.from_json(plan) if plan else None,
+        "paths": Paths.from_arrays(paths) if paths else None,
+    }
 
 
 def _summary(folder: Path) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def fit(
         on_step: Called with each row of `Fit.history`, as it comes.
         progress: As for `infer`. The bar has no end, since the number of steps is not known.
         tensorboard: As for `infer`. The log has the loss and the settings at each step.
-        **options: As for `log_likelihood`, and `method` may be "laplace".
+        **options: As for `log_likelihood`, but a Gaussian part serves where it can.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
     followers, steps = [on_step] if on_step else [], count(1)

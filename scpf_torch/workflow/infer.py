@@ -13,10 +13,8 @@ from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.io.results import summarise
-from scpf_torch.parent.budget import check_memory
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.observer import Observer
-from scpf_torch.parent.program import Program
 from scpf_torch.workflow.filter import Filter
 from scpf_torch.workflow.progress import Bar
 from scpf_torch.workflow.result import Result
@@ -44,7 +42,6 @@ def infer(
         **options: Those of `Options`, such as `filter`, `method` and `particles`.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
-    check_memory(Program(model, **options), scans)
     tracker = Filter(model, history=True, **options)
     if folder is not None:
         from scpf_torch.report import board  # TensorBoard is slow to import

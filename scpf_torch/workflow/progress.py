@@ -28,6 +28,9 @@ _FOLLOWED: ContextVar[bool] = ContextVar("followed", default=False)
 class Display:
     """Shows nothing. Its subclasses show a task's name, and the steps done out of its total."""
 
+    def note(self, text: str) -> None:
+        """Say something with the bar, if and when that appears."""
+
     def show(self, name: str, done: int, total: int | None) -> None:
         """Called at every step, so it must be cheap."""
 
@@ -51,10 +54,24 @@ class Terminal(Display):
             redirect_stdout=sys.stdout.isatty(),
         )
         # A timer, since one step may be long: the first waits for the kernels to compile.
-        self._timer = threading.Timer(delay, self._bar.start)
+        self._notes, self._lock = list[str](), threading.Lock()
+        self._timer = threading.Timer(delay, self._appear)
         self._timer.start()
         if not delay:
             self._timer.join()
+
+    def _appear(self) -> None:
+        self._bar.start()
+        self._print_notes()
+
+    def _print_notes(self) -> None:
+        with self._lock:
+            while self._notes and self._bar.live.is_started:
+                self._bar.console.print(self._notes.pop(0), markup=False, highlight=False)
+
+    def note(self, text: str) -> None:
+        self._notes.append(text)
+        self._print_notes()
 
     def show(self, name: str, done: int, total: int | None) -> None:
         if name != self._name:
@@ -77,6 +94,10 @@ class Notebook(Display):
         self._begun = time.monotonic()
         self._due, self._name = self._begun + delay, ""
         self._handle: Any = None
+        self._note = ""
+
+    def note(self, text: str) -> None:
+        self._note += f"<pre>{escape(text)}</pre>"
 
     def show(self, name: str, done: int, total: int | None) -> None:
         changed, self._name = name != self._name and self._handle is not None, name
@@ -93,7 +114,7 @@ class Notebook(Display):
         from IPython.display import display
 
         amount = f' value="{done:d}" max="{total}"' if total else ""
-        html = f"<progress{amount}></progress> {escape(text)}"
+        html = f"{self._note}<progress{amount}></progress> {escape(text)}"
         content = {"text/html": html, "text/plain": text}
         if self._handle is None:
             self._handle = display(content, raw=True, display_id=True)
@@ -107,6 +128,9 @@ class Lines(Display):
     def __init__(self, tell: Callable[[str], None], phases: bool = False) -> None:
         self._tell, self._phases, self._name = tell, phases, ""
         self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    def note(self, text: str) -> None:
+        self._tell(text)
 
     def show(self, name: str, done: int, total: int | None) -> None:
         changed, self._name = name != self._name, name
@@ -156,8 +180,13 @@ class Bar(Observer):
         """Show what is being done. Without a total, the bar only pulses."""
         self._display.show(name, done, total)
 
+    def announce(self, tracker: ScanFilter, total: int) -> None:
+        """Say how the run treats the model."""
+        self._display.note(str(tracker.plan))
+
     def start(self, tracker: ScanFilter, total: int) -> None:
         self._total = total
+        self.announce(tracker, total)
         self.phase("Filtering", total, tracker.steps)
 
     def step(self, tracker: ScanFilter, estimate: Estimate) -> None:

@@ -6,23 +6,25 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import shorten
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from scpf_torch.core.scans import Scan
-from scpf_torch.io.saved import read_tables
+from scpf_torch.errors import InputError
+from scpf_torch.io.saved import ARRAYS, read_tables
 from scpf_torch.io.sheet import counted
 from scpf_torch.markup import as_html, as_text
+from scpf_torch.parent.columns import Arrays
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.tables import ResultTables
-from scpf_torch.report.page import describe_method
+from scpf_torch.posteriors import arviz_posterior, check_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # What a `repr` lists, so that it fits on a screen.
-_MOST_QUANTITIES, _MOST_WARNINGS, _WARNING_WIDTH = 8, 3, 160
+_MOST_QUANTITIES, _MOST_PLAN_LINES, _MOST_WARNINGS, _WARNING_WIDTH = 8, 4, 3, 160
 
 
 class Result(ResultTables):
@@ -38,6 +40,28 @@ class Result(ResultTables):
 
         return overview(sections(View.of(self, scans, model)))
 
+    def sample(self, n: int, seed: int = 0) -> Arrays:
+        if self.paths is None and self.options.smooth:
+            raise InputError(
+                f"this result has no joint draws, as when its folder is from before {ARRAYS}; "
+                "run the model again, or use the means and deviations in `parent`"
+            )
+        return super().sample(n, seed)
+
+    sample.__doc__ = ResultTables.sample.__doc__
+
+    def to_arviz(self, draws: int = 250, chains: int = 4, seed: int = 0) -> Any:
+        """The draws of `sample` as an `InferenceData`, or as ArviZ 1's `DataTree`.
+
+        Each quantity of its posterior has the dimensions chain, draw, and frame or time.
+        """
+        check_draws(draws, chains)
+        if not self.quantities:
+            raise InputError("the model has no parent, so there is no posterior to give ArviZ")
+        drawn = self.sample(chains * draws, seed)
+        values = {name: x.reshape(chains, draws, -1) for name, x in drawn.items()}
+        return arviz_posterior(values, {self.time_name: self.parent[self.time_name].to_numpy()})
+
     def _account(self, warnings: Sequence[str]) -> tuple[str, pd.DataFrame, list[str]]:
         """A title, the quantities at the last scan, and notes that end on these warnings."""
         names, last = self.quantities[:_MOST_QUANTITIES], self.parent.iloc[-1]
@@ -45,15 +69,15 @@ class Result(ResultTables):
             [(name, last[name], last[f"{name}_sd"]) for name in names],
             columns=[f"at {self.time_name} {last.iloc[0]:.15g}", "mean", "sd"],
         )
-        title = (
-            f"Result of {counted(len(self.parent), 'scan')}. "
-            f"{describe_method(self.options.model_dump())}; estimator: {self.estimator}"
-        )
+        title = f"Result of {counted(len(self.parent), 'scan')}; estimator: {self.estimator}"
+        plan = str(self.plan or f"Filter {self.options.filter}").splitlines()
         tables = ["parent", "filtered", "counts", "objects", "diagnostics", "checks"]
         notes = [
             *_rest(len(self.quantities) - len(names), "parent"),
             f"{self.counts['mean'].iloc[-1]:.1f} objects at the end; "
             f"log evidence {self.log_evidence:,.1f}",
+            *plan[:_MOST_PLAN_LINES],
+            *_rest(len(plan[_MOST_PLAN_LINES:]), "plan"),
             "tables: " + ", ".join([*tables, *(f"tables[{name!r}]" for name in self.tables)]),
             *(f"warning: {warning}" for warning in warnings),
             *_rest(len(self.warnings) - len(warnings), "warnings"),
@@ -75,7 +99,7 @@ def _rest(count: int, attribute: str) -> list[str]:
 def read_result(folder: str | os.PathLike[str], *, date_order: str | None = None) -> Result:
     """The run that `scpf run` or `write_result` saved in a folder. Dates come back as seconds.
 
-    A folder without `result.npz`, from an earlier release, has an empty `filtered` and the
-    estimator "unknown". If its dates are ambiguous, give `date_order`: "dmy", "mdy" or "ymd".
+    A folder without `result.npz`, from an earlier release, has an empty `filtered`, the estimator
+    "unknown" and no draws. If its dates are ambiguous, give `date_order`: "dmy", "mdy" or "ymd".
     """
     return Result(**vars(read_tables(Path(folder), date_order)))

@@ -15,7 +15,6 @@ from tensorboard.util.tensor_util import make_ndarray
 import scpf_torch as scpf
 from scpf_torch.checks.table import Check, with_checks
 from scpf_torch.workflow import progress
-from scpf_torch.workflow.fit import fit
 from tests.scenes import Walk
 
 SCANS = scpf.simulate(Walk(), 8).recording
@@ -106,7 +105,7 @@ class Counting(scpf.Model):
 def test_fit_logs_and_shows_each_step_and_still_calls_on_step(tmp_path, capsys):
     rows, scans = [], scpf.simulate(Counting(Counting.Settings(rate=3.0)), 5).scans
     model = Counting(Counting.Settings(rate=2.0))
-    fitted = fit(model, scans, on_step=rows.append, progress=True, tensorboard=tmp_path)
+    fitted = scpf.fit(model, scans, on_step=rows.append, progress=True, tensorboard=tmp_path)
     board = Board(tmp_path)
     assert rows == fitted.history.to_dict("records")
     assert board.values(".", "fit/loss") == pytest.approx(list(fitted.history["loss"]))
@@ -155,6 +154,7 @@ def test_progress_shows_if_asked_or_for_long_work_on_a_screen(
     monkeypatch.setattr(sys, "stderr", output := stream())
     scpf.infer(Walk(), SCANS, progress=asked)
     assert ("Filtering" in output.getvalue(), bool(output.getvalue())) == (shown, shown)
+    assert output.getvalue().count("step: gaussian") == shown
 
 
 def test_a_models_own_pilot_run_opens_no_second_bar(monkeypatch):

@@ -12,7 +12,6 @@ import pytest
 import scpf_torch as scpf
 from scpf_torch.io.saved import ARRAYS
 from scpf_torch.report import figures
-from scpf_torch.workflow.result import read_result
 from tests.scenes import Walk
 
 TABLES = ["parent", "filtered", "counts", "objects", "diagnostics", "checks"]
@@ -53,22 +52,42 @@ def as_an_earlier_release_wrote_it(folder):
 
 def test_a_saved_result_comes_back_exactly(result, tmp_path):
     scpf.write_result(result, tmp_path)
-    back = read_result(tmp_path)
+    back = scpf.read_result(tmp_path)
     for name in TABLES:
         pd.testing.assert_frame_equal(getattr(back, name), getattr(result, name), check_exact=True)
     pd.testing.assert_frame_equal(back.tables["odd"], ODD, check_exact=True)
     assert list(back.tables) == ["odd"]
     assert (back.warnings, back.estimator) == (result.warnings, "own")
-    assert back.options.model_dump() == result.options.model_dump()
+    assert (back.options.model_dump(), back.plan) == (result.options.model_dump(), result.plan)
+    np.testing.assert_equal(back.sample(5, seed=1), result.sample(5, seed=1))
+
+
+def test_particles_give_the_same_draws_after_saving(tmp_path):
+    found = scpf.infer(Walk(), scpf.simulate(Walk(), 4).scans, method="guided", particles=20)
+    scpf.write_result(found, tmp_path)
+    np.testing.assert_equal(scpf.read_result(tmp_path).sample(5), found.sample(5))
+
+
+def test_arviz_gets_whole_paths_with_the_results_means_and_deviations(result):
+    posterior, parent = result.to_arviz().posterior, result.parent
+    assert dict(posterior.sizes) == {"chain": 4, "draw": 250, "frame": 6}
+    assert list(posterior["frame"]) == list(parent["frame"])
+    for name in result.quantities:
+        draws, deviation = posterior[name], parent[f"{name}_sd"]
+        np.testing.assert_allclose(draws.std(["chain", "draw"]), deviation, rtol=0.1, atol=1e-9)
+        errors = draws.mean(["chain", "draw"]).values - parent[name]
+        assert (abs(errors) <= 1e-9 + 4 * deviation / 1000**0.5).all()
 
 
 def test_a_folder_without_the_arrays_gives_its_tables_and_no_made_up_ones(result, tmp_path):
     scpf.write_result(result, tmp_path)
     as_an_earlier_release_wrote_it(tmp_path)
-    back = read_result(tmp_path)
+    back = scpf.read_result(tmp_path)
     for name in ("parent", "counts", "objects", "diagnostics"):
         pd.testing.assert_frame_equal(getattr(back, name), getattr(result, name), check_exact=True)
     assert (len(back.filtered), back.estimator, back.options.filter) == (0, "unknown", "cphd")
+    with pytest.raises(scpf.InputError, match="run the model again"):
+        back.to_arviz()
 
 
 def test_every_folder_of_the_first_release_opens_whole(tmp_path):
@@ -77,7 +96,7 @@ def test_every_folder_of_the_first_release_opens_whole(tmp_path):
     folders = list((tmp_path / "finished").iterdir())
     assert len(folders) > 10
     for folder in folders:
-        back, summary = read_result(folder), json.loads((folder / "summary.json").read_text())
+        back, summary = scpf.read_result(folder), json.loads((folder / "summary.json").read_text())
         tables = {name: getattr(back, name) for name in TABLES} | back.tables
         for path in set(folder.glob("*.csv")) - {folder / "corrected.csv"}:
             found = tables[path.stem]
@@ -96,11 +115,11 @@ def test_dates_come_back_as_seconds_and_their_order_is_never_guessed(tmp_path):
         options=scpf.ReadOptions(date_order="dmy"),
     )
     scpf.write_result(scpf.infer(Walk(), table.recording), tmp_path, table)
-    assert list(read_result(tmp_path).parent["time"]) == list(table.recording.times)
+    assert list(scpf.read_result(tmp_path).parent["time"]) == list(table.recording.times)
     as_an_earlier_release_wrote_it(tmp_path)
     with pytest.raises(scpf.InputError, match="ambiguous; give date_order"):
-        read_result(tmp_path)
-    back = read_result(tmp_path, date_order="dmy")
+        scpf.read_result(tmp_path)
+    back = scpf.read_result(tmp_path, date_order="dmy")
     assert list(back.counts["time"]) == list(table.recording.times)
 
 
@@ -125,7 +144,7 @@ def test_a_folder_that_is_not_a_whole_run_is_refused(result, tmp_path, damage, w
     scpf.write_result(result, tmp_path)
     damage(tmp_path)
     with pytest.raises(scpf.InputError, match=words):
-        read_result(tmp_path)
+        scpf.read_result(tmp_path)
 
 
 def test_repr_is_short_and_has_the_last_estimate_and_the_warnings(result):
