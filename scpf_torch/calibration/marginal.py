@@ -9,11 +9,14 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.infer.inspect import TrackProvenance
 from pyro.ops.integrator import register_exception_handler
+from pyro.ops.provenance import get_provenance, track_provenance
+from pyro.poutine import runtime
 from torch import Tensor
 
 from scpf_torch.calibration.replay import record, replay
-from scpf_torch.calibration.segments import Carry, summed
+from scpf_torch.calibration.segments import Carry, summed, tensors_of
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import common_batch
 from scpf_torch.errors import InputError
@@ -88,9 +91,13 @@ def log_likelihood(
                 fitting_program(context.twin(model), **options) if proposal else trial, scans
             )
             choices = record(trial, scans, math.prod(batch))
-        return summed([partial(run, part) for part in parts], model)
+        total = summed([partial(run, part) for part in parts], model)
     except ImpossibleScan:
         return program.like.double() - math.inf
+    if any(isinstance(handler, TrackProvenance) for handler in runtime._PYRO_STACK):
+        # Pyro is drawing a graph, and its marks on the parameters do not pass compiled kernels.
+        return track_provenance(total, get_provenance(tensors_of(model)))
+    return total
 
 
 @torch.no_grad()

@@ -47,8 +47,8 @@ def summed(segments: Sequence[Segment], source: object) -> Tensor:
             later = _pull_back(segment, carry, later, seed, gradients)
         return [gradients.get(leaf) for leaf in leaves]
 
-    total = torch.stack(terms).sum(0)
-    return _Recomputed.apply(total, pull_back, len(leaves), *leaves, *_inner_tensors(source))
+    total, inner = torch.stack(terms).sum(0), (x for x in tensors_of(source) if x.grad_fn)
+    return _Recomputed.apply(total, pull_back, len(leaves), *leaves, *inner)
 
 
 @torch.enable_grad()
@@ -69,8 +69,8 @@ def _pull_back(
     return earlier
 
 
-def _inner_tensors(source: object) -> list[Tensor]:
-    """The tensors with a history that an object holds, in attributes, containers or closures."""
+def tensors_of(source: object) -> list[Tensor]:
+    """The tensors that an object holds, in attributes, containers or closures."""
     waiting, seen, found = [source, *map(vars, type(source).__mro__)], set(), []
     while waiting:
         value = waiting.pop()
@@ -78,7 +78,7 @@ def _inner_tensors(source: object) -> list[Tensor]:
             continue
         seen.add(id(value))
         if isinstance(value, Tensor):
-            found += [value] * (value.grad_fn is not None)
+            found.append(value)
         elif isinstance(value, FunctionType):
             waiting += value.__closure__ or ()
         else:

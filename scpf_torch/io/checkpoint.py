@@ -35,6 +35,7 @@ FORMAT_VERSION = 2
 # A model's defaults may have changed since format 1, so a run of that format keeps its own.
 # The settings that a model lists in `revised_defaults` may differ from it too.
 _KEPT_OPTIONS = ("method", "filter", "gate", "prune", "merge", "max_components")
+_BEGUN_IN = "begun in format"
 SECONDS_BETWEEN_SAVES = 8.0
 BLOCK_BYTES = 4 << 20
 _AFRESH = "start afresh (--overwrite without --resume), or choose another folder"
@@ -77,7 +78,8 @@ class Checkpoint(Observer):
         """Restore the filter, if there is a file to resume from."""
         model, resumes = tracker.model, self.resume and self.path.exists()
         saved = read_identity(self.path) if resumes else {}
-        if resumes and _format(self.path) == 1:
+        if resumes and (saved.get(_BEGUN_IN) or _format(self.path)) == 1:
+            self._identity[_BEGUN_IN] = 1
             then = saved.get("settled", {})
             tracker.reopen(**{name: then[name] for name in _KEPT_OPTIONS if name in then})
             for name in getattr(model.settings, "revised_defaults", ()):

@@ -24,6 +24,10 @@ _MIXED_TYPES = re.compile(r"same dtype|expected scalar type|should be the same|m
 _MIXED_DEVICES = re.compile(r"same device|two devices")
 
 
+class MixedTypes(InputError):
+    """A model has tensors of another precision than its run."""
+
+
 class Widened(TorchFunctionMode):
     """Lets a float32 network take float64 input, by converting its weights as they are used."""
 
@@ -70,7 +74,7 @@ def defaults(dtype: torch.dtype, device: torch.device, widen: bool) -> Iterator[
                 f"the model's methods, or move it with .to({str(device)!r}) ({said})"
             ) from error
         if _MIXED_TYPES.search(said):
-            raise InputError(
+            raise MixedTypes(
                 f"the run is in {dtype}, and a tensor or network of the model's own is not: "
                 f"convert it with .to({dtype}), or make the network an attribute ({said})"
             ) from error

@@ -131,7 +131,7 @@ class Driven(Messenger):
         return values[index[:, 0]]
 
     def _drive(self, name: str, fn: Any) -> Tensor | None:
-        width, base = fn.event_shape.numel(), _unwrapped(fn)
+        width, base = fn.event_shape.numel(), unwrapped(fn)
         noise = self._noise(name, width).reshape(self.rows, *fn.event_shape)
         value: Tensor | None
         if isinstance(base, distributions.Normal):
@@ -151,7 +151,7 @@ class Driven(Messenger):
         return value
 
     def _mixture(self, name: str, fn: Any, noise: Tensor) -> Tensor | None:
-        parts, width = _unwrapped(fn.component_distribution), fn.event_shape.numel()
+        parts, width = unwrapped(fn.component_distribution), fn.event_shape.numel()
         if not isinstance(parts, distributions.Normal):
             return None
         shape = (*fn.component_distribution.batch_shape, width)
@@ -195,7 +195,7 @@ def normal_residual(site: Any, rows: int) -> tuple[Tensor, Tensor] | None:
     fn, value = site["fn"], site["value"]
     if site["mask"] is not None or isinstance(site["scale"], Tensor) or site["scale"] != 1:
         return None
-    base = _unwrapped(fn)
+    base = unwrapped(fn)
     if isinstance(base, distributions.Normal):
         residual, scale = (value - base.loc) / base.scale, base.scale
     elif isinstance(fn, distributions.MultivariateNormal):
@@ -209,7 +209,8 @@ def normal_residual(site: Any, rows: int) -> tuple[Tensor, Tensor] | None:
     return residual.double(), -(scale.double().log() + LOG_TWO_PI / 2).sum(1)
 
 
-def _unwrapped(fn: Any) -> Any:
+def unwrapped(fn: Any) -> Any:
+    """The law of one number of a site."""
     while isinstance(fn, distributions.Independent):
         fn = fn.base_dist
     return fn

@@ -123,7 +123,7 @@ class ScanFilter:
         named = self._asked.get("filter") is not None or self.model.filter is not None
         self._unplanned.conditions = self._conditions
         with context.ONE_AT_A_TIME, poutine.block(), torch.no_grad():
-            return make_plan(self._unplanned, scans, named, also)
+            return make_plan(self._unplanned, scans, named, scans is self._coming, also)
 
     def _program_for(self, plan: Plan) -> Program:
         kind = GaussianProgram if plan.gaussian else Program
@@ -292,25 +292,25 @@ class ScanFilter:
                 self._paths = self._engine.paths(self._names, times, self._past)
         return self._paths
 
-    def parent_path(self) -> Parent | None:
+    def parent_path(self, draws: int = 0) -> Parent | None:
         """(T, ...) one likely parent at each scan, given them all, if the run is smoothed.
 
-        A run that was resumed from a checkpoint of format 1 has none.
+        With `draws` it is (T, 1 + draws, ...): that path, then so many from the posterior. A run
+        that was resumed from a checkpoint of format 1 has none.
         """
         if (paths := self._smoothed()) is None or self._engine is None:
             return None
-        numbers = paths.smoother.typical()[:, len(paths.names) :]
-        like = self._program.parent(self._engine.population.smc.state)
-        if np.isnan(numbers).any():
+        program, smoother = self._program, paths.smoother
+        like = program.parent(self._engine.population.smc.state)
+        lines = [smoother.typical()[None]]
+        lines += [smoother.draw(draws, np.random.default_rng(self.options.seed))] if draws else []
+        found = np.concatenate(lines).swapaxes(0, 1)[..., len(paths.names) :]
+        if np.isnan(found).any():
             return None
-        path = self._program.unflatten(
-            torch.tensor(numbers, device=self._program.device),
-            dict.fromkeys(like, torch.zeros((), dtype=torch.float64)),
+        path = program.unflatten(torch.tensor(found, device=program.device).flatten(0, 1), like)
+        return (
+            {name: x.unflatten(0, found.shape[:2]) for name, x in path.items()} if draws else path
         )
-        return {
-            k: (x if like[k].is_floating_point() else x.round()).to(like[k].dtype)
-            for k, x in path.items()
-        }
 
     def _tables(self, time_name: str) -> ResultTables:
         if self._scans is None or self._objects is None:

@@ -40,27 +40,64 @@ _WITH_TRACKS = "pmb"
 # How `particles` is spent. One with a Gaussian part costs about five without, and needs fewer.
 # Under static sites, a group must be large enough to estimate a likelihood.
 _GAUSSIAN_COST, _HYPOTHESIS_COST, _FEWEST_GROUPS = 5, 20, 16
-_NESTED = {False: (6, 10), True: (12, 25)}  # divisors for the groups and their size, by `gaussian`
+_NESTED = {False: (10, 15), True: (15, 30)}  # divisors for the groups and their size, by `gaussian`
 _USE_PARTICLES = f"use the method {DEFAULT}"
 
 
 def make_plan(
-    program: Program, scans: Sequence[Scan], filter_named: bool, also: Collection[int] = ()
+    program: Program,
+    scans: Sequence[Scan],
+    filter_named: bool,
+    whole: bool = False,
+    also: Collection[int] = (),
 ) -> Plan:
-    """The plan for a program, from a few of the scans, and from those at the places `also`."""
-    options, model = program.options, program.model
-    trial = Program(
-        context.twin(model),
-        **dict(options) | {"dtype": "float64" if options.allowed.gaussian else options.dtype},
-    )
+    """The plan for a program, from a few of the scans, and from those at the places `also`.
+
+    If they are the `whole` recording, a name that no site of theirs has is taken for a mistake.
+    """
+    try:
+        return _plan(program, scans, filter_named, whole, also, program.options.allowed.gaussian)
+    except context.MixedTypes:
+        if program.options.dtype == "float64":
+            raise
+    return _plan(program, scans, filter_named, whole, also, False)
+
+
+def _plan(
+    program: Program,
+    scans: Sequence[Scan],
+    filter_named: bool,
+    whole: bool,
+    also: Collection[int],
+    widened: bool,
+) -> Plan:
+    """A Gaussian part needs float64, so a run that may have one is tried `widened` to that."""
+    changes = {"dtype": "float64"} if widened else {}
+    trial = Program(context.twin(program.model), **dict(program.options) | changes)
     trial.conditions = program.conditions
     with trial.defaults(), context.seeded(trial.device, 0), pyro.validation_enabled(False):
         places = sorted({*pick_scans(scans), *also})
         timed = [trial.after(scans[k - 1].time if k else math.nan, scans[k]) for k in places]
         planner = _Planner(Probe(trial, timed), impurity(trial, timed))
         plan = planner.plan()
+    if whole:
+        plan = _with_unknown_names(plan, planner)
     learned = planner.learned & _NEEDS_TRACKS
     return replace(plan, filter=_WITH_TRACKS) if learned and not filter_named else plan
+
+
+def _with_unknown_names(plan: Plan, planner: _Planner) -> Plan:
+    known = [*plan.sites, *sorted(planner.probe.observed)]
+    for name in (
+        (planner.options.sites or {}).keys() - known if len(planner.probe.scans) > 1 else ()
+    ):
+        raise InputError(f"the model has no site {name!r}; it has {', '.join(known) or 'none'}")
+    ignored = [
+        f"pyro.condition names {name!r}, which was not seen among the model's sites"
+        for name in planner.program.conditions
+        if name not in known
+    ]
+    return replace(plan, warnings=(*plan.warnings, *ignored))
 
 
 class _Planner:
@@ -131,13 +168,11 @@ class _Planner:
 
     def _refuse(self, names: list[str], advice: str) -> None:
         """Refuse a site that must be Gaussian, if nothing would be learned about it."""
-        reasons = {
-            k: "it is discrete, or has no quantile function"
-            for k in names
-            if not self.sites[k].driven
-        }
+        reasons = {k: f"its law is {self.sites[k].law}" for k in names if not self.sites[k].driven}
         if names and not reasons:
-            reasons, ratios = self._effects(names, hidden=False)
+            steps = [k for k in self._moving(self.sites) if k not in (*names, *self.reasons)]
+            reasons, ratios = self._effects(names + steps, hidden=False)
+            reasons = {name: x for name, x in reasons.items() if name in names}
             only = (k for k in names if ratios[k] > _ONLY_INTERACTS and not self._moving([k]))
             reasons = dict.fromkeys(only, "it only scales other noise") | reasons
         for name, reason in reasons.items():
@@ -198,18 +233,15 @@ class _Planner:
 
     def _chosen(self) -> Plan:
         program, sites = self.program, self.sites
-        self.reasons = {
-            k: "it is discrete, or has no quantile function"
-            for k, x in sites.items()
-            if not x.driven
-        }
+        self.reasons = {k: f"its law is {x.law}" for k, x in sites.items() if not x.driven}
+        if self.options.dtype != "float64":  # too coarse to measure a tangent
+            self.reasons = dict.fromkeys(sites, "the model runs only in float32")
         self.reasons |= {
             k: "as asked" for k, x in self.pinned.items() if x != "gaussian" and k in sites
         }
+        self._refuse([k for k in sites if self.pinned.get(k) == "gaussian"], "let it be sampled")
         while self._sample_one_more():
             pass
-        held = [k for k in sites if self.pinned.get(k) == "gaussian"]
-        self._refuse(held, "let it be sampled")
         guided = self._guided()
         self._refuse_inside(
             bool(guided) or bool(self.inside and self._shifting(self._moving(sites)))

@@ -20,7 +20,7 @@ from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.parent.driven import Driven, normal_residual, tiled
+from scpf_torch.parent.driven import Driven, normal_residual, tiled, unwrapped
 from scpf_torch.parent.linear import rates_and_noises
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Program, Timed
@@ -34,10 +34,11 @@ _ROUNDING = 1e-9  # a relative change below this is none
 
 
 class Site(NamedTuple):
-    """The `method` that a site is in, and whether noise can drive it."""
+    """The `method` that a site is in, whether noise can drive it, and the name of its `law`."""
 
     method: str
     driven: bool
+    law: str = ""
 
 
 class Outputs(NamedTuple):
@@ -166,7 +167,7 @@ class Probe:
         for name, (fn, value, driven) in driver.draws.items():
             known = self.sites.get(name, Site(method, True))
             moving = method if known.method == "initial" else known.method
-            self.sites[name] = Site(moving, driven and known.driven)
+            self.sites[name] = Site(moving, driven and known.driven, type(unwrapped(fn)).__name__)
             if name in sampled or not driven:
                 density = fn.log_prob(tiled(value[:REPLICATES], copies))
                 outputs.laws[name].append(_by_variant(density.expand(rows)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ import numpy as np
 import pyro
 import torch
 from pyro import poutine
+from pyro.contrib.autoname import scope
+from pyro.infer.smcfilter import SMCState
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth
@@ -147,6 +149,18 @@ class Program:
             state.update({**parent, **self.stored(daughter, timed)})
         self.innovations, self._memo = innovations, None
 
+    def __call__(self, scans: Sequence[Scan]) -> None:
+        """The model as one Pyro program over a few scans, for `pyro.render_model` and traces.
+
+        The sites of scan t, and its factor, are named "t/NAME".
+        """
+        program, state = copy.copy(self), SMCState(1)
+        program.options = self.options.replace(backend="torch")  # which keeps Pyro's marks
+        program.init(state)
+        for index, scan in enumerate(scans):
+            with scope(prefix=str(index)):
+                program.step(state, scan)
+
     def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options
         if options.likelihood == "full" or self.blind:
@@ -266,7 +280,7 @@ class Program:
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         pieces = zip(self.shapes.items(), numbers.split(sizes, 1) if sizes else (), strict=True)
         return {
-            name: piece.reshape(len(numbers), *shape).to(like[name].dtype)
+            name: _typed(piece.reshape(len(numbers), *shape), like[name])
             for (name, shape), piece in pieces
         }
 
@@ -281,6 +295,10 @@ class Program:
                     f"not the shape {tuple(value.shape)}"
                 )
         return list(values), self.numbers(values, rows)
+
+
+def _typed(values: Tensor, like: Tensor) -> Tensor:
+    return (values if like.is_floating_point() else values.round()).to(like.dtype)
 
 
 def _overrides(model: Model, name: str) -> bool:

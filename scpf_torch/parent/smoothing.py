@@ -178,7 +178,7 @@ class GaussianSmoother:
             mean = row["shift"][..., None] + gain @ mean
             covariance = gain @ covariance @ gain.mT + row["rest"]
             if "ancestors" in row:
-                number = len(before["weights"])
+                number = len(before["weights"]) if before else 1
                 weights, mean, covariance = _pooled(
                     row["ancestors"], number, weights, mean, covariance
                 )

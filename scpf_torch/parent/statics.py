@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, biject_to, constraints
+from torch.distributions import biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
-from scpf_torch.parent.driven import Driven
+from scpf_torch.parent.driven import Driven, unwrapped
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Program, Timed
 from scpf_torch.parent.proposals import Values
@@ -103,9 +103,6 @@ class StaticSites:
 
 def _transform(fn: Any) -> Any:
     """From the real numbers to a site's support, unless that depends on other sites."""
-    base = fn
-    while isinstance(base, Independent):
-        base = base.base_dist
-    if fn.batch_shape and constraints.is_dependent(type(base).support):
+    if fn.batch_shape and constraints.is_dependent(type(unwrapped(fn)).support):
         return identity_transform
     return biject_to(fn.support)

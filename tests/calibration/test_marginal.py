@@ -125,3 +125,47 @@ def test_the_manuals_nuts_and_svi_agree_with_a_grid():
         for draws in (names["mcmc"].get_samples()[name], torch.stack([x[name] for x in fitted])):
             assert draws.mean().item() == pytest.approx(mean, abs=0.5 * deviation)
             assert draws.std().item() == pytest.approx(deviation, rel=0.35)
+
+
+@pytest.mark.parametrize("segment", [None, 2])
+@pytest.mark.parametrize("filter", ["pmb", "cphd"])
+def test_a_batch_of_values_gives_each_its_own_likelihood_and_gradient(filter, segment):
+    scans, rates = scpf.simulate(Still(0.3, 4.0), 5).scans, leaf(2.0, 4.0, 9.0)
+    noises, options = leaf(0.2, 0.3, 0.5), {"filter": filter, "segment": segment}
+    together = scpf.log_likelihood(Still(noises[:, None], rates), scans, **options)
+    pairs = zip(noises, rates, strict=True)
+    singly = torch.stack([scpf.log_likelihood(Still(*x), scans, **options) for x in pairs])
+    assert together.tolist() == pytest.approx(singly.tolist(), rel=1e-9)
+    gradients = (torch.autograd.grad(x @ leaf(1, 2, 3), noises)[0] for x in (together, singly))
+    assert next(gradients).tolist() == pytest.approx(next(gradients).tolist(), rel=1e-7)
+
+
+def test_a_batch_beside_a_random_parent_is_refused():
+    model = Walk(0.3, leaf(0.2, 0.3, 0.4)[:, None])
+    with pytest.raises(scpf.InputError, match="vectorize_particles=False"):
+        scpf.log_likelihood(model, scpf.simulate(Walk(0.3, 0.3), 2).scans)
+
+
+def test_the_hessian_of_many_scans_is_right_or_refused():
+    scans = [scpf.Scan(time, torch.full([1, 2], 50.0 + time)) for time in range(70)]
+
+    def hessian(**options):
+        def value(rate):
+            return scpf.log_likelihood(Still(0.01, rate), scans, **options)
+
+        return float(torch.autograd.functional.hessian(value, leaf(2.0)[0]))
+
+    assert hessian() == pytest.approx(-70 / 2.0**2, rel=0.1)
+    with pytest.raises(scpf.InputError, match="segment="):
+        hessian(segment=64)
+
+
+def test_nuts_rejects_a_step_to_a_noise_that_underflows():
+    scans = scpf.simulate(Still(0.3, 1.0), 2).scans
+
+    def energy(values):
+        return -scpf.log_likelihood(Still(values["log_noise"].exp(), 1.0), scans)
+
+    assert pyro.ops.integrator.potential_grad(energy, {"log_noise": torch.tensor(-900.0)})[
+        1
+    ].isnan()
