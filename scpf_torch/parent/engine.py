@@ -48,6 +48,7 @@ class Belief(NamedTuple):
             its posterior mean.
         noise: For each normal site in that parent's Gaussian part, the posterior mean and
             variance (S,) of its standard noise at this scan.
+        dt: The time since the scan before.
     """
 
     names: list[str]
@@ -59,6 +60,7 @@ class Belief(NamedTuple):
     mixture: GaussianMixture
     terms: Callable[[], UpdateTerms]
     noise: dict[str, tuple[Floats, Floats]]
+    dt: float = 0.0
 
 
 def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[float, float]:
@@ -82,12 +84,12 @@ class Engine:
     def step(self, scan: Scan, past: Sequence[Scan] | None) -> Belief:
         """Take in the scan after `past`, if that is known. An error leaves the engine as it was."""
         saved, length = self.population, len(self.population.history or ())
-        population = saved.copy()
+        population, timed = saved.copy(), self.program.timed(saved.smc.state, scan)
         try:
             if self.mover is None:
                 belief = self._belief(population, population.step(scan))
             else:
-                timed, before = self.program.timed(saved.smc.state, scan), saved.group_weights
+                before = saved.group_weights
                 population.step(scan)
                 scans = None if past is None else [*past, scan]
                 evidence = self.mover.settle(population, before, timed, scans)
@@ -97,7 +99,7 @@ class Engine:
             del (saved.history or [])[length:]
             raise
         self.population = population
-        return belief
+        return belief._replace(dt=timed.scan.dt)
 
     def forecast(self, scan: Scan) -> Belief:
         """The belief at the time of an empty scan that sees nothing. The engine stays as it is."""

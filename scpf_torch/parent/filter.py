@@ -15,10 +15,10 @@ import torch
 from numba.core import event
 from pyro import poutine
 
-from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Region
 from scpf_torch.core.scans import Scan
+from scpf_torch.core.tensors import as_array
 from scpf_torch.daughter.extract import Labeller, Objects
 from scpf_torch.errors import InputError
 from scpf_torch.parent import context, passive, stored
@@ -200,7 +200,7 @@ class ScanFilter:
         with event.install_timer("numba:compiler_lock", compiling.append), _naming(scan):
             belief = self._advance(scan)
             with self._program.defaults(), torch.no_grad():
-                objects = self._label(belief.mixture, self._tracks)
+                objects = self._label(belief.mixture, self._tracks, belief)
                 self._review(scan, belief)
         self.steps, self._names, self._stepped = self.steps + 1, belief.names, True
         self._paths = None
@@ -253,11 +253,16 @@ class ScanFilter:
     def _review(self, scan: Scan, belief: Belief) -> None:
         """Called with each scan's posterior, for a subclass that checks the fit."""
 
-    def _label(self, mixture: GaussianMixture, tracks: Labeller) -> Objects:
-        found = self._program.filter.objects(mixture).to("cpu", torch.float64)
-        means, deviations = found.means.numpy(), diagonal(found.covariances).sqrt().numpy()
-        labels = tracks.label(found.labels.tolist(), means)
-        return Objects(labels, found.weights.numpy(), means, deviations)
+    def _label(
+        self, mixture: GaussianMixture, tracks: Labeller, scan: Belief | None = None
+    ) -> Objects:
+        """The objects to list. Given its `scan`, an intensity's are listed through a miss too."""
+        filter, survival = self._program.filter, self.model.survival
+        found = filter.objects(mixture)
+        if scan is None or not filter.is_intensity:
+            return tracks.objects(found, mixture, filter.is_intensity)
+        lives = 1.0 if callable(survival) else float(np.mean(as_array(survival, "survival")))
+        return tracks.objects(found, mixture, True, scan.terms(), lives**scan.dt)
 
     def forecast(self, time: float, control: Any = None) -> Estimate:
         """What the scans so far say about a later time. The filter stays as it was.
@@ -292,6 +297,11 @@ class ScanFilter:
                 self._paths = self._engine.paths(self._names, times, self._past)
         return self._paths
 
+    @property
+    def program(self) -> Program:
+        """The model as this filter runs it."""
+        return self._program
+
     def parent_path(self, draws: int = 0) -> Parent | None:
         """(T, ...) one likely parent at each scan, given them all, if the run is smoothed.
 
@@ -301,6 +311,8 @@ class ScanFilter:
         if (paths := self._smoothed()) is None or self._engine is None:
             return None
         program, smoother = self._program, paths.smoother
+        if not program.shapes:
+            return {}
         like = program.parent(self._engine.population.smc.state)
         lines = [smoother.typical()[None]]
         lines += [smoother.draw(draws, np.random.default_rng(self.options.seed))] if draws else []

@@ -23,7 +23,7 @@ from scpf_torch.core.gaussian import diagonal, wrap
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import identity, ratio
-from scpf_torch.daughter.state import Prediction
+from scpf_torch.daughter.gated import Innovations
 from scpf_torch.kernels.interface import Loadings, Pairs, UpdateTerms
 from scpf_torch.kernels.shift import Explanation, Gaussians, Matches, background, explain
 from scpf_torch.parent import context, hypotheses, invariant, passive
@@ -102,14 +102,18 @@ class GaussianProgram(Program):
         with self.defaults():
             timed = self.timed(state, scan)
             like, parent, prior, driver, log_weight = self._advance(state, timed)
-            centre = self.unflatten(parent.mean, like)
             if self.passive:
+                centre = self.unflatten(parent.mean, like)
                 sensor = self.call(particles, self.sensor, centre, timed.scan)
-                heading = None if self.pose is None else state[PARENT][:, self.pose + 2]
-                state.update(passive.exchange(self, state, sensor, OBJECTS, heading))
-            prediction, innovations = self.call(particles, self.innovate, state, timed, centre)
+                state.update(passive.exchange(self, state, sensor, OBJECTS))
+            innovations, loadings = self._linearised(state, timed, parent, like)
+            for _ in range(self.plan.passes - 1):  # again, about the likeliest explanation
+                first = torch.zeros_like(state[RANK])
+                found = explain(
+                    innovations.terms, loadings.expected, prior, self.reduction.gate, first
+                )
+                innovations, loadings = self._linearised(state, timed, parent, like, found.mean)
             terms = innovations.terms
-            loadings = self._loadings(state, timed, prediction, terms, parent, like)
             ranks = state[RANK]
             found = explain(
                 terms, loadings.expected, prior, self.reduction.gate, hypotheses.asked(ranks)
@@ -120,7 +124,7 @@ class GaussianProgram(Program):
 
             # From here on u stands for the posterior's own standard variables.
             shift, root = found.mean, _square_root(found.covariance)
-            mean = parent.mean + (parent.loadings @ shift[..., None])[..., 0]
+            mean = parent.at(shift)
             innovations = innovations._replace(terms=_shifted(terms, loadings, shift))
             pairs, log_product = _as_pairs(innovations.terms, found.matches)
             loadings = Loadings(*(_times(x, root) for x in loadings))
@@ -231,16 +235,36 @@ class GaussianProgram(Program):
         self._noise_sizes[name] = driver.size
         return self._run(function, name, before, like, fixed)
 
+    def _linearised(
+        self, state: State, timed: Timed, parent: Affine, like: Parent, about: Tensor | None = None
+    ) -> tuple[Innovations, Loadings]:
+        """The scan at u = 0, and its loadings, by the tangent at the parent of u = `about` (N, K)."""
+        if about is not None:
+            parent = Affine(parent.at(about), parent.loadings)
+        centre = self.unflatten(parent.mean, like)
+        prediction, innovations = self.call(len(parent.mean), self.innovate, state, timed, centre)
+        terms, held, jacobian = innovations.terms, state[OBJECTS], prediction.jacobian
+        own = self._loadings(state, timed, terms, parent, like)
+        if about is not None:
+            innovations = innovations._replace(terms=_shifted(terms, own, -about))
+        if jacobian.dim() > 2 and jacobian.shape[-3] > held.shape[1] > 0:  # the motion branches
+            held = held.repeat_interleave(jacobian.shape[-3] // held.shape[1], 1)
+        _, components, _, size = own.mixture.shape
+        moved = pad(
+            jacobian @ held, (0, size - held.shape[-1], 0, 0, 0, components - held.shape[1])
+        )
+        expected = own.expected + terms.expected.jacobian @ moved
+        return innovations, Loadings(own.mixture + moved, expected, own.newborn)
+
     def _loadings(
         self,
         state: State,
         timed: Timed,
-        prediction: Prediction,
         terms: UpdateTerms,
         parent: Affine,
         like: Parent,
     ) -> Loadings:
-        """How the components, their expected detections and the newborn move with u."""
+        """How the components, their expected detections and the newborn move with the parent."""
         (copies, particles, _), size = parent.stencil.shape, parent.loadings.shape[-1]
         rows, means, scan = copies * particles, terms.mixture.means, timed.scan
         nudged = self.unflatten(parent.stencil.flatten(0, 1), like)
@@ -253,17 +277,18 @@ class GaussianProgram(Program):
             values = values.expand(rows, -1, -1).unflatten(0, (copies, particles))
             return parent.carry(wrap(values[1:] - values[0], periods))
 
-        moved = prediction.jacobian @ state[OBJECTS]
-        mixture = pad(moved, (0, size - moved.shape[-1], 0, 0, 0, means.shape[1] - moved.shape[1]))
+        expected = carried(sensor.measurement(tiled(means, copies)), terms.periods)
+        mixture = means.new_zeros(*means.shape, size)
         if dynamics is not None:
-            before = tiled(state[DAUGHTER + "means"], copies)
-            mixture = mixture + carried(moved_means(dynamics, before, timed))
-        direct = carried(sensor.measurement(tiled(means, copies)), terms.periods)
+            mixture = carried(
+                moved_means(dynamics, tiled(state[DAUGHTER + "means"], copies), timed)
+            )
+            expected = expected + terms.expected.jacobian @ mixture
         newborn = means.new_zeros(particles, len(terms.detections), means.shape[-1], size)
         if isinstance(self.birth, DiffuseBirth):
             places = sensor.measurement.locate(terms.detections).mean
             newborn[:, :, : places.shape[-1]] = carried(places)
-        return Loadings(mixture, direct + terms.expected.jacobian @ mixture, newborn)
+        return Loadings(mixture, expected, newborn)
 
 
 def _check_constant(name: str, values: Tensor, particles: int) -> None:

@@ -47,6 +47,10 @@ class Affine:
         places, steps = self._nudges
         return ratio(self.loadings[:, places], steps[..., None])
 
+    def at(self, u: Tensor) -> Tensor:
+        """(N, P) the numbers at values (N, K) of the variables."""
+        return self.mean + (self.loadings @ u[..., None])[..., 0]
+
     def carry(self, changes: Tensor) -> Tensor:
         """The loadings (N, ..., K) of what changes by (A, N, ...) from the stencil's first row."""
         nudges, particles, *own = changes.shape

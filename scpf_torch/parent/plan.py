@@ -32,6 +32,7 @@ class Plan:
         constants: The places, among the parent's flattened numbers, of those that are random at
             the start and never change.
         warnings: What this plan cannot do well.
+        passes: How often a Gaussian part linearises each scan, as in the iterated Kalman filter.
     """
 
     filter: str
@@ -44,6 +45,7 @@ class Plan:
     hypotheses: int = 1
     constants: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
+    passes: int = 1
 
     @classmethod
     def plain(cls, options: Options) -> Plan:

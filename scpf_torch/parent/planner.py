@@ -20,6 +20,10 @@ from scpf_torch.parent.purity import impurity
 # The error of a tangent that a Gaussian part may make, in deviations of the measurement's noise.
 # A constant ends up known far better than the noise, so it is allowed less than a step is.
 _STATIC_ERROR, _STEP_ERROR = 0.25, 1.0
+# Where only the sensor bends, a step's tangent can be taken again at the scan's own estimate: once
+# more beyond each of these errors. Beyond the last, the first tangent finds no estimate.
+_PASS_ERRORS, _ITERATED_ERROR = (0.3, 1.5), 6.0
+_STRAIGHT = 0.1  # a transition whose tangent is off by less than this share of a step is linear
 _NEEDS_GUIDE = 0.5  # a step this long, in the same units, is many deviations of a scan's mean
 _GROSS_ERROR = 3.0  # beyond this, detections leave their gates
 _TANGENT = 1e-4  # the step along which a tangent is measured, in deviations of the prior
@@ -111,6 +115,7 @@ class _Planner:
         self.pinned = dict(self.program.model.sites or {}) | (self.options.sites or {})
         self.reasons: dict[str, str] = {}
         self.learned: set[str] = set()
+        self.step_error = 0.0  # that of the tangent of the steps that were last tried as Gaussian
         self.inside = [
             k for k, x in self.sites.items() if x.method not in ("initial", "transition")
         ]
@@ -210,6 +215,15 @@ class _Planner:
         """The factor under which the noise of all the probe's steps adds up to that of one."""
         return max(sum(timed.moves for timed in self.probe.scans), 1) ** -0.5
 
+    def _step_limit(self, moving: list[str]) -> float:
+        """The error that the tangent of these steps may have."""
+        zero = {name: 0.0 for name in self.sites if name not in self.reasons}
+        scales = (dict.fromkeys(moving, x * self._per_step) for x in (1.0, _TANGENT))
+        rest, whole, tangent = self.probe.run([zero, *(zero | x for x in scales)]).parents[-1]
+        error = (whole - rest - (tangent - rest) / _TANGENT).norm(dim=0)
+        straight = (error <= _STRAIGHT * (whole - rest).norm(dim=0)).all()
+        return _ITERATED_ERROR if straight else _STEP_ERROR
+
     def _sample_one_more(self) -> bool:
         """Give a reason to the Gaussian sites that are least fit to be, if any is unfit."""
         held = [name for name in self.sites if name not in self.reasons]
@@ -226,6 +240,9 @@ class _Planner:
             if suspects and not reasons:
                 subsets = [names, *([k for k in names if k != name] for name in suspects)]
                 whole, *without = self._errors(subsets, held)
+                if names is moving:
+                    self.step_error = whole
+                    limit = self._step_limit(moving) if whole > limit else limit
                 if whole > limit and min(without) < whole:
                     reasons = {suspects[without.index(min(without))]: "it is too wide to linearise"}
         self.reasons |= reasons
@@ -306,6 +323,7 @@ class _Planner:
             size,
             max(budget // _HYPOTHESIS_COST, 1) if gaussian and not sampled else 1,
             constants,
+            passes=1 + sum(gaussian and self.step_error > x for x in _PASS_ERRORS),
         )
 
     def _static(self, sampled: list[str]) -> tuple[tuple[str, ...], tuple[int, ...]]:

@@ -14,6 +14,7 @@ import torch
 from pyro import poutine
 from pyro.contrib.autoname import scope
 from pyro.infer.smcfilter import SMCState
+from pyro.ops.provenance import get_provenance, track_provenance
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth
@@ -154,12 +155,17 @@ class Program:
 
         The sites of scan t, and its factor, are named "t/NAME".
         """
-        program, state = copy.copy(self), SMCState(1)
-        program.options = self.options.replace(backend="torch")  # which keeps Pyro's marks
-        program.init(state)
+        state = SMCState(1)
+        self.init(state)
         for index, scan in enumerate(scans):
             with scope(prefix=str(index)):
-                program.step(state, scan)
+                with poutine.block(hide=["likelihood"]), poutine.trace() as tracer:
+                    self.step(state, scan)
+                # The marks by which Pyro finds a graph's edges do not pass compiled kernels.
+                value = tracer.trace.nodes["likelihood"]["fn"].log_factor
+                pyro.factor(
+                    "likelihood", track_provenance(value, get_provenance(self.parent(state)))
+                )
 
     def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options
