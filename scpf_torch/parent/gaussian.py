@@ -105,7 +105,8 @@ class GaussianProgram(Program):
             if self.passive:
                 centre = self.unflatten(parent.mean, like)
                 sensor = self.call(particles, self.sensor, centre, timed.scan)
-                state.update(passive.exchange(self, state, sensor, OBJECTS))
+                heading = None if self.pose is None else state[PARENT][:, self.pose + 2]
+                state.update(passive.exchange(self, state, sensor, OBJECTS, heading))
             innovations, loadings = self._linearised(state, timed, parent, like)
             for _ in range(self.plan.passes - 1):  # again, about the likeliest explanation
                 first = torch.zeros_like(state[RANK])
@@ -238,7 +239,7 @@ class GaussianProgram(Program):
     def _linearised(
         self, state: State, timed: Timed, parent: Affine, like: Parent, about: Tensor | None = None
     ) -> tuple[Innovations, Loadings]:
-        """The scan at u = 0, and its loadings, by the tangent at the parent of u = `about` (N, K)."""
+        """The scan at u = 0, and its loadings, by the tangent at u = `about` (N, K)."""
         if about is not None:
             parent = Affine(parent.at(about), parent.loadings)
         centre = self.unflatten(parent.mean, like)

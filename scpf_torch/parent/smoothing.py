@@ -27,7 +27,7 @@ Integers = NDArray[np.int64]
 # More would need further neighbours, and so forget more of the future.
 _FEWEST_PATHS = 40.0
 _TIE_BREAK = 1e-6  # noise on the states, in deviations, so that equal ones are picked at random
-_STILL = 1e-6  # a smoothed mean that varies by less than this many deviations is a constant
+_STILL = 1e-6  # a value that changes by less than this many deviations a scan is a constant
 
 
 def effective_size(weights: Floats) -> float:
@@ -186,9 +186,26 @@ class GaussianSmoother:
                 joins, (gain, rest) = row["joins"], self._transfer(before, row["joins"])
                 weights, mean = weights[joins] * row["shares"], gain @ mean[joins]
                 covariance = gain @ covariance[joins] @ gain.mT + rest
-        means, deviations = np.array(found[::-1]).swapaxes(0, 1)
-        still = np.ptp(means, axis=0) + np.ptp(deviations, axis=0) < _STILL * deviations[-1]
-        return np.where(still, means[-1], means), np.where(still, deviations[-1], deviations)
+        means, deviations = np.where(self._constant(), found[0], found[::-1]).swapaxes(0, 1)
+        return means, deviations
+
+    def _constant(self) -> NDArray[np.bool_]:
+        """(V,) whether each value is at every scan what the link makes of the last scan's.
+
+        Where the whole parent is, so are the quantities, of which the last tangent is the best.
+        """
+        same = np.ones(self.history[0]["values"].shape[1], bool)
+        for before, row in pairwise(self.history):
+            ancestors = row.get("ancestors", slice(None))
+            old, length = before["loadings"][ancestors], np.linalg.norm(row["loadings"], axis=-1)
+            mean = before["values"][ancestors] + (old @ row["shift"][..., None])[..., 0]
+            apart = abs(mean - row["values"]) + np.linalg.norm(
+                old @ row["gain"] - row["loadings"], axis=-1
+            )
+            same &= (apart <= _STILL * length).all(0)
+            if not same.any():
+                break
+        return same | same[len(same) - self.numbers :].all()
 
     def _backwards(self) -> Iterator[tuple[Arrays, Arrays]]:
         """From the last scan to the first, its row and the one before."""
@@ -229,7 +246,7 @@ class GaussianSmoother:
             if "joins" in row:
                 places = _drawn((row["joins"] == places[:, None]) * row["shares"], rng)
                 u = linked(*self._transfer(before, row["joins"]))
-        return np.stack(paths[::-1], 1)
+        return np.where(self._constant(), paths[0][:, None], np.stack(paths[::-1], 1))
 
     def typical(self) -> Floats:
         """(T, V) the means under the heaviest hypothesis."""
