@@ -18,20 +18,26 @@ from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
 from scpf_torch.io.results import settings_toml, write_csv, write_text
 from scpf_torch.io.sheet import counted
+from scpf_torch.parent.methods import PARTICLES_ALONE
 from scpf_torch.report.save import SETTINGS
+from scpf_torch.workflow.result import read_result
 
 DETECTIONS, TRUE_PARENT, TRUE_OBJECTS = "detections.csv", "true_parent.csv", "true_objects.csv"
-DEMO_SCANS = 100
+# The kind of scene in the paper's second experiment: the objects and the sensor all move with a
+# nearly constant velocity, and particles carry the sensor.
+DEMO_SCANS, DEMO_METHOD = 30, PARTICLES_ALONE
 DEMO_SETTINGS = (
     "region=[0, 100, 0, 100]",
-    "measurement_noise=0.2",
-    "object_motion=static",
+    "measurement_noise=0.1",
+    "object_motion=ncv",
+    "object_noise=0.03",
+    "birth_speed=0.1",
     "drift_motion=ncv",
-    "drift_noise=0.02",
-    "survival=0.998",
-    "detection=0.7",
+    "drift_noise=0.2",
+    "survival=0.99",
+    "detection=0.95",
     "initial_objects=25",
-    "birth_rate=0.05",
+    "birth_rate=0.5",
     "clutter_rate=10",
 )
 
@@ -89,10 +95,15 @@ def demo_command(folder: Path, seed: int | None, overwrite: bool) -> None:
     policy.check(folder)
     request = Request.parse("drift", assignments=DEMO_SETTINGS, seed=seed)
     drawn = write_simulation(request.load(), scene, DEMO_SCANS, overwrite)
-    say(f"Simulated a drifting sensor that sees fixed objects among clutter, in {scene}")
-    problem = Request.parse("drift", [str(scene / SETTINGS)], method="laplace").load()
+    say(f"Simulated a drifting sensor that sees moving objects among clutter, in {scene}")
+    problem = Request.parse("drift", [str(scene / SETTINGS)], method=DEMO_METHOD).load()
     run_one(problem, scene / DETECTIONS, folder, policy)
-    estimate = pd.read_csv(folder / "parent.csv", index_col=0)[["x", "y"]]
-    truth = drawn.parent.set_index("frame").loc[estimate.index, ["x", "y"]]
-    error, drift = (np.sqrt((x**2).sum(axis=1).mean()) for x in (estimate - truth, truth))
+    result = read_result(folder)
+    path = result.parent.set_index("frame")
+    truth = drawn.parent.set_index("frame").loc[path.index, ["x", "y"]]
+    error, stated, drift = (
+        np.sqrt((x**2).sum(axis=1).mean())
+        for x in (path[["x", "y"]] - truth, path[["x_sd", "y_sd"]], truth)
+    )
+    say(f"The drift is from the {result.estimator}, which expects an RMS error of {stated:.3f}")
     say(f"RMS error of the drift against the truth: {error:.3f}; left uncorrected: {drift:.3f}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from scpf_torch import read_result
 from scpf_torch.cli.models import built_in_names
 from scpf_torch.cli.progress import noting_compilation
 
@@ -45,14 +46,22 @@ def test_impossible_simulation_is_refused(scpf, flags, word):
     assert scpf(f"simulate drift --out sim {flags}").refused(word)
 
 
-def test_demo_prints_its_true_error_which_is_small(scpf):
+def test_demo_infers_a_drift_among_moving_objects_by_smc_and_prints_its_true_error(scpf):
     answer = scpf("demo --out demo")
     printed, uncorrected = map(float, re.findall(r"\d+\.\d+", answer.out.splitlines()[-1]))
     truth, estimate = pd.read_csv("demo/scene/true_parent.csv"), pd.read_csv("demo/parent.csv")
     error = np.hypot(truth.x - estimate.x, truth.y - estimate.y)
     assert printed == pytest.approx(np.sqrt(np.mean(error**2)), abs=1e-3)
-    assert printed < 0.2 < 1 < uncorrected
-    assert Path("demo/report.html").read_text().count("data:image/png") >= 4
+    # No method can tell the objects' mean motion from drift, and that alone is about 0.45 here.
+    assert printed < 0.6 < 5 < uncorrected
+    result, objects = read_result("demo"), pd.read_csv("demo/scene/true_objects.csv")
+    assert ("Pyro SMC" in result.estimator, result.plan.particles, result.warnings) == (
+        True,
+        300,
+        (),
+    )
+    assert objects.groupby("label")["x"].agg(np.ptp).median() > 1
+    assert '<img alt="Parent" src="data:image/png' in Path("demo/report.html").read_text()
     assert scpf("demo --out demo").refused("--overwrite")
 
 
