@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def test_wheel_holds_every_module_and_preset_under_one_package(tmp_path):
+def test_wheel_holds_every_module_preset_and_example_under_one_package(tmp_path):
     for name in ("scpf_torch", "models", "experiments"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -22,6 +22,9 @@ def test_wheel_holds_every_module_and_preset_under_one_package(tmp_path):
     library = {
         path.relative_to(tmp_path).as_posix() for path in tmp_path.glob("scpf_torch/**/*.py")
     }
-    models = {f"scpf_torch/models/{path.name}" for path in tmp_path.glob("models/*")}
+    models = {
+        f"scpf_torch/{path.relative_to(tmp_path).as_posix()}"
+        for path in tmp_path.glob("models/**/*.*")
+    }
     assert names == library | models | {"scpf_torch/py.typed"}
     assert b"scpf = scpf_torch.cli.main:main" in scripts
