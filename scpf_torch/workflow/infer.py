@@ -18,6 +18,7 @@ from scpf_torch.parent.observer import Observer
 from scpf_torch.workflow.filter import Filter
 from scpf_torch.workflow.progress import Bar
 from scpf_torch.workflow.result import Result
+from scpf_torch.workflow.trajectories.tables import smoothed_objects
 
 
 def infer(
@@ -68,7 +69,8 @@ def _run(tracker: Filter, scans: Sequence[Scan], observers: Sequence[Observer]) 
         for observer in observers:
             observer.step(tracker, estimate)
     time_name = scans.time_name if isinstance(scans, Recording) else "time"
-    return tracker.model.refine(tracker.result(time_name), scans)
+    own = tracker.result(time_name)
+    return smoothed_objects(tracker, own, tracker.model.refine(own, scans), prepared, scans)
 
 
 def log_folder(tensorboard: object) -> Path | None:

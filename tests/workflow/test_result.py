@@ -34,7 +34,12 @@ def no_pictures(monkeypatch):
 @pytest.fixture(scope="module")
 def result():
     found = scpf.infer(Walk(), scpf.simulate(Walk(), 6).recording, filter="cphd", seed=3)
-    return replace(found, warnings=("<b>look</b> " * 40,) * 5, tables={"odd": ODD}, estimator="own")
+    return replace(
+        found,
+        warnings=("<b>look</b> " * 40,) * 5,
+        tables=found.tables | {"odd": ODD},
+        estimator="own",
+    )
 
 
 def edit_summary(folder, **changes):
@@ -55,8 +60,9 @@ def test_a_saved_result_comes_back_exactly(result, tmp_path):
     back = scpf.read_result(tmp_path)
     for name in TABLES:
         pd.testing.assert_frame_equal(getattr(back, name), getattr(result, name), check_exact=True)
-    pd.testing.assert_frame_equal(back.tables["odd"], ODD, check_exact=True)
-    assert list(back.tables) == ["odd"]
+    assert back.tables.keys() == result.tables.keys()
+    for name, table in result.tables.items():
+        pd.testing.assert_frame_equal(back.tables[name], table, check_exact=True)
     assert (back.warnings, back.estimator) == (result.warnings, "own")
     assert (back.options.model_dump(), back.plan) == (result.options.model_dump(), result.plan)
     np.testing.assert_equal(back.sample(5, seed=1), result.sample(5, seed=1))
