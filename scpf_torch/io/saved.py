@@ -86,7 +86,10 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
         name: _read_csv(folder / f"{name}.csv", about["types"].get(name), about["rows"].get(name))
         for name in dict.fromkeys([*TABLES, *names])
     }
-    time_name = frames["parent"].columns[0]
+    time_name, *columns = frames["parent"]
+    with _reading(folder / "parent.csv"):  # a result knows its quantities by their places
+        if columns != [name + end for name in summary["quantities"] for end in ("", "_sd")]:
+            raise ValueError("columns were added or moved")
     timed = [frame for frame in frames.values() if time_name in frame]
     _restore_times(timed, time_name, about["times"], date_order, folder)
     saved.setdefault("filtered", frames["parent"].iloc[:0, :1])

@@ -129,6 +129,10 @@ def test_dates_come_back_as_seconds_and_their_order_is_never_guessed(tmp_path):
     assert list(back.counts["time"]) == list(table.recording.times)
 
 
+def reverse_columns(path):
+    pd.read_csv(path).iloc[:, ::-1].to_csv(path, index=False)
+
+
 def cut(path, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)].rpartition(b"\n")[0])
 
@@ -142,6 +146,7 @@ def cut(path, share):
         (lambda folder: cut(folder / "objects.csv", 0.7), "objects.csv is damaged.*rows"),
         (lambda folder: cut(folder / ARRAYS, 0.5), "result.npz is damaged"),
         (lambda folder: (folder / "counts.csv").write_text("a\n" + "1\n" * 6), "has no column"),
+        (lambda folder: reverse_columns(folder / "parent.csv"), "added or moved"),
         (lambda folder: edit_summary(folder, format_version=99), "upgrade"),
         (lambda folder: edit_summary(folder, estimates={}), "a fit, not a run"),
     ],
