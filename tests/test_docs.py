@@ -17,13 +17,24 @@ def run_blocks(page):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/models.md"])
-def test_the_example_model_finds_its_drift(page):
-    names = run_blocks(ROOT / page)
+def test_the_readmes_model_gives_the_answer_that_it_prints():
+    page = ROOT / "README.md"
+    names = run_blocks(page)
+    last, true = names["result"].parent.iloc[-1], names["truth"].parent.iloc[-1]
+    assert abs(last["size"] - true["size"]) < 3 * last["size_sd"] < true["size"] / 2
+    stated = re.search(
+        r"([\d.]+) ± ([\d.]+); the truth is ([\d.]+)", page.read_text(encoding="utf-8")
+    )
+    printed = [last["size"], last["size_sd"], true["size"]]
+    assert printed == pytest.approx([float(x) for x in stated.groups()], abs=0.025)
+
+
+def test_the_manuals_model_finds_its_drift():
+    names = run_blocks(ROOT / "docs" / "models.md")
     found, true = names["result"].parent, names["truth"].parent
     for axis in ("offset_0", "offset_1"):
-        assert (np.abs(found[axis] - true[axis]) <= 0.1 + 4 * found[f"{axis}_sd"]).all()
-        assert found[f"{axis}_sd"].max() < 1
+        assert (np.abs(found[axis] - true[axis]) <= 4 * found[f"{axis}_sd"]).all()
+        assert found[f"{axis}_sd"].iloc[-1] < 0.2 * 19**0.5 / 2  # half of what the prior alone says
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

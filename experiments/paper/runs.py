@@ -2,19 +2,37 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 from scpf_torch.models.drift import Drift, DriftSettings
 
 import scpf_torch as scpf
 from experiments.paper.scenes import Floats, make_scene
 
 LIKELIHOODS = {"L1": "full", "L2": "association"}
+LEARNED_BIRTHS = "auto+births"  # the method auto, with a birth rate that it learns
 Z_95 = 1.959964
+
+
+class LearnedBirths(Drift):
+    """The birth rate has a wide prior, whose mean is near the paper's value."""
+
+    def initial(self) -> scpf.Parent:
+        law = dist.LogNormal(math.log(self.settings.birth_rate) - 2, 2.0)
+        return super().initial() | {"birth_rate": pyro.sample("birth_rate", law)}
+
+    def dynamics(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Dynamics:
+        given, count = self.settings, scpf.Poisson(parent["birth_rate"])
+        first = scpf.Poisson(given.birth_rate)  # the first scan's objects tell nothing of the rate
+        birth = scpf.UniformBirth(given.region or (), count, given.birth_speed, first)
+        return scpf.Dynamics(self.motion, birth, self.survival)
 
 
 @dataclass(frozen=True)
@@ -40,6 +58,7 @@ class Variant:
     def options(self) -> dict[str, Any]:
         names = ("method", "filter", "smooth", "resampling")
         options = {name: getattr(self, name) for name in names}
+        options["method"] = self.method.removesuffix("+births")
         return options | {"likelihood": LIKELIHOODS[self.likelihood], "resample_below": 0.5}
 
 
@@ -77,7 +96,8 @@ def run_once(
 def _infer(
     variant: Variant, values: dict[str, Any], recording: scpf.Recording, particles: int, seed: int
 ) -> scpf.Result:
-    model = Drift.build(DriftSettings(**values), recording)
+    kind = LearnedBirths if variant.method == LEARNED_BIRTHS else Drift
+    model = kind.build(DriftSettings(**values), recording)
     return scpf.infer(model, recording, particles=particles, seed=seed, **variant.options())
 
 

@@ -15,13 +15,13 @@ from rich.progress import Progress
 from experiments.paper import figures, plotted, tables
 from experiments.paper.claims import FILTERS, claims_table
 from experiments.paper.logs import log_run
-from experiments.paper.runs import LIKELIHOODS, Variant, run_once
+from experiments.paper.runs import LEARNED_BIRTHS, LIKELIHOODS, Variant, run_once
 from experiments.paper.scenes import EXPERIMENTS
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.jobs import Failure, job_seed, run_jobs
 
 STUDIES = ("claims", "accuracy", "coverage")
-METHODS = ("laplace", "guided", "bootstrap")
+METHODS = ("auto", LEARNED_BIRTHS, "laplace", "guided", "bootstrap")
 
 
 @dataclass(frozen=True)

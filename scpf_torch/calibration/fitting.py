@@ -23,7 +23,15 @@ from scpf_torch.calibration.bounds import USUAL, Coordinate, coordinates
 from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.marginal import fitting_program
 from scpf_torch.calibration.replay import Choices, is_random, record, replay
-from scpf_torch.calibration.scoring import Array, Point, Slope, Summit, climb, stride, survey
+from scpf_torch.calibration.scoring import (
+    Array,
+    Derivatives,
+    Optimum,
+    Point,
+    bhhh_steps,
+    polish,
+    stride,
+)
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
@@ -67,6 +75,7 @@ def fit(
         raise InputError(f"max_steps must be at least 1, not {max_steps}")
     free = coordinates(model.settings, [names] if isinstance(names, str) else names)
     objective = _Objective(model, scans, free, priors or {}, options)
+    free = objective.free = [objective.as_scale(k) for k in range(len(free))]
     place, total = np.array([each.origin() for each in free]), len(objective.scans)
     reach, rows = np.array([1.5 if each.bounded else math.inf for each in free]), []
 
@@ -83,25 +92,25 @@ def fit(
         if not rows:
             note(point)
             point = stride(measure, point)
-        steps = climb(measure, point, reach, _CLOSE if whole else _ROUGH)
+        steps = bhhh_steps(measure, point, reach, _CLOSE if whole else _ROUGH)
         for step in islice(steps, max_steps if whole else 6):
-            slope, converged = step
-            note(slope.point)
-        place = slope.point.place
+            derivatives, converged = step
+            note(derivatives.point)
+        place = derivatives.point.place
     if names is not None:
-        _check_effects(free, slope, priors or {})
-    summit = survey(measure, slope)
-    note(summit.point)
+        _check_effects(free, derivatives, priors or {})
+    optimum = polish(measure, derivatives)
+    note(optimum.point)
     return Fit(
-        objective.build(summit.point.place),
-        summit.point.log_likelihood,
+        objective.build(optimum.point.place),
+        optimum.point.log_likelihood,
         pd.DataFrame(rows),
         converged,
-        _warnings(free, slope, summit, converged) + _bias(free, objective.settled["filter"]),
+        _warnings(free, derivatives, optimum, converged) + _bias(free, objective.settled["filter"]),
         objective.settled,
         free,
-        summit.point.place,
-        summit.covariance,
+        optimum.point.place,
+        optimum.covariance,
     )
 
 
@@ -143,6 +152,20 @@ class _Objective:
     def program(self, place: Array, **changes: Any) -> Program:
         return fitting_program(self.build(place), **self.options | changes)
 
+    def as_scale(self, index: int) -> Coordinate:
+        """A coordinate, bounded by 0 if it has no bounds but the model takes it as a scale.
+
+        The model then refuses its negative, or makes the same of it. Fitted as it stands, it could
+        step to 0, where the likelihood has no slope to come back by.
+        """
+        each, place = self.free[index], np.array([each.origin() for each in self.free])
+        if each.bounded or each.start <= 0:
+            return each
+        point = self.measure(min(_FEWEST, len(self.scans)), place, strict=True)
+        other = point.nearby(place * np.where(np.arange(len(place)) == index, -1, 1))
+        scale = np.isneginf(other).all() or np.allclose(other, point.terms, rtol=1e-9, atol=0)
+        return each._replace(low=0.0) if scale else each
+
     def prior(self, place: Array) -> float:
         total, values = 0.0, self.values(place)
         for name, law in self.priors.items():
@@ -164,7 +187,7 @@ class _Objective:
                 if not runs:
                     runs.extend([record(self.program(place, seed=x), scans) for x in self.seeds])
                 return np.stack([_replayed_terms(program, scans, choices) for choices in runs])
-            except InputError:
+            except ValueError:  # as torch refuses a parameter, and the base of InputError
                 if strict:
                     raise
                 return refused
@@ -200,9 +223,11 @@ def _stages(scans: Sequence[Scan]) -> list[int]:
     return sizes
 
 
-def _check_effects(free: list[Coordinate], slope: Slope, priors: Mapping[str, Any]) -> None:
+def _check_effects(
+    free: list[Coordinate], derivatives: Derivatives, priors: Mapping[str, Any]
+) -> None:
     for k, each in enumerate(free):
-        if not slope.scores[..., k].any() and each.name not in priors:
+        if not derivatives.scores[..., k].any() and each.name not in priors:
             raise InputError(
                 f"the likelihood does not depend on {each.name} with these settings and this "
                 "filter: name only the other settings to fit (a count's variance needs the "
@@ -220,22 +245,24 @@ def _bias(free: list[Coordinate], filter: str) -> list[str]:
     ]
 
 
-def _warnings(free: list[Coordinate], slope: Slope, summit: Summit, converged: bool) -> list[str]:
+def _warnings(
+    free: list[Coordinate], derivatives: Derivatives, optimum: Optimum, converged: bool
+) -> list[str]:
     warnings = []
     if not converged:
         warnings.append("the search stopped short of a maximum: fit again from these settings")
-    for each, variance in zip(free, summit.covariance.diagonal(), strict=True):
+    for each, variance in zip(free, optimum.covariance.diagonal(), strict=True):
         if each.bounded and variance > 1:
             warnings.append(
                 f"{each.name} lies at a bound, or the data hardly fix it, so its standard error "
                 "and interval mean little: set it by hand, or give it a prior"
             )
-    if not summit.curved:
+    if not optimum.curved:
         warnings.append(
             "the likelihood has no clear peak in some direction, so the standard errors are "
             "unreliable: fit fewer settings"
         )
-    shares = slope.jitter.diagonal() / slope.information.diagonal().clip(1e-300)
+    shares = derivatives.jitter.diagonal() / derivatives.information.diagonal().clip(1e-300)
     if noisy := [each.name for each, share in zip(free, shares, strict=True) if share > 0.5]:
         warnings.append(
             f"the error of {', '.join(noisy)} is mostly that of the particles: use more of them"

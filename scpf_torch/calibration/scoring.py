@@ -20,8 +20,8 @@ Array: TypeAlias = NDArray[np.float64]
 
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
 _SPAN = 1.5  # the same, for second differences
-_STRIDE, _SWEEPS = 0.9, 8
-_ROUGHNESS = 2.0  # in nats
+_STRIDE, _SWEEPS = 0.9, 8  # a factor of 2.5, so many times: a start may be 1,000 times off
+_ROUGHNESS = 2.0  # in nats: how much merging can make a likelihood jump
 _FLAT = 1e-4  # the least curvature that counts, in nats over such a span
 
 
@@ -54,26 +54,26 @@ class Point(NamedTuple):
         return float(np.sqrt(np.nan_to_num(self.terms, neginf=0).var(0).sum()))
 
 
-class Slope(NamedTuple):
+class Derivatives(NamedTuple):
     """The objective's derivatives at a point.
 
     Attributes:
         point: The point.
         scores: (R, T, K) the gradient of each term.
         gradient: (K,) that of the whole objective.
-        firmness: (K, K) the prior's curvature, as far as it is concave.
+        prior_precision: (K, K) the prior's curvature, as far as it is concave.
     """
 
     point: Point
     scores: Array
     gradient: Array
-    firmness: Array
+    prior_precision: Array
 
     @property
     def information(self) -> Array:
         """(K, K) the variance of the gradient. Centring keeps it in scale far from the maximum."""
         scores = self.scores.mean(0) - self.scores.mean((0, 1))
-        return scores.T @ scores + self.firmness
+        return scores.T @ scores + self.prior_precision
 
     @property
     def jitter(self) -> Array:
@@ -87,18 +87,18 @@ class Slope(NamedTuple):
         return deviations / np.sqrt(self.information.diagonal()).clip(deviations / most)
 
 
-def differentiate(point: Point, last: Slope | None) -> Slope:
+def differentiate(point: Point, last: Derivatives | None) -> Derivatives:
     """Forward differences, whose size follows the information at the last point."""
     steps = np.full(len(point.place), 1e-3) if last is None else last.steps(_NUDGE, 0.03)
     shifts = np.diag(steps)
     changes = np.stack([point.nearby(point.place + shift) - point.terms for shift in shifts], -1)
     scores = np.where(np.isfinite(changes), changes, 0.0) / steps
     up, down = (np.array([point.prior(point.place + x) for x in s]) for s in (shifts, -shifts))
-    firmness = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
+    prior_precision = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
     # A forward difference is the slope half a step ahead.
     behind = scores.mean(0).var(0) * scores.shape[1] * steps / 2
     gradient = scores.sum(1).mean(0) + behind + (up - down) / (2 * steps)
-    return Slope(point, scores, gradient, firmness)
+    return Derivatives(point, scores, gradient, prior_precision)
 
 
 def stride(measure: Callable[[Array], Point], point: Point) -> Point:
@@ -122,45 +122,50 @@ def stride(measure: Callable[[Array], Point], point: Point) -> Point:
     return point
 
 
-def climb(
+def bhhh_steps(
     measure: Callable[[Array], Point], point: Point, reach: Array, tolerance: float
-) -> Iterator[tuple[Slope, bool]]:
-    """The slope at ever better points, and whether less than `tolerance` is left to gain.
+) -> Iterator[tuple[Derivatives, bool]]:
+    """The derivatives at ever better points, and whether less than `tolerance` is left to gain.
 
     It ends there, or where no step helps. `reach` (K,) is the longest step on each coordinate.
     """
-    radius, slope, secants = 1.0, None, list[tuple[Array, Array]]()
+    radius, derivatives, secants = 1.0, None, list[tuple[Array, Array]]()
     for number in count(1):
-        last, slope = slope, differentiate(point, slope)
+        last, derivatives = derivatives, differentiate(point, derivatives)
         if last is not None and len(point.terms) == 1:
-            secant = point.place - last.point.place, last.gradient - slope.gradient
+            secant = point.place - last.point.place, last.gradient - derivatives.gradient
             secants = [*secants, secant][-len(reach) :] if abs(secant[0]).max() < 0.3 else []
-        curvature = _corrected(slope.information, secants)
-        step = boxed_step(slope.gradient, curvature, reach.clip(max=max(radius, 1.0)))
-        gain = step @ slope.gradient - step @ curvature @ step / 2
-        blur = np.trace(np.linalg.pinv(slope.information, hermitian=True) @ slope.jitter) / 2
+        curvature = _corrected(derivatives.information, secants)
+        step = boxed_step(derivatives.gradient, curvature, reach.clip(max=max(radius, 1.0)))
+        gain = step @ derivatives.gradient - step @ curvature @ step / 2
+        blur = (
+            np.trace(np.linalg.pinv(derivatives.information, hermitian=True) @ derivatives.jitter)
+            / 2
+        )
         # Merging makes a likelihood rough, and then slopes promise a little that no step finds.
         spent = last is not None and 0 <= point.value - last.point.value < 2 * tolerance
-        yield slope, (done := bool(gain < tolerance + blur or (spent and gain < _ROUGHNESS)))
+        yield derivatives, (done := bool(gain < tolerance + blur or (spent and gain < _ROUGHNESS)))
         if done:
             return
         for _ in range(4):
-            step = boxed_step(slope.gradient, curvature, reach.clip(max=radius))
-            trial = _along(measure, slope, step, reach)
+            step = boxed_step(derivatives.gradient, curvature, reach.clip(max=radius))
+            trial = _along(measure, derivatives, step, reach)
             length = float(abs(trial.place - point.place).max())
             if trial.value > point.value - 2 * point.noise:
                 point, radius = trial, max(radius, 2 * length)
                 break
             radius = length / 3
-        if point is slope.point or number % 5 == 0:
+        if point is derivatives.point or number % 5 == 0:
             point = stride(measure, point)
-        if point is slope.point:
+        if point is derivatives.point:
             return
 
 
-def _along(measure: Callable[[Array], Point], slope: Slope, step: Array, reach: Array) -> Point:
+def _along(
+    measure: Callable[[Array], Point], derivatives: Derivatives, step: Array, reach: Array
+) -> Point:
     """The point after a step, or at the top of the parabola along it if that is far better."""
-    start, rise = slope.point, step @ slope.gradient
+    start, rise = derivatives.point, step @ derivatives.gradient
     trial = measure(start.place + step)
     gain = trial.value - start.value
     if not gain > 2 * start.noise:
@@ -189,7 +194,7 @@ def boxed_step(gradient: Array, curvature: Array, limits: Array) -> Array:
     return lsq_linear(root.T, np.linalg.solve(root, gradient), (-limits, limits), "bvls").x
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     """The best `point`, its `covariance` (K, K), and whether it is `curved` all round."""
 
     point: Point
@@ -197,39 +202,42 @@ class Summit(NamedTuple):
     curved: bool
 
 
-def survey(measure: Callable[[Array], Point], slope: Slope) -> Summit:
+def polish(measure: Callable[[Array], Point], derivatives: Derivatives) -> Optimum:
     """Newton's steps, until one starts so near the maximum that its curvature holds there too."""
-    summit = _newton(measure, slope)
+    optimum = _newton(measure, derivatives)
     for _ in range(2):
-        if len(slope.scores) > 1 or summit.point.value < slope.point.value + 0.2:
+        if len(derivatives.scores) > 1 or optimum.point.value < derivatives.point.value + 0.2:
             break
-        slope = differentiate(summit.point, slope)
-        summit = _newton(measure, slope)
-    return summit
+        derivatives = differentiate(optimum.point, derivatives)
+        optimum = _newton(measure, derivatives)
+    return optimum
 
 
-def _newton(measure: Callable[[Array], Point], slope: Slope) -> Summit:
+def _newton(measure: Callable[[Array], Point], derivatives: Derivatives) -> Optimum:
     """Measure the curvature H, and take Newton's step if it helps.
 
     With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1, which allows
     for a model that is not quite true, and for Monte Carlo error. It is never less than H^-1.
     """
-    point, steps = slope.point, slope.steps(_SPAN, 0.5)
+    point, steps = derivatives.point, derivatives.steps(_SPAN, 0.5)
     scale = np.outer(steps, steps)
     if len(point.terms) == 1:
         rise, bend = _second_differences(point, steps)
     else:  # second differences would hold the paths fixed, and overstate what is known
-        rise, bend = slope.gradient * steps, (slope.information - slope.jitter) * scale
+        rise, bend = (
+            derivatives.gradient * steps,
+            (derivatives.information - derivatives.jitter) * scale,
+        )
     curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
     if not curved:  # one rough or noisy direction must not void every standard error
-        bend = slope.information * scale
+        bend = derivatives.information * scale
     sizes, axes = np.linalg.eigh(bend)
     bend = axes * sizes.clip(_FLAT) @ axes.T
-    ratios, basis = eigh(slope.information * scale, bend)
+    ratios, basis = eigh(derivatives.information * scale, bend)
     covariance = basis * ratios.clip(1) @ basis.T * scale
     trial = measure(point.place + steps * boxed_step(rise, bend, np.full(len(steps), 2.0)))
     better = trial.value > point.value - 2 * point.noise
-    return Summit(trial if better else point, covariance, curved)
+    return Optimum(trial if better else point, covariance, curved)
 
 
 def _second_differences(point: Point, steps: Array) -> tuple[Array, Array]:

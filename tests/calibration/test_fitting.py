@@ -155,3 +155,20 @@ def test_a_start_that_loses_the_objects_still_finds_the_truth():
     ).estimates
     for name, value in truth.items():
         assert abs(table.estimate[name] - value) < 3 * table.standard_error[name] < 0.6 * value
+
+
+def test_a_scale_with_no_bounds_is_not_stepped_to_zero():
+    class Unbounded(scpf.Settings):
+        step: float = 3.0
+
+    class Drifting(Walk):
+        Settings = Unbounded
+
+        def __init__(self, settings):
+            super().__init__(settings.step, 0.3)
+
+    truth = scpf.simulate(Drifting(Unbounded(step=0.2)), 30)
+    fitted = scpf.fit(Drifting.build(Unbounded(), truth.recording), truth.recording)
+    assert fitted.history["step"].min() > 0
+    low, high = fitted.estimates.loc["step", ["low", "high"]]
+    assert 0 < low < 0.2 < high < 0.6
