@@ -14,6 +14,10 @@ from torch import Tensor
 
 import scpf_torch as scpf
 
+# Beyond these bounds the data say nothing, and a walk would wander too far to come back.
+LEAST_LOG_RATE, LOG_ODDS = -3.0, (-3.0, 5.0)
+LEAST_GUESS, SUREST_GUESS = 0.1, 0.03  # keep the first rate and probability well within them
+
 
 class ClutterSettings(scpf.SceneSettings):
     """`clutter_rate` and `detection` are starting guesses. What is left out comes from the data."""
@@ -27,13 +31,21 @@ class ClutterSettings(scpf.SceneSettings):
     drift_motion: Literal["random-walk", "ncv"] | None = None
     drift_noise: float | None = Field(None, ge=0)
 
+    @classmethod
+    def from_file(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Of a file that the drift model wrote, the scene's settings serve, but not its options."""
+        if not values.keys() & (scpf.DriftSettings.model_fields.keys() - cls.model_fields.keys()):
+            return values
+        foreign = scpf.DriftSettings.model_fields.keys() | scpf.Options.model_fields.keys()
+        return {k: x for k, x in values.items() if k in cls.model_fields or k not in foreign}
+
 
 class ChangingClutter(scpf.Model):
     Settings = ClutterSettings
     optional_axes = ("z",)
     method = "bootstrap"
     reduction = scpf.Reduction(prune=1e-4)
-    doubt = 1.0  # about the log of the first rate, and the log odds of the first detection
+    start_sd = 1.0  # of the log of the first rate, and of the log odds of the first detection
 
     def __init__(self, settings: ClutterSettings, profile: scpf.Profile | None = None) -> None:
         self.settings, self.profile = settings, profile
@@ -44,17 +56,17 @@ class ChangingClutter(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        census = scpf.take_census(recording, settings, [settings.given("measurement_noise")])
+        found = scpf.estimate_settings(recording, settings, [settings.given("measurement_noise")])
         region = settings.region or scpf.Box.around(recording.points).limits
-        settings = census.settings.replace(measurement_noise=census.noise[0], region=region)
+        settings = found.settings.replace(measurement_noise=found.noise[0], region=region)
         if settings.profile == "uniform":
             return cls(settings)
-        return cls(settings, scpf.Profile.fit(region, census.points, census.false))
+        return cls(settings, scpf.Profile.fit(region, found.points, found.false))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
         """A mere guess cannot be fitted, so here the two are the values at the first scan."""
         model = type(self)(settings, self.profile)
-        model.doubt = 0.0
+        model.start_sd = 0.0
         return model
 
     @classmethod
@@ -68,9 +80,9 @@ class ChangingClutter(scpf.Model):
         return cls(settings, profile), [scpf.Scan(t, torch.zeros(0, 1)) for t in range(scans)]
 
     def initial(self) -> scpf.Parent:
-        log_rate = torch.as_tensor(self.settings.clutter_rate).clamp(min=0.1).log()
-        log_odds = torch.as_tensor(self.settings.detection).logit(eps=0.03)
-        errors = self.doubt * pyro.sample("start", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        log_rate = torch.as_tensor(self.settings.clutter_rate).clamp(min=LEAST_GUESS).log()
+        log_odds = torch.as_tensor(self.settings.detection).logit(eps=SUREST_GUESS)
+        errors = self.start_sd * pyro.sample("start", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         return {
             "log_rate": log_rate + errors[..., 0],
             "log_odds": log_odds + errors[..., 1],
@@ -83,8 +95,7 @@ class ChangingClutter(scpf.Model):
         log_rate = scpf.follow_count("rate_step", parent["log_rate"], law, parent["count"], count)
         law = scpf.jumpy_normal(given.detection_noise * one, one, given.change_probability)
         log_odds = parent["log_odds"] + pyro.sample("detection_step", law)[..., 0]
-        # Beyond these bounds the data say nothing, and a walk would wander too far to come back.
-        log_rate, log_odds = log_rate.clamp(min=-3), log_odds.clamp(-3, 5)
+        log_rate, log_odds = log_rate.clamp(min=LEAST_LOG_RATE), log_odds.clamp(*LOG_ODDS)
         return {"log_rate": log_rate, "log_odds": log_odds, "count": count * one[0]}
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:

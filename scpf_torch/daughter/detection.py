@@ -12,12 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scpf_torch.core.gaussian import invert, log_density, wrap
 from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.kernels.eager.reduce import where
+from scpf_torch.kernels.eager.update import gate
+from scpf_torch.kernels.interface import Pairs, UpdateTerms
 from scpf_torch.kernels.shift import background
 
-_SURE, _FAINT = 0.9, 0.02  # weights
+_SURE = 0.9  # the weight of an object that counts as a trial
+_RIVAL = 0.02  # lighter components, as a share of that, take too little to compete for a detection
+_GATE = 8.0  # deviations, beyond which a density is 1e-14 of its peak
+_AT_ONCE = 10**7  # pairs that one search may have to look at, which bounds its memory
+_LEAST_LIKELIHOOD = 1e-12  # of one trial, so that a miss at a probability of 1 stays finite
 
 
 class DetectionLikelihood(NamedTuple):
@@ -39,27 +45,35 @@ class DetectionLikelihood(NamedTuple):
         odds, used = self._odds(_SURE * survival)
 
         def log_likelihood(chance: Tensor) -> Tensor:
-            return (survival * chance * (odds - 1)).clamp(min=1e-12 - 1).log1p().sum(-1)
+            return (survival * chance * (odds - 1)).clamp(min=_LEAST_LIKELIHOOD - 1).log1p().sum(-1)
 
         return log_likelihood(detection[:, None].double()) - log_likelihood(used)
 
     def _odds(self, sure: float) -> tuple[Tensor, Tensor]:
         """For the likeliest particle's I objects: the odds (I,) for a detection, and its chance."""
-        terms, best = self.innovations.terms, int(self.log_likelihood.argmax())
-        weights, labels = terms.mixture.weights[best], terms.mixture.labels[best]
-        kept = weights > _FAINT * sure
+        terms = self.innovations.terms.particle(int(self.log_likelihood.argmax()))
+        weights, found = terms.mixture.weights[0].double(), terms.found[0].double()
+        used, size = ratio(found, found + terms.missed[0]), len(terms.detections)
+        component, detection, weight = _gated(terms, where(weights > _RIVAL * sure))
+        density = ratio(weight, found[component])
+        # The rivals for a detection are all the components near it, less those of the same line.
+        intensity = (used * weights)[component] * density
+        line = terms.mixture.labels[0].unique(return_inverse=True)[1]
+        group = (line[component] * size + detection).unique(return_inverse=True)[1]
+        everyone = intensity.new_zeros(size).index_add(0, detection, intensity)[detection]
+        own = torch.zeros_like(intensity).index_add(0, group, intensity)[group]
+        others = background(terms).expand(1, size)[0, detection] + (everyone - own).clamp(min=0)
+        odds, heavy = (
+            torch.zeros_like(used).index_add(0, component, density / others),
+            weights > sure,
+        )
+        return odds[heavy], used[heavy]
 
-        def of_kept(values: Tensor, own_dimensions: int) -> Tensor:
-            shape = *terms.mixture.weights.shape, *values.shape[values.dim() - own_dimensions :]
-            return values.expand(shape)[best, kept].double()
 
-        spreads = of_kept(terms.expected.covariance(terms.mixture.covariances), 2)[:, None]
-        if terms.extra_variance is not None:
-            spreads = spreads + torch.diag_embed(terms.extra_variance)
-        residual = wrap(terms.detections - of_kept(terms.expected.mean, 1)[:, None], terms.periods)
-        density = log_density(residual, *invert(spreads)).exp()
-        used = of_kept(ratio(terms.found, terms.found + terms.missed), 0)
-        heavy, labels = weights[kept] > sure, labels[kept]
-        rivals = (labels[heavy, None] != labels) * used * weights[kept]
-        others = background(terms).expand(len(terms.found), -1)[best] + rivals @ density
-        return (density[heavy] / others).sum(-1), used[heavy]
+def _gated(terms: UpdateTerms, components: Tensor) -> Pairs:
+    """The pairs of some of one particle's components."""
+    parts = []
+    for some in components.split(max(_AT_ONCE // max(len(terms.detections), 1), 1)):
+        found = torch.zeros_like(terms.found).index_copy(1, some, terms.found[:, some])
+        parts.append(gate(terms._replace(found=found), _GATE))
+    return Pairs(*map(torch.cat, zip(*parts, strict=True)))

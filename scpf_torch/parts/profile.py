@@ -50,7 +50,7 @@ class Profile:
             raise InputError(f"the region {box.limits} does not suit {points.shape[1]} coordinates")
         even = cls(box, np.ones([_CELLS] * len(box.low)))
         folds = np.zeros((_FOLDS, *even.density.shape))
-        cells = (axis.numpy() for axis in even._cells(torch.tensor(points)))
+        cells = (axis.numpy() for axis in even._cells(torch.tensor(points, device="cpu")))
         np.add.at(folds, (np.arange(len(points)) % _FOLDS, *cells), weights)
         counts = folds.sum(0)
 
@@ -72,7 +72,7 @@ class Profile:
         """A row for each cell: its centre under the names of the axes, and its `density`."""
         shape = self.density.shape
         unit = (np.indices(shape).reshape(len(shape), -1).T + 0.5) / shape
-        centres = self.region.place(torch.from_numpy(unit)).numpy()
+        centres = self.region.place(torch.from_numpy(unit)).numpy(force=True)
         table = pd.DataFrame(centres, columns=list(axes)[: len(shape)])
         return table.assign(density=self.density.flatten().numpy(force=True))
 

@@ -92,7 +92,7 @@ def test_the_example_simulates_and_a_short_recording_needs_its_noise():
         ChangingClutter.build(Settings(), recording)
     model = ChangingClutter.build(Settings(measurement_noise=0.1), recording)
     assert len(scpf.infer(model, recording, particles=10).parent) == 2
-    with pytest.raises(scpf.InputError, match="guided or bootstrap"):
+    with pytest.raises(scpf.InputError, match="observe"):
         scpf.infer(model, recording, method="laplace")
 
 
@@ -143,3 +143,10 @@ def test_sightings_count_each_sure_object_as_one_trial():
 
     scpf.infer(Watcher(), [scpf.Scan(0, Watcher.places[1:])], particles=2)
     assert ratios == pytest.approx([1, 0.2 * 0.8**2 / 0.5**3], rel=1e-5)
+
+
+def test_the_settings_file_of_a_drift_run_serves():
+    drift = scpf.DriftSettings(clutter_rate=7, pool=3).model_dump()
+    values = Settings.from_file(drift | {"method": "laplace"})
+    assert Settings(**values).clutter_rate == 7
+    assert Settings.from_file({"method": "guided", "tpyo": 1}) == {"method": "guided", "tpyo": 1}

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+_MARGIN = 1e-9  # of a group's interval: more than the rounding of its keys
+
 
 @torch.no_grad()
 def within_reach(
@@ -28,7 +30,7 @@ def within_reach(
     keys, order = ((points - low) * scale + shift).sort()
     first, last = (
         torch.searchsorted(keys, ((edge - low) * scale + margin).clamp(-0.2, 0.7) + shift)
-        for edge, margin in ((centres - reach, -1e-9), (centres + reach, 1e-9))
+        for edge, margin in ((centres - reach, -_MARGIN), (centres + reach, _MARGIN))
     )
     number = (last - first).clamp(min=0)
     centre = torch.repeat_interleave(number)
