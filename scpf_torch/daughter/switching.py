@@ -23,7 +23,7 @@ class Switching(Motion):
     0, and draws one before it first moves. A parent with a Gaussian part cannot use this motion.
 
     Args:
-        motions: The K motions, over the same state.
+        motions: The K motions, over the same state. Each is linear, and has no batch.
         shares: (K,) in proportion to the chance of drawing each.
         rate: The mean number of draws in one unit of time.
     """
@@ -51,18 +51,19 @@ class Switching(Motion):
         return GaussianMixture.trusted(weights * chance, means, covariances, labels)
 
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
-        """The step of each Gaussian in its own mode. The motions' matrices must serve them all."""
-        size, mode = means.shape[-1] - 1, (means[..., -1].long() - 1).clamp(min=0)
-        steps = [x.linearise(means[..., :-1], covariances[..., :-1, :-1], dt) for x in self.motions]
-        moved = torch.stack([step.mean for step in steps]).take_along_dim(mode[None, ..., None], 0)
+        """The step of each Gaussian in its own mode."""
+        size, mode = (
+            means.shape[-1] - 1,
+            (means[..., -1].long() - 1).clamp(0, len(self.motions) - 1),
+        )
+        origin, spread = means.new_zeros(1, size), means.new_zeros(1, size, size)
+        steps = [motion.linearise(origin, spread, dt) for motion in self.motions]
         jacobians = torch.stack([step.jacobian.reshape(size, size) for step in steps])
         noises = torch.stack([step.noise.reshape(size, size) for step in steps])
         keep = pad(identity(1, means), (size, 0, size, 0))
-        return Linearised(
-            torch.cat([moved[0], means[..., -1:]], -1),
-            (pad(jacobians, (0, 1, 0, 1)) + keep)[mode],
-            pad(noises, (0, 1, 0, 1))[mode],
-        )
+        jacobian = (pad(jacobians, (0, 1, 0, 1)) + keep)[mode]
+        moved = (jacobian @ means[..., None])[..., 0]
+        return Linearised(moved, jacobian, pad(noises, (0, 1, 0, 1))[mode])
 
 
 def branches_of(motion: Motion, dt: float | None) -> int:

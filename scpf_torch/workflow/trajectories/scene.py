@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from pyro import poutine
 from torch import Tensor
 
 from scpf_torch.core.dynamics import Dynamics
@@ -44,6 +47,12 @@ class Conditioned:
     def columns(self) -> int:
         """1 + S."""
         return next((x.shape[1] for x in self.paths.values()), 1)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The context in which to call the model."""
+        with self.program.defaults(), poutine.block(), torch.no_grad():
+            yield
 
     def moments(self, columns: int = 1) -> Iterator[Moment]:
         """Each scan in turn, with the first of the paths as the batch."""

@@ -8,8 +8,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-import torch
-from pyro import poutine
 
 from scpf_torch.core.birth import UniformBirth
 from scpf_torch.core.scans import Recording, Scan
@@ -56,7 +54,7 @@ class Trajectories(NamedTuple):
 def trajectories(given: Conditioned) -> Trajectories:
     """Find and smooth the tracks. The result depends on nothing but the argument."""
     program = given.program
-    with program.defaults(), poutine.block(), torch.no_grad():
+    with given.running():
         tracks, evidence = trace(given)
         birth, gate = program.layout.birth, program.reduction.gate
         axes, count = getattr(birth, "axes", 0), len(evidence.background)

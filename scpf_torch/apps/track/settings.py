@@ -1,0 +1,135 @@
+"""The settings of the track model, and the parts that they stand for."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, Self
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from torch import Tensor
+
+from scpf_torch.apps.track.parts import Resting
+from scpf_torch.core.birth import UniformBirth
+from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.core.scene import SceneSettings
+from scpf_torch.core.sweeps import in_windows
+from scpf_torch.core.tensors import as_tensor
+from scpf_torch.daughter.switching import Switching
+
+_LUMPED = 8  # windows
+_DOUBLES, _DOUBLE_REACH = 0.01, 5.0  # the chance of a second report, and within how many deviations
+_REPORTS = Reduction(prune=5e-4, merge=3.0, max_components=50_000)
+
+
+class TrackSettings(SceneSettings):
+    """What is left out comes from the data. With modes, the single motion's settings are unused."""
+
+    measurement_noise: float = Field(1.0, gt=0)
+    mode_motions: list[Literal["ncv", "brownian"]] | None = None
+    mode_noises: list[NonNegativeFloat] | None = Field(None, min_length=1)
+    mode_shares: list[PositiveFloat] | None = None
+    mode_intervals: list[PositiveFloat] | None = Field(None, description="mean, between reports")
+    switch_rate: float = Field(0.0, ge=0, description="draws of a mode in one unit of time")
+    window: float | None = Field(None, ge=0, description="of time, whose reports make a scan")
+    time_noise: float = Field(0.0, ge=0, description="the deviation of a report's time")
+    score_centre: float = Field(0.5, description="the score that says nothing")
+    score_slope: float = Field(0.0, ge=0, description="log odds of being true, a unit of score")
+
+    @model_validator(mode="after")
+    def _modes_agree(self) -> Self:
+        lists = self.mode_motions, self.mode_shares, self.mode_intervals
+        if any(x is not None and len(x) != len(self.mode_noises or ()) for x in lists):
+            raise ValueError(
+                "mode_motions, mode_shares and mode_intervals must be as long as mode_noises"
+            )
+        return self
+
+    @property
+    def kinds(self) -> Sequence[str]:
+        """The motion of each mode, or of the objects if there are no modes."""
+        usual = "ncv" if self.object_motion == "ncv" else "brownian"
+        return self.mode_motions or [usual] * len(self.mode_noises or [0])
+
+    @property
+    def shares(self) -> Sequence[float]:
+        """The chance of each mode."""
+        shares = self.mode_shares or [1.0] * len(self.kinds)
+        return [share / sum(shares) for share in shares]
+
+    def motion(self) -> Motion:
+        if self.mode_noises is None:
+            return super().motion()
+        walk = Resting if "ncv" in self.kinds else Brownian
+        motions = [
+            (ConstantVelocity if kind == "ncv" else walk)(noise)
+            for kind, noise in zip(self.kinds, self.mode_noises, strict=True)
+        ]
+        return Switching(motions, self.shares, self.switch_rate)
+
+    def motion_in(self, scan: Scan, motion: Motion) -> Motion:
+        """The motion up to a scan. Between reports, modes change only every few windows.
+
+        In a single window a change is so unlikely that its hypothesis would be pruned.
+        """
+        if not (self.window and scan.dt and isinstance(motion, Switching)):
+            return motion
+        period, lumped = _LUMPED * self.window, copy.copy(motion)
+        chances = scan.time // period - (scan.time - scan.dt) // period
+        lumped.rate = motion.rate * chances * period / scan.dt
+        return lumped
+
+    def reduction(self) -> Reduction:
+        """The limits on the mixture. They are tighter where silent objects pile up hypotheses."""
+        return _REPORTS if self.window else Reduction(max_components=_REPORTS.max_components)
+
+    def birth(self) -> UniformBirth:
+        birth = super().birth()
+        if self.mode_noises is not None:  # the mode has no variance
+            moving = birth.speed.expand(birth.axes * ("ncv" in self.kinds))
+            birth.speed = torch.cat([moving, moving.new_zeros(1)])
+        return birth
+
+    def detection_in(self, scan: Scan) -> float | StateFunction:
+        """The detection probability. Objects that report do so at random, each mode at its pace."""
+        if self.mode_intervals is None:
+            return self.detection
+        # An object not yet seen has no mode.
+        usual = sum(x * share for x, share in zip(self.mode_intervals, self.shares, strict=True))
+        intervals = as_tensor([usual, *self.mode_intervals], "mode_intervals")
+        chances = -(-(scan.dt or self.window or min(self.mode_intervals)) / intervals).expm1()
+
+        def chance(states: Tensor) -> Tensor:
+            return chances.to(states)[states[..., -1].round().long().clamp(0, len(chances) - 1)]
+
+        return chance
+
+    def clutter_density(self, volume: float) -> float | StateFunction:
+        """Even over the region; and high at a second report of one object within a window."""
+        if not (self.window and self.clutter_rate):
+            return 1 / volume
+        reach = _DOUBLE_REACH * (self.birth_speed * self.window + self.measurement_noise)
+
+        def density(points: Tensor) -> Tensor:
+            doubled = (torch.cdist(points, points) < reach).sum(-1) > 1
+            local = _DOUBLES / self.clutter_rate / (2 * reach) ** points.shape[-1]
+            return 1 / volume + local * doubled.to(points)
+
+        return density
+
+    def scans_from(self, scans: Sequence[Scan]) -> Sequence[Scan]:
+        """The scans to filter: reports in windows, and scores as probabilities."""
+        if not self.window and all(scan.score is None for scan in scans):
+            return scans
+        recording = scans if isinstance(scans, Recording) else Recording.from_scans(scans)
+        if self.window:
+            recording = in_windows(recording, self.window)[0]
+        if recording.extras and "score" in recording.extras:
+            odds = self.score_slope * (torch.tensor(recording.extras["score"]) - self.score_centre)
+            recording = replace(recording, extras={"score": odds.sigmoid().numpy(force=True)})
+        return recording

@@ -1,0 +1,79 @@
+"""The track model, with no settings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import scpf_torch as scpf
+from experiments.tracking import links_found, ours, scene, score
+from models.track import Track
+from scpf_torch.apps.track.modes import Modes, Steps, log_likelihood
+from scpf_torch.apps.track.reports import are_reports
+
+Settings = Track.Settings
+
+
+def test_objects_abreast_keep_their_identities():
+    case = scene("abreast", 0)
+    causal, smoothed = (score(ours(case, True, smooth=x), case.truth) for x in (False, True))
+    assert causal["GOSPA"] < 15
+    assert smoothed["GOSPA"] < 7.5
+    assert smoothed["switches"] == 0
+
+
+def test_turns_and_scores_are_learned_and_the_settings_then_serve_as_they_are():
+    case, rng = scene("turning", 0), np.random.default_rng(0)
+    frames = case.recording.times[case.recording.scan_of_point]
+    true = np.array(
+        [
+            np.linalg.norm(case.truth[case.truth.frame == t][["x", "y"]] - z, axis=1).min() < 10
+            for t, z in zip(frames, case.recording.points, strict=True)
+        ]
+    )
+    scores = {"score": rng.normal(50 + 10 * true, 10)}  # so the log odds rise by 0.1 a unit
+    recording = case.recording.regrouped(np.arange(len(true)), extras=scores)
+    model = Track.build(Settings(), recording)
+    found = model.settings
+    assert found.measurement_noise == pytest.approx(3, rel=0.1)
+    assert found.detection == pytest.approx(0.9, abs=0.03)
+    assert found.clutter_rate == pytest.approx(30, rel=0.05)
+    assert max(found.mode_noises) > 4 * min(found.mode_noises)
+    assert found.score_slope == pytest.approx(0.1, rel=0.25)
+    assert found.score_centre == pytest.approx(55, abs=2)
+    assert Track.build(Settings(**found.model_dump()), recording).settings == found
+    objects = scpf.infer(model, recording).objects
+    assert objects.label.nunique() <= 13
+    assert list(objects.columns[3::2]) == ["x", "y", "vx", "vy", "mode"]
+
+
+def test_objects_that_report_at_their_own_pace_are_followed():
+    rng, parts = np.random.default_rng(0), []
+    for name, (interval, speed) in enumerate([(4, 8), (5, 0), (6, 5), (8, 6), (40, 0), (45, 0)]):
+        times = (interval * rng.uniform(0.8, 1.2, 300 // interval)).cumsum()
+        points = rng.uniform(0, 3000, 2) + speed * np.outer(times, rng.normal(size=2))
+        parts.append(np.c_[times, rng.normal(points, 2.0), 0 * times + name])
+    table = pd.DataFrame(np.vstack(parts), columns=["time", "x", "y", "name"]).sort_values("time")
+    starts = np.arange(len(table) + 1)
+    recording = scpf.Recording(table.time, starts, table[["x", "y"]].to_numpy(), time_name="time")
+    assert are_reports(recording)
+    assert not are_reports(scene("faint", 0).recording)
+    result = scpf.infer(Track.build(Settings(), recording), recording)
+    assert result.objects.label.nunique() == 6
+    assert links_found(table.name, result.tables["associations"].label.to_numpy()) > 0.98
+
+
+def test_one_mode_has_the_likelihood_of_the_kalman_filter():
+    points, one = np.array([[0.0], [1.5], [2.0], [7.0]]), np.ones(1)
+    steps = Steps(np.array([-1.0, 1, 1, 3]), points, np.zeros(4), 1.0)
+    value = log_likelihood(steps, Modes(one, 0.4 * one, one, one[:0], 0.0, 0.5, 2.0))
+    times, kicks = np.array([1.0, 2, 5]), np.arange(5) + 0.5
+    pushes = (times[:, None] - kicks).clip(0)
+    spread = 0.25 * (1 + np.eye(3)) + 4 * np.outer(times, times) + 0.16 * pushes @ pushes.T
+    exact = points[1:, 0] @ np.linalg.solve(spread, points[1:, 0]) + np.log(np.linalg.det(spread))
+    assert_allclose(value, -exact / 2)
+
+
+def test_the_lists_of_the_modes_must_agree():
+    with pytest.raises(scpf.InputError, match="as long as mode_noises"):
+        Settings(mode_noises=[0.1, 1.0], mode_shares=[1.0])
