@@ -6,7 +6,7 @@ import argparse
 
 import pandas as pd
 
-from experiments.misfit.breaks import HELD_BACK, KNOWN
+from experiments.misfit.breaks import HELD_BACK, KNOWN, NEED_A_PARENT
 from experiments.misfit.scenes import SCENES
 from experiments.misfit.study import WHOLE, rates, trial
 
@@ -30,6 +30,7 @@ def main() -> None:
         for part in given.sets
         for name, scene in scenes.items()
         for way in SETS[part][0]
+        if scene.key or way not in NEED_A_PARENT
         for seed in range(given.seeds * SETS[part][1])
     )
     if given.out:

@@ -131,6 +131,7 @@ KNOWN: dict[str, Break] = {
     "doubled detections": doubled,
     "clustered clutter": clustered,
 }
+NEED_A_PARENT = "fast parent", "creep", "small jump", "large jump"
 
 
 def heavy_tails(world: World) -> None:

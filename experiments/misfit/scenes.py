@@ -31,7 +31,8 @@ def drift() -> Scene:
 
 def registration() -> Scene:
     model, blanks = _example(Registration, reference="east")
-    return Scene(model, model, blanks, model.noise, "west", [model.noise[0], 0.0])
+    noise = [model.settings.range_noise, model.settings.bearing_noise]
+    return Scene(model, model, blanks, noise, "west", [noise[0], 0.0])
 
 
 def slam() -> Scene:

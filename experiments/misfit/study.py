@@ -30,11 +30,8 @@ def trial(name: str, scene: Scene, way: str, seed: int) -> dict[str, Any]:
         result = scpf.infer(scene.model, scans, seed=seed)
     except scpf.InputError as error:  # a refusal is no silent answer
         return row | {"off": np.nan, "unwidened": np.nan, "warned": True, "failed": str(error)}
-    last, true, factors = result.parent.iloc[-1], truth.parent.iloc[-1], widening(result.checks)
-    apart = (last - true)[result.quantities]
-    for angle in {"heading", "roll"} & {*result.quantities}:
-        apart[angle] = math.remainder(apart[angle], math.tau)
-    errors = {name: abs(x) / max(last[f"{name}_sd"], 1e-9) for name, x in apart.items()}
+    errors = (_parent_errors if result.quantities else _object_errors)(result, truth)
+    factors = widening(result.checks)
     failed = result.checks.loc[~result.checks["passed"], "check"].unique()
     return row | {
         "off": max(errors.values()),
@@ -43,6 +40,24 @@ def trial(name: str, scene: Scene, way: str, seed: int) -> dict[str, Any]:
         "warned": bool(result.warnings),
         "failed": " ".join(failed) or " ".join(result.warnings),
     }
+
+
+def _parent_errors(result: scpf.Result, truth: scpf.Simulation) -> dict[str, float]:
+    """Each quantity's error at the last scan, in stated deviations."""
+    last = result.parent.iloc[-1]
+    apart = (last - truth.parent.iloc[-1])[result.quantities]
+    for angle in {"heading", "roll"} & {*result.quantities}:
+        apart[angle] = math.remainder(apart[angle], math.tau)
+    return {name: abs(x) / max(last[f"{name}_sd"], 1e-9) for name, x in apart.items()}
+
+
+def _object_errors(result: scpf.Result, truth: scpf.Simulation) -> dict[str, float]:
+    """For a model with no parent: how far the median true object is from the nearest listed one."""
+    end = truth.parent.iloc[-1, 0]
+    found, true = (table[table.iloc[:, 0] == end] for table in (result.objects, truth.objects))
+    apart = true[["x", "y"]].to_numpy()[:, None] - found[["x", "y"]].to_numpy()
+    errors = abs(apart / found[["x_sd", "y_sd"]].to_numpy()).max(-1)
+    return {"objects": float(np.median(errors.min(1, initial=np.inf)))}
 
 
 def rates(runs: pd.DataFrame, by: str) -> pd.DataFrame:
