@@ -62,6 +62,36 @@ class Sample:
         return table.assign(uncertainty=spread).sort_values("frame", kind="stable"), drift
 
 
+def dendrite(seed: int, frames: int = 5000, molecules: int = 700) -> pd.DataFrame:
+    """A still, filled shape in nm: a shaft with two heads. Each molecule gives one burst."""
+    rng = np.random.default_rng(seed)
+    shaft = np.c_[rng.uniform(0, 4000, molecules), rng.normal(0, 80, molecules)]
+    heads = rng.normal([[1200, 150], [3000, -100]], [[250, 180], [200, 120]], (molecules, 2, 2))
+    places = np.concatenate([shaft[:, None], heads], 1)
+    places = places[np.arange(molecules), rng.integers(3, size=molecules)]
+    molecule = np.repeat(np.arange(molecules), 1 + rng.poisson(2, molecules))
+    frame = rng.integers(frames, size=molecules)[molecule] + rng.geometric(0.03, len(molecule))
+    return _table(frame % frames, rng.normal(places[molecule], 12))
+
+
+def short_tracks(seed: int, frames: int = 5000, tracks: int = 400) -> pd.DataFrame:
+    """A still, round cell in pixels, whose molecules diffuse and are seen for about two frames."""
+    rng = np.random.default_rng(seed)
+    track = np.repeat(np.arange(tracks), rng.geometric(0.45, tracks))
+    first = np.searchsorted(track, track)
+    starts = 50 * np.sqrt(rng.random(tracks)) * np.exp(2j * np.pi * rng.random(tracks))
+    walks = (
+        rng.normal(size=(len(track), 2)) * rng.choice([0.2, 2, 2], tracks)[track, None]
+    ).cumsum(0)
+    frame = rng.integers(frames, size=tracks)[track] + np.arange(len(track)) - first
+    return _table(frame, np.c_[starts.real, starts.imag][track] + walks - walks[first])
+
+
+def _table(frames: np.ndarray, points: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(points, columns=XY).assign(frame=frames)
+    return table.sort_values("frame", kind="stable")
+
+
 SAMPLES = {
     "sites, 1 detection a frame": Sample(frames=20_000, rate=1, emitters=500),
     "blinks of 10 frames with a shared error": Sample(blink=10, wobble=5, emitters=500),

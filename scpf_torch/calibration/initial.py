@@ -87,6 +87,12 @@ def estimate_settings(
         other, left = _fit(rest, noises, kind, step)
         if (left[0] < 1).any():
             false[0][false[0] > 0.5] *= left[0]
+            if kind == "ncv":
+                # A few pairs leave the acceleration open. More than this would undo the speed
+                # within a scan, and they could not have been paired.
+                other = other._replace(
+                    object_noise=other.object_noise.clamp(max=other.speed / period)
+                )
             guess = _Guess(*map(torch.maximum, guess, other))
     detections = len(recording.points) / len(recording)
     detection = settings.given("detection") or min(seen / _SURVIVAL, 0.99)

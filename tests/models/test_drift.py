@@ -35,10 +35,12 @@ def run(recording, smooth=True, **settings):
     return model, scpf.infer(model, recording, smooth=smooth)
 
 
-def test_a_knocked_stage_is_followed_to_the_noise_limit_without_a_warning():
+@pytest.mark.parametrize("refine, estimator", [(True, "site-map smoother"), (False, "filter")])
+def test_a_knocked_stage_is_followed_to_the_noise_limit_without_a_warning(refine, estimator):
     points, drift = beads()
     drift[25:] += [30, -20]
-    _, result = run(pack(points + drift[:, None]))
+    _, result = run(pack(points + drift[:, None]), refine=refine)
+    assert result.estimator.startswith(estimator)
     limit = 0.1 * np.sqrt(2 / 20)  # of a scan's mean, less that of the first scan
     assert np.abs(result.parent[XY] - drift).max().max() < 4 * limit
     assert result.parent["x_sd"][1:].mean() == pytest.approx(limit, rel=0.25)
@@ -62,6 +64,22 @@ def test_a_pooled_run_has_a_row_for_every_frame_and_maps_the_sites(blinking):
     assert (result.parent[XY] - drift).std().max() < 1.6
     assert (result.tables["sites"]["detections"] > 50).sum() == 40
     assert result.counts["mean"].iloc[-1] == pytest.approx(40, abs=4)
+
+
+def test_the_filter_alone_follows_pooled_blinks(blinking):
+    model, recording, drift = blinking
+    result = scpf.infer(Drift(model.settings.replace(refine=False)), recording)
+    assert result.estimator.startswith("filter") and "sites" not in result.tables
+    assert (result.parent[XY] - drift).std().max() < 3
+
+
+def test_a_filter_that_strays_from_the_smoother_is_a_warning():
+    points, drift = beads(20)
+    recording = pack(points + drift[:, None])
+    model = Drift.build(scpf.DriftSettings(), recording)
+    result = scpf.infer(model, recording, method="bootstrap", particles=1)
+    assert np.abs(result.parent[XY] - drift).max().max() < 0.15
+    assert "the filter and the site-map smoother disagree" in result.warnings[0]
 
 
 def test_an_unsmoothed_pooled_run_does_not_look_ahead(blinking):
@@ -93,6 +111,60 @@ def test_rotation_and_scale_are_estimated_and_removed():
     assert np.abs(result.parent["angle"] - log.imag).max() < 3e-3
     assert np.abs(np.log(result.parent["scale"]) - log.real).max() < 3e-3
     assert (model.correct(recording, result) - points.reshape(-1, 2)).std() < 0.05
+
+
+@pytest.mark.parametrize("log, flag", [(1.5e-3j, "rotation"), (1.5e-3, "scaling")])
+def test_a_view_that_turns_or_grows_names_the_setting_for_it(log, flag):
+    plane = (beads()[0] - 50) @ [1, 1j] * np.exp(log * np.arange(40))[:, None]
+    _, result = run(pack(np.stack([plane.real, plane.imag], -1)))
+    assert any(text.endswith(f"; set {flag}=true") for text in result.warnings)
+
+
+def two_channels(first, second):
+    recording = pack(np.hstack([first, second]))
+    channel = np.tile(np.repeat([0.0, 1.0], first.shape[1]), len(first))
+    return replace(recording, extras={"channel": channel}, channels=("red", "green"))
+
+
+def test_channels_with_one_drift_are_brought_together_without_a_warning():
+    (points, drift), rng = beads(20), np.random.default_rng(1)
+    other = rng.normal(points[:, :20].mean(0), 0.1, (20, 20, 2))
+    other = np.hstack([other, rng.uniform(0, 100, (20, 5, 2))])
+    recording = two_channels(points + drift[:, None], other + drift[:, None] + [1.0, -0.5])
+    model, result = run(recording)
+    assert result.warnings == ()
+    expected = two_channels(points, other).points
+    assert np.abs(model.correct(recording, result) - expected).max() < 0.15
+
+
+def test_separate_acquisitions_each_get_their_own_drift():
+    (one, drift), (other, own) = beads(20), beads(20, seed=1)
+    recording = two_channels(one + drift[:, None], other + own[:, None])
+    model, result = run(recording)
+    assert result.warnings[0].startswith("channel green does not share channel red's drift")
+    expected = two_channels(one, other).points
+    assert np.abs(model.correct(recording, result) - expected).max() < 0.15
+
+
+def test_a_long_run_of_empty_frames_costs_three_steps():
+    points, drift = beads(20)
+    seen = pack(points + drift[:, None])
+    starts = np.insert(seen.starts, 10, np.full(50_000, seen.starts[10]))
+    _, result = run(scpf.Recording(np.arange(50_020.0), starts, seen.points))
+    assert (len(result.diagnostics), len(result.parent)) == (23, 50_020)
+    assert result.parent[XY][-10:].to_numpy() == pytest.approx(drift[10:], abs=0.15)
+    assert result.parent["x_sd"][25_000] > 10
+
+
+def test_clutter_in_a_small_part_of_the_region_makes_no_false_jump():
+    rng, scans = np.random.default_rng(0), 60
+    drift = np.outer(np.arange(scans) ** 2, [0.2, 0.15])
+    objects = rng.uniform(0, 100, (6, 2)) + rng.normal(0, 0.3, (scans, 6, 2)).cumsum(0)
+    false = rng.uniform(0, 100, (scans, 30, 2))
+    model, result = run(pack(np.hstack([rng.normal(objects, 0.1) + drift[:, None], false])))
+    assert model.settings.clutter_region == pytest.approx([0, 100, 0, 100], abs=12)
+    sd = result.parent[["x_sd", "y_sd"]].to_numpy()
+    assert (np.abs(result.parent[XY] - drift).to_numpy() <= 3 * sd).all() and sd.max() < 10
 
 
 @pytest.mark.parametrize("refine", [True, False])

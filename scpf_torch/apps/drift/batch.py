@@ -75,18 +75,22 @@ def estimate_static(
             if held > _NEARLY_ALL and scale.step > SHAKING:
                 break
     if not fits:
-        return None if lasting else _burst_map(cloud, known)
+        return None if lasting else burst_map(cloud, known)
     fit, scale = max(fits, key=lambda pair: pair[0].log_likelihood)
     size = max(scale.pool // _BINS_A_POOL, 1)
-    coarser = replace(scale, pool=scale.pool // size, velocity=scale.velocity * size)
+    # Half of the molecules need twice the scans, if the drift leaves them sharp.
+    pool = scale.pool * (2 if scale.pool > 1 and fit.is_calm(scale.pool) else 1)
+    coarser = replace(scale, pool=pool // size, velocity=scale.velocity * size)
 
     def refit(half: Cloud) -> StaticFit | None:
         return _registered(half, known.binned(size), coarser)[0]
 
     tested = validate(cloud, fit, refit, scale.pool, size)
-    if tested.misfit <= REPRODUCED and not tested.gain.score < -SUPPORT[0]:
+    # A drift beyond the noise must sharpen the other half. A smaller one need only do no harm.
+    needed = SUPPORT[1] if (fit.path.std(0) > fit.spread).any() else -SUPPORT[0]
+    if tested.misfit <= REPRODUCED and not tested.gain.score < needed:
         return BatchFit(SITE_MAP, fit, cloud, tested, scale.pool)
-    rival = _burst_map(cloud, known, fit.path)
+    rival = burst_map(cloud, known, fit.path)
     if _beats(cloud, fit, rival.fit.path if rival else 0 * fit.path):
         return replace(site_map_from(cloud, known, fit), pool=scale.pool)
     return rival and replace(rival, pool=scale.pool)
@@ -126,7 +130,7 @@ def _beats(cloud: Cloud, fit: StaticFit, other: Floats) -> bool:
     return bool((own - rival).mean() * len(molecules.points) > 2 * fit.complexity)
 
 
-def _burst_map(cloud: Cloud, known: Known, rough: Floats | None = None) -> BatchFit | None:
+def burst_map(cloud: Cloud, known: Known, rough: Floats | None = None) -> BatchFit | None:
     """The fit to one detection a burst. These are found with a `rough` path (T, D) removed."""
     points = cloud.points if rough is None else cloud.corrected(rough)
     molecules = merged(cloud, find_bursts(cloud, points))

@@ -47,7 +47,7 @@ LONG_STRETCH = 1000, 200_000
 # again until the birth rate changes by less than a tenth.
 _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
 _MOST_LINKINGS, _SETTLED = 5, 0.1
-_BRIEF = 20  # a track may be a blink if the recording is this many times as long
+BRIEF = 20  # a track may be a blink if the recording is this many times as long
 _SPARSE_POOLS = 100  # the filter's steps, where a pool would still miss most of the sites
 _FEWEST_DEATHS = 0.1  # the share of the sites that may end, where none was seen to
 # Placeholders where nothing is seen twice: a drift and a noise as shares of the view, and rates.
@@ -139,11 +139,11 @@ def _estimate_blinks(
     life = cloud.tick / (1 - rates.survival)
     moved = motion.walk**2 * life + (motion.speed * life) ** 2
     moved += motion.acceleration**2 * cloud.tick * life**3 / 3
-    brief = _BRIEF * life < cloud.tick * len(cloud)
+    brief = BRIEF * life < cloud.tick * len(cloud)
     if motion.kind == "static" or not brief or moved > (BOX * scale.spread.min()) ** 2:
         return None
     found = _estimate_static(cloud, known, scale, pool)
-    if found is None or found.fit is None or found.fit.lifetime * cloud.tick < _BRIEF / 2 * life:
+    if found is None or found.fit is None or found.fit.lifetime * cloud.tick < BRIEF / 2 * life:
         return None
     return found if (found.fit.spread < OUTLYING * scale.spread).all() else None
 
@@ -208,8 +208,7 @@ def _calm_pool(cloud: Cloud, fit: StaticFit, detection: float) -> int:
     """The largest pool worth having within which the drift stays near the noise."""
     pool = 1
     while len(cloud) / pool > (_SPARSE_POOLS if 2 * pool * detection < 1 else POOLS) * np.sqrt(2):
-        moves = np.abs(fit.path[2 * pool :] - fit.path[: -2 * pool])
-        if (np.median(moves, axis=0) > 2 * fit.spread).any():
+        if not fit.is_calm(pool):
             break
         pool *= 2
     return pool

@@ -10,13 +10,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from scpf_torch.apps.drift.arrays import TINY, Flags
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.path import PathPrior, Series
 from scpf_torch.apps.drift.sites import SiteMap
-from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
 
 # Conjugate gradients stop once a step could gain no more than this in twice the log likelihood.
 _SOLVED, _MOST_ITERATIONS = 1e-3, 60
@@ -24,6 +25,42 @@ _ROUGHLY = 0.02  # the same for a simulated error, whose own size is about 1 or 
 _FAINT = 1e-6  # a weight that changes nothing, but lets an empty first scan be probed
 # Sixteen draws fix a deviation to 18%. Fewer are made if they would pass this many links in all.
 _DRAWS, _DRAW_BUDGET = (3, 16), 1e7
+
+
+@kernel
+def _links(
+    starts: Integers,
+    candidates: NDArray[np.int32],
+    shares: Floats,
+    positions: Floats,
+    variances: Floats,
+    sites: int,
+) -> tuple[Floats, NDArray[np.int32], NDArray[np.int32], Floats, Floats, Floats]:
+    """The sparse (T, K) weights of scans on sites, as its values, columns and row starts.
+
+    Then each scan's weight (T,) and pull (T,) away from the sites' centres, and each site's
+    weight (K,).
+    """
+    scans, count = len(starts) - 1, np.count_nonzero(shares)
+    weights, site, places = np.empty(count), np.empty(count, np.int32), np.empty(count)
+    rows, totals, link = np.zeros(scans + 1, np.int32), np.zeros((sites, 2)), 0
+    for t in range(scans):
+        for i in range(starts[t], starts[t + 1]):
+            for c in range(shares.shape[1]):
+                if shares[i, c] != 0:
+                    k, weight = candidates[i, c], shares[i, c] / variances[i]
+                    weights[link], site[link], places[link] = weight, k, positions[i]
+                    totals[k, 0] += weight
+                    totals[k, 1] += weight * positions[i]
+                    link += 1
+        rows[t + 1] = link
+    scan_weight, pull = np.zeros(scans), np.zeros(scans)
+    for t in range(scans):
+        for link in range(rows[t], rows[t + 1]):
+            k = site[link]
+            scan_weight[t] += weights[link]
+            pull[t] += weights[link] * (places[link] - totals[k, 1] / totals[k, 0])
+    return weights, site, rows, scan_weight, pull, totals[:, 0].copy()
 
 
 class Joint:
@@ -45,17 +82,17 @@ class Joint:
         scatter: float,
     ) -> None:
         """Take the corrected `positions` (R,), their `variances` (R,), and the `path` (T,)."""
-        used = sites.shares > 0
-        per_detection = used.sum(1)
-        rows = np.append(0, per_detection.cumsum())[cloud.starts].astype(np.int32)
-        weights = sites.shares[used] * np.repeat(sharpness**2 / scatter / variances, per_detection)
-        site, positions = sites.candidates[used], np.repeat(positions, per_detection)
+        weights, site, rows, weight, pull, site_weight = _links(
+            cloud.starts,
+            sites.candidates,
+            sites.shares,
+            positions,
+            variances * (scatter / sharpness**2),
+            sites.size,
+        )
         self.links = csr_array((weights, site, rows), shape=(len(cloud), sites.size))
-        self.site_variance = 1 / np.maximum(self.links.sum(0), TINY)
-        centres = np.bincount(site, weights * positions, sites.size) * self.site_variance
-        weight = self.links.sum(1)
+        self.site_variance = 1 / np.maximum(site_weight, TINY)
         self.variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
-        pull = self._by_scan(weights * (positions - centres[site]))
         self.path = path
         self.series = Series(cloud.times, path + pull * self.variance / sharpness, weight, jumps)
 

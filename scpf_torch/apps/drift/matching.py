@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.pairs import cells, condense, displacements
+from scpf_torch.apps.drift.grid import cells, condense
+from scpf_torch.apps.drift.pairs import displacements
 from scpf_torch.kernels.compiled.jit import Floats
 
 # The share of the detections that the reference explains is unknown; the best of these is used.

@@ -11,9 +11,8 @@ from scipy.spatial import KDTree
 from scipy.special import betainc
 
 from scpf_torch.apps.drift.arrays import TINY, thinned
-from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.kernels.compiled.jit import Floats
 
-_HASH = 0x2545F4914F6CDD1D  # any large odd number
 # Values count as rounded if this share of the gaps between them is one step of a grid, and their
 # range spans enough steps that they are not just a few objects. A sample shows that well enough.
 _GRID_GAPS, _GRID_STEPS, _ROUNDING_SAMPLE = 0.1, 20, 20_000
@@ -39,22 +38,6 @@ def displacements(points: Floats, tree: KDTree, neighbours: int) -> Floats:
     """(N K, D) from each point's K nearest points in the tree to the point itself."""
     _, nearest = tree.query(points, np.arange(1, min(neighbours, tree.n) + 1))
     return (points[:, None] - tree.data[nearest]).reshape(-1, points.shape[1])
-
-
-def cells(points: Floats) -> tuple[Integers, Integers]:
-    """Each point's unit cell (N,) as an index, and the number of points in each cell."""
-    key = np.zeros(len(points), np.int64)
-    for column in points.T:
-        # Overflow wraps around, which makes this a 64-bit hash of the cell's coordinates.
-        key = key * _HASH + np.floor(column).astype(np.int64)
-    _, cell, counts = np.unique(key, return_inverse=True, return_counts=True)
-    return cell, counts
-
-
-def condense(points: Floats, size: float) -> tuple[Floats, Integers]:
-    """The centroid (C, D) and the count (C,) of the points in each occupied cell of a grid."""
-    cell, counts = cells(points / size)
-    return np.stack([np.bincount(cell, column) / counts for column in points.T], 1), counts
 
 
 def resolution(points: Floats) -> Floats:

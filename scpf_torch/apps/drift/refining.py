@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.apps.drift import diagnostics
-from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit, site_map_from
+from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit, burst_map, site_map_from
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.initial import initial_estimates
+from scpf_torch.apps.drift.initial import BRIEF, initial_estimates
 from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.pooling import as_recording, interpolated, on_every_scan, pool_scans
 from scpf_torch.apps.drift.smoother import smooth_static
@@ -35,13 +35,14 @@ def refine_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
         return result
     cloud, found = Cloud.of(recording), tuning.estimates if tuning.recording is scans else None
     result, batch = on_every_scan(result, recording, settings), None
-    rigid = settings.object_motion == "static" and not settings.turns
-    if rigid and settings.refine and result.options.smooth:
-        batch = _batch_fit(result, cloud, tuning, tuning.recording is scans)
+    if settings.refine and result.options.smooth and not settings.turns:
+        if settings.object_motion == "static":
+            batch = _batch_fit(result, cloud, tuning, tuning.recording is scans)
+        batch = batch or _map_of_tracks(result, cloud, tuning)
     if batch or settings.pool > 1:
         # They judge the filter's own answer, from detections that were not merged.
         result = without_checks(result, FILTER_CHECKS)
-    if found and not found.informed:
+    if found and not found.informed and not batch:
         checks = diagnostics.unfixed_checks(cloud.times, name)
     elif batch:
         checks = diagnostics.batch_checks(batch, name)
@@ -92,6 +93,21 @@ def _batch_fit(result: Result, cloud: Cloud, tuning: DriftTuning, own: bool) -> 
     if not fit or not fit.lasting or (batch and batch.fit.log_likelihood >= fit.log_likelihood):
         return batch
     return site_map_from(cloud, tuning.known, fit)
+
+
+def _map_of_tracks(result: Result, cloud: Cloud, tuning: DriftTuning) -> BatchFit | None:
+    """The burst map of brief tracks, if it is more precise than the filter and agrees with it.
+
+    The filter hands the drift on from track to track, so its error grows without bound. The
+    structure that the tracks lie in does not move, unless it is the edge of the view: then the
+    two disagree, and the filter is right.
+    """
+    if tuning.settings.survival ** (np.ptp(cloud.times) / BRIEF) > 1 / np.e:
+        return None
+    (path, sd), batch = _path_at(result, cloud), burst_map(cloud, tuning.known)
+    if batch is None or np.median(batch.fit.sd) >= np.median(sd):
+        return None
+    return batch if diagnostics.agreement_check(batch, path, sd, "").passed else None
 
 
 def _with_fit(result: Result, batch: BatchFit) -> Result:

@@ -30,7 +30,7 @@ class DriftSettings(SceneSettings):
         rotation_noise, scale_noise: Of the step of the angle and the log scale in a unit of time.
         pool: The number of scans that the filter takes as one.
         window: The part of the region that the filter follows, where all would be too much.
-        refine: Whether a smoothed drift of static objects is refined on the whole recording.
+        refine: Whether the batch estimator may answer for a smoothed drift, in place of the filter.
         clutter_region: Where nearly all false detections fall, if that is a small part of `region`.
         channels: Whether several channels share one drift, or are separate acquisitions.
     """

@@ -9,16 +9,16 @@ that neither it nor the rest of its blink can vouch for the current path.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
+from scpf_torch.apps.drift.arrays import TINY
 from scpf_torch.apps.drift.cloud import Cloud
+from scpf_torch.apps.drift.grid import condense, nearest_within, peaks
 from scpf_torch.apps.drift.matching import CELL
-from scpf_torch.apps.drift.pairs import BOX, condense
+from scpf_torch.apps.drift.pairs import BOX
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
 
 # In standard deviations of a detection: the least distance between sites, and a site's reach.
@@ -27,8 +27,6 @@ GATE = 5.5
 CANDIDATES = 4  # at that spacing, no more sites than this share a detection
 # The scans that are left out around a detection: this share of a site's life, up to this many.
 _BLINK_SHARE, LONGEST_BLINK = 1 / 16, 256
-_HASH = 1_000_003  # any large prime
-_CHUNK = 500_000  # detections that are looked up at once, which bounds the memory
 _NEGLIGIBLE = 3e-3  # a smaller share of a detection is dropped, which keeps the links sparse
 NOISE_FALL = 1 / 4  # the most that the noise's variance falls in one Newton step
 # Steps are divided by the sharpness and weights by the scatter, so neither may come near 0.
@@ -76,43 +74,12 @@ class Tally:
     scatter: Floats
 
 
-@kernel
-def _spaced(points: Floats, around: Integers) -> Flags:
-    """(N,) keep each point (N, D), in order, that lies at least 1 from all kept before it."""
-    slots = 2 * len(points) + 1
-    head, following = np.full(slots, -1), np.full(len(points), -1)
-    kept = np.ones(len(points), np.bool_)
-    for i in range(len(points)):
-        slot = 0
-        for offset in around:  # The point's own cell comes last.
-            slot = 0
-            for d in range(points.shape[1]):
-                slot = (slot * _HASH + int(np.floor(points[i, d])) + offset[d]) % slots
-            j = head[slot]
-            while j >= 0 and kept[i]:
-                distance = 0.0
-                for d in range(points.shape[1]):
-                    distance += (points[i, d] - points[j, d]) ** 2
-                kept[i] = distance >= 1
-                j = following[j]
-        if kept[i]:
-            following[i], head[slot] = head[slot], i
-    return kept
-
-
-def _peaks(points: Floats, weights: Floats, spacing: float) -> Floats:
-    """(K, D) the heaviest of the points (N, D) that keep this distance from each other."""
-    points = points[np.argsort(-weights, kind="stable")]
-    around = np.array(list(product((-1, 1, 0), repeat=points.shape[1])))
-    return points[_spaced(points / spacing, around)]
-
-
 def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Floats, Integers]:
     """Cluster weighted points (N, D) that one object with the noise `spread` (D,) may have made.
 
     Returns the centres (K, D), their weights (K,), and each point's cluster (N,).
     """
-    cluster = KDTree(_peaks(points / spread, weights, GATE)).query(points / spread)[1]
+    cluster = KDTree(peaks(points / spread, weights, GATE)).query(points / spread)[1]
     totals = np.bincount(cluster, weights).astype(float)
     centres = [np.bincount(cluster, weights * column) / totals for column in points.T]
     return np.stack(centres, 1), totals, cluster
@@ -122,11 +89,8 @@ def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
     points = points / spread
     centres, counts = condense(points, CELL)
-    sites = _peaks(centres, counts.astype(float), SPACING)
-    tree, candidates = KDTree(sites), np.empty((len(points), CANDIDATES), np.int32)
-    for first in range(0, len(points), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        candidates[part] = tree.query(points[part], CANDIDATES, distance_upper_bound=GATE)[1]
+    sites = peaks(centres, counts.astype(float), SPACING)
+    candidates = nearest_within(points, sites, GATE, CANDIDATES)
     nearest = candidates[:, 0]
     shares = np.zeros(candidates.shape)
     shares[:, 0] = nearest < len(sites)

@@ -41,6 +41,8 @@ _SPANS = 4  # the smoother's weights die out within this many of the spans that 
 _FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
 _SINGLE = 1.5  # a site with fewer detections than this has only one
 FITTED_SCANS = 2000  # a slow path's prior is fitted to this many bins of scans, to save time
+_LASTING = 1 / 4  # of a recording too short to show that sites outlive a blink
+_COSTLY_MAP = 1_000_000  # detections, from which a map takes seconds and is kept while it holds
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,12 @@ class StaticFit:
     @property
     def lasting(self) -> bool:
         """Whether the sites last. Objects that come and go leave no map: the filter has them."""
-        return self.lifetime >= min(BLINK, len(self.path) / 4)
+        return self.lifetime >= min(BLINK, len(self.path) * _LASTING)
+
+    def is_calm(self, pool: int) -> bool:
+        """Whether the drift stays near the noise within two pools of this many scans."""
+        moves = np.abs(self.path[2 * pool :] - self.path[: -2 * pool])
+        return len(moves) > 0 and bool((np.median(moves, axis=0) <= 2 * self.spread).all())
 
 
 class _Alternation:
@@ -92,6 +99,7 @@ class _Alternation:
 
     sites: SiteMap
     tally: Tally
+    seeded: tuple[Floats, Floats]  # the spread and the path that the map was made with
     series: list[Series]
 
     def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
@@ -112,7 +120,17 @@ class _Alternation:
     def new_map(self) -> None:
         points = self.cloud.corrected(self.path)
         self.sites = seed_sites(self.cloud, points, self.spread)
+        self.seeded = self.spread, self.path.copy()
         self.share_out(points)
+
+    def spread_holds(self) -> bool:
+        return bool(np.abs(np.log(self.spread / self.seeded[0])).max() < _SETTLED)
+
+    def map_holds(self) -> bool:
+        """Whether each detection would be offered the same sites by a new map."""
+        return self.spread_holds() and bool(
+            (np.abs(self.path - self.seeded[1]) < self.spread).all()
+        )
 
     def links(self) -> Links:
         return Links.of(self.cloud, self.sites, self.spread)
@@ -198,10 +216,10 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         return None
     state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
     for attempt in range(MOST_MAPS):
-        seeded = state.spread
         if attempt > 0:
             state.place_weak_scans()
-        state.new_map()
+        if attempt == 0 or len(cloud.points) < _COSTLY_MAP or not state.map_holds():
+            state.new_map()
         if attempt > 0:
             state.leave_out_lost_scans()
         for _ in range(MOST_ITERATIONS):
@@ -211,11 +229,7 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
             change = state.new_path()
             if change < _SETTLED:
                 break
-        if (
-            attempt > 0
-            and change < 2 * _SETTLED
-            and np.abs(np.log(state.spread / seeded)).max() < _SETTLED
-        ):
+        if attempt > 0 and change < 2 * _SETTLED and state.spread_holds():
             break
     sites, site_counts = state.map()
     if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):

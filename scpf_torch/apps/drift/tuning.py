@@ -21,8 +21,9 @@ from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats
 
-# Where a smoother has the whole map, the filter follows about this many objects.
-MOST_OBJECTS = 1500
+# Where the smoother has a map of more objects than the first, the filter follows the second number:
+# its search for a jump grows with their square.
+MOST_OBJECTS, FOLLOWED = 1500, 600
 _LEAST_CLUTTER = 1e-3  # as a share of all detections
 _LEAST_SURVIVAL = 1e-250  # leaves room below for the filter's products
 _NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
@@ -99,7 +100,7 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
     if settings.region is None:
         settings = settings.replace(region=_region(recording.points, settings))
     if found is not None and found.fit is not None and found.rates.objects > MOST_OBJECTS:
-        share = MOST_OBJECTS / found.rates.objects
+        share = FOLLOWED / found.rates.objects
         settings = settings.filled(window=_window(recording.points, settings, share))
     if found is not None and found.false is not None:
         settings = settings.filled(clutter_region=_clutter_region(found.false, settings))

@@ -63,7 +63,7 @@ def test_a_given_object_noise_makes_the_objects_move():
     assert (tuned.object_motion, tuned.object_noise) == ("brownian", 0.2)
 
 
-def test_tuned_settings_need_no_second_survey():
+def test_tuned_settings_need_no_second_estimate():
     recording = draw("static", 20)[1]
     first = scpf.tune_drift(scpf.DriftSettings(), recording)
     second = scpf.tune_drift(first.settings, recording)
