@@ -25,8 +25,8 @@ from scpf_torch.errors import InputError
 
 Scene = TypeVar("Scene", bound=SceneSettings)
 
-_STRIDES = 1, 3
-_MOST_FITTED = 1500
+_STRIDES = 1, 3  # scans; the longer still finds most objects among a detection's nearest neighbours
+_MOST_FITTED = 1500  # detections, which fix a noise to a few percent
 _SURVIVAL = 0.99  # from one scan to the next
 _CONVINCING = 20.0, 0.05  # the log likelihood ratio that shows objects: in all, and a detection
 
@@ -85,14 +85,10 @@ def estimate_settings(
     rest = [each.where(chances > 0.5) for each, chances in zip(near, false, strict=True)]
     if 0 < len(rest[0].points) < len(false[0]) and kind != "static":
         other, left = _fit(rest, noises, kind, step)
-        if (left[0] < 1).any():
+        # An acceleration that undoes the speed within a scan describes chance pairs, not tracks.
+        coherent = kind != "ncv" or other.object_noise * period < other.speed
+        if coherent and (left[0] < 1).any():
             false[0][false[0] > 0.5] *= left[0]
-            if kind == "ncv":
-                # A few pairs leave the acceleration open. More than this would undo the speed
-                # within a scan, and they could not have been paired.
-                other = other._replace(
-                    object_noise=other.object_noise.clamp(max=other.speed / period)
-                )
             guess = _Guess(*map(torch.maximum, guess, other))
     detections = len(recording.points) / len(recording)
     detection = settings.given("detection") or min(seen / _SURVIVAL, 0.99)
