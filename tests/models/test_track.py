@@ -65,8 +65,8 @@ def test_objects_that_report_at_their_own_pace_are_followed():
 
 def test_one_mode_has_the_likelihood_of_the_kalman_filter():
     points, one = np.array([[0.0], [1.5], [2.0], [7.0]]), np.ones(1)
-    steps = Steps(np.array([-1.0, 1, 1, 3]), points, np.zeros(4), 1.0)
-    value = log_likelihood(steps, Modes(one, 0.4 * one, one, one[:0], 0.0, 0.5, 2.0))
+    steps = Steps(np.array([-1.0, 1, 1, 3]), np.zeros(4), points, np.zeros(4), 1.0)
+    value = log_likelihood(steps, Modes(one, 0.4 * one, one, one[:0], one[:0], 0.0, 0.5, 2.0))
     times, kicks = np.array([1.0, 2, 5]), np.arange(5) + 0.5
     pushes = (times[:, None] - kicks).clip(0)
     spread = 0.25 * (1 + np.eye(3)) + 4 * np.outer(times, times) + 0.16 * pushes @ pushes.T

@@ -18,9 +18,10 @@ MOST_MODES = 3  # each more multiplies the filter's work
 _WORTH_A_MODE = 10.0, 0.01
 _APART = 6.0  # the ratio of a new mode's noise to that of its neighbour, to start from
 _FAR = -18.0  # the exponent of a normal density at six deviations
+_MOST_DRAWS = 0.3  # of a mode in a scan: the fit allows one only between two detections
 _NEW_SHARE = 0.15
 _REACH = 6.0  # how far each log may move in a fit
-_TOLERANCE = 1e-5  # of the log likelihood, relatively
+_TOLERANCE = 1e-5  # of the log likelihood a detection
 
 
 class Steps(NamedTuple):
@@ -28,24 +29,30 @@ class Steps(NamedTuple):
 
     Attributes:
         gaps: (B,) the time since the track's last, or -1 at its first.
+        misses: (B,) the scans in between.
         points: (B, P).
         variances: (B,) each one's own.
         step: The usual time between scans, over which an acceleration is constant.
     """
 
     gaps: Floats
+    misses: Floats
     points: Floats
     variances: Floats
     step: float
 
 
 class Modes(NamedTuple):
-    """K modes, as in `TrackSettings`. `moving` (K,) is 1 for ncv, and `intervals` may be empty."""
+    """K modes, as in `TrackSettings`. `moving` (K,) is 1 for ncv.
+
+    `intervals`, and `miss_odds` against a detection, are empty where they play no part.
+    """
 
     moving: Floats
     noises: Floats
     shares: Floats
     intervals: Floats
+    miss_odds: Floats
     switch_rate: float
     measurement_noise: float
     birth_speed: float
@@ -113,11 +120,15 @@ def log_likelihood(steps: Steps, modes: Modes) -> float:
                 mean[k, a, 1] += xv / whole * residual
             spread[k, 0], spread[k, 1] = xx * blurred / whole, xv * blurred / whole
             spread[k, 2] = max(vv - xv * xv / whole, 0.0)
-            if len(modes.intervals):
-                prior, exponent = prior / modes.intervals[k], exponent - dt / modes.intervals[k]
             # Beyond six deviations the density falls slowly, so that a wrong link counts little.
             exponent = exponent if exponent > _FAR else _FAR - 3 * math.log(exponent / _FAR)
-            chance[k] = prior * math.exp(exponent) / math.sqrt(whole) ** axes
+            if len(modes.intervals):
+                prior, exponent = prior / modes.intervals[k], exponent - dt / modes.intervals[k]
+            if len(modes.miss_odds):
+                prior /= 1 + modes.miss_odds[k]
+                if steps.misses[i]:
+                    exponent -= steps.misses[i] * math.log1p(1 / modes.miss_odds[k])
+            chance[k] = TINY + prior * math.exp(exponent) / math.sqrt(whole) ** axes
             evidence += chance[k]
         for k in range(count):
             chance[k] /= evidence
@@ -139,7 +150,12 @@ def fitted(steps: Steps, start: Modes, fixed: Collection[str]) -> tuple[Modes, f
         modes = start._replace(
             **{k: x if np.ndim(getattr(start, k)) else x[0] for k, x in values.items()}
         )
-        return modes._replace(shares=modes.shares / modes.shares.sum())
+        rate = (
+            modes.switch_rate
+            if "switch_rate" not in names
+            else min(modes.switch_rate, _MOST_DRAWS / steps.step)
+        )
+        return modes._replace(shares=modes.shares / modes.shares.sum(), switch_rate=rate)
 
     base = log_likelihood(steps, start)
     if not names or not ends[-1]:
@@ -160,6 +176,16 @@ def fitted(steps: Steps, start: Modes, fixed: Collection[str]) -> tuple[Modes, f
     return at(best.x), log_likelihood(steps, at(best.x))
 
 
+def with_another(modes: Modes, moving: float, noise: float, share: float) -> Modes:
+    """The modes and one more, which is missed as often as the worst."""
+    return modes._replace(
+        moving=np.append(modes.moving, moving),
+        noises=np.append(modes.noises, noise),
+        shares=np.append(modes.shares * (1 - share), share),
+        miss_odds=np.append(modes.miss_odds, np.sort(modes.miss_odds)[-1:]),
+    )
+
+
 def chosen(steps: Steps, start: Modes, kinds: Collection[float], fixed: Collection[str]) -> Modes:
     """The fewest modes that serve, of the `kinds` of `moving` allowed. `start` has one mode."""
     needed = max(_WORTH_A_MODE[0], _WORTH_A_MODE[1] * len(steps.gaps))
@@ -178,11 +204,7 @@ def chosen(steps: Steps, start: Modes, kinds: Collection[float], fixed: Collecti
                 else [usual[kind] / _APART]
             )
             for noise in noises:
-                shares = np.append(best.shares * (1 - _NEW_SHARE), _NEW_SHARE)
-                moving, more = np.append(best.moving, kind), np.append(best.noises, noise)
-                trials.append(
-                    fitted(steps, best._replace(moving=moving, noises=more, shares=shares), fixed)
-                )
+                trials.append(fitted(steps, with_another(best, kind, noise, _NEW_SHARE), fixed))
         larger, larger_worth = max(trials, key=lambda found: found[1])
         if larger_worth < worth + needed:
             break

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
@@ -34,6 +34,7 @@ class TrackSettings(SceneSettings):
     mode_motions: list[Literal["ncv", "brownian"]] | None = None
     mode_noises: list[NonNegativeFloat] | None = Field(None, min_length=1)
     mode_shares: list[PositiveFloat] | None = None
+    mode_detections: list[Annotated[float, Field(gt=0, le=1)]] | None = None
     mode_intervals: list[PositiveFloat] | None = Field(None, description="mean, between reports")
     switch_rate: float = Field(0.0, ge=0, description="draws of a mode in one unit of time")
     window: float | None = Field(None, ge=0, description="of time, whose reports make a scan")
@@ -43,11 +44,9 @@ class TrackSettings(SceneSettings):
 
     @model_validator(mode="after")
     def _modes_agree(self) -> Self:
-        lists = self.mode_motions, self.mode_shares, self.mode_intervals
+        lists = self.mode_motions, self.mode_shares, self.mode_detections, self.mode_intervals
         if any(x is not None and len(x) != len(self.mode_noises or ()) for x in lists):
-            raise ValueError(
-                "mode_motions, mode_shares and mode_intervals must be as long as mode_noises"
-            )
+            raise ValueError("each list for the modes must be as long as mode_noises")
         return self
 
     @property
@@ -97,12 +96,14 @@ class TrackSettings(SceneSettings):
 
     def detection_in(self, scan: Scan) -> float | StateFunction:
         """The detection probability. Objects that report do so at random, each mode at its pace."""
-        if self.mode_intervals is None:
+        if not (values := self.mode_intervals or self.mode_detections):
             return self.detection
         # An object not yet seen has no mode.
-        usual = sum(x * share for x, share in zip(self.mode_intervals, self.shares, strict=True))
-        intervals = as_tensor([usual, *self.mode_intervals], "mode_intervals")
-        chances = -(-(scan.dt or self.window or min(self.mode_intervals)) / intervals).expm1()
+        usual = sum(x * share for x, share in zip(values, self.shares, strict=True))
+        chances = as_tensor([usual, *values], "the modes' intervals or detection probabilities")
+        if self.mode_intervals:
+            chances = -(-(scan.dt or self.window or min(values)) / chances).expm1()
+        chances = chances.clamp(max=1)
 
         def chance(states: Tensor) -> Tensor:
             return chances.to(states)[states[..., -1].round().long().clamp(0, len(chances) - 1)]

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from scpf_torch.apps.track import reports
-from scpf_torch.apps.track.modes import Modes, Steps, chosen, fitted
+from scpf_torch.apps.track.modes import Modes, Steps, chosen, fitted, with_another
 from scpf_torch.apps.track.settings import TrackSettings
 from scpf_torch.calibration.initial import estimate_settings
 from scpf_torch.core.axes import matched
@@ -21,13 +21,16 @@ from scpf_torch.workflow.trajectories.lineage import trace
 from scpf_torch.workflow.trajectories.scene import Conditioned
 from scpf_torch.workflow.trajectories.tables import Trajectories, trajectories
 
-PILOTS = 2  # a third changed no setting by much
+# A third pilot is run where the second explained this share more of the detections.
+_PILOTS, _PROGRESS = 3, 0.005
 # A pilot takes the first scans, until it has this many detections, within these many scans.
 _PILOT_DETECTIONS, _PILOT_SCANS = 10_000, (20, 300)
 _PILOT_WINDOWS = 8.0  # times the longest interval between reports, in place of the upper limit
 _FITTED, _PIECE = 3000, 100  # the detections that modes are fitted to, in pieces of tracks
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
+_LEAST_MISS_ODDS = 0.01
+_HIDDEN = 0.2  # a noise below this part of a random walk's step cannot be told from none
 _SHARPEST = 0.3  # the part of the speed that a pilot lets a manoeuvre change in a scan
 _SPAN = 4.0  # the least ratio of its greatest noise to its least
 _TRIAL_SCANS = 10  # that decide between two first pilots
@@ -51,20 +54,40 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
         pilot = settings = settings.filled(switch_rate=1 / (_SPELL * _step(stretch)))
     elif _motion_is_open(given) and not settings.window:
         pilot = _first_pilot(settings, stretch, make)
-    for _ in range(PILOTS):
+    explained = 0
+    for number in range(1, _PILOTS + 1):
         found = trajectories(_conditioned(pilot, stretch, make, len(stretch)))
-        if (found.owner >= 0).sum() - len(found.labels) < _FEWEST_LINKS:
+        before, explained = explained, (found.owner >= 0).sum() - len(found.labels)
+        if explained < _FEWEST_LINKS:
             return pilot
         learned = _motion(found, stretch, pilot, given)
         learned |= _counts(found, stretch, settings.replace(**learned)) | _score(found, stretch)
         learned = {name: x for name, x in learned.items() if given.given(name) is None}
         pilot = settings = settings.replace(**learned)
+        if number == 1 and _motion_is_open(given) and not settings.window:
+            pilot = _exploring(settings, given, _step(stretch))
+        elif number > 1 and (settings.window or explained - before < _PROGRESS * len(found.owner)):
+            break
     return settings
+
+
+def _exploring(settings: TrackSettings, given: TrackSettings, step: float) -> TrackSettings:
+    """The settings with a rougher mode too, for objects that the first pilot took for clutter.
+
+    It is tried once only: each time, links made by chance would widen the roughest mode further.
+    """
+    modes = _modes(settings, given, step)
+    roughest = (modes.noises * step ** (0.5 + 1.5 * modes.moving)).argmax()
+    kind, noise = modes.moving[roughest], _SPAN * modes.noises[roughest]
+    modes = with_another(modes, kind, noise, _PILOT_SHARES[1])
+    modes.miss_odds[-1:] = modes.miss_odds[-1:].clip(1)  # what is hard to place is hard to detect
+    return settings.replace(**_as_settings(modes, several=True))
 
 
 def _left_out(given: TrackSettings, scored: bool) -> bool:
     names = ["measurement_noise", *_COUNTS, *["score_slope"] * scored]
-    names += ["birth_speed"] * ("ncv" in given.kinds) + ["detection"] * (not given.mode_intervals)
+    names += ["birth_speed"] * ("ncv" in given.kinds)
+    names += ["detection"] * (not (given.mode_intervals or given.mode_detections))
     if given.mode_noises:
         names += ["switch_rate"]
     elif given.object_motion != "static":
@@ -150,8 +173,13 @@ def _steps(found: Trajectories, stretch: Recording) -> Steps:
     spread = (
         np.zeros((len(index), 1)) if stretch.uncertainty is None else stretch.uncertainty[index]
     )
+    misses = (np.diff(found.tracks.scan[seen], prepend=0) - 1.0).clip(0)
     return Steps(
-        gaps[keep], stretch.points[index[keep]], (spread[keep] ** 2).mean(1), _step(stretch)
+        gaps[keep],
+        misses[keep],
+        stretch.points[index[keep]],
+        (spread[keep] ** 2).mean(1),
+        _step(stretch),
     )
 
 
@@ -163,6 +191,23 @@ def _resolution(steps: Steps) -> float:
     return float(np.quantile(moves[moves > 0], _SMALL_MOVE))
 
 
+def _modes(settings: TrackSettings, given: TrackSettings, step: float) -> Modes:
+    """The settings as the start of a fit, which needs every value above 0."""
+    chances = np.array(settings.mode_detections or [settings.detection] * len(settings.kinds))
+    learned = not (settings.window or given.given("detection") or given.mode_detections)
+    return Modes(
+        np.array([float(kind == "ncv") for kind in settings.kinds]),
+        np.array(settings.mode_noises or [settings.object_noise], float),
+        np.array(settings.shares),
+        np.array(settings.mode_intervals or [], float),
+        (1 / chances - 1).clip(_LEAST_MISS_ODDS) if learned else np.zeros(0),
+        settings.switch_rate or 1 / (_SPELL * step),
+        settings.measurement_noise,
+        settings.birth_speed or settings.measurement_noise / step,
+        settings.time_noise,
+    )
+
+
 def _motion(
     found: Trajectories, stretch: Recording, settings: TrackSettings, given: TrackSettings
 ) -> dict[str, Any]:
@@ -170,21 +215,11 @@ def _motion(
     steps = _steps(found, stretch)
     rounding = 0.0 if given.given("measurement_noise") else _resolution(steps)
     steps = steps._replace(variances=steps.variances + rounding**2)
-    start = Modes(
-        np.array([float(kind == "ncv") for kind in settings.kinds]),
-        np.array(settings.mode_noises or [settings.object_noise], float),
-        np.array(settings.shares),
-        np.array(settings.mode_intervals or [], float),
-        settings.switch_rate or 1 / (_SPELL * steps.step),
-        settings.measurement_noise,
-        settings.birth_speed or settings.measurement_noise / steps.step,
-        settings.time_noise,
-    )
-    fields = {
-        name: name if name in TrackSettings.model_fields else f"mode_{name}"
-        for name in Modes._fields[2:]
-    }
-    fixed = {field for field, name in fields.items() if given.given(name) is not None}
+    start = _modes(settings, given, steps.step)
+    start = start._replace(measurement_noise=max(start.measurement_noise - rounding, rounding / 2))
+    names = {"shares": "mode_shares", "intervals": "mode_intervals"}
+    own = ("shares", "intervals", "switch_rate", "measurement_noise", "birth_speed", "time_noise")
+    fixed = {field for field in own if given.given(names.get(field, field)) is not None}
     if not _motion_is_open(given):
         modes = fitted(steps, start, fixed | {"noises"})[0]
     elif settings.window:
@@ -194,13 +229,19 @@ def _motion(
     else:
         usual = start.shares.argmax(keepdims=True)
         one = start._replace(
-            moving=start.moving[usual], noises=start.noises[usual], shares=np.ones(1)
+            moving=start.moving[usual],
+            noises=start.noises[usual],
+            shares=np.ones(1),
+            miss_odds=start.miss_odds[:1],
         )
         kinds = (
             [float(given.object_motion == "ncv")] if given.given("object_motion") else [1.0, 0.0]
         )
         modes = chosen(steps, one, kinds, fixed)
-    modes = modes._replace(measurement_noise=float(np.hypot(modes.measurement_noise, rounding)))
+    noise = float(np.hypot(modes.measurement_noise, rounding))
+    if not (modes.moving.any() or given.given("measurement_noise")):
+        noise = max(noise, _HIDDEN * modes.noises[modes.shares.argmax()] * steps.step**0.5)
+    modes = modes._replace(measurement_noise=noise)
     return _as_settings(
         modes, several=len(modes.noises) > 1 or bool(settings.window or given.mode_noises)
     )
@@ -213,6 +254,7 @@ def _as_settings(modes: Modes, several: bool) -> dict[str, Any]:
         "mode_motions": kinds,
         "mode_noises": modes.noises.tolist(),
         "mode_shares": modes.shares.tolist(),
+        "mode_detections": (1 / (1 + modes.miss_odds)).tolist() or None,
         "mode_intervals": modes.intervals.tolist() or None,
     }
     return {name: x if several else None for name, x in lists.items()} | {
