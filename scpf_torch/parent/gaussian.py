@@ -9,6 +9,7 @@ own covariances. With few objects and plain associations it is the joint Kalman 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -36,6 +37,9 @@ from scpf_torch.parent.sites import Unplanned, log_density
 # The state's further entries: the loadings of the parent (N, P, K) and of the components
 # (N, J, D, K), the rank (N,) of the mode to take next, and any draws for the next step to repeat.
 PARENT, OBJECTS, RANK, DRAW = "gaussian.parent", "gaussian.objects", "gaussian.rank", "draw."
+# A step costs the square of K for each particle, so many particles keep this part of the rank. By
+# default that is 4, which holds a map's common shift, turn and scale.
+_RANK_DIVISOR = 3
 _LEAST_UNMATCHED = 1e-12  # a detection's chance of being no component's, so that odds are finite
 
 
@@ -90,7 +94,8 @@ class GaussianProgram(Program):
         drawn = {SITE + name: x.value for name, x in driver.draws.items() if not x.driven}
         state.update({**parent, **drawn, **self.blank(particles)})
         numbers, means = self.numbers(parent, particles).shape[1], state[DAUGHTER + "means"]
-        size = numbers + self.options.rank if numbers else 0
+        rank = math.ceil(self.options.rank / (_RANK_DIVISOR if self.plan.particles > 1 else 1))
+        size = numbers + rank if numbers else 0
         state[PARENT] = self.like.new_zeros(particles, numbers, size)
         state[OBJECTS] = self.like.new_zeros(*means.shape, size)
         if self.passive:

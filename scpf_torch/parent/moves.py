@@ -22,7 +22,7 @@ from scpf_torch.parent.statics import StaticSites
 
 # A prior is wide and a first scan is cheap, so a run starts with this many times the groups, for
 # this many scans at the most.
-_MORE_AT_FIRST, _FIRST_SCANS = 8, 4
+_MORE_AT_FIRST, _FIRST_SCANS = 12, 4
 # A scan that would leave less than this share of the groups effective is tempered, in stages that
 # leave the second share: enough to fit a proposal to.
 _TEMPER_BELOW, _STAGE_LEAVES = 0.15, 0.25

@@ -36,7 +36,7 @@ class Options(Settings):
         resampling: The scheme.
         resample_below: The effective share of the particles at which to resample.
         rank: The number of directions, besides the parent's own, in which a Gaussian part keeps
-            the correlation between objects.
+            the correlation between objects. Beside sampled sites it keeps a third of them.
         gate, prune, merge, max_components: See `Reduction`. By default, the model's.
         association_threshold, association_first_threshold, association_group_cap: See
             `Association`. A cap of 0 lifts the cap.

@@ -43,7 +43,8 @@ _NEEDS_TRACKS = {
 _WITH_TRACKS = "pmb"
 # How `particles` is spent. One with a Gaussian part costs about five without, and needs fewer.
 # Under static sites, a group must be large enough to estimate a likelihood.
-_GAUSSIAN_COST, _HYPOTHESIS_COST, _FEWEST_GROUPS = 5, 20, 16
+# One that Metropolis steps move costs more than two, and they keep it from being a copy.
+_GAUSSIAN_COST, _MOVED_COST, _HYPOTHESIS_COST, _FEWEST_GROUPS = 5, 2, 20, 16
 _NESTED = {False: (10, 15), True: (15, 30)}  # divisors for the groups and their size, by `gaussian`
 _USE_PARTICLES = f"use the method {DEFAULT}"
 
@@ -307,7 +308,11 @@ class _Planner:
         if static and inner:
             groups, size = (max(budget // x, 2) for x in _NESTED[gaussian])
         elif static or inner:
-            number = max(budget // _GAUSSIAN_COST, 2) if gaussian else budget
+            number = (
+                max(budget // _GAUSSIAN_COST, 2)
+                if gaussian
+                else budget // (_MOVED_COST if static else 1)
+            )
             groups, size = (number, 1) if static else (1, number)
         choices = {k: Choice("gaussian") for k in self.sites} | {
             k: Choice("guided" if guided and self._moving([k]) else "sampled", self.reasons[k])
