@@ -16,7 +16,7 @@ from torch import Tensor
 
 import scpf_torch as scpf
 from scpf_torch.apps.drift.clutter import clutter_of
-from scpf_torch.apps.drift.correction import without_drift
+from scpf_torch.apps.drift.correction import in_order, without_drift
 from scpf_torch.apps.drift.pooling import pool_scans
 from scpf_torch.apps.drift.refining import refine_drift
 from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
@@ -51,7 +51,7 @@ class Drift(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(tune_drift(settings, recording))
+        return cls(tune_drift(settings, in_order(recording)))
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:

@@ -225,6 +225,14 @@ def test_a_few_detections_in_many_frames_are_pooled():
     assert (tuning.settings.pool, tuning.estimates.informed) == (11, False)
 
 
+def test_a_recording_with_y_first_is_corrected_along_the_right_axes():
+    points, drift = beads(8)
+    recording = replace(pack((points + drift[:, None])[..., ::-1].copy()), axes=("y", "x"))
+    model, result = run(recording)
+    assert result.parent[XY].to_numpy() == pytest.approx(drift, abs=0.12)
+    assert np.abs(model.correct(recording, result)[:, ::-1] - points.reshape(-1, 2)).max() < 0.12
+
+
 def test_two_scans_are_enough():
     points, drift = beads(2)
     _, result = run(pack(points + drift[:, None]))

@@ -8,11 +8,13 @@ from scipy.spatial import KDTree
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample, dendrite, short_tracks
+from scpf_torch.apps.drift import smoother
 from scpf_torch.apps.drift.batch import BURST_MAP, SITE_MAP, estimate_static
 from scpf_torch.apps.drift.bursts import find_bursts, merged
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.coarse import scale_of_pools
 from scpf_torch.apps.drift.grid import cells, nearest_within, peaks
+from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.path import Known
 from scpf_torch.apps.drift.validation import log_densities, validate
 
@@ -53,6 +55,16 @@ def test_lasting_sites_get_a_site_map_that_two_halves_reproduce(sites):
     assert batch.validation.gain.score > 10
     stated = np.sqrt((batch.fit.precision**2).sum(1).mean())
     assert stated / 3 < batch.validation.error < 1.5 * stated
+
+
+def test_a_costly_map_that_is_kept_gives_the_drift_of_a_new_one(sites, monkeypatch):
+    cloud, batch = sites
+    monkeypatch.setattr(smoother, "_COSTLY_MAP", 0)
+    start = start_from_path(
+        cloud, batch.fit.path + 3 * np.sin(cloud.steady(0.02)), batch.fit.spread
+    )
+    fit = smoother.smooth_static(cloud, start, Known())
+    assert (fit.path - batch.fit.path).std(0).max() < batch.fit.precision.mean() / 2
 
 
 def test_a_path_that_follows_its_own_detections_fails_on_the_others(sites):
