@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,42 +12,30 @@ import torch
 from torch import Tensor
 
 import scpf_torch as scpf
-
-AXES = (0, "range"), (1, "bearing")
+from scpf_torch.apps.registration.postprocess import corrected, refine_registration
+from scpf_torch.apps.registration.radar import radar_sensor
+from scpf_torch.apps.registration.settings import NetworkSettings
+from scpf_torch.core.axes import matched
 
 
 class Registration(scpf.Model):
-    Settings = scpf.NetworkSettings
+    Settings = NetworkSettings
     axes = ("range", "bearing")
+    optional_columns = ("elevation", "sensor_x", "sensor_y")
     needs_sensor = True
-    method = "laplace"
+    filter = "pmb"
     reduction = scpf.Reduction(prune=1e-4)
 
-    def __init__(self, settings: scpf.NetworkSettings) -> None:
+    def __init__(self, settings: NetworkSettings) -> None:
         self.settings = given = settings
         self.motion, self.birth, self.survival = given.motion(), given.birth(), given.survival
-        self.known = given.biases | ({given.reference: (0.0, 0.0)} if given.reference else {})
-        self.noise = np.array([given.range_noise, given.bearing_noise])
-        self.widest = np.array([given.range_bias_sd, given.bearing_bias_sd])
-        self.priors = dict.fromkeys(given.sensors, (np.zeros(2), self.widest))
-        # Without any clutter, nothing could explain a range that a bias has put out of view.
-        false = given.clutter_count() if given.clutter_rate else scpf.Poisson(1e-3)
-        self.clutter = scpf.Clutter(false, region=[0, given.max_range, -math.pi, math.pi])
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        model = cls(settings.completed(recording))
-        if len(model.known) < len(model.priors):
-            centres, spreads = scpf.rehearse(model, recording, 5 * len(model.priors))
-            spreads = spreads.reshape(-1, 2).clip(model.noise, model.widest)
-            priors = zip(centres.reshape(-1, 2), spreads, strict=True)
-            model.priors = dict(zip(model.priors, priors, strict=True))
-        return model
+        return cls(settings.completed(matched(recording, cls)))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
-        model = type(self)(settings)
-        model.priors = self.priors
-        return model
+        return type(self)(settings)
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
@@ -62,57 +47,33 @@ class Registration(scpf.Model):
         return cls(settings.completed()), blank
 
     def initial(self) -> scpf.Parent:
-        def bias(name: str) -> Tensor:
-            if name in self.known:
-                return torch.tensor(self.known[name])
-            centre, spread = (torch.tensor(x.tolist()) for x in self.priors[name])
-            return pyro.sample(f"{name}_bias", dist.Normal(centre, spread).to_event(1))
-
-        return {name: bias(name) for name in self.priors}
-
-    def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
-        """Resampling alone would leave one particle, so their biases take ever smaller steps."""
-        if options.method == "laplace":
-            return scans
-        seen, shaken = Counter[str](), []
-        for scan in scans:
-            name = self.settings.named(scan.sensor)
-            seen[name] += 1
-            step = self.priors[name][1] / seen[name] ** 1.5 + self.noise / seen[name]
-            shaken.append(replace(scan, control=torch.from_numpy(step)))
-        return shaken
-
-    def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
-        name = self.settings.named(scan.sensor)
-        if scan.control is None or name in self.known:
-            return parent
-        step = pyro.sample("step", dist.Normal(0.0, scan.control).to_event(1))
-        return parent | {name: parent[name] + step}
+        given, parent = self.settings, {}
+        prior = dist.Normal(0.0, torch.tensor([given.range_bias_sd, given.bearing_bias_sd]))
+        for name in given.sensors:
+            if name in given.known:
+                parent[name] = torch.tensor(given.known[name])
+            else:
+                parent[name] = pyro.sample(f"{name}_bias", prior.to_event(1))
+            if given.time_bias_sd:
+                site, offset = f"{name}_time_bias", dist.Normal(0.0, given.time_bias_sd)
+                parent[site] = torch.zeros(()) if name == given.clock else pyro.sample(site, offset)
+        return parent
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
-        given, name = self.settings, self.settings.named(scan.sensor)
-        place, bias = given.sensors[name], parent[name]
-        blur = (4 * given.range_noise, 0.0)
-        view = scpf.FieldOfView(given.detection, given.max_range, place, blur=blur)
-        return scpf.Sensor(scpf.RangeBearing(self.noise, place, bias=bias), view, self.clutter)
+        name = self.settings.named(scan.sensor)
+        time_bias = parent.get(f"{name}_time_bias", torch.zeros(()))
+        return radar_sensor(self.settings, scan, parent[name], time_bias)
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:
-        return {f"{name}_{x}_bias": parent[name][:, k] for name in parent for k, x in AXES}
+        values = {}
+        for name in self.settings.sensors:
+            values[f"{name}_range_bias"], values[f"{name}_bearing_bias"] = parent[name].unbind(-1)
+            if self.settings.time_bias_sd:
+                values[f"{name}_time_bias"] = parent[f"{name}_time_bias"]
+        return values
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        """A bias is fixed, so the last estimate is the best for every time."""
-        last = result.filtered.iloc[-1].drop(result.time_name)
-        parent = result.parent.assign(**last) if result.options.smooth else result.parent
-        loose = [
-            f"the data say little about {name}_{x}_bias: the sensors must see the same objects, "
-            "and the detections of one sweep must share one time"
-            for name in self.priors
-            for k, x in AXES
-            if last[f"{name}_{x}_bias_sd"] > self.widest[k] / 3
-        ]
-        return replace(result, parent=parent, warnings=(*result.warnings, *loose))
+        return refine_registration(self.settings, result)
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
-        last = result.parent.iloc[-1].to_dict()
-        biases = [[last[f"{name}_{x}_bias"] for x in self.axes] for name in recording.sensors or ()]
-        return recording.points - np.array(biases)[recording.scan_of_point]
+        return corrected(self.settings, recording, result)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.gaussian import Linearised, wrap
 from scpf_torch.core.linearise import (
     Approximation,
     StateFunction,
@@ -24,6 +24,8 @@ from scpf_torch.core.linearise import (
 from scpf_torch.core.motion import per_axis
 from scpf_torch.core.tensors import TensorLike, as_covariance, as_tensor, common_batch, identity
 from scpf_torch.errors import InputError
+
+_NEAREST = 1e-9  # the range of an object at the sensor itself, where a bearing has no Jacobian
 
 
 class Measurement(ABC):
@@ -195,10 +197,10 @@ class RangeBearing(Measurement):
             raise InputError("a range-bearing sensor's position and bias must be (..., 2)")
 
     def _relative(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """x, y and the distance from the sensor, which stays off 0 for the Jacobian's sake."""
+        """x, y and the distance from the sensor, which stays off 0."""
         position = self.position.to(states)[..., None, :]
         x, y = (states[..., axis] - position[..., axis] for axis in (0, 1))
-        x = torch.where((x == 0) & (y == 0), 1e-9, x)
+        x = torch.where((x == 0) & (y == 0), _NEAREST, x)
         return x, y, torch.hypot(x, y)
 
     def __call__(self, states: Tensor) -> Tensor:
@@ -207,8 +209,8 @@ class RangeBearing(Measurement):
     def _read(self, x: Tensor, y: Tensor, distance: Tensor) -> Tensor:
         range_bias, bearing_bias = self.bias.to(x)[..., None, :].unbind(-1)
         bearing = torch.atan2(y, x) + (bearing_bias - self.heading.to(x)[..., None])
-        bearing = bearing - math.tau * (bearing / math.tau).round()
-        return torch.stack(torch.broadcast_tensors(distance + range_bias, bearing), -1)
+        readings = torch.stack(torch.broadcast_tensors(distance + range_bias, bearing), -1)
+        return wrap(readings, self.periods)
 
     def linearise(self, means: Tensor, covariances: Tensor) -> Linearised:
         noise = self.shared_noise(means)
@@ -216,8 +218,8 @@ class RangeBearing(Measurement):
             return unscented(self, means, covariances, noise, self.periods)
         x, y, distance = self._relative(means)
         cos, sin = x / distance, y / distance
-        slopes = torch.stack([cos, sin, -sin / distance, cos / distance], -1).unflatten(-1, (2, 2))
-        jacobian = torch.nn.functional.pad(slopes, (0, means.shape[-1] - 2))
+        planar = torch.stack([cos, sin, -sin / distance, cos / distance], -1).unflatten(-1, (2, 2))
+        jacobian = torch.nn.functional.pad(planar, (0, means.shape[-1] - 2))
         return Linearised(self._read(x, y, distance), jacobian, noise)
 
     def locate(self, detections: Tensor) -> Linearised:

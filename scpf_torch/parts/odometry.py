@@ -1,7 +1,7 @@
 """A vehicle's odometry, integrated between scans into controls.
 
 A pose is (x, y, heading). The step from one pose to the next is (forward, left, turn), as seen
-from the first. A control is that step and its slopes in the odometry's errors, so a model samples
+from the first. A control is that step and its Jacobian in the odometry's errors, so a model samples
 a few standard normal numbers a scan, however many readings lie between two scans.
 """
 
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
+from scpf_torch.parts.polar import WIDEST_RADIANS
 
 Floats = NDArray[np.float64]
 
@@ -28,20 +29,48 @@ class Odometry:
         times: (R,) in any order.
         speed: (R,) forwards.
         turn_rate: (R,) in radians per unit of time, anticlockwise.
+        sideways: (R,) the speed to the left, of a vehicle that can move so.
     """
 
-    FLAWS = ("speed_gain", "turn_gain", "veer", "turn_slip")
+    BIASES = FLAWS = ("speed_gain", "turn_gain", "veer", "turn_slip")
     """Constant errors: the shares by which distances and turns are too short, the turn per unit
     of distance that goes unreported, and the distance lost per radian of turn."""
 
-    def __init__(self, times: ArrayLike, speed: ArrayLike, turn_rate: ArrayLike) -> None:
-        columns = [np.asarray(x, dtype=np.float64) for x in (times, speed, turn_rate)]
+    def __init__(
+        self,
+        times: ArrayLike,
+        speed: ArrayLike,
+        turn_rate: ArrayLike,
+        sideways: ArrayLike | None = None,
+    ) -> None:
+        left = np.zeros(np.shape(speed)) if sideways is None else sideways
+        columns = [np.asarray(x, dtype=np.float64) for x in (times, speed, turn_rate, left)]
         if any(x.ndim != 1 or len(x) < 2 or x.shape != columns[0].shape for x in columns):
             raise InputError("odometry needs two or more readings, each a time, speed and turn")
         if not np.isfinite(columns).all():
             raise InputError("the odometry has a reading that is NaN or infinite")
         order = columns[0].argsort(kind="stable")
-        self.times, self.speed, self.turn_rate = (x[order] for x in columns)
+        self.times, self.speed, self.turn_rate, self.sideways = (x[order] for x in columns)
+
+    @classmethod
+    def from_poses(
+        cls, times: ArrayLike, x: ArrayLike, y: ArrayLike, heading: ArrayLike
+    ) -> Odometry:
+        """From dead-reckoned poses (R,) in any frame, each less than half a turn from the last."""
+        times, rows = np.unique(times, return_index=True)
+        place = (np.asarray(x) + 1j * np.asarray(y))[rows]
+        angle = np.unwrap(np.asarray(heading)[rows])
+        turn = np.diff(angle)
+        # A heading may count whole turns, so only its steps can show that it is in degrees.
+        beyond = np.abs(heading).max(initial=0) > WIDEST_RADIANS
+        if beyond and np.abs(np.diff(np.asarray(heading)[rows])).max(initial=0) > np.pi / 2:
+            raise InputError(
+                f"the odometry's heading reaches {np.abs(heading).max():g} in large steps, which "
+                "looks like degrees: give it in radians, or name the column 'heading [deg]'"
+            )
+        distance = np.diff(place) / _chord(angle[:-1], turn)
+        rates = (np.r_[step / np.diff(times), 0] for step in (distance.real, turn, distance.imag))
+        return cls(times, *rates)
 
     @classmethod
     def from_columns(
@@ -53,17 +82,25 @@ class Odometry:
     ) -> Odometry:
         """From the columns time, speed, and either turn_rate or a car's steering.
 
+        Without those, from the poses in time, x, y and heading.
+
         Args:
             columns: (R,) each. Steering is the front wheels' angle in radians, positive leftwards.
             wheelbase: The distance between a car's axles.
             encoder_offset: How far left of the car's axis the speed is measured, on the rear axle.
             delay: How long after its time a reading takes effect.
         """
-        times, speed = columns["time"] + delay, columns["speed"]
+        times = columns["time"] + delay
+        if "speed" not in columns or not {"turn_rate", "steering"} & set(columns):
+            if not {"x", "y", "heading"} <= set(columns):
+                raise InputError(
+                    "the odometry needs a column turn_rate or steering beside speed, or else "
+                    f"poses in x, y and heading; of these it has {', '.join(columns)}"
+                )
+            return cls.from_poses(times, columns["x"], columns["y"], columns["heading"])
+        speed = columns["speed"]
         if "turn_rate" in columns and (wheelbase is None or "steering" not in columns):
             return cls(times, speed, columns["turn_rate"])
-        if "steering" not in columns:
-            raise InputError("the odometry needs a column turn_rate or steering")
         if wheelbase is None:
             raise InputError("odometry with a steering angle needs the setting `wheelbase`")
         curvature = np.tan(columns["steering"]) / wheelbase
@@ -82,13 +119,15 @@ class Odometry:
         times: ArrayLike,
         noise: Sequence[float] = (0.0, 0.0, 0.0),
         mount: Sequence[float] = (0.0, 0.0),
+        facing: float = 0.0,
     ) -> Tensor:
         """(T, 3, 8) what `drive` needs to reach each of the rising times (T,) from the one before.
 
-        The columns are the step, a square root of its covariance, and its slopes in the `FLAWS`.
+        The columns are the step, a square root of its covariance, and its Jacobian in `BIASES`.
         `noise` has the standard deviations that the position gains over one unit of distance,
         and that the heading gains over one unit of distance and over one radian of turn.
-        The steps are those of the point `mount`, given as forward and left of the axle's middle.
+        The steps are those of the point `mount`, given as forward and left of the axle's middle,
+        in axes that are turned by `facing` anticlockwise from straight ahead.
         """
         times = np.asarray(times, dtype=np.float64)
         if len(times) == 0 or (np.diff(times) < 0).any():
@@ -99,15 +138,16 @@ class Odometry:
                 f"the scans from {times[0]:.12g} to {times[-1]:.12g}: put both on one clock"
             )
         knots = np.union1d(times, self.times.clip(times[0], times[-1]))
-        distance, turn = (self._gained(rate, knots) for rate in (self.speed, self.turn_rate))
+        rates = self.speed, self.sideways, self.turn_rate
+        distance, aside, turn = (self._gained(rate, knots) for rate in rates)
         heading = np.r_[0, turn.cumsum()]
         along = np.exp(1j * (heading[:-1] + turn / 2))  # points of the plane are complex here
-        chord = distance * np.sinc(turn / (2 * np.pi)) * along
+        chord = (distance + 1j * aside) * _chord(heading[:-1], turn)
         axle = np.r_[0, chord.cumsum()]
         place = axle + complex(*mount) * np.exp(1j * heading)
         ends = knots.searchsorted(times)
         starts = np.r_[0, ends[:-1]]
-        back = np.exp(-1j * heading[starts])
+        back = np.exp(-1j * (heading[starts] + facing))
 
         # What an error forwards, leftwards or in heading on each arc does to the end of its step.
         step = times.searchsorted(knots[1:])
@@ -116,19 +156,25 @@ class Odometry:
         left = _vectors(1j * along * back[step], 0)
         swing = _vectors(1j * lever * back[step], 1)
 
-        slide = noise[0] ** 2 * abs(distance)
-        twist = noise[1] ** 2 * abs(distance) + noise[2] ** 2 * abs(turn)
+        travel = np.hypot(distance, aside)
+        slide = noise[0] ** 2 * travel
+        twist = noise[1] ** 2 * travel + noise[2] ** 2 * abs(turn)
         effects = np.stack([forward, left, swing], -1)
         spread = effects * np.stack([slide, slide, twist], -1)[:, None] @ effects.mT
-        flaws = np.stack([forward, swing, swing, -forward], -1)
-        flaws *= np.stack([distance, turn, distance, np.sign(distance) * abs(turn)], -1)[:, None]
-        sums = np.zeros((len(times), 3, 3 + len(self.FLAWS)))
-        np.add.at(sums, step, np.concatenate([spread, flaws], -1))
+        biases = np.stack([forward, swing, swing, -forward], -1)
+        biases *= np.stack([distance, turn, distance, np.sign(distance) * abs(turn)], -1)[:, None]
+        sums = np.zeros((len(times), 3, 3 + len(self.BIASES)))
+        biases[..., 0] += left * aside[:, None]
+        np.add.at(sums, step, np.concatenate([spread, biases], -1))
 
         variances, axes = np.linalg.eigh(sums[..., :3])
         root = axes * np.sqrt(variances.clip(0))[:, None]
         mean = _vectors((place[ends] - place[starts]) * back, heading[ends] - heading[starts])
         return torch.from_numpy(np.concatenate([mean[..., None], root, sums[..., 3:]], -1))
+
+    def turned(self, times: ArrayLike) -> Floats:
+        """(T,) the angle turned, either way, from the first of the times (T,) to each."""
+        return np.r_[0, self._gained(abs(self.turn_rate), np.asarray(times)).cumsum()]
 
     def _gained(self, rate: Floats, knots: Floats) -> Floats:
         """The integral of a rate (R,) between each knot and the next."""
@@ -137,7 +183,10 @@ class Odometry:
 
     @staticmethod
     def drive(pose: Tensor, control: Tensor | None, noise: Tensor, flaws: Tensor) -> Tensor:
-        """Poses (..., 3) after a control (3, 8), with standard noise (..., 3), flaws (..., 4)."""
+        """Poses (..., 3) after a control (3, 8), with standard noise (..., 3).
+
+        `flaws` (..., 4) are the values of the `BIASES`.
+        """
         if control is None:
             raise InputError("this scan has no control: give it a row of Odometry.controls")
         step = control[:, 0] + noise @ control[:, 1:4].T + flaws @ control[:, 4:].T
@@ -145,6 +194,11 @@ class Odometry:
         cos, sin = pose[..., 2].cos(), pose[..., 2].sin()
         moves = (cos * forward - sin * left, sin * forward + cos * left, turn)
         return pose + torch.stack(torch.broadcast_tensors(*moves), -1)
+
+
+def _chord(heading: Floats, turn: Floats) -> NDArray[np.complex128]:
+    """From start to end of arcs of length 1, which begin at a heading and turn by an angle."""
+    return np.sinc(turn / (2 * np.pi)) * np.exp(1j * (heading + turn / 2))
 
 
 def _vectors(points: NDArray[np.complex128], angles: ArrayLike) -> Floats:

@@ -1,4 +1,4 @@
-"""Parts that every range-bearing model needs: a field of view, and a check of the bearings."""
+"""Parts that every range-bearing model needs: a field of view, and checks of the bearings."""
 
 from __future__ import annotations
 
@@ -14,17 +14,26 @@ from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 
 # Bearings from 0 to 2 pi may overshoot by their bias and noise.
-_WIDEST_RADIANS = 2 * math.pi + 1
+WIDEST_RADIANS = 2 * math.pi + 1
 
 
 def check_bearings(bearings: ArrayLike) -> None:
     """Refuse bearings (R,) that reach well beyond one turn in radians, as degrees do."""
     widest = np.abs(np.asarray(bearings)).max(initial=0)
-    if widest > _WIDEST_RADIANS:
+    if widest > WIDEST_RADIANS:
         raise InputError(
             f"the bearings reach {widest:g}, which looks like degrees: give them in radians, "
             "within one turn of 0, or name the column 'bearing [deg]'"
         )
+
+
+def occupied_sector(bearings: ArrayLike) -> tuple[float, float]:
+    """The middle and the whole angle of the least sector that holds bearings (R,), R > 0."""
+    angles = np.sort(np.asarray(bearings) % math.tau)
+    gaps = np.diff(angles, append=angles[0] + math.tau)
+    widest = gaps.argmax()
+    middle = math.remainder(angles[widest] + gaps[widest] / 2 + math.pi, math.tau)
+    return middle, float(math.tau - gaps[widest])
 
 
 class FieldOfView:

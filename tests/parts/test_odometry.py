@@ -9,10 +9,10 @@ import scpf_torch as scpf
 STILL = torch.zeros(3, dtype=torch.float64), torch.zeros(4, dtype=torch.float64)
 
 
-def final_pose(controls, flaws=STILL[1]):
+def final_pose(controls, biases=STILL[1]):
     pose = torch.zeros(3, dtype=torch.float64)
     for control in controls:
-        pose = scpf.Odometry.drive(pose, control, STILL[0], flaws)
+        pose = scpf.Odometry.drive(pose, control, STILL[0], biases)
     return pose.numpy()
 
 
@@ -45,17 +45,17 @@ def test_a_car_turns_about_a_point_on_its_rear_axle():
     assert car.times.tolist() == [0.25, 1.25]
 
 
-def test_the_flaws_change_a_step_as_they_would_the_readings():
+def test_the_biases_change_a_step_as_they_would_the_readings():
     times = np.linspace(0, 6, 601)
     speed, turn = winding(times)
-    flaws = 1e-4 * np.array([1, -2, 3, 4])
+    biases = 1e-4 * np.array([1, -2, 3, 4])
     true = scpf.Odometry(
         times,
-        speed * (1 + flaws[0]) - flaws[3] * abs(turn),
-        turn * (1 + flaws[1]) + flaws[2] * speed,
+        speed * (1 + biases[0]) - biases[3] * abs(turn),
+        turn * (1 + biases[1]) + biases[2] * speed,
     )
     controls = scpf.Odometry(times, speed, turn).controls([0, 6], mount=(1, 0.5))
-    change = final_pose(controls, torch.from_numpy(flaws)) - final_pose(controls)
+    change = final_pose(controls, torch.from_numpy(biases)) - final_pose(controls)
     wanted = final_pose(true.controls([0, 6], mount=(1, 0.5))) - final_pose(controls)
     assert change == pytest.approx(wanted, rel=0.01)
 
@@ -86,3 +86,13 @@ def test_bad_odometry_is_named(columns, wheelbase, message):
     table = {k: np.array(x) for k, x in ({"time": [0, 1], "speed": [1, 1]} | columns).items()}
     with pytest.raises(scpf.InputError, match=message):
         scpf.Odometry.from_columns(table, wheelbase).controls([0, 1])
+
+
+def test_poses_are_retraced_even_sideways_and_through_the_wrap_of_the_heading():
+    poses = np.random.default_rng(0).normal(0, 0.5, (30, 3)).cumsum(0)
+    poses -= poses[0]
+    columns = {"time": np.arange(30.0), "x": poses[:, 0], "y": poses[:, 1]}
+    odometry = scpf.Odometry.from_columns(columns | {"heading": poses[:, 2] % (2 * np.pi)})
+    np.testing.assert_allclose(final_pose(odometry.controls([0, 7.5, 29])), poses[-1], atol=1e-9)
+    with pytest.raises(scpf.InputError, match="looks like degrees"):
+        scpf.Odometry.from_columns(columns | {"heading": np.degrees(poses[:, 2])})

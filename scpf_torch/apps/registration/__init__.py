@@ -1,1 +1,1 @@
-"""The registration model's settings."""
+"""The registration model's settings, radars, and post-processing."""

@@ -1,4 +1,4 @@
-"""Where to start the search for a parent that does not change.
+"""Pilot runs: where to start the search for a parent that does not change.
 
 From a wide prior, a filter must choose among associations in its first few scans, and it never
 undoes a wrong choice. It also linearises those scans far from the truth. Short runs on several
@@ -31,7 +31,7 @@ def rehearse(
     They come from `runs` runs of the method laplace, each on `length` scans.
     """
     if min(length, runs) < 1:
-        raise InputError(f"a rehearsal needs a positive length and runs, not {length} and {runs}")
+        raise InputError(f"pilot runs need a positive length and runs, not {length} and {runs}")
     starts = np.unique(np.linspace(0, max(len(scans) - length, 0), runs).astype(int))
     results = (infer(model, scans[k : k + length], method="laplace", smooth=False) for k in starts)
     ends = np.array([result.filtered.iloc[-1, 1:] for result in results], dtype=np.float64)
