@@ -47,6 +47,19 @@ def mrclam(folder: Path, robot: int) -> Drive:
     )
 
 
+def converted(folder: Path) -> list[Drive]:
+    """The drives of a folder with NAME_detections.csv, NAME_odometry.csv and NAME_reference.csv."""
+    names = sorted(x.name.removesuffix("_detections.csv") for x in folder.glob("*_detections.csv"))
+    kinds = "detections", "odometry", "reference"
+    return [Drive(x, *(pd.read_csv(folder / f"{x}_{kind}.csv") for kind in kinds)) for x in names]
+
+
+def robots(folder: Path) -> list[Drive]:
+    """Every drive in a folder, as published or converted."""
+    published = (k for k in range(1, 6) if (folder / f"Robot{k}_Odometry.dat").exists())
+    return [mrclam(folder, robot) for robot in published] + converted(folder)
+
+
 def victoria_park(folder: Path) -> Drive:
     """The car, whose laser counts bearings from its right."""
     detections = _table(folder / "measurements.dat", time=0, range=1, bearing=2)
@@ -60,7 +73,8 @@ def victoria_park(folder: Path) -> Drive:
 
 def backwards(drive: Drive) -> Drive:
     """The drive played in reverse, which meets its landmarks and closes its loops differently."""
-    detections, odometry, truth = (x.assign(time=-x["time"])[::-1] for x in drive[1:])
+    tables = (x.sort_values("time", kind="stable") for x in drive[1:])
+    detections, odometry, truth = (x.assign(time=-x["time"])[::-1] for x in tables)
     rates = odometry.columns.intersection(["speed", "turn_rate"])
     odometry[rates] *= -1
     held = odometry.assign(time=odometry["time"].shift(1))[1:]  # a reading holds until the next
@@ -82,6 +96,11 @@ def _points(table: pd.DataFrame) -> np.ndarray:
     return table["x"].to_numpy() + 1j * table["y"].to_numpy()
 
 
+def final_map(result: scpf.Result) -> pd.DataFrame:
+    """The rows of `objects` at its last time."""
+    return result.objects[result.objects["time"] == result.objects["time"].max()]
+
+
 def align(path: pd.DataFrame, truth: pd.DataFrame) -> tuple[float, complex, complex]:
     """The RMSE after the best rigid motion z -> turn z + shift of the path, then turn and shift.
 
@@ -100,11 +119,10 @@ def draw(runs: Sequence[tuple[Drive, scpf.Result]], file: Path) -> None:
     panels = figure.subplots(1, len(runs), squeeze=False)[0]
     for panel, (drive, result) in zip(panels, runs, strict=True):
         _, turn, shift = align(result.parent, drive.truth)
-        last = result.objects[result.objects["time"] == result.objects["time"].max()]
         for points, colour, size, label in (
             (_points(drive.truth), "0.7", 3.0, "truth"),
             (turn * _points(result.parent) + shift, "tab:blue", 0.7, "estimate"),
-            (turn * _points(last) + shift, "tab:green", 3.0, "map"),
+            (turn * _points(final_map(result)) + shift, "tab:green", 3.0, "map"),
         ):
             panel.plot(points.real, points.imag, ".", color=colour, markersize=size, label=label)
         panel.set(title=drive.name, xlabel="x [m]", aspect="equal")
@@ -116,8 +134,9 @@ def draw(runs: Sequence[tuple[Drive, scpf.Result]], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("preset", choices=["mrclam", "victoria_park"])
-    parser.add_argument("--recording", default="mrclam6", help="the robots' folder in SCPF_DATA")
-    parser.add_argument("--robots", type=int, nargs="+", default=[1, 2, 3, 4, 5])
+    folders = ["mrclam6", "mrclam_hard"]
+    parser.add_argument("--recording", nargs="+", default=folders, help="folders in SCPF_DATA")
+    parser.add_argument("--robots", type=int, nargs="+", help="which of their drives, from 1")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     parser.add_argument("--backwards", action="store_true", help="play the recording in reverse")
     parser.add_argument("--keep", type=Path)
@@ -127,11 +146,13 @@ def main() -> None:
         parser.error("set SCPF_DATA to the folder that holds the recordings: see docs/slam.md")
     data, runs, errors = Path(os.environ["SCPF_DATA"]), [], []
     drives = (
-        [mrclam(data / given.recording, robot) for robot in given.robots]
+        [drive for folder in given.recording for drive in robots(data / folder)]
         if given.preset == "mrclam"
         else [victoria_park(data / "victoria_park")]
     )
-    for drive in drives:
+    if not drives:
+        parser.error(f"{data} has no recordings in {' or '.join(given.recording)}")
+    for drive in [drives[k - 1] for k in given.robots] if given.robots else drives:
         changes = []
         if given.backwards:
             delay = Request.parse("slam", [given.preset]).settings.get("odometry_delay", 0)
@@ -145,7 +166,8 @@ def main() -> None:
         print(
             f"{drive.name}: RMSE {errors[-1]:.3f} m, causal "
             f"{align(result.filtered, drive.truth)[0]:.3f} m, {len(result.parent)} scans, "
-            f"{result.diagnostics['components'].max()} components at most, "
+            f"{len(final_map(result))} landmarks, "
+            f"turn_gain {result.parent['turn_gain'].iloc[-1]:.3f}, "
             f"{time.process_time() - start:.0f} s of CPU",
             *(f"\n  warning: {warning}" for warning in result.warnings),
             flush=True,

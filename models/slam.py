@@ -1,9 +1,9 @@
-"""A robot that maps landmarks by range and bearing. The pose is its sensor's, and 0 at first."""
+"""A robot that maps the landmarks that it detects. The pose is its sensor's, and 0 at first."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -14,43 +14,50 @@ import torch
 from torch import Tensor
 
 import scpf_torch as scpf
+from scpf_torch.apps.slam.hiding import Hiding, landmark_dynamics
+from scpf_torch.apps.slam.postprocess import refine_slam
+from scpf_torch.apps.slam.settings import RobotSettings
+from scpf_torch.core.axes import matched
 
 
 class Slam(scpf.Model):
-    Settings = scpf.RobotSettings
+    Settings = RobotSettings
     axes = ("range", "bearing")
-    method = "laplace"
+    other_axes = (("x", "y"),)
+    asynchronous = True
+    sites = MappingProxyType({"flaws": "gaussian", "noise": "gaussian"})
+    pose = "pose"
+    filter = "pmb"
     reduction = scpf.Reduction(gate=5.0, prune=2e-3)
 
-    def __init__(self, settings: scpf.RobotSettings, odometry: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, settings: RobotSettings, odometry: Mapping[str, np.ndarray]) -> None:
         self.settings, self.odometry, given = settings, odometry, settings
-        if given.max_range is None or given.field_of_view is None:
-            raise scpf.InputError("set max_range and field_of_view, or use Slam.build")
-        self.survival, speed = 1.0, given.mover_speed or 0.0
-        self.set_aside = not speed
-        if speed:
-            self.motion = scpf.Settling(speed, given.settling_time)
-            self.survival = self.motion.survival
-        self.birth = scpf.DetectionBirth(scpf.Poisson(given.birth_rate), speed=speed, per_scan=True)
-        sector = [0, given.max_range, -given.field_of_view / 2, given.field_of_view / 2]
-        self.clutter = scpf.Clutter(scpf.Poisson(given.clutter_rate), region=sector)
+        self.motion, self.birth, self.survival = landmark_dynamics(given)
+        self.set_aside = isinstance(self.motion, scpf.Static)
+        if given.cartesian:
+            self.axes = self.other_axes[0]  # type: ignore[misc]
+        view = given.view((0.0, 0.0), 0.0)
+        edges = given.view_centre - view.width / 2, given.view_centre + view.width / 2
+        false = scpf.Poisson(given.clutter_rate)
+        self.clutter = scpf.Clutter(false, region=[0, view.max_range, *edges])
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
         if settings.odometry is None:
             raise scpf.InputError("the slam model needs a table of odometry: --set odometry=FILE")
+        recording = matched(recording, cls)
         turns = ("turn_rate", "steering")[:: -1 if settings.wheelbase else 1]
-        odometry = scpf.read_columns(settings.odometry, ("time", "speed"), optional=turns)
+        either = "speed", *turns, "x", "y", "heading"
+        odometry = scpf.read_columns(settings.odometry, ("time",), optional=either, like=recording)
         return cls(settings.completed(recording), odometry)
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
         """A figure of eight, among 60 landmarks that keep still."""
-        reach, width = settings.max_range or 10.0, settings.field_of_view or math.pi
-        settings = settings.replace(max_range=reach, field_of_view=width, mover_speed=None)
-        settings = settings.replace(range_scale=1.0, range_is_depth=False, scan_interval=0.0)
+        settings = settings.ideal()
         model = cls(settings, settings.figure_of_eight(scans))
-        places = reach * np.random.default_rng(0).uniform([-1.2, -1.7], [1.2, 1.7], (60, 2))
+        places = np.random.default_rng(0).uniform([-1.2, -1.7], [1.2, 1.7], (60, 2))
+        places *= settings.max_range
         model.objects = scpf.GaussianMixture(np.ones(60), places, 1e-12 * np.eye(2))
         model.birth = None
         blank = [scpf.Scan(time, torch.zeros(0, 2)) for time in model.odometry["time"][:scans]]
@@ -63,8 +70,9 @@ class Slam(scpf.Model):
         return self.settings.driven(scans, self.odometry)
 
     def initial(self) -> scpf.Parent:
-        prior = dist.Normal(torch.tensor(self.settings.flaws), torch.tensor(self.settings.flaws_sd))
-        return {"pose": torch.zeros(3), "flaws": pyro.sample("flaws", prior.to_event(1))}
+        centre, spread = self.settings.odometry_biases, self.settings.odometry_biases_sd
+        prior = dist.Normal(torch.tensor(centre), torch.tensor(spread)).to_event(1)
+        return {"pose": torch.zeros(3), "flaws": pyro.sample("flaws", prior)}  # as in checkpoints
 
     def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
         noise = pyro.sample("noise", dist.Normal(torch.zeros(3), 1.0).to_event(1))
@@ -73,18 +81,17 @@ class Slam(scpf.Model):
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         given, place, heading = self.settings, parent["pose"][:, :2], parent["pose"][:, 2]
-        reach, width = given.max_range, given.field_of_view
-        # Soft edges: while the pose is in doubt, so is what the sensor can see.
-        blur = reach / 2, width / 4
-        view = scpf.FieldOfView(given.detection, reach, place, heading, width, blur)
-        noise = given.range_noise, given.bearing_noise
-        return scpf.Sensor(scpf.RangeBearing(noise, place, heading), view, self.clutter)
+        measurement = scpf.RangeBearing((given.range_noise, given.bearing_noise), place, heading)
+        view = given.view(place, heading)
+        detection = Hiding.masked(view) if given.hidden_share else view
+        return scpf.Sensor(measurement, detection, self.clutter)
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:
-        return dict(zip(("x", "y", "heading"), parent["pose"].unbind(-1), strict=True))
+        values = torch.cat([parent["pose"], parent["flaws"]], -1).unbind(-1)
+        return dict(zip(("x", "y", "heading", *scpf.Odometry.BIASES), values, strict=True))
+
+    def state_names(self) -> list[str]:
+        return ["mode" if name.startswith("state") else name for name in super().state_names()]
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        def rerun(settings: scpf.RobotSettings) -> scpf.Result:
-            return scpf.infer(type(self)(settings, self.odometry), scans, **dict(result.options))
-
-        return scpf.refine_slam(self.settings, result, scans, self.odometry, rerun)
+        return refine_slam(self.settings, result, scans, self.odometry)

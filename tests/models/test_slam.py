@@ -39,7 +39,7 @@ def circling(seconds=70, mover=None, depth=False):
 
 
 def run(drive, options=None, **settings):
-    recording = scpf.read_scans(drive.detections, axes=Slam.axes)
+    recording = scpf.read_scans(drive.detections, axes=list(drive.detections)[1:])
     given = scpf.RobotSettings(**SENSOR | settings).completed(recording)
     model = Slam(given, {name: column.to_numpy() for name, column in drive.odometry.items()})
     return scpf.infer(model, recording, **options or {})
@@ -53,14 +53,14 @@ def error(path, truth):
 
 
 def last_map(result):
-    last = result.objects[result.objects["time"] == result.objects["time"].max()]
+    last = study.final_map(result)
     return last["x"].to_numpy() + 1j * last["y"].to_numpy()
 
 
 def test_a_lap_is_closed_and_mapped_where_dead_reckoning_is_off_by_over_a_metre():
     drive = circling()
     result = run(drive)
-    assert result.quantities == ["x", "y", "heading"]
+    assert result.quantities == ["x", "y", "heading", *scpf.Odometry.BIASES]
     assert error(result.parent, drive.truth) < 0.2
     wrapped = np.angle(np.exp(1j * drive.truth["turn"]))
     assert result.parent["heading"].abs().max() <= math.pi
@@ -112,24 +112,103 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
 def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named():
     drive = circling(130)
     drive.odometry.loc[128, "turn_rate"] += 1.5  # at 64 s, just after the first lap
-    (warning,) = run(drive, detection=0.05, scan_interval=1, retry=False).warnings
+    warning = " ".join(run(drive, detection=0.05, scan_interval=1, retry=False).warnings)
     time = float(warning.partition("lost its way near time ")[2].partition(":")[0])
     assert time == pytest.approx(START + 64, abs=3)
 
 
-def test_a_run_that_lost_its_way_gives_way_to_a_likelier_one():
-    drive = circling(110)
-    drive.odometry.loc[128, "turn_rate"] += 1.0
-    given = {"detection": 0.05, "scan_interval": 1, "heading_noise": 0.1}
-    first, result = run(drive, retry=False, **given), run(drive, **given)
-    assert error(result.parent, drive.truth) < 0.4 < 1 < error(first.parent, drive.truth)
-    (warning,) = result.warnings
-    assert "heading_noise = 0.14" in warning
+def test_a_landmark_outlasts_a_long_run_of_misses_only_if_it_may_be_hidden():
+    odometry = {"time": np.array([0, 99.0]), "speed": np.zeros(2), "turn_rate": np.zeros(2)}
+    point = torch.tensor([[4.0, 0.5]])
+    scans = [scpf.Scan(time, point[: int(time < 4)]) for time in range(24)]
+
+    def left(**given):
+        model = Slam(scpf.RobotSettings(**SENSOR, detection=0.9, **given), odometry)
+        return len(study.final_map(scpf.infer(model, scans)).query("time == 23"))
+
+    assert (left(), left(hidden_share=0.2)) == (0, 1)
+
+
+def test_a_robot_that_was_parked_for_a_while_is_left_out_of_the_map():
+    drive = circling(70, mover=lambda time: 4 + 3j if time < 4 else 99)
+    result = run(drive, mover_speed=0.05, hidden_share=0.3, hidden_time=60, scan_interval=1)
+    assert abs(result.objects["x"] + 1j * result.objects["y"] - (4 + 3j)).min() < 0.2
+    assert abs(last_map(result) - (4 + 3j)).min() > 1
+    assert abs(last_map(result) - LANDMARKS[:, None]).min(1).max() < 0.5
+    assert "mode" not in result.objects
+
+
+def test_a_loop_closure_that_one_scan_leaves_open_is_settled_by_the_next_ones():
+    """After a blind turn, one post is seen. It is the less likely of the two, as the rest show."""
+    posts = np.array([5.0, 5 * np.exp(0.5j), 7 * np.exp(0.9j), 3 * np.exp(0.2j)])
+    odometry = {"time": np.array([0, 4, 6, 8, 20.0]), "speed": np.zeros(5)}
+    odometry["turn_rate"] = np.array([0, 1, -1, 0, 0.0])
+
+    def scan(time, seen, turn):
+        return scpf.Scan(time, np.c_[abs(seen), np.angle(seen) - turn])
+
+    scans = [scan(time, posts, 0) for time in range(4)]
+    scans += [scan(9, posts[1:2], 0.4), *(scan(time, posts, 0.4) for time in range(10, 14))]
+    model = Slam(scpf.RobotSettings(**SENSOR, turn_noise=0.15, detection=0.7), odometry)
+    result = scpf.infer(model, scans)
+    assert result.filtered["heading_sd"][4] > 0.1  # two hypotheses, half a radian apart
+    assert result.parent["heading"][4:].to_numpy() == pytest.approx(0.4, abs=0.02)
+    assert len(last_map(result)) == len(posts)
+
+
+def test_a_robot_that_turns_much_less_than_its_odometry_says_learns_and_reports_that():
+    drive = circling(25)
+    drive.odometry["turn_rate"] = RATE / 0.65
+    result = run(drive)
+    gain, deviation = result.parent[["turn_gain", "turn_gain_sd"]].iloc[0]
+    assert abs(gain + 0.35) < 3 * deviation < 0.1
+    assert result.parent["turn_gain"].nunique() == 1
+    assert error(result.parent, drive.truth) < 0.2
+
+
+def test_detections_as_x_and_y_and_odometry_as_poses_give_the_same_path_from_files(tmp_path):
+    drive = circling(12)
+    time, distance, bearing = drive.detections.to_numpy().T
+    points = {"time": time, "x": distance * np.cos(bearing), "y": distance * np.sin(bearing)}
+    turn = 0.95 * drive.truth["turn"].to_numpy()
+    place = 5j / 0.95 * (1 - np.exp(1j * turn)) * np.exp(3j) + 100  # in a frame of its own
+    heading = np.angle(np.exp(1j * (turn + 3)))
+    poses = pd.DataFrame({"time": drive.truth["time"], "x": place.real, "y": place.imag})
+    other = drive._replace(detections=pd.DataFrame(points), odometry=poses.assign(heading=heading))
+    (tmp_path / "none.toml").touch()
+    given = [f"{name}={x}" for name, x in SENSOR.items()]
+    found = study.run(other, str(tmp_path / "none.toml"), given, tmp_path)
+    assert error(found.parent, run(drive).parent) < 1e-4
+
+
+@pytest.mark.parametrize(("facing", "given"), [(2.0, {}), (-math.pi / 2, {"view_centre": 1.57})])
+def test_a_sensor_that_faces_another_way_maps_in_its_own_frame(facing, given):
+    drive = circling(12)
+    turned = drive.detections.assign(bearing=drive.detections["bearing"] - facing)
+    result = run(drive._replace(detections=turned), sensor_heading=facing, **given)
+    place = (result.parent["x"] + 1j * result.parent["y"]).to_numpy() * np.exp(1j * facing)
+    assert error(result.parent.assign(x=place.real, y=place.imag), run(drive).parent) < 0.02
+
+
+def test_a_point_noise_is_as_wide_across_the_beam_as_along_it():
+    scans = [scpf.Scan(0, [[0.0, 2.0], [8.0, 0.0]])]
+    given = scpf.RobotSettings(point_noise=0.02).completed(scpf.Recording.from_scans(scans))
+    (scan,) = given.keyframes(scans, circling(2).odometry)
+    np.testing.assert_allclose(scan.detections, [[2, math.pi / 2], [8, 0]])
+    spread = np.hypot(scan.uncertainty.numpy(), [given.range_noise, given.bearing_noise])
+    np.testing.assert_allclose(spread, [[0.02, 0.01], [0.02, 0.0025]], rtol=1e-3)
+
+
+def test_the_odometry_biases_go_by_their_old_names_too():
+    old = scpf.RobotSettings(flaws=(0, 0.1, 0, 0), flaws_sd=(1, 2, 3, 4), retry=False)
+    assert (old.odometry_biases, old.odometry_biases_sd) == ((0, 0.1, 0, 0), (1, 2, 3, 4))
+    new = Request.parse("slam", ["mrclam"], ["flaws=[0, 1, 0, 0]"]).load().settings
+    assert new.odometry_biases == new.flaws == (0, 1, 0, 0)
 
 
 def test_a_noise_that_is_far_too_small_gets_a_warning():
-    (warning,) = run(circling(10), range_noise=0.001, bearing_noise=2e-4).warnings
-    assert "fit no landmark" in warning
+    warnings = run(circling(10), range_noise=0.001, bearing_noise=2e-4).warnings
+    assert any("fit no landmark" in warning for warning in warnings)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The slam model's settings, motion of passers-by, and post-processing."""
+"""The slam model's settings, keyframes, dynamics of landmarks, and post-processing."""

@@ -1,4 +1,4 @@
-"""From the filter's result to the slam model's: every pose, the map's size, and any doubts."""
+"""From the filter's result to the slam model's: every pose, the final map, and checks of both."""
 
 from __future__ import annotations
 
@@ -8,14 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scpf_torch.apps.slam.revisits import Revisits, check_revisits
+from scpf_torch.apps.slam.matches import match_to_map, passers_by
+from scpf_torch.apps.slam.revisits import worst_agreement
 from scpf_torch.apps.slam.settings import RobotSettings
+from scpf_torch.checks.table import Check, with_checks
 from scpf_torch.core.scans import Scan
-from scpf_torch.parts.odometry import Floats
+from scpf_torch.parts.odometry import Floats, Odometry
 from scpf_torch.workflow.result import Result
 
 _LOST = 1 / 3  # the agreement between visits below which the map is taken to be doubled
-_RETRIES = 0.7, 1.4  # factors on the odometry's noises
+_MOST_UNCOVERED = 0.01  # the share of the time at either end that may lack odometry
 
 
 def refine_slam(
@@ -23,87 +25,95 @@ def refine_slam(
     result: Result,
     scans: Sequence[Scan],
     readings: Mapping[str, Floats],
-    rerun: Callable[[RobotSettings], Result],
+    rerun: Callable[[RobotSettings], Result] | None = None,
 ) -> Result:
-    """A run's result with a pose for every scan, its landmarks counted, and any doubts.
+    """A run's result with a pose for every scan, its final map, and the checks of both.
 
-    A wrong association is never undone, but it hangs on small things, and costs much
-    evidence. So a run that has lost its way gives way to a likelier `rerun`, with other noises.
+    `rerun` is not used.
     """
-    found = _revisits(settings, result, scans, readings)
-    if found.agreement < _LOST and settings.retry and result.options.smooth:
-        best = max((_retried(settings, x, rerun) for x in _RETRIES), key=lambda x: x.log_evidence)
-        if best.log_evidence > result.log_evidence:
-            return best
-    times = np.unique([scan.time for scan in scans])
-    doubts = *_doubts(settings, found), *_gaps(times, readings)
-    # A detection probability below the true one inflates the weights, which are no counts.
+    clock, keyframes = result.time_name, settings.keyframes(scans, readings)
+    rows = result.parent[clock].searchsorted([scan.time for scan in keyframes])
+    poses = result.parent[["x", "y", "heading"]].to_numpy()[rows]
+    # Under a PHD-type filter, a detection probability below the true one inflates the weights.
     objects = result.objects.assign(weight=result.objects["weight"].clip(upper=1))
-    return replace(
+    objects = objects.drop(columns=["mode", "mode_sd"], errors="ignore")
+    is_last = objects[clock] == result.parent[clock].iloc[-1]
+    held = objects[is_last]
+    matches = match_to_map(settings, keyframes, poses, held[["x", "y"]].to_numpy())
+    if settings.mover_speed:
+        held = held[~passers_by(matches, len(held))]
+    earlier = _in_reach(settings, objects[~is_last], result.filtered)
+
+    times = np.unique([scan.time for scan in scans])
+    controls, parent = settings.controls(times, readings).numpy(), _with_last_biases(result)
+    result = replace(
         result,
-        parent=_path_at(settings, times, result.parent, readings),
-        filtered=_path_at(settings, times, result.filtered, readings),
-        counts=_counted(objects, result.counts),
-        objects=_in_reach(settings, objects, result.filtered),
-        warnings=result.warnings + doubts,
+        parent=_path_at(settings, times, controls, parent),
+        filtered=_path_at(settings, times, controls, result.filtered),
+        counts=_counted(objects, held, result.counts),
+        objects=pd.concat([earlier, held], ignore_index=True),
     )
+    return with_checks(result, [*_checks(settings, keyframes, matches), _coverage(times, readings)])
 
 
-def _revisits(
-    settings: RobotSettings, result: Result, scans: Sequence[Scan], readings: Mapping[str, Floats]
-) -> Revisits:
-    """How well a run's path and last map agree with the scans that it was given."""
-    scans, clock = settings.driven(scans, readings), result.time_name
-    poses = result.parent.iloc[result.parent[clock].searchsorted([x.time for x in scans])]
-    last = result.objects[result.objects[clock] == result.parent[clock].iloc[-1]]
-    assert settings.max_range is not None and settings.field_of_view is not None
-    view = settings.max_range, settings.field_of_view
-    noise = settings.range_noise, settings.bearing_noise
-    return check_revisits(scans, poses, last[["x", "y"]].to_numpy(), view, noise)
-
-
-def _retried(
-    settings: RobotSettings, factor: float, rerun: Callable[[RobotSettings], Result]
-) -> Result:
-    names = "position_noise", "heading_noise", "turn_noise"
-    noises = {name: factor * getattr(settings, name) for name in names}
-    result = rerun(settings.replace(retry=False, **noises))
-    note = (
-        "the first run went astray, so these results are those of a likelier one with "
-        + ", ".join(f"{name} = {x:.4g}" for name, x in noises.items())
-        + "; retry = false keeps the first"
+def _checks(
+    settings: RobotSettings, keyframes: Sequence[Scan], matches: pd.DataFrame
+) -> Iterator[Check]:
+    agreement, cut = worst_agreement(matches, len(keyframes))
+    when = f"time {keyframes[cut].time:.12g}"
+    message = (
+        f"the vehicle probably lost its way near {when}: on the same ground it sees other "
+        "landmarks afterwards than before. Check the noises of the odometry, and set mover_speed "
+        "if other things move"
+        if agreement < _LOST
+        else "on the same ground, the vehicle sees the same landmarks early and late"
     )
-    return replace(result, warnings=(note, *result.warnings))
+    yield Check.at_least("revisits", when, agreement, _LOST, message)
+    matched = matches["hit"].sum() / len(keyframes)
+    strays = np.mean([len(scan.detections) for scan in keyframes]) - matched
+    limit = matched + settings.clutter_rate
+    message = f"{strays:.3g} detections a scan fit no landmark, and {matched:.3g} do"
+    advice = (
+        ", so the path may be wrong: check range_noise, bearing_noise and clutter_rate, and the "
+        "signs and units of the odometry"
+    )
+    yield Check.at_most("map", "all scans", strays, limit, message + advice * bool(strays > limit))
 
 
-def _doubts(settings: RobotSettings, found: Revisits) -> Iterator[str]:
-    if found.agreement < _LOST:
-        yield (
-            f"the vehicle probably lost its way near time {found.time:.12g}: on the same "
-            "ground it sees other landmarks afterwards than before. Check the noises of the "
-            "odometry, and set mover_speed if other things move"
-        )
-    if found.strays > found.matched + settings.clutter_rate:
-        yield (
-            f"{found.strays:.3g} detections a scan fit no landmark, and only "
-            f"{found.matched:.3g} do, so the path may be wrong: check range_noise, "
-            "bearing_noise and clutter_rate, and the signs and units of the odometry"
-        )
+def _coverage(times: Floats, readings: Mapping[str, Floats]) -> Check:
+    """Whether the odometry leaves out no more than a moment of the scans' times (T,)."""
+    first, last = readings["time"].min(), readings["time"].max()
+    uncovered, limit = max(first - times[0], times[-1] - last, 0), _MOST_UNCOVERED * np.ptp(times)
+    message = (
+        f"the odometry runs only from time {first:.12g} to {last:.12g}, so the vehicle was "
+        "taken to stand still at the scans outside these"
+        if uncovered > limit
+        else "the odometry covers the time of the scans"
+    )
+    return Check.at_most("odometry", "time not covered", uncovered, limit, message)
+
+
+def _with_last_biases(result: Result) -> pd.DataFrame:
+    """The parent. A bias is fixed, so smoothing gives it its last estimate at every time."""
+    names = [name for name in result.parent if name.removesuffix("_sd") in Odometry.BIASES]
+    last = result.parent[names].iloc[-1]
+    return result.parent.assign(**last) if result.options.smooth else result.parent
 
 
 def _path_at(
-    settings: RobotSettings, times: Floats, poses: pd.DataFrame, readings: Mapping[str, Floats]
+    settings: RobotSettings, times: Floats, controls: Floats, poses: pd.DataFrame
 ) -> pd.DataFrame:
-    """A table of poses at all rising times (T,), each by odometry from the last row given.
+    """A table of poses at all rising times (T,), each by `controls` (T, 3, 8) from the last given.
 
     Headings are wrapped only here, after they have been averaged and smoothed.
     """
-    controls = settings.controls(times, readings).numpy()
-    forward, left, turn = (controls[..., 0] + controls[..., 4:] @ settings.flaws).T
-    heading = turn.cumsum()
-    place = ((forward + 1j * left) * np.exp(1j * (heading - turn))).cumsum()
     clock = poses.columns[0]
     rows = poses.iloc[poses[clock].searchsorted(times, "right") - 1].reset_index(drop=True)
+    prior = dict(zip(Odometry.BIASES, settings.odometry_biases, strict=True))
+    biases = rows.reindex(columns=list(prior)).fillna(prior).to_numpy()
+    forward, left, turn = (controls[..., 0] + np.einsum("tij,tj->ti", controls[..., 4:], biases)).T
+    heading = turn.cumsum()
+    place = ((forward + 1j * left) * np.exp(1j * (heading - turn))).cumsum()
     last = times.searchsorted(rows[clock])
     error = rows["heading"].to_numpy() - heading[last]
     moved = (place - place[last]) * np.exp(1j * error)
@@ -116,31 +126,18 @@ def _path_at(
 
 
 def _in_reach(settings: RobotSettings, objects: pd.DataFrame, poses: pd.DataFrame) -> pd.DataFrame:
-    """The rows of objects within `max_range` of the pose at their time, and all the last."""
+    """The rows of objects within `max_range` of the pose at their time."""
     clock = poses.columns[0]
     rows = poses[clock].searchsorted(objects[clock])
     apart = objects[["x", "y"]].to_numpy() - poses[["x", "y"]].to_numpy()[rows]
-    near = np.linalg.norm(apart, axis=1) <= settings.max_range
-    return objects[near | (rows == len(poses) - 1)].reset_index(drop=True)
+    return objects[np.linalg.norm(apart, axis=1) <= settings.max_range]
 
 
-def _gaps(times: Floats, readings: Mapping[str, Floats]) -> Iterator[str]:
-    """A warning if the odometry leaves out more than a moment of the scans' times (T,)."""
-    first, last = readings["time"].min(), readings["time"].max()
-    if max(first - times[0], times[-1] - last) > 0.01 * (times[-1] - times[0]):
-        yield (
-            f"the odometry runs only from time {first:.12g} to {last:.12g}, so the vehicle was "
-            "taken to stand still at the scans outside these"
-        )
-
-
-def _counted(objects: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
-    """The counts with the size of the map as their mean, and the filter's variance / mean."""
-    clock = counts.columns[0]
-    listed = objects.groupby(clock)["weight"].sum().reindex(counts[clock], fill_value=0.0)
-    # Those on the shelf are listed again only at the last scan.
-    lasting = objects[objects[clock] == counts[clock].iloc[-1]]
-    found = objects.groupby("label")[clock].min()[lasting["label"]]
-    rows = counts[clock].searchsorted(found)
-    mean = np.maximum(listed.to_numpy(), np.bincount(rows, lasting["weight"], len(counts)).cumsum())
-    return counts.assign(mean=mean, variance=(mean * counts["variance"] / counts["mean"]).fillna(0))
+def _counted(objects: pd.DataFrame, landmarks: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """The counts of the final map's landmarks that had been found by each time."""
+    clock, weights = counts.columns[0], landmarks["weight"].to_numpy()
+    rows = counts[clock].searchsorted(objects.groupby("label")[clock].min()[landmarks["label"]])
+    mean, variance = (
+        np.bincount(rows, x, len(counts)).cumsum() for x in (weights, weights * (1 - weights))
+    )
+    return counts.assign(mean=mean, variance=variance)

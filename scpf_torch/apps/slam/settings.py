@@ -1,4 +1,4 @@
-"""The settings of a vehicle that carries a range-bearing sensor."""
+"""The settings of a vehicle whose sensor detects landmarks."""
 
 from __future__ import annotations
 
@@ -6,84 +6,150 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from pydantic import Field
+from pydantic import AliasChoices, Field
 from torch import Tensor
 
+from scpf_torch.apps.slam.keyframes import choose_keyframes, join_frames
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.parts.odometry import Floats, Odometry
-from scpf_torch.parts.polar import check_bearings
+from scpf_torch.parts.polar import FieldOfView, check_bearings, occupied_sector
 
 Spread = Annotated[float, Field(gt=0)]
+Biases = tuple[float, float, float, float]
+# Wheels slip, and commanded turns are cut short: a robot has been seen to make 0.62 of them.
+_WIDE_PRIOR = 0.05, 0.2, 0.005, 0.01
 _MOST_OUTSIDE = 0.25  # the share of the detections that may lie outside the field of view
 _MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
+_NEGLIGIBLE = 1e-3  # of `point_noise`: the polar noises that it replaces must stay positive
 
 
 class RobotSettings(Settings):
     """Lengths are in the unit of the ranges, angles in radians, and noises standard deviations.
 
     Attributes:
-        odometry: A table of time, speed, and turn_rate or steering.
+        odometry: A table of time, speed, and turn_rate or steering; or of time, x, y and heading.
         odometry_delay, wheelbase, encoder_offset: See `Odometry.from_columns`.
         sensor_offset: The sensor's place, forward and left of the middle of the (rear) axle.
+        sensor_heading: The direction of its bearing 0, anticlockwise from straight ahead.
         position_noise, heading_noise, turn_noise: See `Odometry.controls`.
-        flaws, flaws_sd: The prior of the odometry's constant errors, `Odometry.FLAWS`.
+        odometry_biases, odometry_biases_sd: The prior of `Odometry.BIASES`. They are also
+            called `flaws` and `flaws_sd`, and are saved so. `completed` widens the default.
+        cartesian: Whether detections are x and y in the sensor's frame, x along its bearing 0.
         range_noise, bearing_noise: Those of a detection.
         relative_range_noise: A further noise, as a share of the range.
-        range_scale: The reported range over the true one.
-        range_is_depth: Whether it is measured along the heading, as a camera's is.
-        max_range, field_of_view: The radius and the whole angle of the sector in view.
-        detection: The probability that a landmark in view is detected in a scan.
+        point_noise: A further noise that is the same in every direction.
+        range_scale, range_offset: The reported range is scale * the true one + offset.
+        range_is_depth: Whether it is measured along the sensor's axis, as a camera's is.
+        max_range, field_of_view, view_centre: The radius, the whole angle and the middle bearing
+            of the sector in view.
+        detection: The probability that a landmark in view is detected in a filtered scan.
+        hidden_share, hidden_time: See `Hiding`. With a share, `detection` is for one not hidden.
+        range_fade: The stretch of ranges, centred on `max_range`, over which that falls to 0.
+            By default, half of `max_range`.
         birth_rate, clutter_rate: The mean numbers of new landmarks and false detections in a scan.
         mover_speed, settling_time: See `Settling`. Without a speed, nothing but the robot moves.
-        scan_interval: The least time between the scans that are filtered. Those of a fast sensor
-            repeat their errors, and would make the filter too sure of itself.
-        retry: Whether a smoothed run that has lost its way is tried again. See `refine_slam`.
+        stamp_jitter: Detections within this time of the first of a scan belong to that scan.
+        scan_interval, scan_turn: One scan is filtered of those within this time and this turn.
+            A fast sensor repeats its errors and misses, and would make the filter too sure.
+        keyframe: Which one: the "first", or the "fullest", which has the most detections.
+        retry: Has no effect, as the filter keeps several hypotheses.
     """
+
+    revised_defaults: ClassVar = ("flaws_sd",)  # an older checkpoint holds the prior that it had
 
     odometry: Path | None = None
     odometry_delay: float = 0.0
     wheelbase: float | None = Field(None, gt=0)
     encoder_offset: float = 0.0
     sensor_offset: tuple[float, float] = (0.0, 0.0)
+    sensor_heading: float = Field(0.0, ge=-6.3, le=6.3)
     position_noise: float = Field(0.05, ge=0)
     heading_noise: float = Field(0.02, ge=0)
     turn_noise: float = Field(0.03, ge=0)
-    flaws: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
-    flaws_sd: tuple[Spread, Spread, Spread, Spread] = (0.02, 0.03, 0.005, 0.01)
+    flaws: Biases = Field(
+        (0.0, 0.0, 0.0, 0.0), validation_alias=AliasChoices("flaws", "odometry_biases")
+    )
+    flaws_sd: tuple[Spread, Spread, Spread, Spread] = Field(
+        (0.02, 0.03, 0.005, 0.01), validation_alias=AliasChoices("flaws_sd", "odometry_biases_sd")
+    )
+    cartesian: bool = False
     range_noise: float = Field(0.1, gt=0)
     bearing_noise: float = Field(0.02, gt=0, le=0.5)
     relative_range_noise: float = Field(0.0, ge=0)
+    point_noise: float = Field(0.0, ge=0)
     range_scale: float = Field(1.0, gt=0)
+    range_offset: float = 0.0
     range_is_depth: bool = False
     max_range: float | None = Field(None, gt=0)
     field_of_view: float | None = Field(None, gt=0, le=6.3)
+    view_centre: float = Field(0.0, ge=-6.3, le=6.3)
     detection: float = Field(0.5, gt=0, le=1)
+    hidden_share: float = Field(0.0, ge=0, lt=1)
+    hidden_time: float = Field(10.0, gt=0)
+    range_fade: float | None = Field(None, ge=0)
     birth_rate: float = Field(0.1, gt=0)
     clutter_rate: float = Field(1.0, ge=0)
     mover_speed: float | None = Field(None, gt=0)
     settling_time: float = Field(10.0, gt=0)
+    stamp_jitter: float = Field(0.0, ge=0)
     scan_interval: float = Field(0.0, ge=0)
+    scan_turn: float | None = Field(None, gt=0)
+    keyframe: Literal["first", "fullest"] = "first"
     retry: bool = True
+
+    @property
+    def odometry_biases(self) -> Biases:
+        """The prior means of `Odometry.BIASES`."""
+        return self.flaws
+
+    @property
+    def odometry_biases_sd(self) -> Biases:
+        """Their prior deviations."""
+        return self.flaws_sd
 
     def completed(self, recording: Recording) -> Self:
         """These settings, checked against a recording, and with its field of view by default."""
-        check_bearings(recording.points[:, 1])
-        bearings = np.angle(np.exp(1j * recording.points[:, 1]))
-        width = self.field_of_view or 2 * abs(bearings).max(initial=self.bearing_noise)
-        if (abs(bearings) > width / 2).sum() > _MOST_OUTSIDE * len(bearings):
+        if recording.axes == ("x", "y") and not self.cartesian:
+            return self.replace(cartesian=True).completed(recording)
+        if self.cartesian and "range" in recording.axes:
+            raise InputError("the detections are ranges and bearings, but `cartesian` is set")
+        if not self.cartesian:
+            check_bearings(recording.points[:, 1])
+        centre, width = self._sector(self._polar(recording.points)[1])
+        reach = self._reach(self.true_ranges(recording.points))
+        found: dict[str, Any] = {"max_range": reach, "field_of_view": width, "view_centre": centre}
+        if "flaws_sd" not in self.model_fields_set:
+            found["odometry_biases_sd"] = _WIDE_PRIOR
+        if self.point_noise and not {"range_noise", "bearing_noise"} & self.model_fields_set:
+            least = _NEGLIGIBLE * self.point_noise
+            found |= {"range_noise": least, "bearing_noise": least / reach}
+        return self.replace(**found)
+
+    def _sector(self, bearings: Floats) -> tuple[float, float]:
+        """The middle and the whole angle of the view, given all bearings (R,)."""
+        centre, given = self.view_centre, self.model_fields_set
+        # Unless the user has said where bearing 0 points, a view to one side is likely a mistake.
+        if "sensor_heading" in given and "view_centre" not in given and len(bearings):
+            centre = occupied_sector(bearings)[0]
+        aside = np.angle(np.exp(1j * (bearings - centre)))
+        width = self.field_of_view or 2 * abs(aside).max(initial=self.bearing_noise)
+        if (abs(aside) > width / 2).sum() > _MOST_OUTSIDE * len(aside):
             raise InputError(
-                f"the bearings run from {bearings.min():.3g} to {bearings.max():.3g}, but the "
-                f"field_of_view from {-width / 2:.3g} to {width / 2:.3g}: give them in radians "
-                "with 0 straight ahead (subtract pi/2 from those of a laser that counts 0 to pi)"
+                f"the bearings run from {centre + aside.min():.3g} to {centre + aside.max():.3g}, "
+                f"but the field_of_view from {centre - width / 2:.3g} to {centre + width / 2:.3g}: "
+                "set sensor_heading and view_centre (-1.571 and 1.571 for a laser that counts 0 to "
+                "pi from its right), or subtract pi/2 from the bearings of such a laser"
             )
-        ranges = self.true_ranges(recording.points)
+        return centre, float(width)
+
+    def _reach(self, ranges: Floats) -> float:
         if (ranges <= 0).sum() > _MOST_AT_ZERO * len(ranges):
             raise InputError(
                 f"many ranges are not positive, down to {ranges.min():g}: drop the rows that "
@@ -95,40 +161,62 @@ class RobotSettings(Settings):
                 f"many ranges exceed max_range = {reach:g}, up to {ranges.max():g}: "
                 "check their unit"
             )
-        return self.replace(max_range=float(reach), field_of_view=float(width))
+        return float(reach)
+
+    def _polar(self, points: Floats) -> tuple[Floats, Floats]:
+        first, second = points.T
+        return (np.hypot(first, second), np.arctan2(second, first)) if self.cartesian else points.T
 
     def true_ranges(self, points: Floats) -> Floats:
         """(R,) the distances that detections (R, 2) stand for."""
-        slant = np.cos(points[:, 1]) if self.range_is_depth else 1.0
-        return points[:, 0] / (self.range_scale * slant)
+        ranges, bearings = self._polar(points)
+        slant = np.cos(bearings - self.view_centre) if self.range_is_depth else 1.0
+        return (ranges / slant - self.range_offset) / self.range_scale
+
+    def view(self, place: Any, heading: Any) -> FieldOfView:
+        """The detection probability of a sensor at places (..., 2) with headings (...)."""
+        if self.max_range is None or self.field_of_view is None:
+            raise InputError("set max_range and field_of_view, or use Slam.build")
+        reach, width = self.max_range, self.field_of_view
+        # Soft edges: while the pose is uncertain, so is what the sensor can see.
+        blur = reach / 2 if self.range_fade is None else self.range_fade, width / 4
+        return FieldOfView(self.detection, reach, place, heading + self.view_centre, width, blur)
 
     def driven(self, scans: Sequence[Scan], readings: Mapping[str, Floats]) -> list[Scan]:
-        """The scans to filter, with true ranges and with controls from a table of odometry."""
-        kept: list[Scan] = []
-        for scan in scans:
-            if not kept or not 0 < scan.time - kept[-1].time < self.scan_interval:
-                kept.append(scan)
+        """The scans to filter: true ranges and bearings, with controls from a table of odometry."""
+        kept = self.keyframes(scans, readings)
         controls = self.controls([scan.time for scan in kept], readings)
-        return [
-            replace(self._calibrated(scan), control=control)
-            for scan, control in zip(kept, controls, strict=True)
-        ]
+        return [replace(x, control=control) for x, control in zip(kept, controls, strict=True)]
+
+    def keyframes(self, scans: Sequence[Scan], readings: Mapping[str, Floats]) -> list[Scan]:
+        """As `driven`, without the controls."""
+        frames = join_frames(scans, self.stamp_jitter)
+        turned = self._odometry(readings).turned([frame.time for frame in frames] or [0])
+        limits = self.scan_interval, self.scan_turn or math.inf
+        chosen = choose_keyframes(frames, turned, *limits, self.keyframe == "fullest")
+        return [self._calibrated(scan) for scan in chosen]
 
     def controls(self, times: ArrayLike, readings: Mapping[str, Floats]) -> Tensor:
         """The `Odometry.controls` into rising times (T,), from a table of odometry."""
-        odometry = Odometry.from_columns(
-            readings, self.wheelbase, self.encoder_offset, self.odometry_delay
-        )
         noise = self.position_noise, self.heading_noise, self.turn_noise
-        return odometry.controls(times, noise, self.sensor_offset)
+        mount = self.sensor_offset, self.sensor_heading
+        return self._odometry(readings).controls(times, noise, *mount)
+
+    def _odometry(self, readings: Mapping[str, Floats]) -> Odometry:
+        car = self.wheelbase, self.encoder_offset
+        return Odometry.from_columns(readings, *car, self.odometry_delay)
 
     def _calibrated(self, scan: Scan) -> Scan:
-        points = scan.detections.clone()
-        points[:, 0] = torch.from_numpy(self.true_ranges(points.cpu().numpy()))
-        spread = points * points.new_tensor([self.relative_range_noise, 0.0])
-        if scan.uncertainty is not None:
-            spread = spread.hypot(scan.uncertainty)
-        return replace(scan, detections=points, uncertainty=spread.abs())
+        given = scan.detections.numpy(force=True)
+        points = scan.detections.new_tensor(np.c_[self.true_ranges(given), self._polar(given)[1]])
+        ranges, own = points[:, :1].abs(), scan.uncertainty
+        even = torch.full_like(ranges, self.point_noise)
+        if self.cartesian and own is not None:
+            even, own = even.hypot(own.square().mean(1, keepdim=True).sqrt()), None
+        along = even.hypot(ranges * self.relative_range_noise)
+        spread = torch.cat([along, even.atan2(ranges)], 1)
+        spread = spread if own is None else spread.hypot(own)
+        return replace(scan, detections=points, uncertainty=spread)
 
     def figure_of_eight(self, scans: int) -> dict[str, Floats]:
         """Odometry for scans half a second apart: two laps, or a share of them below 200 scans."""
@@ -138,3 +226,10 @@ class RobotSettings(Settings):
         turn_rate = np.where(times * rate // (2 * math.pi) % 2, -rate, rate)
         speed = np.full_like(times, rate * self.max_range / 2)
         return {"time": times, "speed": speed, "turn_rate": turn_rate}
+
+    def ideal(self) -> Self:
+        """These settings for a simulation: a still world, and every scan as the filter takes it."""
+        view = {"max_range": self.max_range or 10.0, "field_of_view": self.field_of_view or math.pi}
+        ranges = {"range_scale": 1.0, "range_offset": 0.0, "range_is_depth": False}
+        world = {"mover_speed": None, "hidden_share": 0.0}
+        return self.replace(**view, **ranges, **world, cartesian=False, scan_interval=0.0)
