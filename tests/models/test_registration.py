@@ -57,7 +57,7 @@ def test_the_correction_takes_each_sensors_bias_from_its_own_rows(model, truth, 
 
 def test_particles_that_collapse_on_to_one_bias_say_so(model, truth):
     found = scpf.infer(model, truth.recording[:12], method="bootstrap", particles=30)
-    assert any("2_bias" in warning for warning in found.warnings)
+    assert any("collapsed" in warning for warning in found.warnings)
 
 
 def test_only_the_places_are_needed_in_any_unit_with_bearings_from_0_to_2_pi(truth):

@@ -84,7 +84,7 @@ def test_particles_follow_the_robot_too():
 
 def test_something_that_moves_gets_its_velocity_and_leaves_the_path_alone():
     drive = circling(15, mover=lambda time: 8 + 3j + 0.2j * time)
-    result = run(drive, mover_speed=0.2)
+    result = run(drive, mover_speed=0.2, odometry_biases_sd=(0.02, 0.03, 0.005, 0.01))
     last = result.objects[result.objects["time"] == START + 12].set_index("label")
     fastest = last.loc[last["vy"].idxmax()]
     assert [fastest["x"], fastest["y"]] == pytest.approx([8, 5.4], abs=0.3)
@@ -105,7 +105,7 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
     result = run(circling(), detection=0.1, birth_rate=0.02, scan_interval=1)
     assert result.counts["mean"].iloc[-1] == pytest.approx(len(LANDMARKS), abs=1)
     assert result.counts["mean"].iloc[5] < 6
-    assert result.objects["weight"].max() == 1
+    assert result.objects["weight"].max() == pytest.approx(1)
     assert result.warnings == ()
 
 
@@ -242,7 +242,7 @@ def test_the_model_asks_for_its_odometry():
 
 @pytest.mark.parametrize("preset", [[], ["victoria_park"], ["mrclam"]])
 def test_a_simulated_drive_is_recovered_within_the_reported_deviations(tmp_path, preset):
-    request = Request.parse("slam", preset, ["detection=0.5"])
+    request = Request.parse("slam", preset, ["detection=0.5", "birth_rate=1"])
     write_simulation(request.load(), tmp_path, 40, overwrite=False)
     tables = (pd.read_csv(tmp_path / f"{x}.csv") for x in ("detections", "odometry", "true_parent"))
     drive = study.Drive("simulated", *tables)

@@ -156,7 +156,7 @@ class RobotSettings(Settings):
                 "stand for no return" + ", or turn range_is_depth off" * self.range_is_depth
             )
         reach = self.max_range or ranges.max(initial=self.range_noise)
-        if (ranges > reach).sum() > _MOST_OUTSIDE * len(ranges):
+        if (ranges > reach + (self.range_fade or 0) / 2).sum() > _MOST_OUTSIDE * len(ranges):
             raise InputError(
                 f"many ranges exceed max_range = {reach:g}, up to {ranges.max():g}: "
                 "check their unit"
