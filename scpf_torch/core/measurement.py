@@ -68,6 +68,8 @@ class Measurement(ABC):
 
 
 def _independent_noise(noise: TensorLike, size: int) -> Tensor:
+    if isinstance(noise, list | tuple) and (tensors := [x for x in noise if isinstance(x, Tensor)]):
+        noise = torch.stack([as_tensor(x, "the noise").to(tensors[0].device) for x in noise])
     deviation = as_tensor(noise, "the measurement's noise", low=0)
     if not deviation.all():
         raise InputError("the measurement's noise must be positive, but has the value 0")

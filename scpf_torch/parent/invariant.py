@@ -50,7 +50,7 @@ def pose_place(program: Program) -> int | None:
         return None
     if shapes.get(name) != (3,):
         raise InputError(f"the model's pose, {name!r}, must name x, y and heading in the parent")
-    marks = {key: torch.full((1, *shape), float(key == name)) for key, shape in shapes.items()}
+    marks = {key: program.like.new_full((1, *shape), key == name) for key, shape in shapes.items()}
     return int(program.numbers(marks, 1).argmax())
 
 

@@ -160,6 +160,7 @@ def test_a_radar_locates_what_it_reads_and_its_jacobians_are_those_of_autograd()
     np.testing.assert_allclose(radar(states), points, rtol=1e-6)
     located = radar.locate(scan.detections)
     np.testing.assert_allclose(located.mean, states[:, :2], rtol=1e-6)
+    np.testing.assert_allclose(radar.locate(scan.detections[1:]).mean, located.mean[1:])
     jacobian = radar.linearise(states, torch.eye(4).double().expand(2, 4, 4)).jacobian
     exact = torch.autograd.functional.jacobian(radar, states).diagonal(dim1=0, dim2=2)
     np.testing.assert_allclose(jacobian, exact.permute(2, 0, 1), atol=1e-12)

@@ -70,7 +70,8 @@ class Radar(RangeBearing):
         if not self.varies:
             return self.usual
         # One choice for the whole batch of biases, so that a reading is smooth in them.
-        places = self._ground(self.detections, self.bias.reshape(-1, 2).mean(0))[0] + self.own.place
+        places = self._ground(self.detections, self.own, self.bias.reshape(-1, 2).mean(0))[0]
+        places = places + self.own.place
         delay = self.own.delay - self.time_bias.mean()
         apart = states[..., None, :2] + _velocity(states)[..., None, :] * delay[:, None] - places
         nearest = apart.square().sum(-1).argmin(-1)
@@ -108,22 +109,28 @@ class Radar(RangeBearing):
             noise = noise + torch.diag_embed(pad(error[..., None], (0, 1)).square())
         return Linearised(self._reading(way, elevation), jacobian, noise)
 
-    def _ground(self, detections: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        """The way (..., M, 2) to the scan's detections on the ground, and its Jacobian in them."""
+    def _ground(
+        self, detections: Tensor, own: Circumstances, bias: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The way (..., M, 2) to detections (M, 2) on the ground, and its Jacobian in them."""
         polar = torch.stack([detections[:, 0], self.given.angle(detections[:, 1])], -1)
-        scale = pad(self.own.elevation.cos()[:, None], (0, 1), value=1.0)
+        scale = pad(own.elevation.cos()[:, None], (0, 1), value=1.0)
         slant = RangeBearing((1.0, 1.0), bias=bias).locate(polar)
         jacobian = slant.jacobian * scale[:, :1, None] * self.sense
         return slant.mean * scale[:, :1], jacobian
 
     def locate(self, detections: Tensor) -> Linearised:
-        way, jacobian = self._ground(detections, self.bias)
+        own = Circumstances(*(x.expand(len(detections), *x.shape) for x in self.usual))
+        if self.varies:  # they may be only some of the scan's
+            rows = (detections[:, None] - self.detections).abs().sum(-1).argmin(-1)
+            own = Circumstances(*(x[rows] for x in self.own))
+        way, jacobian = self._ground(detections, own, self.bias)
         # An unknown velocity acts between the scan's time and the detection's own.
-        span = self.own.delay.square() + self.clock_sd**2
+        span = own.delay.square() + self.clock_sd**2
         moved = span * as_tensor(self.given.birth_speed, "birth_speed").to(way) ** 2
-        tilted = way * (self.own.elevation.tan() * self.elevation_noise)[:, None]
+        tilted = way * (own.elevation.tan() * self.elevation_noise)[:, None]
         spread = moved[:, None, None] * identity(2, way) + tilted[..., None] * tilted[..., None, :]
-        return Linearised(way + self.own.place, jacobian, spread)
+        return Linearised(way + own.place, jacobian, spread)
 
 
 def _velocity(states: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from scpf_torch.errors import InputError
 # The variance that a velocity gains in a settling time, over its square. It is enough to turn
 # round or stop: an object thought steadier than it is would turn the sensor with it instead.
 _WANDER = 1.5
-_LOSS = 3.0  # how often an object of the typical speed is lost in a settling time
+_LOSS = 3.0  # how often an object of the typical speed is lost in a settling time: e^-3 stay
 _TREMOR = 4e-8  # the variance of a settled velocity, as a share of the typical speed^2
 
 
