@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from itertools import product
 
 import pandas as pd
 
@@ -25,16 +26,17 @@ def main() -> None:
     parser.add_argument("--out", help="a CSV file for the single runs")
     given = parser.parse_args()
     scenes = {name: SCENES[name]() for name in given.models}
-    runs = pd.DataFrame(
-        trial(name, scene, way, given.first + seed) | {"set": part}
-        for part in given.sets
-        for name, scene in scenes.items()
-        for way in SETS[part][0]
-        if scene.key or way not in NEED_A_PARENT
-        for seed in range(given.seeds * SETS[part][1])
-    )
-    if given.out:
-        runs.to_csv(given.out, index=False)
+    rows = []
+    for seed, part, name in product(range(given.seeds), given.sets, scenes):
+        (ways, repeats), scene = SETS[part], scenes[name]
+        rows += [
+            trial(name, scene, way, given.first + seed * repeats + repeat) | {"set": part}
+            for way, repeat in product(ways, range(repeats))
+            if scene.key or way not in NEED_A_PARENT
+        ]
+        if given.out:  # a study that is stopped keeps what it has
+            pd.DataFrame(rows).to_csv(given.out, index=False)
+    runs = pd.DataFrame(rows)
     for part, some in runs.groupby("set", sort=False):
         print(f"\n{part}\n{rates(some, 'model').to_string()}\n{rates(some, 'break').to_string()}")
     print(f"\n{rates(runs, 'set').to_string()}")

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from scpf_torch.models.clutter import ChangingClutter
 from scpf_torch.models.drift import Drift
-from scpf_torch.models.examples.compass import Compass
+from scpf_torch.models.examples.colours import Colours
 from scpf_torch.models.examples.current import Current
 from scpf_torch.models.examples.pointing import Pointing
 from scpf_torch.models.registration import Registration
 from scpf_torch.models.slam import Slam
+from scpf_torch.models.track import Track
 
 import scpf_torch as scpf
 from experiments.misfit.world import Scene
@@ -47,6 +48,11 @@ def clutter() -> Scene:
     return Scene(model, model, blanks, [0.1, 0.1], "log_rate", 0.05)
 
 
+def track() -> Scene:
+    model, blanks = _example(Track)
+    return Scene(model, model, blanks, [model.settings.measurement_noise] * 2)
+
+
 def _blanks(*sensors: str | None) -> list[scpf.Scan]:
     none = torch.zeros(0, 2)
     return [scpf.Scan(t, none, sensor=sensors[t % len(sensors)]) for t in range(EXAMPLE_SCANS)]
@@ -60,10 +66,11 @@ def current() -> Scene:
     return Scene(Current(), Current(), _blanks(None), [0.15, 0.15], "flow", [0.15, 0.0])
 
 
-def compass() -> Scene:
-    return Scene(Compass(), Compass(), _blanks(None), [0.7, 0.7], "roll", 0.02)
+def colours() -> Scene:
+    return Scene(Colours(), Colours(), _blanks("green", "red"), [0.15, 0.15], "shift", [0.15, 0.0])
 
 
 SCENES: dict[str, Callable[[], Scene]] = {
-    each.__name__: each for each in (drift, registration, slam, clutter, pointing, current, compass)
+    each.__name__: each
+    for each in (drift, registration, slam, clutter, track, pointing, current, colours)
 }

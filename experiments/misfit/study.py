@@ -46,8 +46,8 @@ def _parent_errors(result: scpf.Result, truth: scpf.Simulation) -> dict[str, flo
     """Each quantity's error at the last scan, in stated deviations."""
     last = result.parent.iloc[-1]
     apart = (last - truth.parent.iloc[-1])[result.quantities]
-    for angle in {"heading", "roll"} & {*result.quantities}:
-        apart[angle] = math.remainder(apart[angle], math.tau)
+    if "heading" in apart:
+        apart["heading"] = math.remainder(apart["heading"], math.tau)
     return {name: abs(x) / max(last[f"{name}_sd"], 1e-9) for name, x in apart.items()}
 
 

@@ -8,7 +8,7 @@ from scipy.special import rel_entr
 from scpf_torch.checks.matching import Counts
 from scpf_torch.checks.stretches import Stretches, count_surprise, share
 from scpf_torch.checks.table import Check
-from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 # An intensity's weights are only roughly probabilities, so no detection counts as surer than this.
 _SUREST = 0.9
@@ -18,6 +18,7 @@ _UNEXPLAINED = 3.0  # beyond this many times the predicted clutter, false object
 _OUTVOTED = 1.5  # the same, where the excess alone outnumbers the matches
 _FEW = 0.25  # an excess of less than this share of the matches cannot outvote them
 _DOUBLED = 0.4  # chance alone hardly ever pairs off this share of the objects
+_FROZEN = 4  # a change of frame rate may repeat a scan so many times
 _SETTLING = 10  # scans in which a filter finds a scene that is there
 _FOLLOWED = 0.3  # matches a scan; one object that is seen half the time gives more
 _EXPECTED = 3.0  # a model that expects so many objects seldom gets none
@@ -127,6 +128,26 @@ def _doubled(stretches: Stretches, sums: Counts) -> Check:
             "too high and error bars too narrow: remove repeated rows, or merge split detections"
         )
     return Check("doubled", where, extra[at], _DOUBLED, passed, message)
+
+
+def frozen_check(stretches: Stretches, checksums: Integers) -> Check:
+    """Does a sensor whose scans used to differ repeat one of them to the last digit?
+
+    Data that are made up without noise repeat from the start, and pass.
+    """
+    repeats = np.r_[False, (np.diff(checksums) == 0) & (checksums[1:] != 0)]
+    edges = np.flatnonzero(np.diff(np.r_[repeats, False])).reshape(-1, 2)
+    noisy = np.cumsum(~repeats)[edges[:, 0]] > _FROZEN
+    first, last = max(edges[noisy], key=np.ptp, default=(0, 0))
+    count, where = int(last - first), stretches.where()
+    message = f"{where}: no scan is repeated for long"
+    if count > _FROZEN:
+        where = stretches.between(first + 1, last)
+        message = (
+            f"{where}: these {count} scans are exact copies of the one before, as from a stalled "
+            "sensor. The filter took them for new readings of a still scene: remove them"
+        )
+    return Check.at_most("frozen", where, count, _FROZEN, message)
 
 
 def found_check(stretches: Stretches, matched: Floats, expected: float) -> Check:

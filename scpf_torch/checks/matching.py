@@ -9,6 +9,7 @@ dense the clutter. So no detection is ever assigned, and no gate cuts a tail off
 from __future__ import annotations
 
 import math
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -75,11 +76,13 @@ class Matched(NamedTuple):
         totals: The `Counts`, then the `Moments`, in one row.
         labels: (I,).
         objects: (I, 3, Z) each one's sum of p e, its standard deviations, and its expected place.
+        checksum: That of the detections; 0 if there are none.
     """
 
     totals: Floats
     labels: Integers
     objects: Floats
+    checksum: int
 
 
 class _Scene(NamedTuple):
@@ -122,8 +125,9 @@ def match(terms: UpdateTerms) -> Matched:
     *batched, points, variances = map(array, _on_host(tensors), dimensions)
     axes = (*search_axes(size, terms.periods), -1, -1)[:2]
     periods = np.array(terms.periods or [0.0] * size, dtype=np.float64)
-    own = (x[0] for x in batched)
-    return Matched(*_match(*own, points, variances, periods, *axes, terms.tracks))
+    own, checksum = (x[0] for x in batched), zlib.crc32(points.tobytes())
+    totals, labels, objects = _match(*own, points, variances, periods, *axes, terms.tracks)
+    return Matched(totals, labels, objects, checksum)
 
 
 def _on_host(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -157,7 +161,7 @@ def _match(
     across: int,
     tracks: bool,
 ) -> tuple[Floats, Integers, Floats]:
-    """The fields of `Matched`. The arguments are flat, as Numba is slow to take in tuples."""
+    """The arrays of `Matched`. The arguments are flat, as Numba is slow to take in tuples."""
     components, (detections, size) = len(weights), points.shape
     most_extra = np.zeros(size)
     for z in range(len(extra)):

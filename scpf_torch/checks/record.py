@@ -39,6 +39,7 @@ class SensorFit(NamedTuple):
     name: str
     steps: Integers
     times: Floats
+    checksums: Integers
     counts: Counts
     moments: Moments
     residuals: Residuals
@@ -67,7 +68,7 @@ class FitRecord:
 
     def add(self, step: int, time: float, sensor: str | None, matched: Matched) -> None:
         """Keep a scan."""
-        totals, labels, objects = matched
+        totals, labels, objects, checksum = matched
         if len(labels) > _MOST_OBJECTS:
             # A fixed shuffle of the labels picks the same objects in scan after scan.
             chosen = (labels % 2**16 * 40503 % 2**16).argsort(kind="stable")[:_MOST_OBJECTS]
@@ -77,6 +78,7 @@ class FitRecord:
             steps=[step],
             times=[float(time)],
             totals=totals[None],
+            checksums=[checksum],
             sizes=[len(labels)],
             labels=labels,
             objects=objects,
@@ -96,7 +98,8 @@ class FitRecord:
             scan = np.repeat(np.arange(len(kept["steps"])), kept["sizes"])
             residuals = Residuals(scan, kept["labels"], *kept["objects"].swapaxes(0, 1))
             totals = split_totals(kept["totals"])
-            found.append(SensorFit(name, kept["steps"], kept["times"], *totals, residuals))
+            steps, times, checksums = kept["steps"], kept["times"], kept["checksums"]
+            found.append(SensorFit(name, steps, times, checksums, *totals, residuals))
         return found
 
     def sites(self) -> list[tuple[str, Arrays]]:

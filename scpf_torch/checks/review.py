@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.checks import innovations, motion
-from scpf_torch.checks.counts import count_checks, found_check
+from scpf_torch.checks.counts import count_checks, found_check, frozen_check
 from scpf_torch.checks.matching import Counts, Moments
 from scpf_torch.checks.record import FitRecord, SensorFit
 from scpf_torch.checks.stretches import Stretches, Wording, share
@@ -19,7 +19,7 @@ from scpf_torch.kernels.compiled.jit import Floats
 
 # The checks that every run of a filter gets.
 FILTER_CHECKS = (
-    *("found", "lost", "detected", "unexplained", "doubled"),
+    *("found", "lost", "detected", "unexplained", "doubled", "frozen"),
     *("size", "bias", "correlation", "field", "revision", "steps", WIDENING),
 )
 # The columns that they add to `Result.diagnostics`.
@@ -50,6 +50,7 @@ def reviewed(result: AnyResult, record: FitRecord, axes: Sequence[str] = ()) -> 
         longest = max(own.values(), default=None)
         rows += count_checks(stretches, fit.counts)
         rows += [
+            frozen_check(stretches, fit.checksums),
             innovations.size_check(stretches, fit),
             innovations.bias_check(stretches, fit, longest),
             innovations.correlation_check(stretches, fit, longest),

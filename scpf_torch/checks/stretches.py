@@ -112,5 +112,9 @@ class Stretches:
 
     def where(self, index: int = 0) -> str:
         """A stretch in words, such as "sensor b, frames 3 to 9"."""
-        span = self.wording.span(*self.times[[self.bounds[0][index], self.bounds[1][index] - 1]])
+        return self.between(self.bounds[0][index], self.bounds[1][index] - 1)
+
+    def between(self, first: int, last: int) -> str:
+        """The same for any first and last scan."""
+        span = self.wording.span(self.times[first], self.times[last])
         return f"sensor {self.sensor}, {span}" if self.sensor else span

@@ -113,6 +113,12 @@ def test_draws_are_widened_with_the_error_bars():
     np.testing.assert_allclose(drawn, result.parent["offset_0_sd"], rtol=0.1)
 
 
+def test_a_stalled_sensor_is_reported_from_its_first_copy():
+    recording = scans()
+    recording[20:] = [scpf.Scan(t, recording[19].detections) for t in range(20, SCANS)]
+    assert failed(scpf.infer(Offset(0.05), recording))["frozen"].where == "times 20 to 29"
+
+
 def test_a_blank_scan_is_not_a_lost_scene():
     recording = scans()
     recording[12] = scpf.Scan(12, np.zeros((0, 2)))
