@@ -25,7 +25,7 @@ def trial(case: Case, seed: int, **options: Any) -> pd.DataFrame:
     torch.manual_seed(seed)
     truth, rng = scpf.simulate(case.model(), case.blanks, seed), np.random.default_rng(seed)
     start = time.process_time()
-    result = scpf.infer(case.model(), case.scans(truth), **{"seed": seed} | options)
+    result = scpf.infer(case.model(), case.scans(truth), seed=seed, **options)
     run = {"seed": seed, "seconds": time.process_time() - start, "warned": bool(result.warnings)}
     rows = []
     for name, draws in result.sample(DRAWS, seed).items():

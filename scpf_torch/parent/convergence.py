@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import pandas as pd
 
@@ -18,59 +19,54 @@ _FEWEST_VALUES = 10.0  # of a constant: with fewer, its deviation is off by a qu
 
 def convergence(result: ResultTables, plan: Plan, distinct: float) -> pd.DataFrame:
     """The checks of a run, whose sampled constants have `distinct` effective values left."""
-    diagnostics, cap, rows = result.diagnostics, result.options.reduction.max_components, []
+    rows = [_particles(result)] if plan.particles >= _MANY_PARTICLES else []
+    rows.append(_components(result))
+    rows += [_constants(plan, distinct)] if math.isfinite(distinct) else []
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
-    def add(check: str, value: float, failed: pd.Series, limit: float, message: str) -> None:
-        times = diagnostics[result.time_name].to_numpy()
-        where = name_scans(times, failed.to_numpy(), result.time_name) if failed.any() else "all"
-        rows.append(
-            (
-                check,
-                where,
-                float(value),
-                limit,
-                not failed.any(),
-                message.format(where) * bool(failed.any()),
-            )
-        )
 
-    if plan.particles >= _MANY_PARTICLES:
-        sizes = diagnostics["effective_size"]
-        add(
-            "effective particles",
-            sizes.min(),
-            sizes < _ONE_PARTICLE,
-            _ONE_PARTICLE,
-            "one particle held nearly all the weight at {}, so the error bars there are too "
-            "narrow; try more particles or another method",
+def _where(result: ResultTables, failed: pd.Series) -> str:
+    times = result.diagnostics[result.time_name].to_numpy()
+    return name_scans(times, failed.to_numpy(), result.time_name) if failed.any() else "all"
+
+
+def _particles(result: ResultTables) -> tuple[Any, ...]:
+    sizes = result.diagnostics["effective_size"]
+    failed, message = sizes < _ONE_PARTICLE, "the weight stayed spread over several particles"
+    where = _where(result, failed)
+    if failed.any():
+        message = (
+            f"one particle held nearly all the weight at {where}, so the error bars there are too "
+            "narrow; try more particles or another method"
         )
-    add(
-        "components",
-        diagnostics["components"].max(),
-        diagnostics["components"] >= cap,
-        cap,
-        f"the mixture was cut to {cap} components at {{}}, so objects may have been lost; "
-        "raise max_components",
+    return (
+        "effective particles",
+        where,
+        float(sizes.min()),
+        _ONE_PARTICLE,
+        not failed.any(),
+        message,
     )
-    if math.isfinite(distinct):
-        passed = distinct >= _FEWEST_VALUES
-        advice = (
-            "try more particles, and check the model"
-            if plan.static
-            else f"use the method {DEFAULT}, which moves them"
+
+
+def _components(result: ResultTables) -> tuple[Any, ...]:
+    numbers, cap = result.diagnostics["components"], result.options.reduction.max_components
+    failed, message = numbers >= cap, "the mixture stayed below max_components"
+    where = _where(result, failed)
+    if failed.any():
+        message = (
+            f"the mixture was cut to {cap} components at {where}, so objects may have been lost; "
+            "raise max_components"
         )
+    return "components", where, float(numbers.max()), float(cap), not failed.any(), message
+
+
+def _constants(plan: Plan, distinct: float) -> tuple[Any, ...]:
+    passed, message = distinct >= _FEWEST_VALUES, "each sampled constant kept many values"
+    if not passed:
+        advice = "try more particles" if plan.static else f"the method {DEFAULT} keeps it alive"
         message = (
             f"a static site has collapsed to {distinct:.1f} effective values, so its estimate may "
             f"be wrong and its error bar is too narrow; {advice}"
         )
-        rows.append(
-            (
-                "static sites",
-                "the last scan",
-                distinct,
-                _FEWEST_VALUES,
-                passed,
-                message * (not passed),
-            )
-        )
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    return "static sites", "the last scan", distinct, _FEWEST_VALUES, passed, message

@@ -29,7 +29,7 @@ from scpf_torch.kernels.interface import Loadings, Pairs, UpdateTerms
 from scpf_torch.kernels.shift import Explanation, Gaussians, Matches, background, explain
 from scpf_torch.parent import context, hypotheses, invariant, passive
 from scpf_torch.parent.driven import Driven, normal_residual, tiled
-from scpf_torch.parent.linear import NUDGE, Affine, moved_means, rates_and_noises
+from scpf_torch.parent.linear import NUDGE, Affine, differ, moved_means, rates_and_noises
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.program import DAUGHTER, SITE, Program, State, Timed
 from scpf_torch.parent.sites import Unplanned, log_density
@@ -299,7 +299,7 @@ class GaussianProgram(Program):
 
 def _check_constant(name: str, values: Tensor, particles: int) -> None:
     copies = values.unflatten(0, (-1, particles))
-    if (copies != copies[0]).any():
+    if differ(copies, copies[0]).any():
         raise Unplanned(f"a Gaussian part cannot learn the {name}, which this parent sets")
 
 

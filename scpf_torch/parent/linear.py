@@ -17,6 +17,7 @@ from scpf_torch.core.tensors import identity, ratio
 from scpf_torch.parent.program import Timed
 
 NUDGE = 0.01  # the step of the differences, in standard deviations
+_ROUNDING = 1e-9  # a relative change below this is none
 _RESOLUTION = 1e-10  # the least step, as a share of the number: rounding spoils smaller ones
 
 
@@ -56,6 +57,11 @@ class Affine:
         nudges, particles, *own = changes.shape
         flat = changes.reshape(nudges, particles, math.prod(own)).permute(1, 2, 0)
         return (flat @ self._per_step).view(particles, *own, self.loadings.shape[-1])
+
+
+def differ(one: Tensor, other: Tensor) -> Tensor:
+    """Where two tensors differ by more than rounding."""
+    return ~torch.isclose(one, other, _ROUNDING, 0, equal_nan=True)
 
 
 def moved_means(dynamics: Dynamics, means: Tensor, timed: Timed) -> Tensor:

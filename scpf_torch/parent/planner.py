@@ -11,9 +11,10 @@ import pyro
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.parent import context
+from scpf_torch.parent.linear import differ
 from scpf_torch.parent.methods import DEFAULT
 from scpf_torch.parent.plan import Choice, Plan
-from scpf_torch.parent.probe import HIDDEN, REPLICATES, Outputs, Probe, changed, differ, pick_scans
+from scpf_torch.parent.probe import HIDDEN, REPLICATES, Outputs, Probe, changed, pick_scans
 from scpf_torch.parent.program import Program
 from scpf_torch.parent.purity import impurity
 

@@ -21,7 +21,7 @@ from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.parent.driven import Driven, normal_residual, tiled, unwrapped
-from scpf_torch.parent.linear import rates_and_noises
+from scpf_torch.parent.linear import differ, rates_and_noises
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Program, Timed
 from scpf_torch.parent.sites import log_density
@@ -30,7 +30,6 @@ REPLICATES = 8
 HIDDEN = "(the objects' velocities)"  # varied like a site: what a detection leaves open of a state
 _FIRST_SCANS, _LATER_SCANS, _OBJECTS = 5, 3, 16
 _MOST_SEARCHED = 2000  # scans that are looked through for each sensor's first
-_ROUNDING = 1e-9  # a relative change below this is none
 
 
 class Site(NamedTuple):
@@ -71,11 +70,6 @@ def changed(outputs: Mapping[str, list[Tensor]], one: int, other: int) -> list[s
     return [
         name for name, some in outputs.items() if any(differ(x[one], x[other]).any() for x in some)
     ]
-
-
-def differ(one: Tensor, other: Tensor) -> Tensor:
-    """Where two tensors differ by more than rounding."""
-    return ~torch.isclose(one, other, _ROUNDING, 0, equal_nan=True)
 
 
 def pick_scans(scans: Sequence[Scan]) -> list[int]:

@@ -35,7 +35,7 @@ from scpf_torch.parent.driven import Driven
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.sites import Sites
+from scpf_torch.parent.sites import Sites, log_density
 
 DAUGHTER, SITE = "daughter.", "site."
 State = Mapping[str, Tensor]
@@ -162,7 +162,7 @@ class Program:
                 with poutine.block(hide=["likelihood"]), poutine.trace() as tracer:
                     self.step(state, scan)
                 # The marks by which Pyro finds a graph's edges do not pass compiled kernels.
-                value = tracer.trace.nodes["likelihood"]["fn"].log_factor
+                value = log_density(tracer.trace.nodes["likelihood"])
                 pyro.factor(
                     "likelihood", track_provenance(value, get_provenance(self.parent(state)))
                 )

@@ -11,9 +11,8 @@ from torch import Tensor
 from scpf_torch.errors import InputError
 from scpf_torch.parent import context
 from scpf_torch.parent.driven import Driven
-from scpf_torch.parent.linear import rates_and_noises
+from scpf_torch.parent.linear import differ, rates_and_noises
 from scpf_torch.parent.model import Parent
-from scpf_torch.parent.probe import differ
 from scpf_torch.parent.program import Program, Timed
 
 _ROWS = 300  # cases: so many that a tensor with one row a particle is known by its length
