@@ -29,6 +29,12 @@ class Registration(scpf.Model):
     def __init__(self, settings: NetworkSettings) -> None:
         self.settings = given = settings
         self.motion, self.birth, self.survival = given.motion(), given.birth(), given.survival
+        # Left to itself, "auto" may sample wide biases, with hundreds of particles.
+        sites = [f"{name}_bias" for name in given.sensors if name not in given.known]
+        sites += [
+            f"{x}_time_bias" for x in given.sensors if given.time_bias_sd and x != given.clock
+        ]
+        self.sites = dict.fromkeys(sites, "gaussian")
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
