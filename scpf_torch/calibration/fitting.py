@@ -57,18 +57,7 @@ def fit(
     on_step: Callable[[dict[str, float]], None] | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit numeric settings, starting from `model.settings` and keeping the others as they are.
-
-    Args:
-        model: A model with `settings`, as `build` returns it. Each trial is `rebuilt` from it.
-        scans: The scans, in the order of their times.
-        names: The settings to fit. By default the clutter rate, the detection probability and
-            the sensor's noises; for a model with none of these, every setting that is a float.
-        priors: Laws for some of them, which make this the maximum of the posterior density.
-        max_steps: The most steps on the whole recording.
-        on_step: Called with each row of `Fit.history`, as it comes.
-        **options: As for `log_likelihood`, but a Gaussian part serves where it can.
-    """
+    """The search behind `scpf.fit`, whose docstring has the arguments."""
     if not isinstance(getattr(model, "settings", None), Settings):
         raise InputError("fit needs a model with settings: make it with build(settings, recording)")
     if max_steps < 1:

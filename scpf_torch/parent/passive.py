@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scpf_torch.core.counts import Poisson
 from scpf_torch.core.gaussian import diagonal
@@ -46,6 +47,12 @@ def scaled_effects(weights: Tensor, loadings: Tensor, covariances: Tensor) -> Te
     return (scale[..., None] * loadings).flatten(1, 2)
 
 
+def _places(chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """An index (N, J') of what a mask (N, J) picks, in order, and of others as padding."""
+    order = chosen.byte().argsort(dim=1, descending=True, stable=True)
+    return torch.arange(len(order), device=order.device)[:, None], order[:, : chosen.sum(1).max()]
+
+
 class Loaded(NamedTuple):
     """A `mixture` (N, J) whose means have `loadings` (N, J, D, K)."""
 
@@ -54,8 +61,7 @@ class Loaded(NamedTuple):
 
     def where(self, chosen: Tensor) -> Loaded:
         """The components that a mask (N, J) picks, padded with weights of 0."""
-        order = chosen.byte().topk(int(chosen.sum(1).max())).indices.sort().values
-        index = torch.arange(len(order), device=order.device)[:, None], order
+        index = _places(chosen)
         mixture = self.mixture[index]
         return Loaded(mixture.reweighted(mixture.weights * chosen[index]), self.loadings[index])
 
@@ -157,10 +163,15 @@ def exchange(
     `key` holds their loadings, and `heading` is as in `PassiveMap.unpack`.
     """
     stored, daughter = PassiveMap.of(state), program.daughter(state)
-    held = Loaded(daughter.mixture, state[key])
+    held, history = Loaded(daughter.mixture, state[key]), daughter.history
     moves = (stored.loadings.flatten(1, 2) @ stored.shift[..., None]).view(stored.means.shape)
     means = torch.cat([held.mixture.means, stored.means + moves], 1)
     in_view = (sensor.detection_at(means) > 0).expand(means.shape[:2])
+    if not program.filter.is_intensity:  # the hypotheses of one track move together
+        owners = torch.arange(len(means), device=means.device)[:, None]
+        tracks = torch.cat([held.mixture.labels, stored.labels], 1) * len(means) + owners
+        present = torch.cat([held.mixture.weights, stored.weights], 1) > 0
+        in_view = torch.isin(tracks, tracks[in_view & present])
     stays, returns = in_view.split([held.loadings.shape[1], stored.weights.shape[1]], 1)
     live = held.mixture.weights > 0
     returns, full = returns & (stored.weights > 0), (live & ~stays).sum(1).max() >= BATCH
@@ -175,8 +186,9 @@ def exchange(
             stored.unpack(stored.weights > 0, heading).joined(held.where(live & ~stays))
         )
         held = held.where(live & stays)
+        history = None if history is None else history[_places(live & stays)]
     held, clock = held.joined(back), state[DAUGHTER + "clock"][0].tolist()
-    history = None if daughter.history is None else torch.zeros_like(held.mixture.labels)
+    history = None if history is None else pad(history, (0, back.loadings.shape[1]))
     daughter = as_daughter(held.mixture, daughter.unseen)._replace(history=history)
     entries = program.entries(daughter, *clock)
     return entries | stored.entries() | {key: held.loadings}
