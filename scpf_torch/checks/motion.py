@@ -22,6 +22,8 @@ _WILDEST = 5.0  # a posterior with two modes is now and then revised by any amou
 _STEPS = 1.5  # the factor on the parent's error, as for the size of the innovations
 _BRIEF_STEPS = 3.0  # for less than a quarter of the run, or fewer than this many steps:
 _FEW_STEPS = 10
+# A scan with two explanations moves the mean and hardly lowers the variance. This much is allowed.
+_AMBIGUITY = 0.1
 
 
 def memory(filtered: pd.DataFrame, name: str) -> float:
@@ -71,7 +73,7 @@ def steps_check(
     """
     told = np.clip(1 - variance, 0, 1)
     sums, squares = stretches.sums(told), stretches.sums(told**2)
-    ratio = share(stretches.sums(mean**2), sums, 1.0)
+    ratio = (stretches.sums(mean**2) + _AMBIGUITY) / (sums + _AMBIGUITY)
     surprise = variance_surprise(ratio, share(sums**2, squares, 0.0))
     # Where a scan tells little, the measurement's noise may as well be the cause.
     harm = 1 + np.maximum(ratio - 1, 0) * np.minimum(share(sums - squares, squares, 0.0), 1)
