@@ -13,6 +13,7 @@ from pydantic import Field
 from torch import Tensor
 
 import scpf_torch as scpf
+from scpf_torch.apps.clutter.initial import estimated
 
 # Beyond these bounds the data say nothing, and a walk would wander too far to come back.
 LEAST_LOG_RATE, LOG_ODDS = -3.0, (-3.0, 5.0)
@@ -56,12 +57,7 @@ class ChangingClutter(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        found = scpf.estimate_settings(recording, settings, [settings.given("measurement_noise")])
-        region = settings.region or scpf.Box.around(recording.points).limits
-        settings = found.settings.replace(measurement_noise=found.noise[0], region=region)
-        if settings.profile == "uniform":
-            return cls(settings)
-        return cls(settings, scpf.Profile.fit(region, found.points, found.false))
+        return cls(*estimated(settings, recording, cls))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
         """A mere guess cannot be fitted, so here the two are the values at the first scan."""

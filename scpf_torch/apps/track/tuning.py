@@ -30,6 +30,7 @@ _FITTED, _PIECE = 3000, 100  # the detections that modes are fitted to, in piece
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
 _LEAST_MISS_ODDS = 0.01
+_MARGIN = 2.0  # chosen on the Solent's reports
 _HIDDEN = 0.2  # a noise below this part of a random walk's step cannot be told from none
 _SHARPEST = 0.3  # the part of the speed that a pilot lets a manoeuvre change in a scan
 _SPAN = 4.0  # the least ratio of its greatest noise to its least
@@ -68,7 +69,20 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
             pilot = _exploring(settings, given, _step(stretch))
         elif number > 1 and (settings.window or explained - before < _PROGRESS * len(found.owner)):
             break
-    return settings
+    return widened(settings, given) if settings.window else settings
+
+
+def widened(settings: TrackSettings, given: TrackSettings) -> TrackSettings:
+    """The settings with a margin on the fitted noises.
+
+    The fit makes light of outliers, but in the filter each one among reports starts a second track.
+    """
+    changes: dict[str, Any] = {}
+    if given.given("measurement_noise") is None:
+        changes["measurement_noise"] = _MARGIN * settings.measurement_noise
+    if _motion_is_open(given) and settings.mode_noises:
+        changes["mode_noises"] = [_MARGIN * noise for noise in settings.mode_noises]
+    return settings.replace(**changes)
 
 
 def _exploring(settings: TrackSettings, given: TrackSettings, step: float) -> TrackSettings:
