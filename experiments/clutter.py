@@ -118,7 +118,7 @@ def bursts(seed: int) -> list[dict[str, Any]]:
     truth = scpf.simulate(Tracker(true), BURST_SCANS, seed)
     return [
         {"filter": filter, "clutter law": name, "seed": seed}
-        | score(scpf.infer(Tracker(law), truth.recording, filter=filter), truth)
+        | score(scpf.infer(Tracker(law), truth.recording, filter=filter, smooth=False), truth)
         for (filter, name), law in laws.items()
     ]
 
