@@ -20,7 +20,7 @@ class Switching(Motion):
 
     The mode is the state's last number, from 1 to K. It has no variance, so components of different
     modes never merge, and a detection probability may depend on it. A newborn object has the mode
-    0, and draws one before it first moves. A parent with a Gaussian part cannot use this motion.
+    0, and draws one before it first moves.
 
     Args:
         motions: The K motions, over the same state. Each is linear, and has no batch.
