@@ -7,7 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from scpf_torch.cli.models import blaming, model_file
+from scpf_torch.cli.config import merge
+from scpf_torch.cli.models import blaming, built_in_folder, model_file
 from scpf_torch.cli.problem import Problem
 from scpf_torch.errors import InputError
 from scpf_torch.io import checkpoint as checkpoints
@@ -46,6 +47,23 @@ def earlier_run(folder: Path) -> dict[str, Any]:
     then = checkpoints.read_identity(saved) if saved.exists() else read_summary(folder)
     given = then.get("given")
     return then if isinstance(given, dict) and "input" in given and _MARK not in given else {}
+
+
+def presets_as_then(problem: Problem) -> Problem:
+    """The problem with the values that its built-in presets had in release 0.1.0."""
+    request, kind = problem.request, problem.kind.Settings
+    for path in request.configs:
+        earlier = path.with_name(f"{path.stem}-0.1.0.toml")
+        if path.resolve().parent == built_in_folder().resolve() and earlier.exists():
+            now, then = (merge(kind, [each], ()) for each in (path, earlier))
+            settings, options = (
+                old | {k: x for k, x in given.items() if k not in new or new[k] != x}
+                for old, new, given in zip(
+                    then, now, (request.settings, request.options), strict=True
+                )
+            )
+            request = replace(request, settings=settings, options=options)
+    return problem if request is problem.request else request.load()
 
 
 def read_as_then(problem: Problem, path: Path, table: Table, then: dict[str, Any]) -> Table:

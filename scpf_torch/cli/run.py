@@ -77,8 +77,9 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
     """Read an input, run the model on it, write the results, and return the exit status."""
     with claimed(folder), noting_compilation():
         policy.check(folder)
-        table = fresh = problem.read(path)
+        table = fresh = (asked := problem).read(path)
         if then := resuming.earlier_run(folder) if policy.resume else {}:
+            problem = resuming.presets_as_then(problem)
             table = resuming.read_as_then(problem, path, table, then)
         given = resuming.identity(problem, table, then)
         if policy.resume and _is_finished(folder, given, policy):
@@ -86,7 +87,7 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
             tell(f"This run is already finished. Its results are in {folder}")
             return policy.status(read_summary(folder), tell)
         if then and not (folder / CHECKPOINT).exists():  # replaced, so nothing ties it to the past
-            table, given, then = fresh, resuming.identity(problem, fresh, {}), {}
+            problem, table, given, then = asked, fresh, resuming.identity(asked, fresh, {}), {}
         tell(table.describe())
         try:
             summary = _work(problem, table, folder, given, then, policy, tell)
