@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scpf_torch.models.track import Track
@@ -26,7 +27,7 @@ import scpf_torch as scpf
 
 app = Typer(add_completion=False, help=__doc__)
 SCANS, NOISE, CUTOFF, HALF = 100, 3.0, 15.0, 500.0
-SHARED = {
+SHARED: dict[str, Any] = {
     "region": [-HALF, HALF] * 2,
     "measurement_noise": NOISE,
     "clutter_rate": 30.0,
@@ -62,7 +63,7 @@ def scene(kind: str, seed: int) -> Scene:
         velocity, middle = np.full(number, 7 + 0j), 4j * NOISE * np.arange(number)
     else:
         velocity = rng.uniform(5, 8, number) * np.exp(2j * np.pi * rng.random(number))
-        middle = rng.normal(0, 10, (number, 2)) @ [1, 1j]
+        middle = rng.normal(0, 10, (number, 2)).astype(complex) @ np.array([1, 1j])
         alive[:, :4] &= frames >= rng.integers(5, 30, 4)
         alive[:, 2:6] &= frames < rng.integers(70, 95, 4)
     velocities = velocity + kicks.cumsum(0)
@@ -76,7 +77,11 @@ def scene(kind: str, seed: int) -> Scene:
     for frame in range(SCANS):
         seen = points[frame, alive[frame] & (rng.random(number) < detection)]
         false = rng.uniform(-HALF, HALF, (rng.poisson(SHARED["clutter_rate"]), 2))
-        scans.append(scpf.Scan(frame, rng.permutation(np.r_[rng.normal(seen, NOISE), false])))
+        scans.append(
+            scpf.Scan(
+                frame, torch.from_numpy(rng.permutation(np.r_[rng.normal(seen, NOISE), false]))
+            )
+        )
     truth = pd.DataFrame(
         np.c_[np.argwhere(alive), points[alive]], columns=["frame", "label", *"xy"]
     )

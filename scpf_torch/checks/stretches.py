@@ -85,7 +85,7 @@ class Stretches:
         """(W,) each one's first scan, and the one after its last."""
         total = len(self.times)
         starts, stops = [np.array([0])], [np.array([total])]
-        for length in 2 ** np.arange((total - 1).bit_length()):
+        for length in (2**k for k in range((total - 1).bit_length())):
             first = np.append(np.arange(0, total - length, max(length // 2, 1)), total - length)
             starts, stops = [*starts, first], [*stops, first + length]
         return np.concatenate(starts), np.concatenate(stops)

@@ -152,7 +152,7 @@ class Labeller:
         }
         lost = {k: x for k, x in before.items() if x[1] >= ESTABLISHED and k not in self._streaks}
         if lost and (missed := self._missed(lost, mixture, max(1 - survival, LEAST_DEATH))):
-            return Objects(*map(np.concatenate, zip(listed, missed, strict=True)))
+            return Objects._make(np.concatenate(x) for x in zip(listed, missed, strict=True))
         return listed
 
     def _confirmed(self, lines: list[int], mixture: GaussianMixture) -> NDArray[np.bool_]:

@@ -48,7 +48,7 @@ def merged(cloud: Cloud, bursts: Integers) -> Cloud:
     """The cloud with one detection for each burst (R,): its mean, in its mean scan."""
     _, bursts, sizes = np.unique(bursts, return_inverse=True, return_counts=True)
 
-    def mean(values: Floats) -> Floats:
+    def mean(values: np.ndarray) -> Floats:
         return np.stack([np.bincount(bursts, column) / sizes for column in values.T], 1)
 
     scans = mean(cloud.scan_of_point[:, None])[:, 0].round().astype(np.int64)

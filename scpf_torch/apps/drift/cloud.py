@@ -71,7 +71,7 @@ class Cloud:
         variances = np.broadcast_to(stated, points.shape)
         points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
         counts = np.diff(recording.starts)
-        longest = max(_LONG_PAUSE, np.count_nonzero(counts))
+        longest = max(_LONG_PAUSE, int(np.count_nonzero(counts)))
         kept = np.flatnonzero(~within_long_runs(counts == 0, longest))
         starts = np.append(recording.starts[kept], len(points))
         return cls(recording.times[kept], starts, points, variances, varying, recording.points[0])

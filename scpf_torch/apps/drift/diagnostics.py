@@ -154,7 +154,7 @@ def agreement_check(batch: BatchFit, path: Floats, sd: Floats, time_name: str) -
     """Whether the filter's `path` (T, D), with its `sd` (T, D), is the batch estimator's."""
     fit, times, seen = batch.fit, batch.cloud.times, batch.cloud.counts > 0
     distance = np.abs(path - fit.path - np.median((path - fit.path)[seen], axis=0))
-    apart = (distance > np.maximum(APART * np.hypot(sd, fit.sd), fit.spread)).any(1)
+    apart = (distance > np.maximum(APART * np.hypot(sd, fit.sd), fit.spread)).sum(1) > 0
     share, where = apart[seen].mean(), _everywhere(times, time_name)
     message = f"{where}: the filter agrees with the {batch.name} in {1 - share:.0%} of the scans"
     if share > MOST_APART:

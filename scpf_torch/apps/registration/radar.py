@@ -141,11 +141,11 @@ def radar_sensor(given: NetworkSettings, scan: Scan, bias: Tensor, time_bias: Te
     """The sensor that made a scan, with the biases of `Radar`."""
     name, radar = given.named(scan.sensor), Radar(given, scan, bias, time_bias)
     reach, first, width = given.coverage(name)
-    blur = (_EDGE * radar.noise.detach().diagonal().sqrt()).tolist()
+    along, across = (_EDGE * radar.noise.detach().diagonal().sqrt()).tolist()
     # A moving sensor that reports nothing has not said where it was.
     detection = given.detection if len(scan.detections) or own_places(scan) is None else 0.0
     # The sector is one of reported bearings, so a bias turns it.
     middle = given.angle(first + width / 2) - (bias[..., 1] if width < math.tau else 0.0)
-    view = FieldOfView(detection, reach, radar.usual.place, middle, width, blur)
+    view = FieldOfView(detection, reach, radar.usual.place, middle, width, (along, across))
     false = given.clutter_count() if given.clutter_rate else Poisson(_LEAST_CLUTTER)
     return Sensor(radar, view, Clutter(false, region=[0, reach, first, first + width]))

@@ -165,7 +165,9 @@ class RobotSettings(Settings):
 
     def _polar(self, points: Floats) -> tuple[Floats, Floats]:
         first, second = points.T
-        return (np.hypot(first, second), np.arctan2(second, first)) if self.cartesian else points.T
+        if self.cartesian:
+            return np.hypot(first, second), np.arctan2(second, first)
+        return first, second
 
     def true_ranges(self, points: Floats) -> Floats:
         """(R,) the distances that detections (R, 2) stand for."""

@@ -241,7 +241,7 @@ def _motion(
         # underrate the modes that seldom report, so those two stay as they are.
         modes = fitted(steps, start, fixed | {"switch_rate", "shares"})[0]
     else:
-        usual = start.shares.argmax(keepdims=True)
+        usual = np.argmax(start.shares, keepdims=True)
         one = start._replace(
             moving=start.moving[usual],
             noises=start.noises[usual],

@@ -34,7 +34,7 @@ UNROLLED = ((2, 2), (4, 2))
 
 _NO_INDICES, _NO_HISTORY = np.empty(0, np.int64), np.empty((0, 0), np.int64)
 _NO_LOADINGS = np.empty((1, 1, 1, 0))
-_NOTHING_GIVEN = Given(*[_NO_LOADINGS] * 3, *[_NO_INDICES] * 3, np.empty(0))
+_NOTHING_GIVEN = Given._make([*[_NO_LOADINGS] * 3, *[_NO_INDICES] * 3, np.empty(0)])
 
 
 def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
@@ -52,8 +52,13 @@ def correct(
     component, detection, weight = (array(x, 1) for x in pairs)
     order = component.argsort(kind="stable")
     component = component[order]
+    mixture, expected, newborn = (
+        _NOTHING_GIVEN[:3] if loadings is None else (array(x, 4) for x in loadings)
+    )
     given = Given(
-        *(_NOTHING_GIVEN[:3] if loadings is None else (array(x, 4) for x in loadings)),
+        mixture,
+        expected,
+        newborn,
         component.searchsorted(components * np.arange(particles + 1)),
         component % max(components, 1),
         detection[order],
@@ -110,7 +115,7 @@ def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixtur
         pad(state, wide, numbers, needed)
     ancestry = shares.ancestry[:, :needed].transpose(2, 0, 1) if terms.tracks else ()
     assignment = Assignment(*map(torch.from_numpy, (*shares[:-1], *ancestry)))
-    return Mixture(*(x[:, :needed] for x in wide)), assignment
+    return Mixture._make(x[:, :needed] for x in wide), assignment
 
 
 def _tensors(arrays: Sequence[Floats], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:

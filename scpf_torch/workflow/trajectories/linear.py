@@ -112,7 +112,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
     back, found = order.argsort(), scans.arrays()
     own = (np.ascontiguousarray(x[back]) for x in rows.arrays().values())
     starts = np.append(0, found.pop("sizes").cumsum())
-    linear = Linear(tracks.states, *own, *steps.arrays(), *looks.arrays(), exact)
+    linear = Linear._make([tracks.states, *own, *steps.arrays(), *looks.arrays(), exact])
     return linear, Detections(starts, **found)
 
 

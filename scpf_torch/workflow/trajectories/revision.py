@@ -142,7 +142,8 @@ def matched(
     odds = pairs.density * (exists / (1 - exists * detection).clip(LEAST_BACKGROUND))[pairs.row]
     floor = LEAST_BACKGROUND * np.bincount(pairs.detection, odds, len(background))
     arrays = odds, pairs.row, pairs.detection, np.maximum(background, floor).clip(_TINY)[None]
-    offer = match(*map(torch.from_numpy, arrays), len(exists))[0].numpy()
+    weights, rows, slots, floors = map(torch.from_numpy, arrays)
+    offer = match(weights, rows, slots, floors, len(exists))[0].numpy()
     return odds * offer / (1 + np.bincount(pairs.row, odds * offer, len(exists)))[pairs.row], offer
 
 
@@ -185,7 +186,7 @@ def revise(
     `early` is that of `led_in`. An object `waits` if it can be born before it is first detected.
     """
     track, first, size = tracks.track, tracks.starts[:-1], len(tracks.scan)
-    original = np.bincount(track, tracks.detection >= 0)
+    original = np.bincount(track, tracks.detection >= 0).astype(np.float64)
     # A diffuse track begins in the first half of its detections, and any other where it did.
     count = (tracks.detection >= 0).cumsum() - (tracks.detection >= 0)
     may_start = (count - count[first][track] <= (original[track] - 1) // 2) & tracks.diffuse[track]
@@ -198,7 +199,7 @@ def revise(
     rows, pd = smoother.rows, model.detection
     for turn in range(_ROUNDS):
         pairs = candidates(tracks, model, data, rows, gate)
-        pairs = Candidates(*(x[living[track[pairs.row]]] for x in pairs))
+        pairs = Candidates._make(x[living[track[pairs.row]]] for x in pairs)
         if turn < _TAKEOVERS:
             pairs = _after_takeovers(pairs, tracks, early, original)
         offer = matched(pairs, born * tracks.exists, pd, evidence.background)[1]
