@@ -5,7 +5,7 @@ With the settings `rotation` or `scaling`, the view first turns or grows about t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +37,7 @@ def scans_in(scan: scpf.Scan) -> float:
 class Drift(scpf.Model):
     Settings = DriftSettings
     optional_axes = ("z",)
+    revised_defaults: Collection[str] = ()  # estimates, which an earlier release made otherwise
     optional_columns = ("channel",)
     method = "laplace"
 
@@ -51,7 +52,9 @@ class Drift(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(tune_drift(settings, in_order(recording)))
+        model = cls(tune_drift(settings, in_order(recording)))
+        model.revised_defaults = {*DriftSettings.model_fields} - settings.model_fields_set
+        return model
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:

@@ -15,7 +15,6 @@ import scpf_torch as scpf
 from scpf_torch.apps.registration.postprocess import corrected, refine_registration
 from scpf_torch.apps.registration.radar import radar_sensor
 from scpf_torch.apps.registration.settings import NetworkSettings
-from scpf_torch.core.axes import matched
 
 
 class Registration(scpf.Model):
@@ -38,7 +37,7 @@ class Registration(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(settings.completed(matched(recording, cls)))
+        return cls(settings.completed(scpf.match_axes(recording, cls)))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
         return type(self)(settings)

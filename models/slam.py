@@ -17,7 +17,6 @@ import scpf_torch as scpf
 from scpf_torch.apps.slam.hiding import Hiding, landmark_dynamics
 from scpf_torch.apps.slam.postprocess import refine_slam
 from scpf_torch.apps.slam.settings import RobotSettings
-from scpf_torch.core.axes import matched
 
 
 class Slam(scpf.Model):
@@ -45,7 +44,7 @@ class Slam(scpf.Model):
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
         if settings.odometry is None:
             raise scpf.InputError("the slam model needs a table of odometry: --set odometry=FILE")
-        recording = matched(recording, cls)
+        recording = scpf.match_axes(recording, cls)
         turns = ("turn_rate", "steering")[:: -1 if settings.wheelbase else 1]
         either = "speed", *turns, "x", "y", "heading"
         odometry = scpf.read_columns(settings.odometry, ("time",), optional=either, like=recording)

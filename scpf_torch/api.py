@@ -14,6 +14,7 @@ from scpf_torch.calibration.fitted import Fit
 from scpf_torch.calibration.initial import Census, InitialEstimates, estimate_settings, take_census
 from scpf_torch.calibration.marginal import log_likelihood
 from scpf_torch.checks.table import Check, with_checks, without_checks
+from scpf_torch.core.axes import matched as match_axes
 from scpf_torch.core.birth import Birth, DetectionBirth, GaussianBirth, UniformBirth
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.dynamics import Dynamics
@@ -146,6 +147,7 @@ __all__ = [
     "jumpy_normal",
     "known_association_bound",
     "log_likelihood",
+    "match_axes",
     "ospa",
     "pool_scans",
     "read_columns",

@@ -17,6 +17,7 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -82,7 +83,8 @@ class Checkpoint(Observer):
             self._identity[_BEGUN_IN] = 1
             then = saved.get("settled", {})
             tracker.reopen(**{name: then[name] for name in _KEPT_OPTIONS if name in then})
-            for name in getattr(model.settings, "revised_defaults", ()):
+            revised = (getattr(x, "revised_defaults", ()) for x in (model, model.settings))
+            for name in chain(*revised):
                 then.pop(name, None)
         settled = {"model": type(model).__name__} | all_settings(model.settings, tracker.options)
         self._identity |= {"settled": identify(settled, model.settings), "steps": total}

@@ -163,6 +163,8 @@ class ScanFilter:
         """Whether a filter that had no preview may now see more of its model."""
         if self._coming is not None or self._past is None:
             return self.plan is None
+        if not self._remembers:  # a second scan shows the transition
+            return self.steps <= 1
         new_sensor = self.steps < REMEMBERED and all(x.sensor != scan.sensor for x in self._past)
         return new_sensor or (self.steps <= REMEMBERED and self.steps.bit_count() == 1)
 
@@ -240,8 +242,8 @@ class ScanFilter:
         if self._past is None:
             return
         self._past.append(scan)
-        enough = REMEMBERED if self._remembers else 1  # a second scan shows the transition
-        if len(self._past) > enough and not (self._remembers and self._scans is not None):
+        enough = REMEMBERED if self._remembers else 1
+        if len(self._past) > enough and self._scans is None:
             self._past = None
             if self.plan.static:
                 warnings.warn(
@@ -378,9 +380,7 @@ class ScanFilter:
         else:
             self._restore_engine(state, engine)
             past = part(state, "past")
-            known = (
-                None if self._coming is None or not self._remembers else list(self._coming[:steps])
-            )
+            known = None if self._coming is None else list(self._coming[:steps])
             self.steps, self._past = steps, stored.unpack_scans(past) if past else known
         self._names, self._stepped, self._paths = state["names"].tolist(), False, None
         self._tracks.restore(part(state, "tracks"))

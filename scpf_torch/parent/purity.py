@@ -25,6 +25,7 @@ def impurity(program: Program, scans: Sequence[Timed]) -> str:
     What would be wrong even there is refused.
     """
     model, noise = program.model, torch.randn(_ROWS, _WIDEST)
+    states = torch.ones(1, 1, program.layout.state_size())
 
     def run(source: str, function: Callable[..., Parent], *arguments: Any, sign: int = 1) -> Parent:
         driver = Driven(sign * noise, drawn)
@@ -36,7 +37,6 @@ def impurity(program: Program, scans: Sequence[Timed]) -> str:
         driver = Driven(noise, drawn)
         sensor = driver.run(program.sensor, parent, scan)
         drawn.update({name: x.value for name, x in driver.draws.items()})
-        states = torch.ones(1, 1, program.layout.state_size())
         parts = [sensor.measurement(states), *(x for _, x in rates_and_noises(sensor, None))]
         return torch.cat([x.flatten().double() for x in parts])
 

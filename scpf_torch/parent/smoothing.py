@@ -120,10 +120,9 @@ class SampledSmoother:
         rows = []
         for row, _, weights in self._backwards():
             mean, deviation = moments(weights, row["values"])
-            if not deviation.all():  # all paths agree, but one more might have been the filter's
-                rare = moments(row["weights"], row["values"])[1] / effective_size(weights) ** 0.5
-                deviation = np.where(deviation > 0, deviation, rare)
-            rows.append((mean, deviation))
+            # Few paths can all miss a rare value, so allow for one more, drawn from the filter.
+            rare = moments(row["weights"], row["values"])[1] / effective_size(weights) ** 0.5
+            rows.append((mean, np.maximum(deviation, rare) if rows else deviation))
         found = np.where(self._constant(), rows[0], rows[::-1])
         return found[:, 0], found[:, 1]
 

@@ -16,6 +16,7 @@ from scpf_torch.parent.engine import Belief
 from scpf_torch.parent.filter import ScanFilter
 from scpf_torch.parent.model import Model
 from scpf_torch.workflow.result import Result
+from scpf_torch.workflow.trajectories.tables import smoothed_objects
 
 
 class Filter(ScanFilter):
@@ -44,7 +45,12 @@ class Filter(ScanFilter):
         return {name: float(values[0]) for name, values in series(*totals).items()}
 
     def result(self, time_name: str = "time") -> Result:
-        """Everything so far, checked, and with the parent smoothed unless `smooth` is off."""
+        """Everything so far, checked, and smoothed unless the option `smooth` is off."""
+        own, past = self._checked(time_name), self._past
+        return own if past is None else smoothed_objects(self, own, own, past, past)
+
+    def _checked(self, time_name: str) -> Result:
+        """The result with the objects as each scan left them."""
         result = Result(**vars(self._tables(time_name)))
         assert self._record is not None
         return reviewed(result, self._record, (*self.model.axes, *self.model.optional_axes))

@@ -69,7 +69,7 @@ def _run(tracker: Filter, scans: Sequence[Scan], observers: Sequence[Observer]) 
         for observer in observers:
             observer.step(tracker, estimate)
     time_name = scans.time_name if isinstance(scans, Recording) else "time"
-    own = tracker.result(time_name)
+    own = tracker._checked(time_name)
     return smoothed_objects(tracker, own, tracker.model.refine(own, scans), prepared, scans)
 
 

@@ -18,7 +18,9 @@ class Adding(Mine):
 
         index = pd.RangeIndex(len(scans.points))
         found = pd.DataFrame({"detection": index, "label": scans.scan_of_point, "probability": 0.5})
-        checks = pd.DataFrame({"check": ["a", "b"], "passed": [True, self.settings.noise < 1]})
+        limits = {"a": 9, "b": 0.5}.items()
+        rows = [scpf.Check.at_most(x, "all", self.settings.noise, y, x) for x, y in limits]
+        checks = pd.DataFrame(rows)
         return replace(result, tables={"associations": found}, checks=checks, estimator="mine")
 """
 
