@@ -111,10 +111,11 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
     assert result.warnings == ()
 
 
-def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named():
+@pytest.mark.parametrize("detection", [0.05, 0.7])
+def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named(detection):
     drive = circling(130)
     drive.odometry.loc[128, "turn_rate"] += 1.5  # at 64 s, just after the first lap
-    warning = " ".join(run(drive, detection=0.05, scan_interval=1, retry=False).warnings)
+    warning = " ".join(run(drive, detection=detection, scan_interval=1, retry=False).warnings)
     time = float(warning.partition("lost its way near time ")[2].partition(":")[0])
     assert time == pytest.approx(START + 64, abs=3)
 

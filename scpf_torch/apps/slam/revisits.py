@@ -15,6 +15,9 @@ from scpf_torch.parts.odometry import Floats
 _CUTS = 100
 _SURELY_IN_VIEW = 0.5  # of the best chance of a detection: the middle of the view's soft edges
 _FEWEST = 30.0  # detections on common ground, on each side of a cut, for its figure to be steady
+# The filter may have erased one side's landmarks, which leaves that side few detections. So a cut
+# also counts with the first number on that side, if the other promised the second.
+_FEWEST_LEFT, _PROMISED = 5.0, 2 * _FEWEST
 
 
 def worst_agreement(matches: pd.DataFrame, scans: int) -> tuple[float, int]:
@@ -40,4 +43,6 @@ def _agreements(looks: Floats, hits: Floats) -> Floats:
     seen = looks.min(0) * hits / looks.clip(1)  # as if both sides had looked equally often
     totals = seen.sum(-1)
     shared = np.sqrt(seen.prod(0)).sum(-1) / np.sqrt(totals.prod(0)).clip(1)
-    return np.where(totals.min(0) >= _FEWEST, shared, 1.0)
+    fewer, more = np.sort(totals, 0)
+    steady = (fewer >= _FEWEST) | ((fewer >= _FEWEST_LEFT) & (more >= _PROMISED))
+    return np.where(steady, shared, 1.0)
