@@ -23,6 +23,7 @@ from scpf_torch.parent.statics import StaticSites
 # A prior is wide and a first scan is cheap, so a run starts with this many times the groups, for
 # this many scans at the most.
 _MORE_AT_FIRST, _FIRST_SCANS = 12, 4
+_MORE_KEPT = 3  # and it keeps this many times through their moves, where the modes are still many
 # A scan that would leave less than this share of the groups effective is tempered, in stages that
 # leave the second share: enough to fit a proposal to.
 _TEMPER_BELOW, _STAGE_LEAVES = 0.15, 0.25
@@ -65,7 +66,9 @@ class Mover:
         `before` (G,) are their log weights before it. Without the scans, they are only jittered.
         Returns the log density of the last scan.
         """
-        groups, heat, evidence = self.program.plan.groups, 0.0, 0.0
+        early = scans is not None and len(scans) < _FIRST_SCANS
+        groups = self.program.plan.groups * (_MORE_KEPT if early and population.size == 1 else 1)
+        heat, evidence = 0.0, 0.0
         replays = scans is not None and self.replayed < _PASSES * len(scans) + _ALLOWANCE
         for stage in range(_MOST_STAGES):
             rise, latest = 1 - heat, population.latest
@@ -75,7 +78,7 @@ class Mover:
             done, weights = rise == 1 - heat, before + rise * latest
             heat, evidence = 1.0 if done else heat + rise, evidence + float(weights.logsumexp(0))
             even = _effective(weights) >= self.program.options.resample_below * groups
-            if done and even and (len(weights) <= groups or len(scans or ()) < _FIRST_SCANS):
+            if done and even and (len(weights) <= groups or early):
                 inner = population.smc.log_weights.view(len(weights), -1).log_softmax(1)
                 inner = inner.nan_to_num(-math.inf, None, -math.inf)
                 population.smc.log_weights = (weights.log_softmax(0)[:, None] + inner).flatten()
@@ -130,7 +133,7 @@ class Mover:
                 accepted = torch.rand(groups).log() < score[first + own] - score[chosen]
                 chosen = torch.where(accepted, first + own, chosen)
             population.regroup(chosen, trial)
-            moved |= chosen >= groups
+            moved |= chosen >= (2 * groups if number else groups)  # a short walk is hardly a move
             if moved.double().mean() >= (_NOISY_MOVED if noisy else _MOVED):
                 break
 
