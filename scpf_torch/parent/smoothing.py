@@ -117,7 +117,7 @@ class SampledSmoother:
 
     def moments(self) -> tuple[Floats, Floats]:
         """The means and deviations (T, V) of the values."""
-        rows = []
+        rows: list[tuple[Floats, Floats]] = []
         for row, _, weights in self._backwards():
             mean, deviation = moments(weights, row["values"])
             # Few paths can all miss a rare value, so allow for one more, drawn from the filter.

@@ -102,7 +102,7 @@ def _map_of_tracks(result: Result, cloud: Cloud, tuning: DriftTuning) -> BatchFi
     structure that the tracks lie in does not move, unless it is the edge of the view: then the
     two disagree, and the filter is right.
     """
-    if tuning.settings.survival ** (np.ptp(cloud.times) / BRIEF) > 1 / np.e:
+    if tuning.settings.survival ** (np.ptp(cloud.times) / BRIEF) > np.exp(-1):
         return None
     (path, sd), batch = _path_at(result, cloud), burst_map(cloud, tuning.known)
     if batch is None or np.median(batch.fit.sd) >= np.median(sd):
