@@ -6,6 +6,7 @@ gave it most of its weight.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.daughter.switching import branches_of
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.kernels.interface import HISTORY_BASE, UpdateTerms
+from scpf_torch.limits import MAX_COMPONENTS
 from scpf_torch.parent.columns import Arrays, Columns
 from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.workflow.trajectories.scene import Conditioned, values
@@ -84,7 +86,11 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     for index, (scan, dt, dynamics, sensor) in enumerate(given.moments()):
         prediction = pmb.predict(daughter, dynamics, dt, backend)
         innovations = pmb.innovate(prediction, scan, sensor, dynamics.birth, first, backend)
-        mixture, assignment = pmb.update(innovations, program.reduction)
+        reduction = program.reduction
+        if lattice.passive:  # the cap is for the objects in view, and this pass holds the whole map
+            room = reduction.max_components + len(lattice.latest)
+            reduction = replace(reduction, max_components=min(room, MAX_COMPONENTS))
+        mixture, assignment = pmb.update(innovations, reduction)
         if not assignment.log_likelihood.isfinite():
             raise ImpossibleScan
         assert assignment.history is not None and assignment.origin is not None

@@ -123,6 +123,8 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
     tracks, times = found.tracks, np.array([scan.time for scan in given.scans], float)
     rows, scan = np.arange(len(tracks.scan)), tracks.scan
     if program.model.set_aside:  # the last scan lists the whole map
+        seen = np.isin(tracks.track, tracks.track[tracks.detection >= 0])
+        rows, scan = rows[seen], scan[seen]  # one that was never detected has that row alone
         ends = tracks.starts[1:] - 1
         rows, scan = np.append(rows, ends), np.append(scan, np.full(len(ends), len(times) - 1))
     name, kind = result.time_name, result.parent[result.time_name].dtype
