@@ -1,11 +1,10 @@
-"""An engine run scan by scan: its plan, its random streams, the objects' labels and the history."""
+"""What a run reports, scan by scan: estimates, the objects' labels and the history."""
 
 from __future__ import annotations
 
 import copy
 import time
-import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 from numba.core import event
-from pyro import poutine
 
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Region
@@ -21,23 +19,14 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import as_array
 from scpf_torch.daughter.extract import Labeller, Objects
 from scpf_torch.errors import InputError
-from scpf_torch.parent import context, passive, stored
-from scpf_torch.parent.budget import check_memory
 from scpf_torch.parent.columns import Arrays, Columns, nest, part
 from scpf_torch.parent.convergence import convergence
-from scpf_torch.parent.engine import Belief, Engine
-from scpf_torch.parent.gaussian import GaussianProgram
+from scpf_torch.parent.engine import Belief
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.paths import Paths
-from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.planner import make_plan
-from scpf_torch.parent.program import Program
-from scpf_torch.parent.sites import Unplanned, conditions
+from scpf_torch.parent.runner import Runner
 from scpf_torch.parent.tables import ResultTables
 
-# Without a history, "auto" still keeps this many scans: to plan again as they show more of the
-# model, and to move static sites exactly until their posterior is near enough to a Gaussian.
-REMEMBERED = 256
 _FORGET_EVERY = 100  # scans, after which the labels of components that have died are dropped
 
 
@@ -70,7 +59,7 @@ class Estimate:
     seconds: float
 
 
-class ScanFilter:
+class ScanFilter(Runner):
     """Infers a model's parent and objects one scan at a time.
 
     Args:
@@ -85,115 +74,11 @@ class ScanFilter:
     """
 
     def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
-        self._asked, self._conditions = options, conditions()
-        self._program = self._unplanned = Program(model, **options)
-        self.model, self.options, self.steps = model, self._program.options, 0
-        if self.options.allowed.gaussian:
-            passive.serves(model, self._program.filter)
-        self.plan: Plan | None = None
-        self._engine: Engine | None = None
-        self._coming: Sequence[Scan] | None = None
-        self._past: list[Scan] | None = []
+        super().__init__(model, history, options)
         self._paths: Paths | None = None
         self._tracks, self._names, self._stepped = Labeller(), list[str](), False
-        self._reported = list[str]()
         self._scans = Columns() if history else None
         self._objects = Columns() if history else None
-
-    @contextmanager
-    def _running(self, stream: int, program: Program | None = None) -> Iterator[None]:
-        """Each step has a random stream of its own, so a resumed run repeats an unbroken one."""
-        program = program or self._program
-        with (
-            program.defaults(),
-            context.seeded(program.device, self.options.seed, stream),
-            poutine.block(),
-            torch.no_grad(),
-        ):
-            yield
-
-    def preview(self, scans: Sequence[Scan]) -> None:
-        """Show a new filter the scans to come, so that it can plan once and for all."""
-        self._coming = scans
-        if len(scans) and not self.steps:
-            self._adopt(self._planned(scans))
-            check_memory(self._program, scans)
-
-    def _planned(self, scans: Sequence[Scan], also: Collection[int] = ()) -> Plan:
-        named = self._asked.get("filter") is not None or self.model.filter is not None
-        self._unplanned.conditions = self._conditions
-        with context.ONE_AT_A_TIME, poutine.block(), torch.no_grad():
-            return make_plan(self._unplanned, scans, named, scans is self._coming, also)
-
-    def _program_for(self, plan: Plan) -> Program:
-        kind = GaussianProgram if plan.gaussian else Program
-        program = kind(self.model, **dict(self._unplanned.options) | {"filter": plan.filter})
-        program.conditions, program.reported = self._conditions, self._reported or None
-        return program
-
-    def _adopt(self, plan: Plan) -> None:
-        """Go on by this plan. If it needs another engine, that takes in the scans so far."""
-        program, engine = self._program, self._engine
-        if self.plan is None or not plan.runs_like(self.plan):
-            program, engine = self._program_for(plan), None
-        program.plan = plan
-        program.planned = frozenset(plan.sites) if self._remembers else None
-        if engine is None and self.steps:
-            assert self._past is not None
-            with self._running(0, program):
-                engine = Engine(program, self._smooths, self._past[0])
-                for index, scan in enumerate(self._past):
-                    engine.step(scan, self._past[:index] if plan.static else None)
-        self._program, self._engine, self.plan, self.options = (
-            program,
-            engine,
-            plan,
-            program.options,
-        )
-
-    @property
-    def _smooths(self) -> bool:
-        return self._scans is not None and self.options.smooth
-
-    @property
-    def _remembers(self) -> bool:
-        return self.options.allowed.chooses
-
-    def _plan_again(self, scan: Scan) -> bool:
-        """Whether a filter that had no preview may now see more of its model."""
-        if self._coming is not None or self._past is None:
-            return self.plan is None
-        if not self._remembers:  # a second scan shows the transition
-            return self.steps <= 1
-        new_sensor = self.steps < REMEMBERED and all(x.sensor != scan.sensor for x in self._past)
-        return new_sensor or (self.steps <= REMEMBERED and self.steps.bit_count() == 1)
-
-    def _advance(self, scan: Scan) -> Belief:
-        if not isinstance(scan, Scan):
-            raise InputError(f"a step takes a Scan(time, detections), not a {type(scan).__name__}")
-        if self._plan_again(scan):
-            self._adopt(self._planned([*(self._past or ()), scan]))
-        try:
-            return self._step_engine(scan)
-        except Unplanned as error:
-            earlier = self.plan
-            if self._past is not None and self._remembers:
-                self._adopt(self._planned([*self._past, scan], [self.steps]))
-            if self.plan == earlier:
-                raise InputError(
-                    f"{error}: use the method auto with history=True, or have the option "
-                    "`sites` sample the site behind it"
-                ) from None
-        return self._step_engine(scan)
-
-    def _step_engine(self, scan: Scan) -> Belief:
-        if self._engine is None:
-            with self._running(0):
-                engine = Engine(self._program, self._smooths, scan)
-        with self._running(self.steps + 1):
-            belief = (engine := self._engine or engine).step(scan, self._past)
-        self._engine = engine
-        return belief
 
     def step(self, scan: Scan) -> Estimate:
         """Take in the next scan. If it is refused, the filter stays as it was."""
@@ -206,6 +91,9 @@ class ScanFilter:
                 self._review(scan, belief)
         self.steps, self._names, self._stepped = self.steps + 1, belief.names, True
         self._paths = None
+        assert self._engine is not None
+        if self.steps % _FORGET_EVERY == 0:
+            self._tracks.forget_all_but(set(self._engine.labels().unique().tolist()))
         self._remember(scan)
         seconds = time.perf_counter() - start - sum(compiling)
         if self._scans is not None and self._objects is not None:
@@ -223,34 +111,6 @@ class ScanFilter:
                 seconds=seconds,
             )
         return _estimate(scan.time, belief, objects, seconds)
-
-    def _check_conditions(self) -> None:
-        """A step may be the first to run under `pyro.condition`, but later ones cannot differ."""
-        given = conditions()
-        if given and self.plan is None:
-            self._conditions = given
-        for name in given.keys() & (self.plan.sites if self.plan else ()):
-            raise InputError(
-                f"pyro.condition on {name!r} must hold from the first scan; give a value for each "
-                "scan as obs=scan.control"
-            )
-
-    def _remember(self, scan: Scan) -> None:
-        assert self._engine is not None and self.plan is not None
-        if self.steps % _FORGET_EVERY == 0:
-            self._tracks.forget_all_but(set(self._engine.labels().unique().tolist()))
-        if self._past is None:
-            return
-        self._past.append(scan)
-        enough = REMEMBERED if self._remembers else 1
-        if len(self._past) > enough and self._scans is None:
-            self._past = None
-            if self.plan.static:
-                warnings.warn(
-                    f"without history=True, after {REMEMBERED} scans {', '.join(self.plan.static)} "
-                    "can only be shrunk and jittered (Liu and West), which is approximate",
-                    stacklevel=3,
-                )
 
     def _review(self, scan: Scan, belief: Belief) -> None:
         """Called with each scan's posterior, for a subclass that checks the fit."""
@@ -298,11 +158,6 @@ class ScanFilter:
                 times = self._scans.arrays()["times"]
                 self._paths = self._engine.paths(self._names, times, self._past)
         return self._paths
-
-    @property
-    def program(self) -> Program:
-        """The model as this filter runs it."""
-        return self._program
 
     def parent_path(self, draws: int = 0) -> Parent | None:
         """(T, ...) one likely parent at each scan, given them all, if the run is smoothed.
@@ -364,24 +219,12 @@ class ScanFilter:
         """Plain arrays from which a filter with the same model and options can `restore` itself."""
         logs = {"scans": self._scans, "objects": self._objects}
         groups = {name: log.arrays() for name, log in logs.items() if log is not None}
-        own = {"steps": np.array(self.steps), "names": np.array(self._names, dtype=str)}
-        if self._engine is not None and self.plan is not None:
-            own["plan"] = np.array(self.plan.to_json())
-            groups["engine"] = self._engine.state()
-            if self._past is not None and (self.plan.replays or self._coming is None):
-                groups["past"] = stored.pack_scans(self._past)
-        return own | nest(tracks=self._tracks.state(), **groups)
+        own = {"names": np.array(self._names, dtype=str)}
+        return super().state() | own | nest(tracks=self._tracks.state(), **groups)
 
     def restore(self, state: Arrays) -> None:
         """Continue from a `state`, exactly as the filter that gave it would."""
-        steps, engine = int(state["steps"]), part(state, "engine")
-        if steps == 0:
-            self.steps, self._engine, self._past = 0, None, []
-        else:
-            self._restore_engine(state, engine)
-            past = part(state, "past")
-            known = None if self._coming is None else list(self._coming[:steps])
-            self.steps, self._past = steps, stored.unpack_scans(past) if past else known
+        super().restore(state)
         self._names, self._stepped, self._paths = state["names"].tolist(), False, None
         self._tracks.restore(part(state, "tracks"))
         if self._scans is not None:
@@ -389,31 +232,6 @@ class ScanFilter:
                 Columns(part(state, "scans")),
                 Columns(part(state, "objects")),
             )
-
-    def _restore_engine(self, state: Arrays, arrays: Arrays) -> None:
-        self._reported = state["names"].tolist()  # a later release of a model may report more
-        if "plan" in state:
-            plan = Plan.from_json(str(state["plan"]))
-        else:
-            self.reopen(method=stored.first_format_method(arrays, self.options))
-            plan = stored.first_format_plan(arrays, self._unplanned)
-        program = self._program_for(plan)
-        program.plan, program.planned = plan, frozenset(plan.sites) if self._remembers else None
-        with self._running(0, program):
-            engine = Engine(program, self._smooths)
-            engine.restore(arrays if "plan" in state else stored.from_first_format(arrays, program))
-        self._program, self._engine, self.plan, self.options = (
-            program,
-            engine,
-            plan,
-            program.options,
-        )
-
-    def reopen(self, **options: Any) -> None:
-        """Before `restore`, take on a saved run's values of the options that were not given."""
-        self._asked = options | {k: x for k, x in self._asked.items() if x is not None}
-        self._program = self._unplanned = Program(self.model, **self._asked)
-        self.options, self.plan = self._program.options, None
 
 
 @contextmanager
