@@ -120,6 +120,13 @@ def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named(detection)
     assert time == pytest.approx(START + 64, abs=3)
 
 
+def test_a_missed_turn_within_reach_of_the_heading_noise_is_recovered():
+    drive = circling(110)
+    drive.odometry.loc[128, "turn_rate"] += 1.0
+    result = run(drive, detection=0.05, scan_interval=1, heading_noise=0.1)
+    assert error(result.parent, drive.truth) < 0.4
+
+
 def test_a_landmark_outlasts_a_long_run_of_misses_only_if_it_may_be_hidden():
     odometry = {"time": np.array([0, 99.0]), "speed": np.zeros(2), "turn_rate": np.zeros(2)}
     point = torch.tensor([[4.0, 0.5]])
