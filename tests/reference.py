@@ -18,6 +18,8 @@ Shapes use N for particles, J for components, M for a scan's detections, Z for t
 D for the numbers of a state, P for those of a position, T for scans and R for all detections.
 `...` stands for batch dimensions that broadcast.
 """
+# Base classes that hold a part of a public class.
+PARTS = ("Runner",)
 # Methods that the package's own modules call on each other, and that are promised to nobody.
 INTERNAL = {
     "Cardinality": "trimmed",
@@ -47,8 +49,8 @@ def signature(function):
 def members(cls):
     """The public methods and properties that a class brings in, each with its heading."""
     internal = INTERNAL.get(cls.__name__, "").split()
-    # A base class that shares the docstring is the same class to a user.
-    halves = [base for base in cls.__mro__ if base.__doc__ == cls.__doc__]
+    # A base class that shares the docstring, or holds a part, is the same class to a user.
+    halves = [x for x in cls.__mro__ if x.__doc__ == cls.__doc__ or x.__name__ in PARTS]
     for name, value in {k: x for half in halves[::-1] for k, x in vars(half).items()}.items():
         value = getattr(value, "__func__", value)
         inherited = any(hasattr(base, name) for base in halves[-1].__bases__)

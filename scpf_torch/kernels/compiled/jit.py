@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Callable, Sized
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,14 +18,32 @@ from torch import Tensor
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 
-# Numba renews a function's cache only when its own file changes, not when a callee's does.
-# A checksum of all the kernels and their constants in each cached name renews them together.
-_FILES = *sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "interface.py"
-_SOURCES = zlib.crc32(b"".join(file.read_bytes() for file in _FILES))
+_ROOT = Path(__file__).parents[3]
+_IMPORT = re.compile(rb"^from (scpf_torch[\w.]*) import", re.MULTILINE)
+_COMPILED = Path(__file__).parent
+
+
+@cache
+def _sources(file: Path) -> frozenset[Path]:
+    """A file of kernels, and the files whose kernels and constants it is compiled with."""
+    found = {file}
+    for module in _IMPORT.findall(file.read_bytes()):
+        other = _ROOT.joinpath(*module.decode().split(".")).with_suffix(".py")
+        if other.parent == _COMPILED:
+            found |= _sources(other)
+        elif other.is_file():
+            found.add(other)
+    return frozenset(found)
+
+
+@cache
+def _checksum(file: Path) -> int:
+    return zlib.crc32(b"".join(source.read_bytes() for source in sorted(_sources(file))))
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    # Numba renews a function's cache only when its own file changes, not when a callee's does.
+    function.__qualname__ += f"_{_checksum(Path(function.__code__.co_filename)):08x}"
     # No fastmath: it lets each inlined copy of a function round in its own way, and a process that
     # has just compiled need not run the same copy as one that loads the cache.
     options |= {"error_model": "numpy", "nogil": True}
