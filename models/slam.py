@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import scpf_torch as scpf
-from scpf_torch.apps.slam.hiding import Hiding, landmark_dynamics
+from scpf_torch.apps.slam.landmarks import Landmarks, landmark_dynamics
 from scpf_torch.apps.slam.postprocess import refine_slam
 from scpf_torch.apps.slam.settings import RobotSettings
 
@@ -54,13 +54,19 @@ class Slam(scpf.Model):
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
         """A figure of eight, among 60 landmarks that keep still."""
         settings = settings.ideal()
+        corner = settings.max_range * np.array([1.2, 1.7])
+        places = np.random.default_rng(0).uniform(-corner, corner, (60, 2))
+        if settings.landmark_density is None:
+            settings = settings.replace(landmark_density=60 / (2 * corner).prod())
         model = cls(settings, settings.figure_of_eight(scans))
-        places = np.random.default_rng(0).uniform([-1.2, -1.7], [1.2, 1.7], (60, 2))
-        places *= settings.max_range
         model.objects = scpf.GaussianMixture(np.ones(60), places, 1e-12 * np.eye(2))
         model.birth = None
         blank = [scpf.Scan(time, torch.zeros(0, 2)) for time in model.odometry["time"][:scans]]
         return model, settings.driven(blank, model.odometry)
+
+    def as_released(self) -> None:
+        self.settings = self.settings.replace(mover_share=1.0, landmark_density=0.0)
+        self.motion, self.birth, self.survival = landmark_dynamics(self.settings)
 
     def side_tables(self, scans: Sequence[scpf.Scan]) -> dict[str, pd.DataFrame]:
         return {"odometry": pd.DataFrame(self.odometry)}
@@ -82,7 +88,7 @@ class Slam(scpf.Model):
         given, place, heading = self.settings, parent["pose"][:, :2], parent["pose"][:, 2]
         measurement = scpf.RangeBearing((given.range_noise, given.bearing_noise), place, heading)
         view = given.view(place, heading)
-        detection = Hiding.masked(view) if given.hidden_share else view
+        detection = self.motion.masked(view) if isinstance(self.motion, Landmarks) else view
         return scpf.Sensor(measurement, detection, self.clutter)
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:

@@ -196,6 +196,14 @@ class Odometry:
         return pose + torch.stack(torch.broadcast_tensors(*moves), -1)
 
 
+def dead_reckoning(controls: Floats, biases: ArrayLike) -> Floats:
+    """(T, 3) the poses that controls (T, 3, 8) reach without noise, given biases (T, 4) or (4,)."""
+    steps = controls[..., 0] + (controls[..., 4:] @ np.asarray(biases)[..., None])[..., 0]
+    forward, left, turn = steps.T
+    heading = turn.cumsum()
+    return _vectors(((forward + 1j * left) * np.exp(1j * (heading - turn))).cumsum(), heading)
+
+
 def _chord(heading: Floats, turn: Floats) -> NDArray[np.complex128]:
     """From start to end of arcs of length 1, which begin at a heading and turn by an angle."""
     return np.sinc(turn / (2 * np.pi)) * np.exp(1j * (heading + turn / 2))

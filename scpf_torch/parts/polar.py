@@ -68,6 +68,11 @@ class FieldOfView:
         self.heading = as_tensor(heading, "the sensor's heading")
         self.max_range, self.width, self.blur = max_range, width, blur
 
+    @property
+    def reach(self) -> float:
+        """The range beyond which nothing is detected."""
+        return self.max_range + self.blur[0] / 2
+
     def __call__(self, states: Tensor) -> Tensor:
         """The detection probability (..., J) of states (..., J, D)."""
         x, y = (states[..., :2] - self.position.to(states)[..., None, :]).unbind(-1)

@@ -10,6 +10,7 @@ from scpf_torch.models.slam import Slam
 
 import scpf_torch as scpf
 from experiments import slam as study
+from experiments import slam_errors
 from scpf_torch.cli.problem import Request
 from scpf_torch.cli.simulate import write_simulation
 
@@ -57,9 +58,14 @@ def last_map(result):
     return last["x"].to_numpy() + 1j * last["y"].to_numpy()
 
 
-def test_a_lap_is_closed_and_mapped_where_dead_reckoning_is_off_by_over_a_metre():
+@pytest.fixture(scope="module")
+def lap():
     drive = circling()
-    result = run(drive)
+    return drive, run(drive)
+
+
+def test_a_lap_is_closed_and_mapped_where_dead_reckoning_is_off_by_over_a_metre(lap):
+    drive, result = lap
     assert result.quantities == ["x", "y", "heading", *scpf.Odometry.BIASES]
     assert error(result.parent, drive.truth) < 0.2
     wrapped = np.angle(np.exp(1j * drive.truth["turn"]))
@@ -69,12 +75,28 @@ def test_a_lap_is_closed_and_mapped_where_dead_reckoning_is_off_by_over_a_metre(
     assert result.objects.groupby("time").size().iloc[:-1].max() < len(LANDMARKS)
 
 
+def test_a_smoothed_landmark_has_its_final_place_from_its_first_detection_on(lap):
+    drive, result = lap
+    assert (result.objects.groupby("label")[["x", "y"]].nunique() == 1).all(axis=None)
+    rows = result.tables["associations"].assign(time=drive.detections["time"]).query("label >= 0")
+    first = result.objects.groupby("label")["time"].min()
+    assert first.to_dict() == rows.groupby("label")["time"].min().to_dict()
+
+
 def test_scans_passed_over_get_their_pose_from_odometry_and_depths_become_ranges():
     drive = circling(depth=True)
     result = run(drive, scan_interval=1.4, range_is_depth=True, range_scale=1.1)
     assert len(result.diagnostics) == 47
     assert result.parent["time"].tolist() == drive.truth["time"].tolist()
     assert error(result.parent, drive.truth) < 0.25
+    # Their detections are labelled too. The last of each scan is false.
+    rows = scpf.read_scans(drive.detections, axes=Slam.axes).rows
+    found = result.tables["associations"]
+    false = ~drive.detections["time"].duplicated("last").to_numpy()[rows]
+    assert (found["label"][false] == -1).mean() > 0.97
+    assert (found["label"][~false] >= 0).mean() > 0.97
+    assert found["label"][~false].value_counts().gt(5).sum() == len(LANDMARKS)
+    assert found["probability"].mean() > 0.97
 
 
 def test_particles_follow_the_robot_too():
@@ -87,11 +109,16 @@ def test_something_that_moves_gets_its_velocity_and_leaves_the_path_alone():
     result = run(drive, mover_speed=0.2)
     last = result.objects[result.objects["time"] == START + 12].set_index("label")
     fastest = last.loc[last["vy"].idxmax()]
-    pose = result.filtered.set_index("time").loc[START + 12]
-    seen = complex(*(fastest[["x", "y"]] - pose[["x", "y"]])) * np.exp(-1j * pose["heading"])
-    assert abs(seen - (8 + 5.4j - 5j * (1 - np.exp(1.2j))) * np.exp(-1.2j)) < 0.15
+    assert [fastest["x"], fastest["y"]] == pytest.approx([8, 5.4], abs=0.3)
     assert fastest["vy"] > 0.1
-    assert error(result.parent, drive.truth) < 1.5 * result.parent["y_sd"].max() < 0.75
+    assert error(result.parent, drive.truth) < 0.25
+
+
+def test_a_run_that_the_first_release_began_keeps_its_state_of_four_numbers():
+    model = Slam(scpf.RobotSettings(**SENSOR, mover_speed=0.2, landmark_density=1), {})
+    assert model.state_size() == 5
+    model.as_released()
+    assert (model.state_size(), type(model.birth)) == (4, scpf.DetectionBirth)
 
 
 def test_a_long_silence_makes_a_new_landmark_no_likelier():
@@ -107,7 +134,7 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
     result = run(circling(), detection=0.1, birth_rate=0.02, scan_interval=1)
     assert result.counts["mean"].iloc[-1] == pytest.approx(len(LANDMARKS), abs=1)
     assert result.counts["mean"].iloc[5] < 6
-    assert result.objects["weight"].max() == pytest.approx(1)
+    assert result.objects["weight"].max() == pytest.approx(1, abs=1e-12)
     assert result.warnings == ()
 
 
@@ -115,7 +142,7 @@ def test_the_count_is_that_of_the_landmarks_however_low_the_detection_probabilit
 def test_a_turn_that_the_odometry_missed_doubles_the_map_and_is_named(detection):
     drive = circling(130)
     drive.odometry.loc[128, "turn_rate"] += 1.5  # at 64 s, just after the first lap
-    warning = " ".join(run(drive, detection=detection, scan_interval=1, retry=False).warnings)
+    (warning,) = run(drive, detection=detection, scan_interval=1, retry=False).warnings
     time = float(warning.partition("lost its way near time ")[2].partition(":")[0])
     assert time == pytest.approx(START + 64, abs=3)
 
@@ -218,7 +245,8 @@ def test_the_odometry_biases_go_by_their_old_names_too():
 
 def test_a_noise_that_is_far_too_small_gets_a_warning():
     warnings = run(circling(10), range_noise=0.001, bearing_noise=2e-4).warnings
-    assert any("fit no landmark" in warning for warning in warnings)
+    (warning,) = (x for x in warnings if "error bars were multiplied" not in x)
+    assert "fit no landmark" in warning
 
 
 @pytest.mark.parametrize(
@@ -250,21 +278,23 @@ def test_the_model_asks_for_its_odometry():
         Slam.build(scpf.RobotSettings(), recording)
 
 
-@pytest.mark.parametrize("preset", [[], ["victoria_park"], ["mrclam"]])
+@pytest.mark.parametrize("preset", [["victoria_park"], ["mrclam-0.1.0"]])
 def test_a_simulated_drive_is_recovered_within_the_reported_deviations(tmp_path, preset):
-    """The median of three drives, as one false match in the first scans turns a whole map."""
-    worst = []
-    for seed in range(3):
-        request = Request.parse("slam", preset, ["detection=0.5", "birth_rate=1"], seed=seed)
-        write_simulation(request.load(), tmp_path, 25, overwrite=True)
-        names = "detections", "odometry", "true_parent"
-        drive = study.Drive("simulated", *(pd.read_csv(tmp_path / f"{x}.csv") for x in names))
-        result = study.run(drive, str(tmp_path / "settings.toml"), [], tmp_path / "again")
-        path = result.parent.set_index("time")[1:]
-        truth, deviation = drive.truth.set_index("time").loc[path.index], path[["x_sd", "y_sd"]]
-        worst.append(abs((path - truth)[["x", "y"]].values / deviation.values).max())
-        assert deviation.values.max() < 0.15 * np.hypot(truth["x"], truth["y"]).max()
-    assert np.median(worst) < 3.5
+    request = Request.parse("slam", preset, ["detection=0.5"])
+    write_simulation(request.load(), tmp_path, 40, overwrite=False)
+    tables = (pd.read_csv(tmp_path / f"{x}.csv") for x in ("detections", "odometry", "true_parent"))
+    drive = study.Drive("simulated", *tables)
+    result = study.run(drive, str(tmp_path / "settings.toml"), [], tmp_path / "again")
+    path = result.parent.set_index("time")[1:]
+    truth, deviation = drive.truth.set_index("time").loc[path.index], path[["x_sd", "y_sd"]].values
+    assert abs((path - truth)[["x", "y"]].values / deviation).max() < 4
+    assert deviation.max() < 0.1 * np.hypot(truth["x"], truth["y"]).max()
+
+
+def test_the_error_bars_of_a_narrow_camera_among_close_landmarks_are_honest():
+    """Over several drives, since in one the exact posterior can favour a false match."""
+    z = np.array([slam_errors.errors(["mrclam"], [], 100 + run, 15)[0] for run in range(10)])
+    assert 0.7 < np.sqrt(np.mean(z**2)) < 1.4
 
 
 def test_the_score_is_blind_to_a_rigid_motion_and_not_to_a_scale():

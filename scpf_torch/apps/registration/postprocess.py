@@ -18,10 +18,9 @@ _LEAST_LEARNED = 1 / 3  # of its prior deviation: with more left, the prior is a
 
 
 def refine_registration(settings: NetworkSettings, result: Result) -> Result:
-    """A run's result with the last estimate of each bias at every time, as a bias is fixed."""
+    """A run's result with checks that the data have told each bias, and advice if any fails."""
     last = result.filtered.iloc[-1].drop(result.time_name)
-    parent = result.parent.assign(**last) if result.options.smooth else result.parent
-    result = with_checks(replace(result, parent=parent), _learned(settings, last))
+    result = with_checks(result, _learned(settings, last))
     if result.checks["passed"].all():
         return result
     return replace(result, warnings=(*result.warnings, _advice(settings)))

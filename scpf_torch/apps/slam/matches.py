@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.slam.discovery import chance_at
 from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.core.scans import Scan
 from scpf_torch.parts.odometry import Floats
@@ -29,19 +29,18 @@ def match_to_map(
     whether the landmark took one, `hit`, where each goes to one landmark at most.
     """
     view = settings.view((0.0, 0.0), 0.0)
-    near = KDTree(landmarks).query_ball_point(poses[:, :2], view.max_range + view.blur[0] / 2)
+    near = KDTree(landmarks).query_ball_point(poses[:, :2], view.reach)
     scan = np.repeat(np.arange(len(scans)), [len(each) for each in near])
     landmark = np.concatenate(list(near)).astype(int)
     ahead = (landmarks[landmark] - poses[scan, :2]) @ [1, 1j] * np.exp(-1j * poses[scan, 2])
-    chance = view(torch.from_numpy(np.c_[ahead.real, ahead.imag])).numpy(force=True)
-    scan, landmark, ahead, chance = (x[chance > 0] for x in (scan, landmark, ahead, chance))
-    hit, noise = (
-        np.zeros(len(scan), bool),
-        [_number(settings.range_noise), _number(settings.bearing_noise)],
-    )
+    chance = chance_at(view, ahead)
+    seen = chance > 0
+    scan, landmark, ahead, chance = scan[seen], landmark[seen], ahead[seen], chance[seen]
+    hit = np.zeros(len(scan), bool)
     groups = np.split(np.arange(len(scan)), scan.searchsorted(np.arange(1, len(scans))))
     for each, rows in zip(scans, groups, strict=True):
-        costs = _squared_distances(each, ahead[rows], noise).clip(max=GATE**2)
+        points = each.detections.numpy(force=True)
+        costs = polar_errors(points, settings.spread(each), ahead[rows]).clip(max=GATE**2)
         detections, takers = linear_sum_assignment(costs)
         hit[rows[takers]] = costs[detections, takers] < GATE**2
     return pd.DataFrame({"scan": scan, "landmark": landmark, "chance": chance, "hit": hit})
@@ -56,15 +55,11 @@ def passers_by(matches: pd.DataFrame, size: int) -> NDArray[np.bool_]:
     return hits < _SELDOM * due * hits.sum() / max(due.sum(), 1)
 
 
-def _number(setting: float) -> float:
-    return torch.as_tensor(setting, dtype=torch.float64).item()  # it may be a tensor being fitted
+def polar_errors(points: Floats, spread: Floats, ahead: np.ndarray) -> Floats:
+    """(M, J) squared distances, in deviations (M, 2), from detections (M, 2) to complex places.
 
-
-def _squared_distances(scan: Scan, ahead: np.ndarray, noise: Sequence[float]) -> Floats:
-    """(M, J) in deviations, from each detection to complex places (J,) in the sensor's frame."""
-    points = scan.detections.numpy(force=True)
-    own = 0.0 if scan.uncertainty is None else scan.uncertainty.numpy(force=True)
-    spread = np.broadcast_to(np.hypot(noise, own), points.shape)
+    The places, (J,) or (M, J), are in the sensor's frame.
+    """
     along = (points[:, :1] - abs(ahead)) / spread[:, :1]
     across = np.angle(ahead * np.exp(-1j * points[:, 1:])) / spread[:, 1:]
     return along**2 + across**2

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.apps.slam.matches import match_to_map, passers_by
+from scpf_torch.apps.slam.objects import POSE, associations, at_rest, carried, landmark_rows
 from scpf_torch.apps.slam.revisits import worst_agreement
 from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.checks.table import Check, with_checks
-from scpf_torch.core.scans import Scan
-from scpf_torch.parts.odometry import Floats, Odometry
+from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.parts.odometry import Floats, Odometry, dead_reckoning
 from scpf_torch.workflow.result import Result
 
 _LOST = 1 / 3  # the agreement between visits below which the map is taken to be doubled
@@ -29,31 +30,76 @@ def refine_slam(
 ) -> Result:
     """A run's result with a pose for every scan, its final map, and the checks of both.
 
-    `rerun` is not used.
+    If it was smoothed, so are its objects, and it has associations. `rerun` is not used.
     """
     clock, keyframes = result.time_name, settings.keyframes(scans, readings)
-    rows = result.parent[clock].searchsorted([scan.time for scan in keyframes])
-    poses = result.parent[["x", "y", "heading"]].to_numpy()[rows]
+    path = result.parent.iloc[result.parent[clock].searchsorted([x.time for x in keyframes])]
     # Under a PHD-type filter, a detection probability below the true one inflates the weights.
     objects = result.objects.assign(weight=result.objects["weight"].clip(upper=1))
     objects = objects.drop(columns=["mode", "mode_sd"], errors="ignore")
     is_last = objects[clock] == result.parent[clock].iloc[-1]
     held = objects[is_last]
-    matches = match_to_map(settings, keyframes, poses, held[["x", "y"]].to_numpy())
-    if settings.mover_speed:
-        held = held[~passers_by(matches, len(held))]
+    matches = match_to_map(settings, keyframes, path[POSE].to_numpy(), held[["x", "y"]].to_numpy())
+    stayed = ~passers_by(matches, len(held)) if settings.mover_speed else np.ones(len(held), bool)
     earlier = _in_reach(settings, objects[~is_last], result.filtered)
 
     times = np.unique([scan.time for scan in scans])
-    controls, parent = settings.controls(times, readings).numpy(), _with_last_biases(result)
+    controls, tables = settings.controls(times, readings).numpy(), dict(result.tables)
+    parent = _path_at(settings, times, controls, result.parent)
+    if result.options.smooth:
+        still = stayed & at_rest(settings, held)
+        rows = landmark_rows(held, matches[still[matches["landmark"]]], path[clock])
+        earlier = _smoothed(settings, result, earlier, rows)
+        tables["associations"] = _associations(
+            settings, scans, controls, parent, path[clock], held[still], _strays(keyframes, matches)
+        )
     result = replace(
         result,
-        parent=_path_at(settings, times, controls, parent),
+        parent=parent,
         filtered=_path_at(settings, times, controls, result.filtered),
-        counts=_counted(objects, held, result.counts),
-        objects=pd.concat([earlier, held], ignore_index=True),
+        counts=_counted(objects, held[stayed], result.counts),
+        objects=pd.concat([earlier, held[stayed]], ignore_index=True),
+        tables=tables,
     )
     return with_checks(result, [*_checks(settings, keyframes, matches), _coverage(times, readings)])
+
+
+def _smoothed(
+    settings: RobotSettings, result: Result, causal: pd.DataFrame, landmarks: pd.DataFrame
+) -> pd.DataFrame:
+    """The landmarks' rows, and if other things move, the `causal` rows that they do not replace."""
+    clock, parts = result.time_name, [landmarks]
+    if settings.mover_speed:
+        since = causal["label"].map(landmarks.groupby("label")[clock].min())
+        parts.append(carried(causal[~(causal[clock] >= since)], result.filtered, result.parent))
+    return pd.concat(parts).sort_values([clock, "label"])
+
+
+def _associations(
+    settings: RobotSettings,
+    scans: Sequence[Scan],
+    controls: Floats,
+    parent: pd.DataFrame,
+    filtered: pd.Series,
+    landmarks: pd.DataFrame,
+    strays: float,
+) -> pd.DataFrame:
+    """Those of all the scans, whose T times have `controls` and `parent`. Some were `filtered`."""
+    recording = scans if isinstance(scans, Recording) else Recording.from_scans(scans)
+    times, own = parent.iloc[:, 0].to_numpy(), recording.times[recording.scan_of_point]
+    gained = np.square(controls[..., 1:4]).sum(-1).cumsum(0)
+    last = times.searchsorted(filtered)[filtered.searchsorted(times, "right") - 1]
+    blur = (gained - gained[last]) @ np.array([[0.5, 0], [0.5, 0], [0, 1]])
+    rows = times.searchsorted(own)
+    frames = (np.diff(times, prepend=-np.inf) >= settings.stamp_jitter).cumsum()[rows]
+    whole = settings.calibrated(Scan(0, recording.points, recording.uncertainty))  # type: ignore[arg-type]
+    poses = parent[POSE].to_numpy()[rows]
+    return associations(settings, whole, frames, poses, blur[rows], landmarks, strays)
+
+
+def _strays(keyframes: Sequence[Scan], matches: pd.DataFrame) -> float:
+    """The mean number of detections in a scan that fit no landmark."""
+    return float(sum(len(x.detections) for x in keyframes) - matches["hit"].sum()) / len(keyframes)
 
 
 def _checks(
@@ -69,8 +115,7 @@ def _checks(
         else "on the same ground, the vehicle sees the same landmarks early and late"
     )
     yield Check.at_least("revisits", when, agreement, _LOST, message)
-    matched = matches["hit"].sum() / len(keyframes)
-    strays = np.mean([len(scan.detections) for scan in keyframes]) - matched
+    matched, strays = matches["hit"].sum() / len(keyframes), _strays(keyframes, matches)
     limit = matched + settings.clutter_rate
     message = f"{strays:.3g} detections a scan fit no landmark, and {matched:.3g} do"
     advice = (
@@ -93,13 +138,6 @@ def _coverage(times: Floats, readings: Mapping[str, Floats]) -> Check:
     return Check.at_most("odometry", "time not covered", uncovered, limit, message)
 
 
-def _with_last_biases(result: Result) -> pd.DataFrame:
-    """The parent. A bias is fixed, so smoothing gives it its last estimate at every time."""
-    names = [name for name in result.parent if name.removesuffix("_sd") in Odometry.BIASES]
-    last = result.parent[names].iloc[-1]
-    return result.parent.assign(**last) if result.options.smooth else result.parent
-
-
 def _path_at(
     settings: RobotSettings, times: Floats, controls: Floats, poses: pd.DataFrame
 ) -> pd.DataFrame:
@@ -111,9 +149,8 @@ def _path_at(
     rows = poses.iloc[poses[clock].searchsorted(times, "right") - 1].reset_index(drop=True)
     prior = dict(zip(Odometry.BIASES, settings.odometry_biases, strict=True))
     biases = rows.reindex(columns=list(prior)).fillna(prior).to_numpy()
-    forward, left, turn = (controls[..., 0] + np.einsum("tij,tj->ti", controls[..., 4:], biases)).T
-    heading = turn.cumsum()
-    place = ((forward + 1j * left) * np.exp(1j * (heading - turn))).cumsum()
+    x, y, heading = dead_reckoning(controls, biases).T
+    place = x + 1j * y
     last = times.searchsorted(rows[clock])
     error = rows["heading"].to_numpy() - heading[last]
     moved = (place - place[last]) * np.exp(1j * error)

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from pydantic import AliasChoices, Field
 from torch import Tensor
 
+from scpf_torch.apps.slam.discovery import UNDISCOVERED, first_detections
 from scpf_torch.apps.slam.keyframes import choose_keyframes, join_frames
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.parts.odometry import Floats, Odometry
+from scpf_torch.parts.odometry import Floats, Odometry, dead_reckoning
 from scpf_torch.parts.polar import FieldOfView, check_bearings, occupied_sector
 
 Spread = Annotated[float, Field(gt=0)]
@@ -27,6 +28,9 @@ Biases = tuple[float, float, float, float]
 _WIDE_PRIOR = 0.05, 0.2, 0.005, 0.01
 _MOST_OUTSIDE = 0.25  # the share of the detections that may lie outside the field of view
 _MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
+# A lower `detection` is mostly set to make landmarks slow to forget. Taken at its word, it would
+# leave ground unexplored after many looks, and each stray detection there would be a landmark.
+_LEAST_FOUND = 0.5
 _NEGLIGIBLE = 1e-3  # of `point_noise`: the polar noises that it replaces must stay positive
 
 
@@ -50,11 +54,15 @@ class RobotSettings(Settings):
         max_range, field_of_view, view_centre: The radius, the whole angle and the middle bearing
             of the sector in view.
         detection: The probability that a landmark in view is detected in a filtered scan.
-        hidden_share, hidden_time: See `Hiding`. With a share, `detection` is for one not hidden.
+        hidden_share, hidden_time: See `Landmarks`. `detection` is for one that is not hidden.
         range_fade: The stretch of ranges, centred on `max_range`, over which that falls to 0.
             By default, half of `max_range`.
-        birth_rate, clutter_rate: The mean numbers of new landmarks and false detections in a scan.
+        landmark_density: The landmarks in a unit of area, which are found as ground comes into
+            view. `completed` estimates it, unless `birth_rate` is given.
+        birth_rate, clutter_rate: The mean numbers of other new objects and of false detections
+            in a scan.
         mover_speed, settling_time: See `Settling`. Without a speed, nothing but the robot moves.
+        mover_share: With a speed, the chance that a new object is one that can move.
         stamp_jitter: Detections within this time of the first of a scan belong to that scan.
         scan_interval, scan_turn: One scan is filtered of those within this time and this turn.
             A fast sensor repeats its errors and misses, and would make the filter too sure.
@@ -94,9 +102,11 @@ class RobotSettings(Settings):
     hidden_share: float = Field(0.0, ge=0, lt=1)
     hidden_time: float = Field(10.0, gt=0)
     range_fade: float | None = Field(None, ge=0)
+    landmark_density: float | None = Field(None, ge=0)
     birth_rate: float = Field(0.1, gt=0)
     clutter_rate: float = Field(1.0, ge=0)
     mover_speed: float | None = Field(None, gt=0)
+    mover_share: float = Field(0.25, gt=0, le=1)
     settling_time: float = Field(10.0, gt=0)
     stamp_jitter: float = Field(0.0, ge=0)
     scan_interval: float = Field(0.0, ge=0)
@@ -130,7 +140,17 @@ class RobotSettings(Settings):
         if self.point_noise and not {"range_noise", "bearing_noise"} & self.model_fields_set:
             least = _NEGLIGIBLE * self.point_noise
             found |= {"range_noise": least, "bearing_noise": least / reach}
-        return self.replace(**found)
+        return self.replace(**found)._with_density(recording)
+
+    def _with_density(self, recording: Recording) -> Self:
+        """With as many landmarks in view as there are detections beyond the clutter."""
+        if self.landmark_density is not None or "birth_rate" in self.model_fields_set:
+            return self
+        frames = 1 + (np.diff(recording.times) >= self.stamp_jitter).sum()
+        true = max(len(recording.points) / frames - self.clutter_rate, 0.0)
+        view = self._search_view()
+        area = min(view.width, math.tau) / 2 * (view.max_range**2 + view.blur[0] ** 2 / 12)
+        return self.replace(landmark_density=true / (area * float(view.detection)))
 
     def _sector(self, bearings: Floats) -> tuple[float, float]:
         """The middle and the whole angle of the view, given all bearings (R,)."""
@@ -184,10 +204,23 @@ class RobotSettings(Settings):
         blur = reach / 2 if self.range_fade is None else self.range_fade, width / 4
         return FieldOfView(self.detection, reach, place, heading + self.view_centre, width, blur)
 
+    def _search_view(self) -> FieldOfView:
+        """The chance that a look finds a new landmark, in the sensor's frame."""
+        view = self.view((0.0, 0.0), 0.0)
+        view.detection = (view.detection.detach() * (1 - self.hidden_share)).clamp(_LEAST_FOUND)
+        return view
+
     def driven(self, scans: Sequence[Scan], readings: Mapping[str, Floats]) -> list[Scan]:
         """The scans to filter: true ranges and bearings, with controls from a table of odometry."""
         kept = self.keyframes(scans, readings)
         controls = self.controls([scan.time for scan in kept], readings)
+        if self.landmark_density:
+            poses = dead_reckoning(controls.numpy(), self.odometry_biases)
+            found = first_detections(kept, poses, self._search_view())
+            kept = [
+                replace(x, extras={**(x.extras or {}), UNDISCOVERED: self.landmark_density * new})
+                for x, new in zip(kept, map(torch.from_numpy, found), strict=True)
+            ]
         return [replace(x, control=control) for x, control in zip(kept, controls, strict=True)]
 
     def keyframes(self, scans: Sequence[Scan], readings: Mapping[str, Floats]) -> list[Scan]:
@@ -196,7 +229,7 @@ class RobotSettings(Settings):
         turned = self._odometry(readings).turned([frame.time for frame in frames] or [0])
         limits = self.scan_interval, self.scan_turn or math.inf
         chosen = choose_keyframes(frames, turned, *limits, self.keyframe == "fullest")
-        return [self._calibrated(scan) for scan in chosen]
+        return [self.calibrated(scan) for scan in chosen]
 
     def controls(self, times: ArrayLike, readings: Mapping[str, Floats]) -> Tensor:
         """The `Odometry.controls` into rising times (T,), from a table of odometry."""
@@ -208,7 +241,15 @@ class RobotSettings(Settings):
         car = self.wheelbase, self.encoder_offset
         return Odometry.from_columns(readings, *car, self.odometry_delay)
 
-    def _calibrated(self, scan: Scan) -> Scan:
+    def spread(self, scan: Scan) -> Floats:
+        """(M, 2) the deviations of the ranges and bearings of a `calibrated` scan."""
+        noises = self.range_noise, self.bearing_noise  # they may be tensors that are being fitted
+        shared = [torch.as_tensor(x, dtype=torch.float64).item() for x in noises]
+        own = 0.0 if scan.uncertainty is None else scan.uncertainty.numpy(force=True)
+        return np.broadcast_to(np.hypot(shared, own), scan.detections.shape)
+
+    def calibrated(self, scan: Scan) -> Scan:
+        """The scan as true ranges and bearings, each with the noise that is its own."""
         given = scan.detections.numpy(force=True)
         points = scan.detections.new_tensor(np.c_[self.true_ranges(given), self._polar(given)[1]])
         ranges, own = points[:, :1].abs(), scan.uncertainty
