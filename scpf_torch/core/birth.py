@@ -22,7 +22,7 @@ from scpf_torch.core.motion import independent, per_axis
 from scpf_torch.core.regions import Box, even_states
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor, evaluate, require_count
-from scpf_torch.core.tensors import TensorLike, as_tensor
+from scpf_torch.core.tensors import TensorLike, as_tensor, identity
 from scpf_torch.errors import InputError
 
 
@@ -221,3 +221,11 @@ class DetectionBirth(DiffuseBirth):
             raise InputError("the simulator cannot draw from a DetectionBirth's own density")
         located = sensor.measurement.locate(sensor.clutter.sample(number))
         return self._with_speed(located.mean.reshape(number, self.axes), size)
+
+
+def newborn_of(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:
+    """That of a diffuse birth. Under any other, no detection starts an object."""
+    if isinstance(birth, DiffuseBirth):
+        return birth.newborn(sensor, scan, size)
+    nothing = scan.detections.new_zeros(len(scan.detections), size)
+    return Newborn(nothing.new_ones(()), nothing[:, 0], nothing, identity(size, nothing))

@@ -25,7 +25,7 @@ from scpf_torch.core.motion import per_axis
 from scpf_torch.core.tensors import TensorLike, as_covariance, as_tensor, common_batch, identity
 from scpf_torch.errors import InputError
 
-_NEAREST = 1e-9  # the range of an object at the sensor itself, where a bearing has no Jacobian
+NEAREST = 1e-9  # the range of an object at the sensor itself, where a bearing has no Jacobian
 
 
 class Measurement(ABC):
@@ -198,11 +198,21 @@ class RangeBearing(Measurement):
         if self.position.shape[-1:] != (2,) or self.bias.shape[-1:] != (2,):
             raise InputError("a range-bearing sensor's position and bias must be (..., 2)")
 
+    def batch_shape(self, states: Tensor) -> tuple[int, ...]:
+        if type(self).__call__ is not RangeBearing.__call__:
+            return super().batch_shape(states)
+        return common_batch(
+            position=self.position.shape[:-1],
+            heading=self.heading.shape,
+            bias=self.bias.shape[:-1],
+            noise=self.noise.shape[:-2],
+        )
+
     def _relative(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, y and the distance from the sensor, which stays off 0."""
         position = self.position.to(states)[..., None, :]
         x, y = (states[..., axis] - position[..., axis] for axis in (0, 1))
-        x = torch.where((x == 0) & (y == 0), _NEAREST, x)
+        x = torch.where((x == 0) & (y == 0), NEAREST, x)
         return x, y, torch.hypot(x, y)
 
     def __call__(self, states: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class ConstantVelocity(Motion):
                 "a constant-velocity state is a position and then a velocity, "
                 f"so it cannot have {means.shape[-1]} numbers"
             )
-        matrix, push = (means.new_tensor(x) for x in _coasting(axes, dt))
+        matrix, push = (means.new_tensor(x) for x in coasting(axes, dt))
         variances = per_axis(self.noise.to(means), axes, "the motion's noise")
         # Axis by axis, as a product with so small a matrix takes several times as long.
         moved = means.clone(memory_format=torch.contiguous_format)
@@ -97,7 +97,7 @@ class ConstantVelocity(Motion):
 
 
 @lru_cache(maxsize=16)
-def _coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+def coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """What a step makes of the state (D, D) and of an acceleration (D, P)."""
     return np.kron([[1, dt], [0, 1]], np.eye(axes)), np.kron([[dt * dt / 2], [dt]], np.eye(axes))
 

@@ -54,6 +54,8 @@ def as_array(value: Any, name: str) -> NDArray[np.float64]:
 
 def _extremes(tensor: Tensor) -> list[float]:
     """Entries that include the least, the greatest and any NaN. A few are quicker read whole."""
+    if tensor.dim() == 1 and len(tensor) <= 8:
+        return tensor.tolist()
     if tensor.numel() > 8:
         return [extreme.item() for extreme in tensor.detach().aminmax()]
     return tensor.reshape(-1).tolist() if tensor.dim() else [tensor.item()]
@@ -75,6 +77,8 @@ def as_covariance(value: TensorLike, name: str) -> Tensor:
 
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The shape that the named batch shapes broadcast to."""
+    if len(distinct := {tuple(shape) for shape in shapes.values() if len(shape)}) < 2:
+        return distinct.pop() if distinct else ()
     try:
         return np.broadcast_shapes(*map(tuple, shapes.values()))
     except ValueError:
@@ -92,6 +96,34 @@ def trusted(cls: type[Record], **fields: Any) -> Record:
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom for a share of a total: 0 / 0 is 0, with a finite gradient."""
     return top / torch.where(bottom > 0, bottom, 1.0)
+
+
+def on_host(*values: Tensor | np.ndarray) -> list[np.ndarray]:
+    """Tensors as arrays, after a single wait for their device. Arrays pass through."""
+    far = [x for x in values if isinstance(x, Tensor) and not x.is_cpu]
+    if far:
+        raw = [x.detach().clone(memory_format=torch.contiguous_format).view(-1) for x in far]
+        whole = torch.cat([x.view(torch.uint8) for x in raw if len(x)] or [raw[0].byte()]).cpu()
+        pieces = iter(whole.split([x.numel() * x.element_size() for x in far]))
+
+    def array(x: Tensor) -> np.ndarray:
+        if x.is_cpu:
+            return x.numpy(force=True)
+        kind = torch.empty(0, dtype=x.dtype, device="cpu").numpy().dtype
+        return np.frombuffer(bytearray(next(pieces).numpy()), kind).reshape(x.shape)
+
+    return [array(x) if isinstance(x, Tensor) else x for x in values]
+
+
+def placed(values: np.ndarray, like: Tensor) -> Tensor:
+    """An array as a tensor on the device of `like`. On the CPU they share their memory."""
+    tensor = torch.from_numpy(values)
+    return tensor if like.is_cpu else tensor.to(like.device)
+
+
+def tiled(tensor: Tensor, copies: int) -> Tensor:
+    """(copies N, ...) a tensor (N, ...), so many times in turn."""
+    return tensor if copies == 1 else tensor.expand(copies, *tensor.shape).flatten(0, 1)
 
 
 def steps(size: int, like: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from __future__ import annotations
 
 import copy
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,15 +32,18 @@ from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import trusted
-from scpf_torch.daughter.extract import by_label, extract
+from scpf_torch.daughter import fused
+from scpf_torch.daughter.extract import as_arrays, by_label, heaviest_first
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.regional import unseen_share
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.daughter.switching import branches_of
+from scpf_torch.kernels.compiled.jit import array
+from scpf_torch.kernels.compiled.shares import squared_existence, track_odds
 from scpf_torch.kernels.eager.belief import by_track, track_numbers
 from scpf_torch.kernels.eager.update import hypotheses
-from scpf_torch.kernels.interface import Assignment, Pairs
+from scpf_torch.kernels.interface import Assignment, Pairs, UpdateTerms
 
 LEAST_MISS = 1e-7  # no detection is quite certain, so that its odds are finite
 FIRST_KNOWN = 10**15  # the label of the first known object's track, beyond any detection's number
@@ -90,14 +94,8 @@ class MultiBernoulli(DaughterFilter):
             sensor.clutter.count = Poisson.matching(sensor.clutter.count)
         innovations = super().innovate(prediction, scan, sensor, birth, first_label, backend)
         terms = innovations.terms
-        labels, objects = terms.mixture.labels, terms.counts.object_mean[:, None].to(terms.found)
-        track = track_numbers(labels)
-        # The second form is the greater only where rounding has taken r above 1.
-        silent = (1 - objects * by_track(terms.found, track)).maximum(
-            objects * by_track(terms.missed, track)
-        )
-        silent = silent.clamp(min=LEAST_MISS).gather(1, track).masked_fill(labels < 0, 1)
-        found, missed, history = terms.found / silent, terms.missed / silent, prediction.history
+        odds = _compiled_odds if fused.applies(backend, terms.found) else _odds
+        (found, missed), history = odds(terms), prediction.history
         return innovations._replace(
             terms=terms._replace(found=found, missed=missed, history=history)
         )
@@ -111,10 +109,18 @@ class MultiBernoulli(DaughterFilter):
 
     def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
         """A track adds r (1 - r) to the variance, which is r^2 less than if it were Poisson."""
-        weights, labels = daughter.mixture.weights.double(), daughter.mixture.labels
-        exists = by_track(weights * (labels >= 0), track_numbers(labels))
-        mean = daughter.count.mean
-        return mean, (mean - exists.square().sum(-1)).clamp(min=0)
+        weights, labels, mean = (
+            daughter.mixture.weights,
+            daughter.mixture.labels,
+            daughter.count.mean,
+        )
+        if fused.applies("auto", weights):
+            squares = mean.new_empty(len(weights))
+            squared_existence(len(weights), array(weights, 2), array(labels, 2), squares.numpy())
+        else:
+            squares = by_track(weights.to(mean) * (labels >= 0), track_numbers(labels))
+            squares = squares.square().sum(-1)
+        return mean, (mean - squares).clamp(min=0)
 
     def count_in(
         self, region: Region, innovations: Innovations, pairs: Pairs, birth: Birth | None
@@ -132,7 +138,27 @@ class MultiBernoulli(DaughterFilter):
 
     def objects(self, mixture: GaussianMixture) -> GaussianMixture:
         """The tracks that are likelier to exist than not, each with r as its weight."""
-        return extract(by_label(mixture[mixture.labels >= 0]))
+        arrays = as_arrays(mixture)
+        tracks = np.flatnonzero(arrays[3] >= 0)
+        return heaviest_first(*by_label(*(x[tracks] for x in arrays)))
+
+
+def _odds(terms: UpdateTerms) -> tuple[Tensor, Tensor]:
+    labels, objects = terms.mixture.labels, terms.counts.object_mean[:, None].to(terms.found)
+    track = track_numbers(labels)
+    # The second form is the greater only where rounding has taken r above 1.
+    silent = (1 - objects * by_track(terms.found, track)).maximum(
+        objects * by_track(terms.missed, track)
+    )
+    silent = silent.clamp(min=LEAST_MISS).gather(1, track).masked_fill(labels < 0, 1)
+    return terms.found / silent, terms.missed / silent
+
+
+def _compiled_odds(terms: UpdateTerms) -> tuple[Tensor, Tensor]:
+    inputs = (array(x, 2) for x in (terms.found, terms.missed, terms.mixture.labels))
+    out = np.empty((2, *terms.found.shape))
+    track_odds(len(terms.found), *inputs, array(terms.counts.object_mean, 1), LEAST_MISS, out)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
 
 def _relabelled(mixture: GaussianMixture, labels: Tensor) -> GaussianMixture:

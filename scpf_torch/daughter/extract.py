@@ -19,6 +19,8 @@ from scpf_torch.daughter.association import association_log_likelihood, pair_log
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.kernels.interface import UpdateTerms
 
+Fields = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # those of a `GaussianMixture`
+
 OBJECT_WEIGHT = 0.5  # likelier to exist than not
 ESTABLISHED = 3  # scans in a row with an object's weight: clutter gives two now and then
 LEAST_DEATH = 0.005  # even where objects last, a run of misses this unlikely ends a listing
@@ -39,21 +41,35 @@ def extract(mixture: GaussianMixture, threshold: float = OBJECT_WEIGHT) -> Gauss
     )
 
 
-def by_label(mixture: GaussianMixture) -> GaussianMixture:
+def as_arrays(mixture: GaussianMixture) -> Fields:
+    """A mixture's tensors on the host."""
+    weights, means, covariances, labels = (x.numpy(force=True) for x in vars(mixture).values())
+    return weights, means, covariances, labels
+
+
+def heaviest_first(*fields: np.ndarray) -> GaussianMixture:
+    """`extract` of one mixture (J,), from its arrays."""
+    heavy = np.flatnonzero(fields[0] > OBJECT_WEIGHT)
+    heavy = heavy[np.argsort(-fields[0][heavy], kind="stable")]
+    return GaussianMixture.trusted(*(torch.from_numpy(x[heavy]) for x in fields))
+
+
+def by_label(
+    weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, labels: np.ndarray
+) -> Fields:
     """(I,) one Gaussian for each label of a mixture (J,), with all of that label's weight.
 
     It lies at the heaviest hypothesis, and its covariance is the spread of them all about that.
     """
-    mixture = mixture[mixture.weights.argsort(descending=True, stable=True)]
-    labels, group = mixture.labels.unique(return_inverse=True)
-    places = torch.arange(len(group), device=group.device)
-    heaviest = torch.zeros_like(labels).scatter_reduce(0, group, places, "amin", include_self=False)
-    weights, means = mixture.weights, mixture.means[heaviest]
-    total = weights.new_zeros(len(labels)).index_add(0, group, weights)
-    apart = (mixture.means - means[group])[..., None]
-    spread = ratio(weights, total[group])[:, None, None] * (mixture.covariances + apart * apart.mT)
-    covariances = torch.zeros_like(spread[heaviest]).index_add(0, group, spread)
-    return GaussianMixture.trusted(total, means, covariances, labels)
+    order = np.lexsort((-weights, labels))
+    weights, means, covariances, labels = (x[order] for x in (weights, means, covariances, labels))
+    first = np.ones(len(labels), bool)
+    first[1:] = labels[1:] != labels[:-1]
+    starts, group = np.flatnonzero(first), first.cumsum() - 1
+    total, apart = np.add.reduceat(weights, starts), (means - means[starts[group]])[..., None]
+    shares = weights / np.where(total > 0, total, 1)[group]
+    spread = shares[:, None, None] * (covariances + apart * apart.mT)
+    return total, means[starts], np.add.reduceat(spread, starts), labels[starts]
 
 
 def point_likelihood(innovations: Innovations, threshold: float, group_cap: int | None) -> Tensor:
@@ -140,17 +156,21 @@ class Labeller:
             detected, missed = (x.numpy(force=True)[0] for x in (terms.found, terms.missed))
             if (total := detected.sum()) > 0:
                 self._detection = float(total / (total + missed[detected > 0].sum()))
-        copies = np.rint(weights * self._detection).clip(1).astype(np.int64)
-        weights, means, variances, lines = (
-            x.repeat(copies, 0) for x in (weights / copies, means, variances, lines)
-        )
+        copies = np.maximum(np.rint(weights * self._detection), 1).astype(np.int64)
+        if copies.sum() > len(copies):
+            weights, means, variances, lines = (
+                x.repeat(copies, 0) for x in (weights / copies, means, variances, lines)
+            )
         labels = self.label(lines.tolist(), means)
         before, listed = self._streaks, Objects(labels, weights, means, np.sqrt(variances))
         self._streaks = {
             label: (line, before.get(label, (0, 0))[1] + 1)
             for label, line in zip(labels.tolist(), lines.tolist(), strict=True)
         }
-        lost = {k: x for k, x in before.items() if x[1] >= ESTABLISHED and k not in self._streaks}
+        gone = before.keys() - self._streaks.keys()
+        lost = (
+            {k: x for k, x in before.items() if k in gone and x[1] >= ESTABLISHED} if gone else {}
+        )
         if lost and (missed := self._missed(lost, mixture, max(1 - survival, LEAST_DEATH))):
             return Objects._make(np.concatenate(x) for x in zip(listed, missed, strict=True))
         return listed
@@ -191,22 +211,21 @@ class Labeller:
         members = defaultdict(list)
         for index, line in enumerate(lines):
             members[line].append(index)
-        labels = np.empty(len(lines), np.int64)
+        labels, rows = [0] * len(lines), list(means)
         for line, indices in members.items():
-            tracks = self._lines[line]
-            names = list(tracks)
-            if len(names) == len(indices) == 1:
-                taken = {indices[0]: names[0]}
-            elif names:
+            tracks, taken = self._lines[line], {}
+            if len(tracks) == len(indices) == 1:  # as nearly all are
+                (label,), (index,) = tracks, indices
+                labels[index], tracks[label] = label, rows[index]
+                continue
+            if names := list(tracks):
                 pairs = linear_sum_assignment(cdist(means[indices], list(tracks.values())))
                 taken = {indices[row]: names[column] for row, column in zip(*pairs, strict=True)}
-            else:
-                taken = {}
             for index in indices:
                 labels[index] = label = taken.get(index, self._issued)
                 self._issued += index not in taken
-                tracks[label] = means[index]
-        return labels
+                tracks[label] = rows[index]
+        return np.array(labels, np.int64)
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -240,8 +259,8 @@ class Labeller:
             self._lines[int(line)][int(label)] = mean
 
 
-def _arrays(mixture: GaussianMixture) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _arrays(mixture: GaussianMixture) -> Fields:
     """The weights (J,), means (J, D), variances (J, D) and labels (J,), in float64 on the host."""
-    weights, means, covariances, labels = (x.numpy(force=True) for x in vars(mixture).values())
+    weights, means, covariances, labels = as_arrays(mixture)
     variances = covariances.diagonal(0, 1, 2)
     return weights.astype(float), means.astype(float), variances.astype(float), labels

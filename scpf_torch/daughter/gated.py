@@ -12,17 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth, DiffuseBirth, Newborn
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.birth import newborn_of as _newborn
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import as_tensor, identity, ratio, trusted
+from scpf_torch.core.tensors import as_tensor, ratio, trusted
 from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, posterior_count
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
-from scpf_torch.kernels.interface import Assignment, Backend, UpdateTerms
+from scpf_torch.kernels.interface import Assignment, Backend, CountTerms, UpdateTerms
 
 LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
 _LOG_NEGLIGIBLE = -30  # a count this unlikely, 1e-13, is below the rounding of a likelihood
@@ -60,27 +61,13 @@ def prepare(
 ) -> Innovations:
     """Set a scan against the prediction. Objects born at its detections are numbered from here."""
     mixture, unseen, survivors, births, *_ = prediction
-    detections, particles = scan.detections, len(unseen)
-    sensor.check(detections)
-    detection, density = sensor.detection_at(mixture.means), sensor.clutter.density_at(detections)
-    if scan.score is not None:
-        density = density * _odds_against(scan.score)
-    _check_batches(
-        particles,
-        {
-            "measurement": sensor.measurement.batch_shape(mixture.means),
-            "detection probability": detection.shape[:-1],
-            "clutter count": sensor.clutter.count.mean.shape,
-            "clutter density": density.shape[:-1],
-        },
-    )
+    detections, (detection, density) = scan.detections, sensed(sensor, scan, mixture.means)
     expected = sensor.measurement.linearise(mixture.means, mixture.covariances)
     new = _newborn(birth, sensor, scan, mixture.means.shape[-1])
 
-    # A law other than Poisson would move weight between objects that the sensor cannot see.
-    splits = callable(sensor.detection) and not isinstance(survivors, Poisson)
-    kept = mixture.weights * (detection == 0) if splits else torch.zeros_like(mixture.weights)
-    visible = mixture.weights - kept if splits else mixture.weights
+    apart = splits(sensor, survivors)
+    kept = mixture.weights * (detection == 0) if apart else torch.zeros_like(mixture.weights)
+    visible = mixture.weights - kept if apart else mixture.weights
     mass = visible.sum(-1) + unseen
     scale = ratio(torch.ones_like(mass), mass)
     share, unseen_share = visible * scale[:, None], unseen * scale
@@ -98,28 +85,75 @@ def prepare(
     clutter = sensor.clutter.count.to(miss)
     inputs = (miss, density, *expected, *vars(newborn).values(), mixture.covariances, *laws)
     kernels = choose_backend(backend, *inputs, *vars(clutter).values())
+    in_view, out_of_view, counts = counted(
+        prediction, clutter, density, mass, kept if apart else None, miss, kernels
+    )
+    own = detections, extra_variance(scan), sensor.measurement.periods
+    terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
+    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
 
-    size = None
+
+def sensed(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:
+    """The detection probability (..., J|1) of means (N, J, D), and c(z) (..., M), both checked."""
+    sensor.check(scan.detections)
+    detection, density = sensor.detection_at(means), sensor.clutter.density_at(scan.detections)
+    if scan.score is not None:
+        density = density * _odds_against(scan.score)
+    _check_batches(
+        len(means),
+        {
+            "measurement": sensor.measurement.batch_shape(means),
+            "detection probability": detection.shape[:-1],
+            "clutter count": sensor.clutter.count.mean.shape,
+            "clutter density": density.shape[:-1],
+        },
+    )
+    return detection, density
+
+
+def splits(sensor: Sensor, survivors: CountLaw) -> bool:
+    """Whether what is out of view is kept apart: any law but Poisson would move its weight."""
+    return callable(sensor.detection) and not isinstance(survivors, Poisson)
+
+
+def extra_variance(scan: Scan) -> Tensor | None:
+    """(M, Z) each detection's own variance, if it has one."""
+    if scan.uncertainty is None:
+        return None
+    return scan.uncertainty.square().expand_as(scan.detections)
+
+
+def counted(
+    prediction: Prediction,
+    clutter: CountLaw,
+    density: Tensor,
+    mass: Tensor,
+    kept: Tensor | None,
+    miss: Tensor,
+    kernels: Backend,
+) -> tuple[CountLaw, CountLaw | None, CountTerms]:
+    """The counts in view, of this `mass` (N,), and of any weights `kept` (N, J); and the tables."""
+    survivors, births, number, size = (
+        prediction.survivors,
+        prediction.births,
+        density.shape[-1],
+        None,
+    )
     if isinstance(survivors, Cardinality):
-        size = _count_size(survivors, births, len(detections), 1.0 if splits else miss)
+        size = _count_size(survivors, births, number, miss if kept is None else 1.0)
     in_view, out_of_view = survivors.plus(births, size, kernels.convolve), None
-    if splits:
+    if kept is not None:
         seen = ratio(mass, mass + kept.sum(-1)).double()
         in_view, out_of_view = in_view.split(seen, kernels.convolve)
-    counts = count_terms(in_view, clutter, miss, len(detections), kernels.convolve)
+    counts = count_terms(in_view, clutter, miss, number, kernels.convolve)
     if isinstance(in_view, Panjer):
         cramped = ~can_yield(counts, density) & (births.mean > 0)
         if cramped.any():
             # A binomial has a greatest count, but the births that it stands in for have none.
             variance = in_view.variance.maximum(in_view.mean * cramped)
             in_view = trusted(Panjer, mean=in_view.mean, variance=variance)
-            counts = count_terms(in_view, clutter, miss, len(detections), kernels.convolve)
-    extra = None if scan.uncertainty is None else scan.uncertainty.square().expand_as(detections)
-    periods = sensor.measurement.periods
-    terms = UpdateTerms(
-        mixture, found, missed, kept, expected, detections, extra, periods, density, newborn, counts
-    )
-    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
+            counts = count_terms(in_view, clutter, miss, number, kernels.convolve)
+    return in_view, out_of_view, counts
 
 
 def posterior(
@@ -144,13 +178,6 @@ def _odds_against(score: Tensor) -> Tensor:
     """(M,) the density 2 - 2 s of a false detection's score s, over a true one's, 2 s."""
     score = as_tensor(score, "a detection's score, which is taken as a probability,", 0, 1)
     return 1 / score.clamp(LEAST_SCORE, 1 - LEAST_SCORE) - 1
-
-
-def _newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:
-    if isinstance(birth, DiffuseBirth):
-        return birth.newborn(sensor, scan, size)
-    nothing = scan.detections.new_zeros(len(scan.detections), size)
-    return Newborn(nothing.new_ones(()), nothing[:, 0], nothing, identity(size, nothing))
 
 
 def _count_size(

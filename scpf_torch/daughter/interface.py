@@ -11,8 +11,8 @@ from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.regions import Region
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.daughter import gated, regional
-from scpf_torch.daughter.extract import extract
+from scpf_torch.daughter import fused, gated, regional
+from scpf_torch.daughter.extract import as_arrays, heaviest_first
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter, Prediction
@@ -45,6 +45,8 @@ class DaughterFilter:
         self, daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str
     ) -> Prediction:
         """The objects `dt` later. It is None at the first scan."""
+        if fused.applies(backend, daughter.unseen):
+            return fused.predict(daughter, dynamics, dt, backend)
         return predict(daughter, dynamics.motion, dynamics.survival, dynamics.birth, dt, backend)
 
     def innovate(
@@ -57,6 +59,8 @@ class DaughterFilter:
         backend: str,
     ) -> Innovations:
         """A scan set against the prediction. Objects born in it are numbered from `first_label`."""
+        if fused.applies(backend, prediction.unseen):
+            return fused.prepare(prediction, scan, sensor, birth, first_label)
         return gated.prepare(prediction, scan, sensor, birth, first_label, backend)
 
     def update(
@@ -75,6 +79,8 @@ class DaughterFilter:
         self, innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
     ) -> Daughter:
         """The objects after the scan, from the result of `update` or `correct`."""
+        if fused.applies("auto", mixture.weights):
+            return fused.posterior(innovations, mixture, assignment)
         return gated.posterior(innovations, mixture, assignment)
 
     def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
@@ -88,5 +94,6 @@ class DaughterFilter:
         return regional.count_in(region, innovations, pairs, birth)
 
     def objects(self, mixture: GaussianMixture) -> GaussianMixture:
-        """(I,) the components to list as objects, of one particle's mixture (J,)."""
-        return extract(mixture.reweighted(mixture.weights * (mixture.labels >= UNDETECTED)))
+        """(I,) the components to list as objects, on the CPU, of one particle's mixture (J,)."""
+        weights, means, covariances, labels = as_arrays(mixture)
+        return heaviest_first(weights * (labels >= UNDETECTED), means, covariances, labels)

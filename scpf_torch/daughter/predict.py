@@ -18,7 +18,7 @@ from scpf_torch.daughter.switching import Switching
 from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import UNDETECTED
 
-_SURVIVAL = "the survival probability"
+SURVIVAL = "the survival probability"
 _PLACES = 256  # evenly spread states, over which an unseen object's survival is averaged
 
 
@@ -40,7 +40,7 @@ def predict(
     if dt:
         if isinstance(motion, Switching):
             mixture = motion.branched(mixture, dt)
-        lives = evaluate(survival, mixture.means, _SURVIVAL) ** dt
+        lives = evaluate(survival, mixture.means, SURVIVAL) ** dt
         step = motion.linearise(mixture.means, mixture.covariances, dt)
         inputs = (*step, lives, mixture.weights, mixture.covariances, unseen, *vars(count).values())
         kernels = choose_backend(backend, *inputs)
@@ -54,7 +54,14 @@ def predict(
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]
         mixture, unseen, count = moved, left, count.thin(average.double(), kernels.convolve)
+    return with_births(Daughter(mixture, unseen, count), birth, dt, jacobian)
 
+
+def with_births(
+    survivors: Daughter, birth: Birth | None, dt: float | None, jacobian: Tensor
+) -> Prediction:
+    """The prediction from the survivors of a step, whose motion has this Jacobian."""
+    mixture, unseen, count, _ = survivors
     if birth is None:
         return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)
     births = birth.count_since(dt)
@@ -82,4 +89,4 @@ def _mean_survival(
     """The survival of an unseen object, which only a uniform birth carries from scan to scan."""
     if not isinstance(birth, UniformBirth):
         return means.new_ones(())
-    return (evaluate(survival, even_states(birth.region, _PLACES, means), _SURVIVAL) ** dt).mean(-1)
+    return (evaluate(survival, even_states(birth.region, _PLACES, means), SURVIVAL) ** dt).mean(-1)

@@ -71,7 +71,7 @@ class UpdateTerms(NamedTuple):
         found: (N, J) pd s, the chance that an object is this component and is detected.
         missed: (N, J) (1 - pd) s, the chance that it is this component and is missed.
         kept: (N, J) the weight that is out of view, and so stays as it is.
-        expected: The measurement near each component.
+        expected: The measurement near each component. It may be 0 for one that is out of view.
         detections: (M, Z).
         extra_variance: (M, Z) each detection's own variance, if it has one.
         periods: Those of the measurement.
@@ -105,6 +105,8 @@ class UpdateTerms(NamedTuple):
 
     def particle(self, index: int) -> UpdateTerms:
         """The terms (1, J) of one particle."""
+        if len(self.found) == 1:
+            return self
 
         def row(tensor: Tensor, dimensions: int) -> Tensor:
             shared = tensor.dim() < dimensions or len(tensor) == 1

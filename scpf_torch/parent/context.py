@@ -62,7 +62,7 @@ def defaults(dtype: torch.dtype, device: torch.device, widen: bool) -> Iterator[
     torch.set_default_dtype(dtype)
     try:
         with (
-            nullcontext() if torch.get_default_device() == device else device,
+            nullcontext() if _default_device() == device else device,
             Widened() if widen else nullcontext(),
         ):
             yield
@@ -81,6 +81,10 @@ def defaults(dtype: torch.dtype, device: torch.device, widen: bool) -> Iterator[
         raise
     finally:
         torch.set_default_dtype(previous)
+
+
+def _default_device() -> torch.device:
+    return torch.empty(0).device  # a third of the time of `torch.get_default_device`
 
 
 def generators(device: torch.device) -> list[torch.Generator]:

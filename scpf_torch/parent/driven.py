@@ -14,6 +14,7 @@ from torch import Tensor, distributions
 from torch.nn.functional import pad
 
 from scpf_torch.core.gaussian import LOG_TWO_PI, diagonal
+from scpf_torch.core.tensors import tiled
 from scpf_torch.kernels.shift import Gaussians
 from scpf_torch.parent.sites import Sites
 
@@ -183,11 +184,6 @@ class Driven(Messenger):
         self.laws[name] = logits, zeros, deviations
         self._gaussians *= len(_BANDS) ** width
         return True
-
-
-def tiled(tensor: Tensor, copies: int) -> Tensor:
-    """(copies N, ...) a tensor (N, ...), so many times in turn."""
-    return tensor if copies == 1 else tensor.expand(copies, *tensor.shape).flatten(0, 1)
 
 
 def normal_residual(site: Any, rows: int) -> tuple[Tensor, Tensor] | None:

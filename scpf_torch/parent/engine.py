@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
+from scpf_torch.core.tensors import on_host
 from scpf_torch.kernels.eager.update import gate
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.parent import history as histories
@@ -63,9 +65,10 @@ class Belief(NamedTuple):
     dt: float = 0.0
 
 
-def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[float, float]:
-    """The mean and variance of a mixture of N laws."""
-    overall = weights @ mean.double()
+def mixed_moments(*given: Tensor | Floats) -> tuple[float, float]:
+    """The mean and variance of a mixture of N laws, from their weights, means and variances."""
+    weights, mean, variance = on_host(*given)
+    overall = weights @ mean
     return float(overall), float(weights @ (variance + (mean - overall) ** 2))
 
 
@@ -113,28 +116,29 @@ class Engine:
     def _belief(self, population: Population, report: Report | None) -> Belief:
         program, smc, update = self.program, population.smc, population.update
         names, values, loadings = report or population.report()
-        weights, size = smc.log_weights.exp(), len(names)
-        shares = weights.cpu().numpy()
-        variances = 0.0 if loadings is None else loadings[:, :size].square().sum(-1).cpu().numpy()
-        daughter, best = program.daughter(smc.state), int(shares.argmax())
+        daughter, size = program.daughter(smc.state), len(names)
         count = program.filter.count(daughter)
         if PASSIVE + "weights" in smc.state:
             stored = as_daughter(PassiveMap.of(smc.state).mixture, 0 * daughter.unseen)
             more = program.filter.count(stored)
             count = count[0] + more[0], count[1] + more[1]
-        mixture = daughter.mixture[best]
-        if loadings is not None:
-            mixture = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(best)
         assert update is not None
-        likeliest = int(update.weights.argmax())
+        weights, own = smc.log_weights.exp(), (values[:, :size], *count)
+        variances = 0.0 if loadings is None else (loadings[:, :size] ** 2).sum(-1)
+        shares, *columns, latest = on_host(weights, *own, update.weights)
+        best, likeliest = int(shares.argmax()), int(latest.argmax())
+        if loadings is None:
+            mixture = daughter.mixture[best]
+        else:
+            mixture = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(best)
         return Belief(
             names,
-            *moments(shares, values[:, :size].cpu().numpy(), variances),
-            mixed_moments(weights, *count),
-            smc.effective_size if program.plan.particles > 1 else math.nan,
+            *moments(shares, columns[0], variances),
+            mixed_moments(shares, *columns[1:]),
+            effective_size(shares) if program.plan.particles > 1 else math.nan,
             smc.log_evidence,
             mixture,
-            lambda: update.innovations.terms.particle(likeliest),
+            cache(lambda: update.innovations.terms.particle(likeliest)),
             {} if update.step is None else update.step.noise(likeliest),
         )
 

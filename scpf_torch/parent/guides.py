@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from scpf_torch.core.gaussian import Linearised, diagonal, wrap
+from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.scans import Scan
+from scpf_torch.core.tensors import placed, tiled
+from scpf_torch.daughter import readings
+from scpf_torch.kernels.compiled.jit import Integers, array, strided
 from scpf_torch.kernels.interface import UpdateTerms
-from scpf_torch.kernels.shift import Gaussians, best_shifts
-from scpf_torch.parent.driven import Driven, tiled
-from scpf_torch.parent.linear import moved_means
+from scpf_torch.kernels.shift import Gaussians, best_shifts, picked
+from scpf_torch.parent.driven import Driven
+from scpf_torch.parent.linear import changes, moved_means
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import DAUGHTER, Program, State, Timed
 
@@ -91,6 +95,8 @@ class ScanGuide(BootstrapGuide):
         copies = {name: tiled(x, size) for name, x in parent.items()}
         nudged, scan = self._move(Driven(nudges, fixed), copies, timed), timed.scan
         terms = program.call(particles, program.innovate, state, timed, centre)[1].terms
+        prior = Gaussians(*(x.double() for x in still.prior))
+        means, others, index = terms.mixture.means, None, None
         if program.moves_objects:
             before = state[DAUGHTER + "means"]
             means = moved_means(
@@ -98,14 +104,18 @@ class ScanGuide(BootstrapGuide):
             )
             dynamics = program.call(len(nudges), program.dynamics, nudged, scan)
             others = moved_means(dynamics, tiled(before, size), timed)
-        else:
-            terms = _detectable(terms)
-            means, others = terms.mixture.means, tiled(terms.mixture.means, size)
-        here = program.call(particles, program.sensor, centre, scan).measurement(means)
-        there = program.call(len(nudges), program.sensor, nudged, scan).measurement(others)
-        loadings = wrap(there.unflatten(0, (size, particles)) - here, terms.periods) / _NUDGE
-        prior = Gaussians(*(x.double() for x in still.prior))
-        found = best_shifts(terms, loadings.movedim(0, -1), prior, program.reduction.gate, _MODES)
+        elif (index := _detectable(terms)) is not None:
+            means = torch.from_numpy(picked(array(means, 3), index)).to(means)
+        here = readings.read(
+            program.call(particles, program.sensor, centre, scan).measurement, means
+        )
+        measurement = program.call(len(nudges), program.sensor, nudged, scan).measurement
+        there = readings.read(measurement, *((means, size) if others is None else (others,)))
+        both = np.concatenate([here, *[there] * (len(nudges) // len(there))])
+        loadings = np.moveaxis(changes(both, 1 + size, particles, terms.periods), 0, -1) / _NUDGE
+        start, gate = Gaussians(*map(strided, prior)), program.reduction.gate
+        best = best_shifts(terms, loadings, start, gate, _MODES, index)
+        found = Gaussians(*(placed(x, means) for x in best))
         found = found._replace(
             log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
         )
@@ -113,22 +123,11 @@ class ScanGuide(BootstrapGuide):
         return Gaussians(*(torch.cat(pair, 1) for pair in zip(found, prior, strict=True)))
 
 
-def _detectable(terms: UpdateTerms) -> UpdateTerms:
-    """The terms without the components out of view, where those are most of a map."""
-    particles, components = terms.found.shape
-    most = int((terms.found > 0).sum(-1).max())
-    if 2 * most >= components:
-        return terms
-    index = torch.arange(particles, device=terms.found.device)[:, None], terms.found.topk(most)[1]
-
-    def taken(tensor: Tensor, own: int) -> Tensor:
-        return tensor.expand(particles, components, *tensor.shape[tensor.dim() - own :])[index]
-
-    return terms._replace(
-        mixture=terms.mixture[index],
-        expected=Linearised(*map(taken, terms.expected, (1, 2, 2))),
-        **{name: getattr(terms, name)[index] for name in ("found", "missed", "kept")},
-    )
+def _detectable(terms: UpdateTerms) -> Integers | None:
+    """(N, J') the components in view and some others, where most of a map is out of view."""
+    hidden = strided(terms.found) <= 0
+    most = hidden.shape[1] - int(hidden.sum(1).min())
+    return hidden.argsort(1, kind="stable")[:, :most] if 2 * most < hidden.shape[1] else None
 
 
 def _sample(mixture: Gaussians) -> Tensor:

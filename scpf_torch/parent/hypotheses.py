@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from scpf_torch.core.tensors import ratio
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.parent.linear import Affine
 
 UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `check` finds that others matter
@@ -26,37 +25,35 @@ _ALIKE = 0.5
 class Ambiguous(Exception):
     """A step needs more particles: one for each of these `ancestors` and `ranks`, each (N',)."""
 
-    def __init__(self, ancestors: Tensor, ranks: Tensor) -> None:
+    def __init__(self, ancestors: Integers, ranks: Integers) -> None:
         self.ancestors, self.ranks = ancestors, ranks
 
 
-def asked(ranks: Tensor) -> Tensor:
+def asked(ranks: Integers) -> Integers:
     """(N,) the ranks to ask the search for."""
-    return ranks.masked_fill(ranks == UNDECIDED, 0)
+    return np.where(ranks == UNDECIDED, 0, ranks)
 
 
-def check(ranks: Tensor, log_weights: Tensor, most: int) -> None:
+def check(ranks: Integers, log_weights: Floats, most: int) -> None:
     """Stop an undecided step if a lesser mode, of those (N, R), is among the `most` that matter."""
-    if ranks[0] != UNDECIDED:
+    if ranks[0] != UNDECIDED or (log_weights[:, 1:] == -math.inf).all():
         return
-    lesser = torch.arange(log_weights.shape[1]) > 0
-    shares = log_weights - log_weights.logsumexp((0, 1))
-    shares = shares.masked_fill(lesser & (shares < math.log(_BRANCH)), -math.inf).flatten()
-    best = shares.topk(min(most, int((shares > -math.inf).sum()))).indices.sort().values
-    if (best % len(lesser)).any():
-        raise Ambiguous(best // len(lesser), best % len(lesser))
+    shares, modes = log_weights - np.logaddexp.reduce(log_weights, None), log_weights.shape[1]
+    shares[(np.arange(modes) > 0) & (shares < math.log(_BRANCH))] = -math.inf
+    best = np.sort(np.argsort(-shares, None, "stable")[: min(most, (shares > -math.inf).sum())])
+    if (best % modes).any():
+        raise Ambiguous(best // modes, best % modes)
 
 
-def tidy(parent: Affine, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+def tidy(parent: Affine, weights: Floats) -> tuple[Integers, Floats]:
     """(N,) the hypothesis that each joins, perhaps itself, and (N,) the weight of each then."""
-    deviations = torch.linalg.vector_norm(parent.loadings, dim=-1)
-    apart = (parent.mean[:, None] - parent.mean).abs() <= _ALIKE * deviations
-    widths = ratio(deviations[:, None], deviations).log().abs() < _ALIKE / 2
-    alike = (apart & (widths | (deviations[:, None] == deviations))).all(-1).tolist()
-    leaders, joins = list[int](), list(range(len(log_weights)))
-    for own in log_weights.argsort(descending=True, stable=True).tolist():
+    deviations = parent.deviations
+    apart = abs(parent.mean[:, None] - parent.mean) <= _ALIKE * deviations
+    wider, narrower = (x(deviations[:, None], deviations) for x in (np.maximum, np.minimum))
+    alike = (apart & (wider <= math.exp(_ALIKE / 2) * narrower)).min(-1, initial=True).tolist()
+    leaders, joins = list[int](), list(range(len(weights)))
+    for own in np.argsort(-weights, kind="stable").tolist():
         joins[own] = next((leader for leader in leaders if alike[own][leader]), own)
         leaders += [own] * (joins[own] == own)
-    index = torch.tensor(joins)
-    weights = torch.zeros_like(log_weights).index_add(0, index, log_weights.exp())
-    return index, weights * (weights > _DROP)
+    totals = np.bincount(joins, weights, len(weights)).astype(float)
+    return np.array(joins), totals * (totals > _DROP)

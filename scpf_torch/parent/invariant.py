@@ -12,13 +12,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
+import numpy as np
 
 from scpf_torch.errors import InputError
-from scpf_torch.kernels.interface import Loadings, UpdateTerms
+from scpf_torch.kernels.compiled.jit import Floats, strided
+from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.parent.linear import Affine
+from scpf_torch.parent.loadings import Moves
 from scpf_torch.parent.program import Program
 
 _TAG = 2.0**-40  # a scale that is exact, and too small to add any variance where components merge
@@ -27,20 +27,21 @@ _TAG = 2.0**-40  # a scale that is exact, and too small to add any variance wher
 class Turn(NamedTuple):
     """The `angle` (N,) by which an update turns the heading, and its `loadings` (N, K)."""
 
-    angle: Tensor
-    loadings: Tensor
+    angle: Floats
+    loadings: Floats
 
-    def carried(self, before: Tensor, after: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    def carried(self, before: Floats, after: Floats, loadings: Floats) -> tuple[Floats, Floats]:
         """The means (N, J, D) and loadings (N, J, D, K) of states that a linear update moved."""
         angle, step = self.angle[:, None, None], (after - before)[..., :2]
-        along, across = (angle / math.pi).sinc(), angle / 2 * (angle / math.tau).sinc() ** 2
-        arc, rest = along * step + across * _perp(step), after.shape[-1] - 2
-        change = pad(_perp(arc), (0, rest))[..., None] * self.loadings[:, None, None]
-        return after + pad(arc - step, (0, rest)), loadings + change
+        along, across = np.sinc(angle / math.pi), angle / 2 * np.sinc(angle / math.tau) ** 2
+        arc, means, loadings = along * step + across * _perp(step), after.copy(), loadings.copy()
+        means[..., :2] += arc - step
+        loadings[:, :, :2] += _perp(arc)[..., None] * self.loadings[:, None, None]
+        return means, loadings
 
 
-def _perp(vectors: Tensor) -> Tensor:
-    return torch.stack([-vectors[..., 1], vectors[..., 0]], -1)
+def _perp(vectors: Floats) -> Floats:
+    return vectors[..., ::-1] * (-1, 1)
 
 
 def pose_place(program: Program) -> int | None:
@@ -54,22 +55,24 @@ def pose_place(program: Program) -> int | None:
     return int(program.numbers(marks, 1).argmax())
 
 
-def tagged(loadings: Loadings, terms: UpdateTerms) -> Loadings:
+def tagged(moves: Moves, terms: UpdateTerms) -> Moves:
     """Loadings with a last column that carries each predicted mean through the update."""
 
-    def joined(own: Tensor, means: Tensor) -> Tensor:
-        return torch.cat([own, _TAG * means.expand(own.shape[:-1])[..., None]], -1)
+    def joined(own: Floats, last: Floats | float) -> Floats:
+        whole = np.empty((*own.shape[:-1], own.shape[-1] + 1))
+        whole[..., :-1], whole[..., -1] = own, _TAG * last
+        return whole
 
-    return Loadings(
-        joined(loadings.mixture, terms.mixture.means),
-        pad(loadings.expected, (0, 1)),
-        joined(loadings.newborn, terms.newborn.means),
+    return Moves(
+        joined(moves.mixture, strided(terms.mixture.means)),
+        joined(moves.expected, 0.0),
+        joined(moves.newborn, strided(terms.newborn.means)),
     )
 
 
 def corrected(
-    place: int, before: Tensor, parent: Affine, moments: Tensor
-) -> tuple[Affine, Tensor, Tensor]:
+    place: int, before: Floats, parent: Affine, moments: Floats
+) -> tuple[Affine, Floats, Floats]:
     """The parent, and the components' means (N, J, D) and loadings (N, J, D, K), made invariant.
 
     Args:
@@ -80,7 +83,7 @@ def corrected(
     """
     heading, position = place + 2, (slice(None), None, slice(place, place + 2))
     turn = Turn((parent.mean - before)[:, heading], parent.loadings[:, heading])
-    mean, loadings = parent.mean.clone(), parent.loadings.clone()
+    mean, loadings = parent.mean.copy(), parent.loadings.copy()
     mean[position], loadings[position] = turn.carried(
         before[position], mean[position], loadings[position]
     )

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import identity, ratio
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.parent.program import Timed
 
 NUDGE = 0.01  # the step of the differences, in standard deviations
@@ -25,38 +26,58 @@ _RESOLUTION = 1e-10  # the least step, as a share of the number: rounding spoils
 class Affine:
     """The P numbers of N parents, as mean (N, P) + loadings (N, P, K) u."""
 
-    mean: Tensor
-    loadings: Tensor
+    mean: Floats
+    loadings: Floats
 
     @cached_property
-    def _nudges(self) -> tuple[Tensor, Tensor]:
+    def deviations(self) -> Floats:
+        """(N, P) those of the numbers."""
+        return np.sqrt((self.loadings**2).sum(-1))
+
+    @cached_property
+    def _nudges(self) -> tuple[Integers, Floats]:
         """The places (A,) of the numbers that are uncertain, and the step (N, A) in each."""
-        deviations = torch.linalg.vector_norm(self.loadings, dim=-1)
-        steps = (NUDGE * deviations).maximum(_RESOLUTION * self.mean.abs()) * (deviations > 0)
-        places = steps.any(0).nonzero()[:, 0]
-        return places, steps[:, places]
+        steps = np.maximum(NUDGE * self.deviations, _RESOLUTION * abs(self.mean))
+        steps *= self.deviations > 0
+        places = steps.max(0).nonzero()[0]
+        return places, steps.take(places, 1)
 
     @cached_property
-    def stencil(self) -> Tensor:
+    def stencil(self) -> Floats:
         """(1 + A, N, P) the mean, then the mean with each uncertain number nudged in turn."""
         places, steps = self._nudges
-        moves = identity(self.mean.shape[1], self.mean)[places, None] * steps.T[..., None]
-        return torch.cat([self.mean[None], self.mean + moves])
+        rows = self.mean[None].repeat(1 + len(places), 0)
+        rows[np.arange(1, len(rows)), :, places] += steps.T
+        return rows
 
     @cached_property
-    def _per_step(self) -> Tensor:
+    def _per_step(self) -> Floats:
         places, steps = self._nudges
-        return ratio(self.loadings[:, places], steps[..., None])
+        return self.loadings.take(places, 1) / np.where(steps > 0, steps, 1)[..., None]
 
-    def at(self, u: Tensor) -> Tensor:
+    def at(self, u: Floats) -> Floats:
         """(N, P) the numbers at values (N, K) of the variables."""
         return self.mean + (self.loadings @ u[..., None])[..., 0]
 
-    def carry(self, changes: Tensor) -> Tensor:
+    def carry(self, changes: Floats) -> Floats:
         """The loadings (N, ..., K) of what changes by (A, N, ...) from the stencil's first row."""
         nudges, particles, *own = changes.shape
-        flat = changes.reshape(nudges, particles, math.prod(own)).permute(1, 2, 0)
-        return (flat @ self._per_step).view(particles, *own, self.loadings.shape[-1])
+        flat = changes.reshape(nudges, particles, math.prod(own)).transpose(1, 2, 0)
+        return (flat @ self._per_step).reshape(particles, *own, self.loadings.shape[-1])
+
+
+def changes(
+    values: Floats, copies: int, particles: int, periods: Sequence[float] | None = None
+) -> Floats:
+    """(copies - 1, N, ...) by how much values (copies N|N|1, ...) differ from their first copy."""
+    if len(values) != copies * particles:
+        return np.zeros((copies - 1, particles, *values.shape[1:]))
+    values = values.reshape(copies, particles, *values.shape[1:])
+    apart = values[1:] - values[0]
+    for axis, period in enumerate(periods or ()):
+        if period > 0:
+            apart[..., axis] -= period * np.rint(apart[..., axis] / period)
+    return apart
 
 
 def differ(one: Tensor, other: Tensor) -> Tensor:

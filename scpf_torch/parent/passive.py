@@ -10,20 +10,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from scpf_torch.core.counts import Poisson
-from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Static
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import identity, ratio, trusted
+from scpf_torch.core.tensors import identity, on_host, placed, trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
+from scpf_torch.kernels.compiled.jit import strided
 from scpf_torch.parent.invariant import Turn
+from scpf_torch.parent.loadings import scaled_effects
 from scpf_torch.parent.model import Model
 from scpf_torch.parent.program import DAUGHTER, Program, State
 
@@ -39,12 +41,6 @@ def serves(model: Model, filter: DaughterFilter) -> bool:
     if not (lasts and isinstance(model.motion, Static) and type(model).dynamics is Model.dynamics):
         raise InputError("set_aside needs objects with Static motion and a survival of 1")
     return True
-
-
-def scaled_effects(weights: Tensor, loadings: Tensor, covariances: Tensor) -> Tensor:
-    """(N, J D, K) the loadings (N, J, D, K) of components, each against its own uncertainty."""
-    scale = ratio(weights.clamp(max=1)[..., None], diagonal(covariances)).sqrt()
-    return (scale[..., None] * loadings).flatten(1, 2)
 
 
 def _places(chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,11 +68,10 @@ class Loaded(NamedTuple):
 
     def marginal(self, particle: int) -> GaussianMixture:
         """(J,) one particle's components, with the uncertainty of u in their covariances."""
-        (weights, means, covariances, labels), loadings = (
-            vars(self.mixture[particle]).values(),
-            self.loadings[particle],
-        )
-        return GaussianMixture.trusted(weights, means, covariances + loadings @ loadings.mT, labels)
+        fields = on_host(*(x[particle] for x in (*vars(self.mixture).values(), self.loadings)))
+        weights, means, covariances, labels, loadings = fields
+        fields = [weights, means, covariances + loadings @ loadings.mT.copy(), labels]
+        return GaussianMixture.trusted(*(placed(x, self.loadings) for x in fields))
 
 
 class PassiveMap(NamedTuple):
@@ -115,7 +110,8 @@ class PassiveMap(NamedTuple):
     def pack(cls, parts: Loaded) -> PassiveMap:
         """Components whose loadings are on today's variables."""
         mixture, loadings = parts
-        effects = scaled_effects(mixture.weights, loadings, mixture.covariances)
+        arrays = map(strided, (mixture.weights, loadings, mixture.covariances))
+        effects = placed(scaled_effects(*arrays), loadings)
         eye = identity(loadings.shape[-1], loadings).expand(len(loadings), -1, -1)
         fields = mixture.weights, mixture.means, mixture.covariances, mixture.labels
         return cls(
@@ -137,7 +133,9 @@ class PassiveMap(NamedTuple):
         covariances = mixture.covariances + loadings @ self.rest[:, None] @ loadings.mT
         loadings = loadings @ self.gain[:, None]
         if heading is not None:
-            loadings = Turn(0 * heading[:, 0], heading).carried(mixture.means, means, loadings)[1]
+            turn = Turn(np.zeros(len(heading)), strided(heading))
+            arrays = map(strided, (mixture.means, means, loadings))
+            loadings = placed(turn.carried(*arrays)[1], loadings)
         mixture = GaussianMixture.trusted(mixture.weights, means, covariances, mixture.labels)
         return Loaded(mixture, loadings)
 

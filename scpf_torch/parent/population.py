@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,24 +14,30 @@ from torch.nn.functional import pad
 from scpf_torch.core.birth import Birth
 from scpf_torch.core.logspace import LOG_ZERO
 from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import identity
+from scpf_torch.core.tensors import identity, on_host, placed, trusted
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.compiled.modes import DRAWN, MERGED
 from scpf_torch.parent import history as histories
 from scpf_torch.parent import hypotheses
 from scpf_torch.parent.columns import Arrays
-from scpf_torch.parent.gaussian import DRAW, PARENT, RANK, GaussianProgram, Step
+from scpf_torch.parent.gaussian import DRAW, RANK, GaussianProgram, Step
 from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
+from scpf_torch.parent.linear import changes
 from scpf_torch.parent.program import SITE, Program
 from scpf_torch.parent.smc import ParticleFilter
+
+Values = (
+    Any  # an array; or a tensor, where the particles are on a device and it is not worth a copy
+)
 
 
 class Report(NamedTuple):
     """The Q `names`; the `values` (N, Q + P) of those and of the parent; and their `loadings`."""
 
     names: list[str]
-    values: Tensor
-    loadings: Tensor | None
+    values: Values
+    loadings: Floats | None
 
 
 class Update(NamedTuple):
@@ -91,10 +97,11 @@ class Population:
 
     def copy(self) -> Population:
         """One that later steps of this leave alone, once its history is cut back to its length."""
-        other = copy.copy(self)
-        other.smc = smc = copy.copy(self.smc)
-        smc.state = type(smc.state)(smc.num_particles)
-        smc.assign(self.smc.state, self.smc.log_weights)
+        other = trusted(Population, **vars(self))
+        other.smc = trusted(ParticleFilter, **vars(self.smc))
+        other.smc.state = state = dict.__new__(type(self.smc.state))
+        state.update(self.smc.state)
+        vars(state).update(vars(self.smc.state))
         return other
 
     @property
@@ -113,13 +120,13 @@ class Population:
         """Take in a scan, in the modes of these ranks (N,). The report is that for the history."""
         smc, program, plan = self.smc, self.program, self.program.plan
         before = self.group_weights + smc.log_evidence if plan.static else None
-        row: dict[str, Tensor] = {}
+        row: dict[str, Values] = {}
         if ranks is None and plan.hypotheses > 1 and not program.blind:
             row = self._branch(scan)
         else:
             if plan.gaussian:
                 rank = MERGED if self.linked or program.blind else DRAWN
-                smc.state[RANK] = torch.full([smc.num_particles], rank) if ranks is None else ranks
+                smc.state[RANK] = self._ranks(rank) if ranks is None else ranks
             smc.step(scan)
             row = {} if smc.ancestors is None else {"ancestors": smc.ancestors}
         if before is not None:
@@ -132,33 +139,34 @@ class Population:
         self.update = Update(program.innovations, program.birth, step, smc.log_weights.exp())
         return None if self.history is None else self._record(self.history, row, self.update)
 
-    def _branch(self, scan: Scan) -> dict[str, Tensor]:
+    def _ranks(self, rank: int) -> Tensor:
+        return placed(np.full(self.smc.num_particles, rank), self.program.like)
+
+    def _branch(self, scan: Scan) -> dict[str, Values]:
         """Take a step with as many hypotheses as it needs; return how they descend."""
         smc, program, row = self.smc, self.program, {}
         assert isinstance(program, GaussianProgram)
         if smc.num_particles > 1:
-            joins, weights = hypotheses.tidy(program.affine(smc.state), smc.log_weights)
-            kept = weights.nonzero()[:, 0]
-            if (joins != torch.arange(len(joins))).any():
-                row = {
-                    "joins": joins,
-                    "shares": (smc.log_weights.exp() / weights[joins]).nan_to_num(0, 0),
-                }
+            own = np.exp(strided(smc.log_weights))
+            joins, weights = hypotheses.tidy(program.affine(smc.state), own)
+            kept, joined = np.flatnonzero(weights), weights[joins]
+            if (joins != np.arange(len(joins))).any():
+                row = {"joins": joins, "shares": np.divide(own, joined, 0 * own, where=joined > 0)}
             if len(kept) < len(joins):
                 row["ancestors"] = kept
-                smc.select(kept, weights[kept].log())
-        smc.state[RANK] = torch.full([smc.num_particles], hypotheses.UNDECIDED)
+                smc.select(*(placed(x, program.like) for x in (kept, np.log(weights[kept]))))
+        smc.state[RANK] = self._ranks(hypotheses.UNDECIDED)
         try:
             smc.step(scan)
         except hypotheses.Ambiguous as found:
-            index = found.ancestors
-            row["ancestors"] = row["ancestors"][index] if "ancestors" in row else index
+            row["ancestors"] = row.get("ancestors", np.arange(smc.num_particles))[found.ancestors]
+            index = placed(found.ancestors, program.like)
             smc.select(index, smc.log_weights[index])
-            smc.state[RANK] = found.ranks
+            smc.state[RANK] = placed(found.ranks, program.like)
             smc.step(scan)
         return row
 
-    def _record(self, history: histories.History, row: dict[str, Tensor], update: Update) -> Report:
+    def _record(self, history: histories.History, row: dict[str, Values], update: Update) -> Report:
         report, step = self.report(), update.step
         row |= {"values": report.values, "weights": update.weights}
         if step is not None and report.loadings is not None and self.linked:
@@ -172,7 +180,9 @@ class Population:
             drawn = step.driver.draws.items() if history else ()
             row |= {DRAW + k: x.value[: len(step.shift)] for k, x in drawn if not x.driven}
             row["ranks"] = step.explanation.ranks
-        history.append({name: x.copy() for name, x in to_arrays(row).items()})
+        history.append(
+            {name: x.copy() for name, x in zip(row, on_host(*row.values()), strict=True)}
+        )
         return report
 
     def report(self) -> Report:
@@ -180,14 +190,17 @@ class Population:
         program, state, particles = self.program, self.smc.state, self.smc.num_particles
         parent = program.parent(state)
         if not isinstance(program, GaussianProgram):
-            names, values = program.quantities(parent, particles)
-            return Report(names, torch.cat([values, program.numbers(parent, particles)], 1), None)
+            own = program.reports(parent, particles)
+            numbers = program.host_numbers if program.like.is_cpu else program.numbers
+            columns = {f"{k}": x for k, x in enumerate([*own.values(), *parent.values()])}
+            return Report(list(own), numbers(columns, particles), None)
         affine = program.affine(state)
-        rows = affine.stencil.flatten(0, 1)
-        names, values = program.quantities(program.unflatten(rows, parent), len(rows))
-        values = values.unflatten(0, (-1, particles))
-        loadings = torch.cat([affine.carry(values[1:] - values[0]), state[PARENT]], 1)
-        return Report(names, torch.cat([values[0], affine.mean], 1), loadings)
+        copies = len(affine.stencil)
+        own = program.reports(program.from_host(affine.stencil, parent), copies * particles)
+        values = program.host_numbers(own, copies * particles)
+        loadings = [affine.carry(changes(values, copies, particles)), affine.loadings]
+        values = np.concatenate([values[:particles], affine.mean], 1)
+        return Report(list(own), values, np.concatenate(loadings, 1))
 
     def regroup(self, groups: Tensor, other: Population | None = None) -> None:
         """Keep these groups (G',), with equal weights, counting on through another population."""

@@ -23,19 +23,20 @@ from scpf_torch.core.measurement import Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan, check_order
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import trusted
+from scpf_torch.core.tensors import placed, trusted
 from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.extract import point_likelihood
 from scpf_torch.daughter.filters import filter_named
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
+from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.parent import context
 from scpf_torch.parent.driven import Driven
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.sites import Sites, log_density
+from scpf_torch.parent.sites import Sites, factor, log_density
 
 DAUGHTER, SITE = "daughter.", "site."
 State = Mapping[str, Tensor]
@@ -90,6 +91,8 @@ class Program:
         self._widen = self.dtype == torch.float64 and context.has_float32_network(model)
         self._in_defaults = False
         self._memo: tuple[Scan, Tensor, Prediction] | None = None
+        self._clock: tuple[Tensor, float, int] | None = None  # the last one made, and what it reads
+        self._timed: tuple[Tensor, Scan, Timed] | None = None
         with self.defaults(), context.seeded(self.device, 0), poutine.block(), torch.no_grad():
             # Only a tensor that was sampled has a first dimension that follows the batch.
             single, double = (Driven(self.like.new_zeros(n, 0)).run(model.initial) for n in (1, 2))
@@ -142,7 +145,7 @@ class Program:
                 parent = self.batched(parent, particles, "transition")
             _, innovations = self.innovate(state, timed, parent)
             mixture, assignment = self.filter.update(innovations, self.reduction)
-            pyro.factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
+            factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
             if self.weighs and not self.blind:
                 detections = DetectionLikelihood(innovations, assignment.log_likelihood)
                 self.model.observe(parent, timed.scan, detections)
@@ -187,8 +190,9 @@ class Program:
 
     def entries(self, daughter: Daughter, time: float, detections: float) -> dict[str, Tensor]:
         """The daughter's part of the state at a time, after so many detections."""
-        clock = self.like.new_tensor([time, detections], dtype=torch.float64)
-        tensors = daughter.tensors() | {"clock": clock.expand(len(daughter.unseen), 2)}
+        clock = placed(np.array([time, detections], np.float64), self.like)
+        self._clock = clock.expand(len(daughter.unseen), 2), time, int(detections)
+        tensors = daughter.tensors() | {"clock": self._clock[0]}
         return {DAUGHTER + name: tensor for name, tensor in tensors.items()}
 
     def parent(self, state: State) -> Parent:
@@ -204,8 +208,12 @@ class Program:
         """The scan that follows a state."""
         if not isinstance(scan, Scan):
             raise InputError(f"a step takes a Scan(time, detections), not a {type(scan).__name__}")
-        time, detections = state[DAUGHTER + "clock"][0].tolist()
-        return self.after(time, scan, int(detections))
+        clock, last = state[DAUGHTER + "clock"], self._timed
+        if last is None or last[0] is not clock or last[1] is not scan:
+            known = self._clock is not None and self._clock[0] is clock
+            time, detections = self._clock[1:] if self._clock and known else clock[0].tolist()
+            self._timed = last = clock, scan, self.after(float(time), scan, int(detections))
+        return last[2]
 
     def after(self, time: float, scan: Scan, detections: int = 0) -> Timed:
         """The scan that follows one at this time, which is NaN before the first."""
@@ -266,14 +274,17 @@ class Program:
             raise InputError(f"{source}() must return a dict with the keys {list(self.shapes)}")
         whole = {}
         for name, shape in self.shapes.items():
-            value = torch.as_tensor(parent[name], device=self.device)
+            value = parent[name]
+            if not isinstance(value, Tensor) or value.device != self.like.device:
+                value = torch.as_tensor(value, device=self.device)
             if tuple(value.shape) not in (shape, (rows, *shape), (1, *shape)):
                 raise InputError(
                     f"{source}() gave {name!r} the shape {tuple(value.shape)}, "
                     f"but it must be {shape} or, with the particles first, {(rows, *shape)}"
                 )
-            value = value.to(self.dtype) if value.is_floating_point() else value
-            whole[name] = value.expand(rows, *shape)
+            if value.dtype != self.dtype and value.is_floating_point():
+                value = value.to(self.dtype)
+            whole[name] = value if value.shape == (rows, *shape) else value.expand(rows, *shape)
         return whole
 
     def numbers(self, parent: Parent, rows: int) -> Tensor:
@@ -290,8 +301,26 @@ class Program:
             for (name, shape), piece in pieces
         }
 
+    def host_numbers(self, parent: Parent, rows: int) -> Floats:
+        """`numbers` as an array."""
+        columns = [strided(x).reshape(rows, -1) for x in parent.values()]
+        return np.concatenate(columns, 1) if columns else np.empty((rows, 0))
+
+    def from_host(self, numbers: Floats, like: Parent) -> Parent:
+        """`unflatten` of an array (..., P), whose leading dimensions become one."""
+        parent, start, rows = {}, 0, math.prod(numbers.shape[:-1])
+        for name, shape in self.shapes.items():
+            piece = numbers[..., start : (start := start + math.prod(shape))].copy()
+            parent[name] = _typed(placed(piece.reshape(rows, *shape), self.like), like[name])
+        return parent
+
     def quantities(self, parent: Parent, rows: int) -> tuple[list[str], Tensor]:
         """The Q names of what the model reports, and the values (rows, Q) in float64."""
+        values = self.reports(parent, rows)
+        return list(values), self.numbers(values, rows)
+
+    def reports(self, parent: Parent, rows: int) -> dict[str, Tensor]:
+        """(rows,) the model's quantities, checked."""
         values = self.model.quantities(parent)
         values = values if self.reported is None else {k: values[k] for k in self.reported}
         for name, value in values.items():
@@ -300,10 +329,12 @@ class Program:
                     f"the quantity {name!r} must have one value a particle, "
                     f"not the shape {tuple(value.shape)}"
                 )
-        return list(values), self.numbers(values, rows)
+        return values
 
 
 def _typed(values: Tensor, like: Tensor) -> Tensor:
+    if values.dtype == like.dtype:
+        return values
     return (values if like.is_floating_point() else values.round()).to(like.dtype)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
 from pyro.poutine import Trace, runtime
@@ -16,6 +17,8 @@ from torch import Tensor
 
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
+
+NOT_A_DENSITY = "a site or factor of the model has a log density that is NaN or +inf"
 
 
 def jumpy_normal(
@@ -117,9 +120,30 @@ class Sites(Messenger):
             )
 
 
+class _Factor(dist.Unit):
+    """A `Unit` that is not copied to be given the shape that it has."""
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        return _Factor(self.log_factor.expand(batch_shape), validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_factor
+
+
+def factor(name: str, log_factor: Tensor) -> None:
+    """`pyro.factor` of (N,), in half its time. The weights are checked once they are summed."""
+    nothing = log_factor.new_empty(len(log_factor), 0)
+    law = _Factor(log_factor, validate_args=False)
+    pyro.sample(name, law, obs=nothing, infer={"is_auxiliary": True})
+
+
 def log_density(site: Any) -> Tensor:
     """That of a site's value in float64, with its scale and mask."""
-    log_prob = site["fn"].log_prob(site["value"]).double() * site["scale"]
+    log_prob, scale = site["fn"].log_prob(site["value"]).double(), site["scale"]
+    if isinstance(scale, Tensor) or scale != 1:
+        log_prob = log_prob * scale
     if site["mask"] is None:
         return log_prob
     return torch.where(torch.as_tensor(site["mask"]), log_prob, 0.0)

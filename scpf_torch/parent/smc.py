@@ -16,7 +16,7 @@ from torch import Tensor
 
 from scpf_torch.core.tensors import steps
 from scpf_torch.errors import InputError
-from scpf_torch.parent.sites import log_density
+from scpf_torch.parent.sites import NOT_A_DENSITY, log_density
 
 Resampling = Literal["systematic", "roulette"]
 
@@ -108,7 +108,12 @@ class ParticleFilter(SMCFilter):
 
     def select(self, index: Tensor, log_weights: Tensor) -> None:
         """Keep the particles at `index` (N',), which may be more or fewer, with these weights."""
-        self.assign({k: x.index_select(0, index) for k, x in self.state.items()}, log_weights)
+        same = len(index) == self.num_particles
+
+        def taken(values: Tensor) -> Tensor:
+            return values if same and values.stride(0) == 0 else values.index_select(0, index)
+
+        self.assign({name: taken(x) for name, x in self.state.items()}, log_weights)
 
     def assign(self, state: Mapping[str, Tensor], log_weights: Tensor) -> None:
         """Replace the particles by others, with the weights (N',)."""
@@ -130,9 +135,9 @@ class ParticleFilter(SMCFilter):
                 log_weights = log_weights + log_density(site)
             if name in guide_trace:
                 log_weights = log_weights - log_density(guide_trace.nodes[name])
-        total = float(log_weights.logsumexp(0))
+        total = float(log_weights if len(log_weights) == 1 else log_weights.logsumexp(0))
         if math.isnan(total) or total == math.inf:
-            raise InputError("a site or factor of the model has a log density that is NaN or +inf")
+            raise InputError(NOT_A_DENSITY)
         if total == -math.inf:
             raise ImpossibleScan
         self.log_weights = log_weights - total

@@ -1,5 +1,6 @@
 import math
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -242,7 +243,8 @@ def test_the_compiled_sweep_survives_two_thousand_detections(objects):
     terms = count_terms(objects, scpf.Panjer(1500, 9000), tensor([0.1]), 2000)
     logs, shares, detected = assign(a.log(), c.log(), terms), np.empty(2000), np.empty(2001)
     means, tables = map(float, terms[:2]), (x.flatten().numpy() for x in (a, c, *terms[2:]))
-    value, gain = compiled_assign(next(tables), next(tables), *means, *tables, shares, detected)
+    run = numba.njit(lambda *arguments: compiled_assign(True, *arguments))
+    value, gain = run(next(tables), next(tables), *means, *tables, shares, detected)
     scaled = value, shares[None], gain, detected[None]
     assert logs.log_likelihood.isfinite()
     for first, second in zip(logs[:4], scaled, strict=True):

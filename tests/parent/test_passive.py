@@ -82,5 +82,5 @@ def test_the_guide_proposes_the_same_from_the_landmarks_in_view_as_from_all(scen
         return follow(tracker, scans[:6]).parent.to_numpy()
 
     from_view = path()
-    monkeypatch.setattr(guides, "_detectable", lambda terms: terms)
+    monkeypatch.setattr(guides, "_detectable", lambda terms: None)
     assert from_view == pytest.approx(path(), abs=1e-8)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from scpf_torch.core.logspace import LOG_ZERO
-from scpf_torch.kernels.compiled.jit import Floats, inlined, inner, kernel, leaf
+from scpf_torch.kernels.compiled.jit import Floats, inlined, inner, leaf
 from scpf_torch.kernels.interface import GREATEST_EXPONENT
 
 _LEAST_MEAN = 1e-30  # a mean only scales the sweep, so any positive one serves for 0
@@ -24,8 +24,9 @@ def log_or_zero(value: float) -> float:
     return math.log(value) if value > 0 else LOG_ZERO
 
 
-@kernel
+@inner
 def assign(
+    swept: bool | None,
     a: Floats,
     c: Floats,
     object_mean: float,
@@ -35,9 +36,12 @@ def assign(
     from_object: Floats,
     detected: Floats,
 ) -> tuple[float, float]:
-    """Fill in `from_object` and `detected` of an `Assignment`; return its other two fields."""
-    size, factorised = len(a), len(log_objects) == 1
-    if not factorised:  # the means only centre the sweep
+    """Fill in `from_object` and `detected` of an `Assignment`; return its other two fields.
+
+    `swept` is None where the likelihood factorises, and the sweeps are then not compiled.
+    """
+    size = len(a)
+    if swept is not None:  # the means only centre the sweep
         object_mean, clutter_mean = max(object_mean, _LEAST_MEAN), max(clutter_mean, _LEAST_MEAN)
     as_object, as_clutter = np.empty(size), np.empty(size)
     log_likelihood = 0.0
@@ -47,7 +51,7 @@ def assign(
         as_object[z], as_clutter[z] = object_mean * a[z] / total, clutter_mean * c[z] / total
 
     gain = object_mean
-    if factorised:
+    if swept is None:
         log_likelihood += log_objects[0] + log_clutter[0]
         for z in range(size):
             from_object[z] = as_object[z]
@@ -70,8 +74,10 @@ def assign(
 
     if log_likelihood > LOG_ZERO / 2:
         return log_likelihood, gain
-    from_object.fill(0)
-    detected.fill(0)
+    for z in range(size):
+        from_object[z] = 0.0
+    for j in range(len(detected)):
+        detected[j] = 0.0
     return -math.inf, 0.0
 
 

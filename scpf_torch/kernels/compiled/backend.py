@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,8 +13,8 @@ from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.kernels.compiled.convolve import convolve_rows
 from scpf_torch.kernels.compiled.grid import build_grid
-from scpf_torch.kernels.compiled.jit import Floats, array, axes_of, thread_count
-from scpf_torch.kernels.compiled.propagate import propagate_all
+from scpf_torch.kernels.compiled.jit import Floats, array, axes_of, strided
+from scpf_torch.kernels.compiled.maps import spread
 from scpf_torch.kernels.compiled.reduce import Mixture, pad
 from scpf_torch.kernels.compiled.terms import Given, Limits, Shares, Terms
 from scpf_torch.kernels.compiled.update import update_all
@@ -101,26 +101,37 @@ def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixtur
     prior, newborn = _arrays(terms.mixture), _arrays(terms.newborn)
     cap = int(reduction.max_components)
     widths = float(reduction.gate), float(reduction.prune), float(reduction.merge)
-    inputs = prior, newborn, arrays, given, rows, columns, Limits(*widths, cap, terms.tracks)
+    kinds = terms.tracks or None, None if terms.tracks or terms.counts.factorised else True
+    inputs = (
+        *kinds,
+        prior,
+        newborn,
+        arrays,
+        given,
+        rows,
+        columns,
+        Limits(*widths, cap, terms.tracks),
+    )
 
-    thread_count(particles)
     numbers = np.empty(particles, np.int64)
     room, needed = -1, min(components + 2 * number + 16, cap)
     while room < needed:
         room, wide = needed, _blank(particles, needed, size, given.mixture.shape[-1])
         shares = _shares(particles, number, terms.counts, room * terms.tracks)
-        update_all(state, measured, *inputs, wide, numbers, shares)
+        update_all(particles, state, measured, *inputs, wide, shares, numbers)
         needed = int(numbers.max())
     if particles > 1:
-        pad(state, wide, numbers, needed)
+        pad(particles, wide, numbers, needed)
     ancestry = shares.ancestry[:, :needed].transpose(2, 0, 1) if terms.tracks else ()
     assignment = Assignment(*map(torch.from_numpy, (*shares[:-1], *ancestry)))
     return Mixture._make(x[:, :needed] for x in wide), assignment
 
 
 def _tensors(arrays: Sequence[Floats], dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    first, second, third = (torch.from_numpy(x).to(dtype) for x in arrays)
-    return first, second, third
+    first, second, third = map(torch.from_numpy, arrays)
+    if dtype == torch.float64:
+        return first, second, third
+    return first.to(dtype), second.to(dtype), third.to(dtype)
 
 
 def _shares(particles: int, detections: int, counts: CountTerms, room: int) -> Shares:
@@ -134,23 +145,10 @@ def _shares(particles: int, detections: int, counts: CountTerms, room: int) -> S
     )
 
 
-def _state_axes(size: int) -> Sized:
-    return axes_of(size, any(size == unrolled for unrolled, _ in UNROLLED))
-
-
 def propagate(step: Linearised, covariances: Tensor) -> Tensor:
     """See `Backend.propagate`."""
-    particles, components, size, _ = covariances.shape
-    out = np.empty(covariances.shape)
-    # `update` leaves spare room after each particle's components. Reading around it saves a copy.
-    source = covariances.double()
-    source = source if source[0].is_contiguous() else source.contiguous()
-    stride = source.stride(0)
-    flat = source.as_strided([(particles - 1) * stride + out[0].size if components else 0], [1])
-    state = _state_axes(size)
-    thread_count(particles)
-    propagate_all(state, array(flat, 1), stride, array(step.jacobian, 4), array(step.noise, 4), out)
-    return torch.from_numpy(out).to(covariances.dtype)
+    moved = spread(array(step.jacobian, 4), array(step.noise, 4), strided(covariances))
+    return torch.from_numpy(moved).to(covariances.dtype)
 
 
 def _arrays(mixture: GaussianMixture) -> Mixture:
@@ -167,8 +165,7 @@ def convolve(first: Tensor, second: Tensor, start: int, size: int) -> Tensor:
     """See `logspace.log_convolve`. The batch has at most one dimension."""
     batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     out = np.empty((math.prod(batch), size))
-    thread_count(len(out))
-    convolve_rows(array(first, 2), array(second, 2), start, out)
+    convolve_rows(len(out), array(first, 2), array(second, 2), start, out)
     return torch.from_numpy(out.reshape(*batch, size)).to(first.dtype)
 
 

@@ -5,22 +5,16 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import prange
 
 from scpf_torch.core.logspace import LOG_ZERO
-from scpf_torch.kernels.compiled.jit import Floats, inner, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, shared
+from scpf_torch.kernels.compiled.threads import per_particle
 
 
-@threaded
-def convolve_rows(first: Floats, second: Floats, start: int, out: Floats) -> None:
-    """`logspace.log_convolve` of rows (N|1, A) and (N|1, B) into `out` (N, size)."""
-    for n in prange(len(out)):
-        row = np.int64(n)
-        _convolve(first[shared(row, len(first))], second[shared(row, len(second))], start, out[n])
-
-
-@inner
-def _convolve(first: Floats, second: Floats, start: int, out: Floats) -> None:
+@per_particle
+def convolve_rows(n: int, firsts: Floats, seconds: Floats, start: int, outs: Floats) -> None:
+    """`logspace.log_convolve` of rows (N|1, A) and (N|1, B) into `outs` (N, size)."""
+    first, second, out = firsts[shared(n, len(firsts))], seconds[shared(n, len(seconds))], outs[n]
     first_top = second_top = LOG_ZERO
     for value in first:
         first_top = max(first_top, value)

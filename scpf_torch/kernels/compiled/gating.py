@@ -9,7 +9,7 @@ import numpy as np
 
 from scpf_torch.kernels.compiled.grid import Ruler, cell
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, shared
-from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
+from scpf_torch.kernels.compiled.small import factor, scratch, whiten, wrapped
 from scpf_torch.kernels.compiled.terms import Terms
 
 
@@ -23,6 +23,7 @@ def project(
     jacobian = terms.jacobian[shared(n, len(terms.jacobian))]
     noise = terms.noise[shared(n, len(terms.noise))]
     cross, spread = np.empty((len(found), width, size)), np.empty((len(found), width, width))
+    half = scratch((state,))
     for j in range(len(found)):
         if found[j] <= 0:
             continue
@@ -32,11 +33,13 @@ def project(
                 total = 0.0
                 for k in range(size):
                     total += jacobian[own, y, k] * covariances[j, k, x]
-                cross[j, y, x] = total
+                half[x] = total
+            for x in range(size):
+                cross[j, y, x] = half[x]
             for other in range(y + 1):
                 total = noise[own_noise, y, other]
                 for k in range(size):
-                    total += cross[j, y, k] * jacobian[own, other, k]
+                    total += half[k] * jacobian[own, other, k]
                 spread[j, y, other] = total
     return cross, spread
 
@@ -69,7 +72,7 @@ def pair_up(
     found, centres = terms.found[n], terms.centres[shared(n, len(terms.centres))]
     detections, extra, most_extra = terms.detections, terms.extra_variance, terms.most_extra
     starts, order, periods = terms.starts, terms.order, terms.periods
-    root, residual = np.empty((width, width)), np.empty(width)
+    root, residual = scratch((measured, measured)), scratch((measured,))
     down, across, normaliser = rows.axis, columns.axis, (2 * math.pi) ** (-width / 2)
     for j in range(len(found)):
         if found[j] <= 0:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, leaf
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf
 from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 
 # (node, node that it came from, share of the node's weight, component or -1, detection)
@@ -66,7 +66,7 @@ class Work(NamedTuple):
     total: Floats
 
 
-@kernel
+@inner
 def new_beam(room: int, size: int) -> Beam:
     """Room for hypotheses about `size` variables."""
     means, covariances = np.zeros((room, size)), np.zeros((room, size, size))

@@ -11,9 +11,10 @@ from typing import Any, TypeAlias
 
 import numba
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from scpf_torch.kernels.compiled.linking import Callee, uncollected
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
@@ -46,31 +47,23 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_checksum(Path(function.__code__.co_filename)):08x}"
     # No fastmath: it lets each inlined copy of a function round in its own way, and a process that
     # has just compiled need not run the same copy as one that loads the cache.
-    options |= {"error_model": "numpy", "nogil": True}
+    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, cache=True, **options)
+        compiled: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:  # there is no folder that the cache could be written to
-        return numba.njit(function, **options)
+        compiled = numba.njit(function, **options)
+    if hasattr(compiled, "compile"):  # it has not, under NUMBA_DISABLE_JIT
+        compiled.compile = uncollected()(compiled.compile)
+    return compiled
 
 
 # What Python may call:
 kernel = _compile
-threaded = partial(_compile, parallel=True)
-# What only compiled code calls. Leaving out Python's way in halves the time to compile.
-inner = partial(_compile, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# What only compiled code calls. It gets no way in from Python, and no machine code of its own.
+inner = partial(_compile, no_cpython_wrapper=True, pipeline_class=Callee)
 # An inner function that makes and returns no array, and so need not count references.
 leaf = partial(inner, _nrt=False)
 inlined = partial(leaf, forceinline=True)
-
-
-def thread_count(jobs: int) -> int:
-    """Make the kernels use torch's number of threads, or fewer for few jobs, and return it."""
-    wanted = torch.get_num_threads()
-    threads = max(1, min(wanted, numba.config.NUMBA_NUM_THREADS, jobs))  # type: ignore[attr-defined]
-    numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # both libraries may share one OpenMP runtime
-        torch.set_num_threads(wanted)
-    return threads
 
 
 def array(tensor: Tensor, dimensions: int) -> Any:
@@ -78,6 +71,11 @@ def array(tensor: Tensor, dimensions: int) -> Any:
     values = tensor.numpy(force=True)
     kind = np.float64 if values.dtype.kind == "f" else np.int64
     return np.array(values, kind, copy=None, order="C", ndmin=dimensions)
+
+
+def strided(tensor: Tensor) -> Floats:
+    """A tensor's memory as a float64 array with the same strides, for what needs no copy."""
+    return np.asarray(tensor.numpy(force=True), np.float64)
 
 
 def axes_of(size: int, unrolled: bool) -> Sized:

@@ -8,15 +8,14 @@ the graph of allowed pairs. Nothing is ever divided out, so a factor may be 0.
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner
+from scpf_torch.kernels.compiled.threads import per_particle
 
 # A group costs 2^k in time and memory, with k the size of its smaller side.
 LARGEST_SIDE = 20
 
 
-@threaded
 def log_matching_sums(
     pair: Floats,
     log_detected: Floats,
@@ -40,11 +39,19 @@ def log_matching_sums(
     """
     sums = np.empty(len(pair))
     sides = np.empty(len(pair), np.int64)
-    for n in prange(len(pair)):
-        sums[n], sides[n] = _log_sum_by_groups(
-            pair[n], log_detected[n], log_missed[n], log_clutter[n], log_threshold, cap
-        )
+    logs = pair, log_detected, log_missed, log_clutter
+    _sum_each(len(pair), logs, float(log_threshold), cap, sums, sides)
     return sums, sides
+
+
+@per_particle
+def _sum_each(
+    n: int, logs: tuple[Floats, ...], log_threshold: float, cap: int, sums: Floats, sides: Integers
+) -> None:
+    pair, detected, missed, clutter = logs
+    sums[n], sides[n] = _log_sum_by_groups(
+        pair[n], detected[n], missed[n], clutter[n], log_threshold, cap
+    )
 
 
 @inner

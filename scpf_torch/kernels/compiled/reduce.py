@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scpf_torch.kernels.compiled.grid import build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, kernel, leaf
-from scpf_torch.kernels.compiled.small import factor, whiten
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf
+from scpf_torch.kernels.compiled.small import factor, scratch, whiten
+from scpf_torch.kernels.compiled.threads import per_particle
 from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, NEGLIGIBLE
 
 
@@ -57,7 +58,9 @@ def find_leaders(
     """The component that each of the first `number` joins: see `eager.reduce.leaders`."""
     size = len(state)
     weights, means, covariances, labels = parts
-    best, leader = np.full(number, -1), np.arange(number)
+    best, leader = np.empty(number, np.int64), np.empty(number, np.int64)
+    for i in range(number):
+        best[i], leader[i] = -1, i
     # A track's hypotheses need only look at each other, and so need no grid.
     gridded = 0 if tracks else number
     rows, columns, starts, order = build_grid(means, gridded, np.int64(0), 1 if size > 1 else -1)
@@ -66,13 +69,15 @@ def find_leaders(
         order = np.empty(number, np.int64)
         list_live(parts, number, tracks, order)
         _find_runs(labels, order, runs)
-    root, offset = np.empty((size, size)), np.empty(size)
+    root, offset = scratch((state, state)), scratch((state,))
     across = columns.axis
     for _ in range(MERGE_ROUNDS if distance > 0 else 0):
         for i in range(number):
             if best[i] == i or leader[i] != i:
                 continue
             best[i], factored = i, False
+            if tracks and runs[i, 1] - runs[i, 0] == 1:
+                continue
             x, y = means[i, 0], means[i, across]
             tall = distance * math.sqrt(covariances[i, 0, 0])
             wide = distance * math.sqrt(covariances[i, across, across])
@@ -92,7 +97,7 @@ def find_leaders(
                         continue
                     if not factored:
                         for a in range(size):
-                            for b in range(size):
+                            for b in range(a + 1):
                                 root[a, b] = covariances[i, a, b]
                         factor(root, size)
                         factored = True
@@ -194,20 +199,15 @@ def store(
                 new_covariances[n, place, a, b] = covariances[i, a, b]
 
 
-@leaf
-def _pad_row(state: Sized, batch: Mixture, n: int, start: int, stop: int) -> None:
+@per_particle
+def pad(n: int, batch: Mixture, numbers: Integers, stop: int) -> None:
+    """Fill the places of each particle from `numbers` (N,) to `stop` with empty components."""
     weights, moments, covariances, labels = batch
-    for i in range(start, stop):
+    size = covariances.shape[2]
+    for i in range(numbers[n], stop):
         weights[n, i], labels[n, i] = 0.0, 0
-        for a in range(len(state)):
+        for a in range(size):
             for k in range(moments.shape[3]):
                 moments[n, i, a, k] = 0.0
-            for b in range(len(state)):
+            for b in range(size):
                 covariances[n, i, a, b] = 1.0 if a == b else 0.0
-
-
-@kernel
-def pad(state: Sized, batch: Mixture, numbers: Integers, stop: int) -> None:
-    """Fill the places of each particle from `numbers` (N,) to `stop` with empty components."""
-    for n in range(len(numbers)):
-        _pad_row(state, batch, n, numbers[n], stop)

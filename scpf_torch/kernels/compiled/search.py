@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import prange
 
 from scpf_torch.kernels.compiled.grid import build_grid, cell
 from scpf_torch.kernels.compiled.hypotheses import (
@@ -26,8 +25,9 @@ from scpf_torch.kernels.compiled.hypotheses import (
     new_beam,
     settle,
 )
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared
 from scpf_torch.kernels.compiled.small import wrapped
+from scpf_torch.kernels.compiled.threads import per_particle
 
 BEAM = 64
 # A hypothesis is dropped this far below the best in log weight. One that is still uncommitted gets
@@ -240,31 +240,9 @@ def scene_of(scenes: Scene, n: int) -> Scene:
     )
 
 
-@inner
-def _search_one(
-    n: int,
-    scenes: Scene,
-    log_weights: Floats,
-    means: Floats,
-    covariances: Floats,
-    gate: float,
-    axes: Integers,
-    out: Beam,
-) -> None:
-    beam, number, _ = search(
-        scene_of(scenes, n), log_weights[n], means[n], covariances[n], gate, axes
-    )
-    keep = len(out.nodes) // len(log_weights)
-    for place in range(n * keep, (n + 1) * keep):
-        top = int(np.int64(0))
-        for h in range(number):
-            top = h if beam.log_weights[h] > beam.log_weights[top] else top
-        copy_hypothesis(beam, top, out, place)
-        beam.log_weights[top] = -math.inf
-
-
-@threaded
+@per_particle
 def search_all(
+    n: int,
     scenes: Scene,
     log_weights: Floats,
     means: Floats,
@@ -277,5 +255,13 @@ def search_all(
 
     `out` gets the same number of the best hypotheses of each, padded with a weight of 0.
     """
-    for n in prange(len(log_weights)):
-        _search_one(np.int64(n), scenes, log_weights, means, covariances, gate, axes, out)
+    beam, number, _ = search(
+        scene_of(scenes, n), log_weights[n], means[n], covariances[n], gate, axes
+    )
+    keep = len(out.nodes) // len(log_weights)
+    for place in range(n * keep, (n + 1) * keep):
+        top = int(np.int64(0))
+        for h in range(number):
+            top = h if beam.log_weights[h] > beam.log_weights[top] else top
+        copy_hypothesis(beam, top, out, place)
+        beam.log_weights[top] = -math.inf

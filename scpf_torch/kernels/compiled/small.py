@@ -3,11 +3,53 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from scpf_torch.kernels.compiled.jit import Floats, inlined
 from scpf_torch.kernels.interface import TINY
+
+
+def _scratch(typing: Any, axes: Any) -> Any:
+    """An empty array for the caller's own use, with the lengths of a tuple of `jit.axes_of`.
+
+    Where those unroll it lies on the stack, so that its numbers can stay in registers.
+    """
+    kind = types.Array(types.float64, len(axes), "C")
+    signature = kind(axes)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        if not all(isinstance(axis, types.BaseTuple) for axis in axes):
+            on_heap = _vector if len(axes) == 1 else _matrix
+            return context.compile_internal(builder, on_heap, signature, values)
+        shape, array = [len(axis) for axis in axes], context.make_array(kind)(context, builder)
+        data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), math.prod(shape))
+        strides = [8 * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+        context.populate_array(
+            array,
+            data=data,
+            shape=[cgutils.intp_t(x) for x in shape],
+            strides=[cgutils.intp_t(x) for x in strides],
+            itemsize=8,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return signature, generate
+
+
+def _vector(axes: Any) -> Floats:
+    return np.empty(len(axes[0]))
+
+
+def _matrix(axes: Any) -> Floats:
+    return np.empty((len(axes[0]), len(axes[1])))
+
+
+scratch: Any = intrinsic(_scratch)
 
 
 @inlined

@@ -8,13 +8,12 @@ from __future__ import annotations
 from collections.abc import Sized
 
 import numpy as np
-from numba import prange
 
 from scpf_torch.kernels.compiled.assign import assign
 from scpf_torch.kernels.compiled.belief import weigh_tracks
 from scpf_torch.kernels.compiled.gating import factor_spread, pair_up, project
 from scpf_torch.kernels.compiled.grid import Ruler
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf, shared, threaded
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf, shared
 from scpf_torch.kernels.compiled.reduce import (
     Mixture,
     absorb,
@@ -24,51 +23,21 @@ from scpf_torch.kernels.compiled.reduce import (
     row_of,
     store,
 )
-from scpf_torch.kernels.compiled.small import whiten, wrapped
+from scpf_torch.kernels.compiled.small import scratch, whiten, wrapped
 from scpf_torch.kernels.compiled.terms import Given, Limits, Shares, Terms, Weights
+from scpf_torch.kernels.compiled.threads import per_particle
 from scpf_torch.kernels.interface import HISTORY_BASE, LAGS, UNDETECTED
 
 _LEAST_DIVISOR = 1e-300  # below this a quotient could overflow
 
 
-@threaded
+@per_particle
 def update_all(
-    state: Sized,
-    measured: Sized,
-    prior: Mixture,
-    newborn: Mixture,
-    terms: Terms,
-    given: Given,
-    rows: Ruler,
-    columns: Ruler,
-    limits: Limits,
-    posterior: Mixture,
-    numbers: Integers,
-    shares: Shares,
-) -> None:
-    """Update N particles. A posterior is written only if its size, put in `numbers`, fits."""
-    for n in prange(len(numbers)):
-        numbers[n] = _update(
-            state,
-            measured,
-            np.int64(n),
-            prior,
-            newborn,
-            terms,
-            given,
-            rows,
-            columns,
-            limits,
-            posterior,
-            shares,
-        )
-
-
-@inner
-def _update(
-    state: Sized,
-    measured: Sized,
     n: int,
+    state: Sized,
+    measured: Sized,
+    tracks: bool | None,
+    swept: bool | None,
     priors: Mixture,
     newborn: Mixture,
     terms: Terms,
@@ -78,7 +47,12 @@ def _update(
     limits: Limits,
     posterior: Mixture,
     shares: Shares,
-) -> int:
+    numbers: Integers,
+) -> None:
+    """Update N particles. A posterior is written only if its size, put in `numbers`, fits.
+
+    `tracks` and `swept` are True or None. What a None rules out is not compiled.
+    """
     prior = row_of(priors, n)
     size, components, detections = len(state), len(prior.weights), len(terms.detections)
     cross, spread = project(state, measured, n, prior.covariances, terms)
@@ -91,12 +65,14 @@ def _update(
         else:
             needed = pair_up(measured, n, spread, terms, rows, columns, limits.gate, pairs, paired)
 
-    born = newborn.weights[shared(n, len(newborn.weights))].copy()
+    born = np.empty(detections)
+    for z in range(detections):
+        born[z] = newborn.weights[shared(n, len(newborn.weights)), z]
     weights = Weights(np.empty(components), paired[:needed], born)
-    if limits.tracks:
+    if tracks is not None:
         weigh_tracks(n, prior, terms, pairs, weights, shares)
     else:
-        _weigh_intensity(n, terms, pairs, weights, shares)
+        _weigh_intensity(swept, n, terms, pairs, weights, shares)
 
     room = components + needed + detections
     parts = Mixture(
@@ -125,7 +101,7 @@ def _update(
     number = _add_newborn(state, n, newborn, given, born, limits.prune, out, number)
     leaders = find_leaders(state, parts, history, number, limits.merge, limits.tracks)
     absorb(state, parts, loadings, leaders)
-    left = keep_heaviest(parts.weights, number, limits.max_components)
+    numbers[n] = left = keep_heaviest(parts.weights, number, limits.max_components)
     if left <= posterior.weights.shape[1]:
         live = np.empty(left, np.int64)
         list_live(parts, number, limits.tracks, live)
@@ -133,7 +109,6 @@ def _update(
         for place in range(left if limits.tracks else 0):
             shares.ancestry[n, place, 0] = history[live[place]]
             shares.ancestry[n, place, 1] = origin[live[place]]
-    return left
 
 
 @leaf
@@ -151,14 +126,17 @@ def _take_pairs(n: int, given: Given, found: Floats, pairs: Integers, weights: F
 
 @inner
 def _weigh_intensity(
-    n: int, terms: Terms, pairs: Integers, weights: Weights, shares: Shares
+    swept: bool | None, n: int, terms: Terms, pairs: Integers, weights: Weights, shares: Shares
 ) -> None:
     """As `weigh_tracks`, for the PHD-type filters."""
     missed, paired, newborn = weights
-    a = newborn.copy()
+    a = np.empty(len(newborn))
+    for z in range(len(newborn)):
+        a[z] = newborn[z]
     for p in range(len(paired)):
         a[pairs[p, 1]] += paired[p]
     shares.log_likelihood[n], shares.miss_gain[n] = assign(
+        swept,
         a,
         terms.clutter_density[shared(n, len(terms.clutter_density))],
         terms.object_mean[shared(n, len(terms.object_mean))],
@@ -216,8 +194,8 @@ def _add_predicted(
     expected = given.expected[shared(n, len(given.expected))]
     centres, detections = terms.centres[shared(n, len(terms.centres))], terms.detections
     extra, periods = terms.extra_variance, terms.periods
-    root, residual = np.empty((width, width)), np.empty(width)
-    gain, moves = np.empty((width, size)), np.empty((width, variables))
+    root, residual = scratch((measured, measured)), scratch((measured,))
+    gain, moves = scratch((measured, state)), np.empty((width, variables))
     number, p = 0, -1
     for j in range(len(missed)):
         past = (

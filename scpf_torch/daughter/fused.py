@@ -1,0 +1,123 @@
+"""`predict`, `prepare` and `posterior` as a few compiled calls, for the CPU without gradients.
+
+A torch call costs ten times its arithmetic on a small scan. These give what those functions do, and
+call them for whatever is not built in.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, from_numpy
+
+from scpf_torch.core.birth import Birth
+from scpf_torch.core.counts import Poisson
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, coasting
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import as_tensor, trusted
+from scpf_torch.daughter import gated, readings
+from scpf_torch.daughter import predict as plain
+from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.compiled.backend import BACKEND
+from scpf_torch.kernels.compiled.jit import Floats, array, strided
+from scpf_torch.kernels.compiled.maps import mapped, spread
+from scpf_torch.kernels.compiled.shares import split_weights
+from scpf_torch.kernels.interface import Assignment, CountTerms, UpdateTerms
+
+
+def applies(backend: str, like: Tensor) -> bool:
+    """Whether a step on tensors like this one may be fused."""
+    return (
+        backend in ("auto", "numba")
+        and like.is_cpu
+        and like.dtype == torch.float64
+        and not torch.is_grad_enabled()
+    )
+
+
+def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | None:
+    """The matrix (D, D) and the noise (N|1, 1, D, D) of a step, if the motion is built in."""
+    method = type(motion).linearise
+    if method is ConstantVelocity.linearise and size % 2 == 0:
+        (matrix, push), scale = coasting(size // 2, dt), 1.0
+    elif method is Brownian.linearise:
+        matrix = push = np.eye(size)
+        scale = dt
+    else:
+        return None
+    noise = array(motion.noise, 2)  # type: ignore[attr-defined]
+    if noise.ndim > 2 or noise.shape[1] not in (1, push.shape[1]):
+        return None
+    return matrix, (push * (scale * noise**2)[:, None, None]) @ push.T
+
+
+def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str) -> Prediction:
+    """As `predict.predict`."""
+    (mixture, unseen, count, _), survival, birth = daughter, dynamics.survival, dynamics.birth
+    particles, _, size = mixture.means.shape
+    step = _linear(dynamics.motion, size, dt) if dt and not callable(survival) else None
+    if step is None or not dt or callable(survival) or len(step[1]) not in (1, particles):
+        return plain.predict(daughter, dynamics.motion, survival, birth, dt, backend)
+    (matrix, noise), lives = step, array(as_tensor(survival, plain.SURVIVAL, 0, 1), 1) ** dt
+    means = mapped(matrix[None], np.zeros((1, size)), strided(mixture.means))
+    covariances = spread(matrix[None, None], noise, strided(mixture.covariances))
+    moved = map(from_numpy, (lives[:, None] * strided(mixture.weights), means, covariances))
+    survivors = Daughter(
+        GaussianMixture.trusted(next(moved), next(moved), next(moved), mixture.labels),
+        from_numpy(lives * strided(unseen)),
+        count.thin(from_numpy(lives), BACKEND.convolve),
+    )
+    return plain.with_births(survivors, birth, dt, from_numpy(matrix))
+
+
+def prepare(
+    prediction: Prediction, scan: Scan, sensor: Sensor, birth: Birth | None, first_label: int
+) -> Innovations:
+    """As `gated.prepare`."""
+    mixture, unseen, survivors, births, *_ = prediction
+    (particles, components, size), number = mixture.means.shape, len(scan.detections)
+    detection, density = gated.sensed(sensor, scan, mixture.means)
+    expected = readings.linearise(sensor.measurement, mixture, detection)
+    chance, yields, means, covariances = readings.newborn(birth, sensor, scan, size)
+
+    parts, totals = np.empty((3, particles, components)), np.empty((4, particles))
+    splits = gated.splits(sensor, survivors)
+    inputs = array(mixture.weights, 2), array(detection, 2), array(unseen, 1), chance
+    split_weights(particles, *inputs, splits, parts, totals)
+    born = np.multiply(totals[1, :, None], yields, out=np.empty((particles, number)))
+    labels = np.arange(first_label, first_label + number)
+    newborn = GaussianMixture.trusted(*map(from_numpy, (born, means, covariances, labels)))
+    (found, missed, kept), miss = map(from_numpy, parts), from_numpy(totals[3])
+
+    clutter = sensor.clutter.count
+    if type(survivors) is type(clutter) is Poisson:
+        objects, false = array(survivors.mean, 1) + array(births.mean, 1), array(clutter.mean, 1)
+        tables = objects, false, (objects * (totals[3] - 1))[:, None], -false[:, None]
+        counts, out_of_view = CountTerms(*map(from_numpy, tables)), None
+        in_view, clutter = (trusted(Poisson, mean=x) for x in counts[:2])
+    else:
+        clutter, hidden = clutter.to(miss), kept if splits else None
+        in_view, out_of_view, counts = gated.counted(  # type: ignore[assignment]
+            prediction, clutter, density, from_numpy(totals[0]), hidden, miss, BACKEND
+        )
+    own = scan.detections, gated.extra_variance(scan), sensor.measurement.periods
+    terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
+    return Innovations(terms, BACKEND, in_view, out_of_view, clutter, miss, from_numpy(totals[2]))
+
+
+def posterior(
+    innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
+) -> Daughter:
+    """As `gated.posterior`."""
+    if type(innovations.in_view) is not Poisson or innovations.out_of_view is not None:
+        return gated.posterior(innovations, mixture, assignment)
+    weights, gain = strided(mixture.weights), strided(assignment.miss_gain)
+    mean = strided(assignment.from_object).sum(1) + strided(innovations.miss) * gain
+    unseen, mass = strided(innovations.unseen_missed) * gain, weights.sum(1)
+    weights = weights * (np.maximum(mean - unseen, 0) / np.where(mass > 0, mass, 1))[:, None]
+    count = trusted(Poisson, mean=from_numpy(mean))
+    return Daughter(mixture.reweighted(from_numpy(weights)), from_numpy(unseen), count)
