@@ -26,6 +26,7 @@ from torch import Tensor
 from typer import Typer
 
 import scpf_torch as scpf
+from experiments.paper.scenes import make_scene
 from models.drift import Drift
 
 app = Typer(add_completion=False, help=__doc__)
@@ -113,6 +114,35 @@ class Still(scpf.Model):
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         return self.camera
+
+
+class Tracker(scpf.Model):
+    """The objects and the sensor of the drift model, with no drift."""
+
+    def __init__(self, settings: scpf.DriftSettings) -> None:
+        self.motion, self.birth = settings.motion(), settings.birth()
+        self.survival, self.settings = settings.survival, settings
+        self.clutter = scpf.Clutter(scpf.Poisson(settings.clutter_rate), region=settings.region)
+
+    def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
+        given = self.settings
+        return scpf.Sensor(scpf.Position(given.measurement_noise), given.detection, self.clutter)
+
+
+def gradient_seconds(**options: Any) -> float:
+    """The time a scan of the value and its gradient in five settings, in experiment 2.2.
+
+    The drift is taken off the detections, as it is for Stone Soup.
+    """
+    scene = make_scene("2.2", seed=0)
+    pairs = zip(scene.recording, torch.from_numpy(scene.sensor_path), strict=True)
+    scans = [scpf.Scan(scan.time, scan.detections - drift) for scan, drift in pairs]
+    settings = scpf.DriftSettings().replace(**scene.settings)
+    names = "measurement_noise", "object_noise", "detection", "survival", "clutter_rate"
+    values = {name: torch.tensor(scene.settings[name], requires_grad=True) for name in names}
+    start = time.perf_counter()
+    scpf.log_likelihood(Tracker(settings.replace(**values)), scans, **options).backward()
+    return (time.perf_counter() - start) / len(scans)
 
 
 def grid_moments(

@@ -1,8 +1,8 @@
 """Fitting a model's settings to a recording, by maximum likelihood or with priors.
 
-The scores come from differences of the forward filter. For a handful of settings that is quicker
-than autograd, as it runs on the compiled kernels; it gives each scan's score, holds no graph, and
-serves the method laplace and any model whose settings pass through plain Python.
+The scores come from differences of the forward filter. The search needs each scan's own score,
+where a backward pass gives only their sum. Differences also span the small jumps of pruning, and
+serve the method laplace and any model whose settings pass through plain Python.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from torch.distributions import Distribution
 
 from scpf_torch.calibration.bounds import USUAL, Coordinate, coordinates
 from scpf_torch.calibration.fitted import Fit
+from scpf_torch.calibration.fused import can_fuse
 from scpf_torch.calibration.marginal import fitting_program
 from scpf_torch.calibration.replay import Choices, is_random, record, replay
 from scpf_torch.calibration.scoring import (
@@ -198,7 +199,8 @@ def _gaussian_terms(like: Program, plan: Plan, scans: Sequence[Scan]) -> Array:
 
 @torch.no_grad()
 def _replayed_terms(program: Program, scans: Sequence[Scan], choices: Sequence[Choices]) -> Array:
-    terms = replay(program, scans, choices, range(len(choices)), {})[1]
+    fuse = can_fuse(program, len(choices[0].log_proposal))
+    terms = replay(program, scans, choices, range(len(choices)), {}, fuse=fuse)[1]
     return np.r_[float(terms[:2].sum()), terms[2:].cpu().numpy()]
 
 

@@ -15,6 +15,7 @@ from pyro.ops.provenance import get_provenance, track_provenance
 from pyro.poutine import runtime
 from torch import Tensor
 
+from scpf_torch.calibration.fused import can_fuse
 from scpf_torch.calibration.replay import record, replay
 from scpf_torch.calibration.segments import Carry, summed, tensors_of
 from scpf_torch.core.scans import Scan
@@ -31,6 +32,9 @@ from scpf_torch.parent.smc import ImpossibleScan
 
 PARTICLES = 32
 _SEGMENT = 256  # scans, whose graph takes about 100 MB
+# A fused step keeps about 1 kB for each detection and particle, so this many take about as much.
+_HELD = 10**5
+_OVERHEAD = 20  # detections, whose memory is that of a step's own records
 
 
 def fitting_program(model: Model, filter: str = "pmb", **options: Any) -> Program:
@@ -62,8 +66,8 @@ def log_likelihood(
         scans: The T scans, in the order of their times.
         proposal: The model under which the particles are drawn; by default `model` itself. With
             a fixed one the value is smooth in the parameters of `model`, as NUTS needs.
-        segment: The number of scans whose graph is held at once; by default 256, or the root of T
-            if that is more. With several segments, only leaf tensors get a gradient.
+        segment: The number of scans whose graph is held at once; by default at least 256 and the
+            root of T. With several segments, only leaf tensors get a gradient.
         **options: See `Options`. Here `filter` defaults to "pmb", `particles` to 32, and a random
             parent is summed out by particles alone.
 
@@ -76,34 +80,46 @@ def log_likelihood(
         raise InputError(f"segment must be a whole number of 1 or more, not {segment!r}")
     program = fitting_program(model, **options)
     scans = model.prepare(scans if isinstance(scans, Sequence) else list(scans), program.options)
-    size, steps = segment or max(_SEGMENT, math.isqrt(len(scans))), range(len(scans) + 1)
+    # Pyro's marks on the parameters, by which it draws a graph, do not pass compiled kernels.
+    drawing = any(isinstance(handler, TrackProvenance) for handler in runtime._PYRO_STACK)
 
     def run(part: range, carry: Carry) -> tuple[Carry, Tensor]:
-        carry, terms = replay(program, scans, choices, part, carry, bool(batch))
+        carry, terms = replay(program, scans, choices, part, carry, bool(batch), fuse)
         return carry, terms.sum(0)
 
-    # Step 0 is the start, which joins the first segment.
-    parts = [steps[: size + 1], *(steps[first : first + size] for first in steps[size + 1 :: size])]
     try:
         with poutine.block():
             trial = fitting_program(context.twin(proposal or model), **options)
-            batch = _batch(
-                fitting_program(context.twin(model), **options) if proposal else trial, scans
-            )
+            twin = fitting_program(context.twin(model), **options) if proposal else trial
+            batch, learns = _parameters(twin, scans)
             choices = record(trial, scans, math.prod(batch))
+        particles = len(choices[0].log_proposal)
+        fuse = learns and can_fuse(program, particles) and not drawing
+        size = segment or _segment(scans, particles, fuse)
+        # Step 0 is the start, which joins the first segment.
+        steps = range(len(scans) + 1)
+        parts = [steps[: size + 1], *(steps[k : k + size] for k in steps[size + 1 :: size])]
         total = summed([partial(run, part) for part in parts], model)
     except ImpossibleScan:
         return program.like.double() - math.inf
-    if any(isinstance(handler, TrackProvenance) for handler in runtime._PYRO_STACK):
-        # Pyro is drawing a graph, and its marks on the parameters do not pass compiled kernels.
-        return track_provenance(total, get_provenance(tensors_of(model)))
-    return total
+    return track_provenance(total, get_provenance(tensors_of(model))) if drawing else total
 
 
-@torch.no_grad()
-def _batch(program: Program, scans: Sequence[Scan]) -> tuple[int, ...]:
-    """The batch shape of the parameters that the model was made from: () or (B,)."""
-    model, shapes = program.model, list[tuple[int, ...]]()
+def _segment(scans: Sequence[Scan], particles: int, fused: bool) -> int:
+    """The default number of scans whose graph is held at once."""
+    least = max(_SEGMENT, math.isqrt(len(scans)))
+    if not fused or len(scans) <= least:
+        return least
+    detections = sum(len(scan.detections) + _OVERHEAD for scan in scans) / len(scans)
+    return max(least, int(_HELD / particles / detections))
+
+
+def _parameters(program: Program, scans: Sequence[Scan]) -> tuple[tuple[int, ...], bool]:
+    """The batch shape, () or (B,), of the model's parameters, and whether any asks for a gradient.
+
+    The second only chooses between two ways to the same result.
+    """
+    model, shapes, parts = program.model, list[tuple[int, ...]](), list[Any]()
     with program.defaults(), context.seeded(program.device, 0):
         driver = Driven(program.like.new_zeros(1, 0))
         parent = program.batched(driver.run(model.initial), 1, "initial")
@@ -113,19 +129,19 @@ def _batch(program: Program, scans: Sequence[Scan]) -> tuple[int, ...]:
             sensor, dynamics = (
                 driver.run(x, parent, scan) for x in (program.sensor, program.dynamics)
             )
-            shapes += [
-                sensor.measurement.batch_shape(states),
-                sensor.detection_at(states).shape[:-1],
-            ]
+            detection, moved = sensor.detection_at(states), dynamics.motion.move(states, 1.0)
+            shapes += [sensor.measurement.batch_shape(states), detection.shape[:-1]]
             shapes += [x.shape[:1] for _, x in rates_and_noises(sensor, dynamics)]
-            shapes.append(dynamics.motion.move(states, 1.0).shape[:-2])
+            shapes.append(moved.shape[:-2])
+            parts += [scan, sensor, dynamics, detection, moved, sensor.measurement(states)]
+    learns = torch.is_grad_enabled() and any(x.requires_grad for x in tensors_of([model, *parts]))
     shape = common_batch(**{f"parameter {k}": x for k, x in enumerate(set(shapes))})
     if len(shape) > 1:
         raise InputError(
             f"the model's parameters have the batch shape {shape}, but may have one dimension at "
             "most: flatten them, and give the result that shape"
         )
-    return () if shape == (1,) else shape
+    return () if shape == (1,) else shape, learns
 
 
 # NUTS tries values so far out that a noise underflows to 0, and a model refuses those. Pyro has run

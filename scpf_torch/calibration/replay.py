@@ -9,7 +9,7 @@ the gradient of log p(path, scans), which is Fisher's identity for the score.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,7 +20,9 @@ from pyro.infer.smcfilter import SMCState
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.nn.functional import pad
 
+from scpf_torch.calibration.fused import Fused
 from scpf_torch.calibration.segments import Carry
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
@@ -130,38 +132,61 @@ def replay(
     part: range,
     carry: Carry,
     apart: bool = False,
+    fuse: bool = False,
 ) -> tuple[Carry, Tensor]:
     """The carry after some of the T + 1 steps, and each one's term (len(part),) of the evidence.
 
     Step 0 is the start, whose carry is empty. Particles that are kept `apart` are a batch of
-    models, each with terms (len(part), N) of its own.
+    models, each with terms (len(part), N) of its own. With `fuse`, the daughters are `Fused`.
     """
-    particles, terms = len(choices[0].log_proposal), []
+    particles = len(choices[0].log_proposal)
     state = SMCState(particles)
     state.update({name: tensor for name, tensor in carry.items() if name != _WEIGHTS})
-    log_weights = carry[_WEIGHTS] if carry else 0.0 if apart else -math.log(particles)
-    for index in part:
-        values, log_proposal, ancestors, log_copies = choices[index]
-        if ancestors is not None and log_copies is not None:
-            state.update({name: tensor[ancestors] for name, tensor in state.items()})
-            log_weights = torch.as_tensor(log_weights)[ancestors] - log_copies
-        # Parameters stay in sight, so that SVI finds any that the model's methods ask for.
-        hidden = poutine.block(hide_fn=lambda message: message["type"] != "param")
-        with hidden, poutine.trace() as tracer, poutine.condition(data=values):
-            if index:
-                program.step(state, scans[index - 1])
+    # Parameters stay in sight, so that SVI finds any that the model's methods ask for.
+    with program.defaults(), poutine.block(hide_fn=lambda message: message["type"] != "param"):
+        rows = [] if part[0] else [_weighed(choices[0], program.init, state)]
+        steps = part[len(rows) :]
+        ahead = [scans[index - 1] for index in steps]
+        fused = Fused(program, ahead, state) if fuse else None
+        for place, index in enumerate(steps):
+            own = choices[index]
+            if own.ancestors is not None:
+                state.update({name: tensor[own.ancestors] for name, tensor in state.items()})
+            if fused:
+                rows.append(_weighed(own, fused.step, state, place, own.ancestors))
             else:
-                program.init(state)
-        log_weights = sum(
-            (log_density(x) for _, x in _sites(tracer.trace)), log_weights - log_proposal
-        )
-        if apart:
-            terms.append(log_weights)
-            log_weights = 0.0
-            continue
-        terms.append(log_weights.logsumexp(0))
-        if terms[-1] == -math.inf:
-            raise ImpossibleScan
-        log_weights = log_weights - terms[-1]
+                rows.append(_weighed(own, program.step, state, ahead[place]))
+        terms = torch.stack(rows)
+        if fused:
+            terms = terms + pad(fused.finish(state), (0, 0, int(not part[0]), 0))
     program.innovations = None  # it holds the graph
-    return {**state, _WEIGHTS: torch.as_tensor(log_weights)}, torch.stack(terms)
+    log_weights = carry[_WEIGHTS] if carry else terms.new_tensor(-math.log(particles))
+    if not apart:
+        terms, log_weights = _evidence(terms, [choices[index] for index in part], log_weights)
+    return {**state, _WEIGHTS: log_weights}, terms
+
+
+def _weighed(choices: Choices, step: Callable[..., None], *arguments: Any) -> Tensor:
+    """(N,) what a step with these choices adds to the log weights."""
+    with poutine.trace() as tracer, poutine.condition(data=choices.values):
+        step(*arguments)
+    return sum((log_density(x) for _, x in _sites(tracer.trace)), -choices.log_proposal)
+
+
+def _evidence(
+    gains: Tensor, choices: Sequence[Choices], log_weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each step's term (S,), from the particles' gains (S, N), and the log weights at the end."""
+    terms = gains[:, 0]
+    if gains.shape[1] > 1:
+        sums = []
+        for gain, (_, _, ancestors, log_copies) in zip(gains, choices, strict=True):
+            if ancestors is not None and log_copies is not None:
+                log_weights = log_weights[ancestors] - log_copies
+            log_weights = log_weights + gain
+            sums.append(log_weights.logsumexp(0))
+            log_weights = log_weights - sums[-1]
+        terms = torch.stack(sums)
+    if terms.isneginf().any():
+        raise ImpossibleScan
+    return terms, log_weights

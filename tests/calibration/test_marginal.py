@@ -11,6 +11,7 @@ import torch
 import scpf_torch as scpf
 from experiments.calibration import Still, Walk, grid_moments
 from models.drift import Drift
+from scpf_torch.calibration import marginal
 
 SETTINGS = scpf.DriftSettings(region=[0, 20, 0, 20], initial_objects=4, clutter_rate=2)
 NAMES = ["clutter_rate", "detection", "measurement_noise", "object_noise", "drift_noise"]
@@ -108,7 +109,8 @@ def test_a_scan_that_nothing_explains_has_no_likelihood(filter):
 def test_the_manuals_nuts_and_svi_agree_with_a_grid():
     page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text(encoding="utf-8")
     code = next(x for x in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "NUTS" in x)
-    smaller = {"scans=3": "scans=2", "samples=300": "samples=80", "steps=100": "steps=10"}
+    smaller = {"scans=100": "scans=2", "samples=300": "samples=80", "steps=100": "steps=10"}
+    smaller["chains=2"] = "chains=1"
     # So short a warm-up cannot tune the sampler.
     untuned = "step_size=0.2, adapt_step_size=False, adapt_mass_matrix=False"
     smaller["NUTS(model)"] = f"NUTS(model, {untuned})"
@@ -146,8 +148,9 @@ def test_a_batch_beside_a_random_parent_is_refused():
         scpf.log_likelihood(model, scpf.simulate(Walk(0.3, 0.3), 2).scans)
 
 
-def test_the_hessian_of_many_scans_is_right_or_refused():
-    scans = [scpf.Scan(time, torch.full([1, 2], 50.0 + time)) for time in range(70)]
+def test_the_hessian_of_several_segments_is_refused_and_long_ones_are_the_default(monkeypatch):
+    monkeypatch.setattr(marginal, "_SEGMENT", 4)
+    scans = [scpf.Scan(time, torch.full([1, 2], 50.0 + time)) for time in range(12)]
 
     def hessian(**options):
         def value(rate):
@@ -155,9 +158,9 @@ def test_the_hessian_of_many_scans_is_right_or_refused():
 
         return float(torch.autograd.functional.hessian(value, leaf(2.0)[0]))
 
-    assert hessian() == pytest.approx(-70 / 2.0**2, rel=0.1)
+    assert hessian() == pytest.approx(-12 / 2.0**2, rel=0.1)
     with pytest.raises(scpf.InputError, match="segment="):
-        hessian(segment=64)
+        hessian(segment=4)
 
 
 def test_nuts_rejects_a_step_to_a_noise_that_underflows():
