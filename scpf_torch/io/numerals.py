@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,8 @@ LOOK_ALIKES = {
     b"\xc2\xa0": b" ",
     b"\xa0": b" ",
 }
+_PLAIN = 1e-3, 1e6  # Arrow writes no number of these sizes with an exponent, so none is searched
+_GLANCE = 100  # cells, among which one is likely to have other than three decimals
 
 
 def _pattern(decimal: str) -> str:
@@ -81,7 +84,13 @@ class Numerals:
             return
         cells = pa.concat_arrays(columns)
         marked = np.flatnonzero(matches(cells, r"^[^A-Za-z]*[.,]\d"))
-        cells = _plain(cells.take(marked))
+        cells = cells.take(marked)
+        if _favoured(cells[:_GLANCE]) == ".":
+            with suppress(pa.ArrowInvalid):
+                _floats(cells)  # if all are numbers with a point, none can speak for the comma
+                self.decimal = "."
+                return
+        cells = _plain(cells)
         either = matches(cells, PATTERNS["."]) | matches(cells, PATTERNS[","])
         if not either.any():
             return
@@ -133,7 +142,9 @@ class Numerals:
         None has an exponent, since ThunderSTORM reads -7.1e-7 as -7.1.
         """
         cells = pa.array(values).cast(pa.string())
-        if (short := matches(cells, "e")).any():
+        short = ~((abs(values) >= _PLAIN[0]) & (abs(values) <= _PLAIN[1]))
+        short[short] = matches(cells.filter(short), "e")
+        if short.any():
             written_out = [np.format_float_positional(x, trim="-") for x in values[short]]
             cells = pc.replace_with_mask(cells, pa.array(short), pa.array(written_out))
         cells = cells.cast(pa.binary())

@@ -65,11 +65,11 @@ class Cloud:
     def of(cls, recording: Recording) -> Cloud:
         """The cloud of a recording, without the scans of a pause that outlasts all the rest."""
         points = recording.points
-        varying = (points != points[:1]).any(0)
+        varying = np.array([(column != column[:1]).any() for column in points.T])
         varying |= not varying.any()
         stated = 0.0 if recording.uncertainty is None else recording.uncertainty**2
         variances = np.broadcast_to(stated, points.shape)
-        points, variances = (np.ascontiguousarray(each[:, varying]) for each in (points, variances))
+        points, variances = (each.compress(varying, 1) for each in (points, variances))
         counts = np.diff(recording.starts)
         longest = max(_LONG_PAUSE, int(np.count_nonzero(counts)))
         kept = np.flatnonzero(~within_long_runs(counts == 0, longest))

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpf_torch.apps.drift.arrays import Flags
+from scpf_torch.apps.drift.prefetch import prefetch
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel
 
+Indices = NDArray[np.int32]
+
 _HASH = 0x2545F4914F6CDD1D  # any large odd number
+_BATCH = 16  # points whose slots are read together, so that their waits for memory overlap
 
 
 @inlined
@@ -19,10 +23,8 @@ def _slot(points: Floats, row: int, radius: float, corner: int, slots: int) -> i
     """
     key = 0
     for d in range(points.shape[1]):
-        place = points[row, d] / (2 * radius)
-        cell = int(np.floor(place))
-        if corner >> d & 1:
-            cell += 1 if place - cell > 0.5 else -1
+        half = int(np.floor(points[row, d] * (1 / radius)))
+        cell = (half >> 1) + (corner >> d & 1) * (2 * (half & 1) - 1)
         key = (key + cell) * _HASH
     return key >> 32 & slots - 1
 
@@ -55,31 +57,62 @@ def _spaced(points: Floats, spacing: float, slots: int) -> Flags:
 
 
 @kernel
-def _nearest(
-    points: Floats, sites: Floats, radius: float, slots: int, found: NDArray[np.int32]
-) -> None:
-    head, following = np.full(slots, -1, np.int32), np.empty(len(sites), np.int32)
+def _sorted(sites: Floats, radius: float, slots: int) -> tuple[Indices, Indices, Floats]:
+    """Where each slot starts (slots + 1,) among the sites in their slots' order, and those."""
+    starts, home = np.zeros(slots + 1, np.int32), np.empty(len(sites), np.int64)
     for j in range(len(sites)):
-        slot = _slot(sites, j, radius, 0, slots)
-        following[j], head[slot] = head[slot], j
-    most = found.shape[1]
-    squares = np.empty(most)
-    for i in range(len(points)):
-        squares[:] = radius**2
-        for corner in range(1 << points.shape[1]):
-            j = head[_slot(points, i, radius, corner, slots)]
-            while j >= 0:
-                square = _square(points, i, sites, j)
-                fresh = square < squares[most - 1]
-                for k in range(most if fresh else 0):  # two cells may share a slot
-                    fresh = fresh and found[i, k] != j
-                if fresh:
-                    k = most - 1
-                    while k > 0 and squares[k - 1] > square:
-                        squares[k], found[i, k] = squares[k - 1], found[i, k - 1]
-                        k -= 1
-                    squares[k], found[i, k] = square, j
-                j = following[j]
+        home[j] = _slot(sites, j, radius, 0, slots)
+        starts[home[j]] += 1
+    for slot in range(slots):
+        starts[slot + 1] += starts[slot]
+    order, places = np.empty(len(sites), np.int32), np.empty(sites.shape)
+    for j in range(len(sites)):
+        starts[home[j]] -= 1
+        order[starts[home[j]]] = j
+        for d in range(sites.shape[1]):
+            places[starts[home[j]], d] = sites[j, d]
+    return starts, order, places
+
+
+@kernel
+def _nearest(
+    points: Floats, starts: Indices, order: Indices, places: Floats, radius: float, found: Indices
+) -> Indices:
+    """Fill in the nearest sites (N, most), and return how many (N,) lie within the radius."""
+    most, corners = found.shape[1], 1 << points.shape[1]
+    counts, squares = np.zeros(len(points), np.int32), np.empty(most)
+    spans = np.empty((_BATCH, corners, 2), np.int32)
+    for first in range(0, len(points), _BATCH):
+        size = min(_BATCH, len(points) - first)
+        for b in range(size):
+            for corner in range(corners):
+                spans[b, corner, 0] = _slot(points, first + b, radius, corner, len(starts) - 1)
+                prefetch(starts, spans[b, corner, 0])
+        for b in range(size):
+            for corner in range(corners):
+                slot = spans[b, corner, 0]
+                spans[b, corner, 0], spans[b, corner, 1] = starts[slot], starts[slot + 1]
+                prefetch(places, starts[slot])
+                prefetch(order, starts[slot])
+        for b in range(size):
+            i, count = first + b, 0
+            for corner in range(corners):
+                low, high = spans[b, corner, 0], spans[b, corner, 1]
+                for earlier in range(corner):  # two cells may share a slot
+                    high = low if spans[b, earlier, 0] <= low < spans[b, earlier, 1] else high
+                for place in range(low, high):
+                    square = _square(points, i, places, place)
+                    if square < radius**2:
+                        k = min(count, most)
+                        count += 1
+                        while k > 0 and squares[k - 1] > square:
+                            if k < most:
+                                squares[k], found[i, k] = squares[k - 1], found[i, k - 1]
+                            k -= 1
+                        if k < most:
+                            squares[k], found[i, k] = square, order[place]
+            counts[i] = count
+    return counts
 
 
 @kernel
@@ -124,8 +157,20 @@ def peaks(points: Floats, weights: Floats, spacing: float) -> Floats:
     return points[_spaced(points, float(spacing), _slots(len(points)))]
 
 
-def nearest_within(points: Floats, sites: Floats, radius: float, most: int) -> NDArray[np.int32]:
-    """(N, most) each point's (N, D) nearest sites (K, D) within a radius, in order, then K."""
-    found = np.full((len(points), most), len(sites), np.int32)
-    _nearest(np.ascontiguousarray(points), sites, float(radius), _slots(len(sites)), found)
-    return found
+class Grid:
+    """Sites (K, D), to be looked up within a radius."""
+
+    def __init__(self, sites: Floats, radius: float) -> None:
+        self.sites, self.radius = np.ascontiguousarray(sites), float(radius)
+        self._table = _sorted(self.sites, self.radius, _slots(len(sites)))
+
+    def nearest(self, points: Floats, most: int) -> Indices:
+        """(N, most) the nearest sites of each point (N, D), in order, and then K."""
+        found = np.full((len(points), most), len(self.sites), np.int32)
+        _nearest(np.ascontiguousarray(points), *self._table, self.radius, found)
+        return found
+
+    def count(self, points: Floats) -> Indices:
+        """(N,) the number of sites near each point (N, D)."""
+        none = np.empty((len(points), 0), np.int32)
+        return _nearest(np.ascontiguousarray(points), *self._table, self.radius, none)

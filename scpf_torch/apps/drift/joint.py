@@ -7,6 +7,7 @@ smoother inverts M, which makes it the preconditioner of conjugate gradients.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.sparse import csr_array
 from scpf_torch.apps.drift.arrays import TINY, Flags
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.path import PathPrior, Series
+from scpf_torch.apps.drift.prefetch import AHEAD, prefetch
 from scpf_torch.apps.drift.sites import SiteMap
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
 
@@ -35,32 +37,31 @@ def _links(
     positions: Floats,
     variances: Floats,
     sites: int,
-) -> tuple[Floats, NDArray[np.int32], NDArray[np.int32], Floats, Floats, Floats]:
-    """The sparse (T, K) weights of scans on sites, as its values, columns and row starts.
+    weights: Floats,
+    site: NDArray[np.int32],
+) -> tuple[NDArray[np.int32], Floats, Floats, Floats]:
+    """Fill in the values and columns of the sparse (T, K) weights of scans on sites.
 
-    Then each scan's weight (T,) and pull (T,) away from the sites' centres, and each site's
-    weight (K,).
+    Returns their row starts, each scan's weight (T,) and weighted sum of positions (T,), and the
+    same two for each site (K, 2).
     """
-    scans, count = len(starts) - 1, np.count_nonzero(shares)
-    weights, site, places = np.empty(count), np.empty(count, np.int32), np.empty(count)
-    rows, totals, link = np.zeros(scans + 1, np.int32), np.zeros((sites, 2)), 0
+    scans, link = len(starts) - 1, 0
+    rows, totals = np.zeros(scans + 1, np.int32), np.zeros((sites, 2))
+    scan_weight, moment = np.zeros(scans), np.zeros(scans)
     for t in range(scans):
         for i in range(starts[t], starts[t + 1]):
+            prefetch(totals, candidates[min(i + AHEAD, len(shares) - 1), 0])
             for c in range(shares.shape[1]):
                 if shares[i, c] != 0:
                     k, weight = candidates[i, c], shares[i, c] / variances[i]
-                    weights[link], site[link], places[link] = weight, k, positions[i]
+                    weights[link], site[link] = weight, k
                     totals[k, 0] += weight
                     totals[k, 1] += weight * positions[i]
+                    scan_weight[t] += weight
+                    moment[t] += weight * positions[i]
                     link += 1
         rows[t + 1] = link
-    scan_weight, pull = np.zeros(scans), np.zeros(scans)
-    for t in range(scans):
-        for link in range(rows[t], rows[t + 1]):
-            k = site[link]
-            scan_weight[t] += weights[link]
-            pull[t] += weights[link] * (places[link] - totals[k, 1] / totals[k, 0])
-    return weights, site, rows, scan_weight, pull, totals[:, 0].copy()
+    return rows, scan_weight, moment, totals
 
 
 class Joint:
@@ -82,33 +83,43 @@ class Joint:
         scatter: float,
     ) -> None:
         """Take the corrected `positions` (R,), their `variances` (R,), and the `path` (T,)."""
-        weights, site, rows, weight, pull, site_weight = _links(
+        count = np.count_nonzero(sites.shares != 0)
+        weights, site = np.empty(count), np.empty(count, np.int32)
+        rows, weight, moment, totals = _links(
             cloud.starts,
             sites.candidates,
             sites.shares,
             positions,
             variances * (scatter / sharpness**2),
             sites.size,
+            weights,
+            site,
         )
         self.links = csr_array((weights, site, rows), shape=(len(cloud), sites.size))
-        self.site_variance = 1 / np.maximum(site_weight, TINY)
+        self.by_site = self.links.T
+        self.site_variance = 1 / np.maximum(totals[:, 0], TINY)
+        pull = moment - self.links @ (totals[:, 1] * self.site_variance)
         self.variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
         self.path = path
         self.series = Series(cloud.times, path + pull * self.variance / sharpness, weight, jumps)
 
     def _by_scan(self, values: Floats) -> Floats:
-        links = self.links
-        return csr_array((values, links.indices, links.indptr), links.shape).sum(1)
+        first, filled = self.links.indptr[:-1], np.diff(self.links.indptr) > 0
+        sums = np.zeros(len(first))
+        sums[filled] = np.add.reduceat(values, first[filled])
+        return sums
 
     def _couple(self, path: Floats) -> Floats:
-        return self.links @ (self.site_variance * (self.links.T @ path))
+        return self.links @ (self.site_variance * (self.by_site @ path))
 
-    def _solve(self, prior: PathPrior, residual: Floats, enough: float = _SOLVED) -> Floats:
+    def _solve(
+        self, smooth: Callable[[Floats], Floats], residual: Floats, enough: float = _SOLVED
+    ) -> Floats:
         """(M - C)^-1 residual. M is never formed: its product with the direction is carried."""
         solution, direction, image = (np.zeros_like(residual) for _ in range(3))
         previous = np.inf
         for _ in range(_MOST_ITERATIONS):
-            smoothed = self.series.smooth(prior, residual * self.variance)[0]
+            smoothed = smooth(residual * self.variance)
             size = float(residual @ smoothed)
             if size < enough:
                 break
@@ -122,16 +133,15 @@ class Joint:
         return solution
 
     def _centred(self, path: Floats) -> Floats:
-        return path - np.average(path, weights=self.series.weights)
+        return path - path @ self.series.weights / self.series.weights.sum()
 
     def best_path(self, prior: PathPrior) -> tuple[Floats, Floats]:
         """(T,) the most probable path, and (T,) its variance if the sites were known."""
         path, variance = self.series.smooth(prior)[:2]
         # The constant offset is free, and is kept where it was so that the sites stay put.
         change = self._centred(path - self.path)
-        return self.path + self._centred(
-            change + self._solve(prior, self._couple(change))
-        ), variance
+        change += self._solve(self.series.smoother(prior), self._couple(change))
+        return self.path + self._centred(change), variance
 
     def variances(self, prior: PathPrior, rough: PathPrior) -> Floats:
         """(2, T) the variance of the path about its own mean level, and about its first scan.
@@ -151,15 +161,15 @@ class Joint:
     def _errors_from_sites(self, prior: PathPrior) -> Floats:
         """(S, T) simulated errors of the path that come from not knowing where the sites are."""
         rng, errors = np.random.default_rng(0), []
-        roots = np.sqrt(self.links.data)
+        roots, smooth = np.sqrt(self.links.data), self.series.smoother(prior)
         # With millions of detections the sites are known well, and a rough figure will do.
         for _ in range(int(np.clip(_DRAW_BUDGET // len(roots), *_DRAWS))):
             truth = self.series.draw(prior, rng)
             noise = roots * rng.standard_normal(len(roots), np.float32)
             seen = truth + self._by_scan(noise) * self.variance
-            error = self._centred(self.series.smooth(prior, seen)[0] - truth)
+            error = self._centred(smooth(seen) - truth)
             site_error = np.bincount(self.links.indices, noise, len(self.site_variance))
             residual = self._couple(error) - self.links @ (self.site_variance * site_error)
             residual -= self.series.weights * residual.sum() / self.series.weights.sum()
-            errors.append(self._centred(self._solve(prior, residual, _ROUGHLY)))
+            errors.append(self._centred(self._solve(smooth, residual, _ROUGHLY)))
         return np.array(errors)

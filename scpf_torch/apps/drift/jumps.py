@@ -49,7 +49,8 @@ def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
     odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // STRETCHES, 1) % 2 == 1, cloud.counts)
     if odd.all() or not odd.any():
         return None
-    probes = [(points[odd], sample(points[~odd], SPREAD_POINTS, rng)) for _ in range(_PROBES)]
+    one, other = (points.compress(rows, 0) for rows in (odd, ~odd))
+    probes = [(one, sample(other, SPREAD_POINTS, rng)) for _ in range(_PROBES)]
     spread = spread_between(probes, cloud.floor)
     return None if spread is None or cloud.is_outline(spread) else spread / np.sqrt(2)
 

@@ -85,3 +85,21 @@ def backward(filtered: Floats, dt: Floats) -> Floats:
         nvv += h * (2 * nxv + h * nxx)
         nxv += h * nxx
     return out
+
+
+@kernel
+def resmooth(filtered: Floats, dt: Floats, values: Floats) -> Floats:
+    """(T,) the smoothed positions of other values, by the gains in the output of `forward`."""
+    out, innovations = np.empty(len(dt)), np.empty(len(dt))
+    x = v = rx = rv = 0.0
+    for t in range(len(dt)):
+        x += dt[t] * v if t else 0.0
+        out[t], innovations[t] = x, values[t] - x
+        x += filtered[1, t] * filtered[4, t] * innovations[t]
+        v += filtered[2, t] * filtered[4, t] * innovations[t]
+    for t in range(len(dt) - 1, -1, -1):
+        xx, xv, precision = filtered[1, t], filtered[2, t], filtered[4, t]
+        rx = precision * innovations[t] + (1 - xx * precision) * rx - xv * precision * rv
+        out[t] += xx * rx + xv * rv
+        rv += dt[t] * rx
+    return out

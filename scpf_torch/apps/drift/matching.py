@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.grid import cells, condense
+from scpf_torch.apps.drift.arrays import squares
+from scpf_torch.apps.drift.grid import Grid, cells, condense
 from scpf_torch.apps.drift.pairs import displacements
-from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 # The share of the detections that the reference explains is unknown; the best of these is used.
 SHARES = np.array([0.02, 0.1, 0.4, 0.9])
@@ -49,7 +51,7 @@ class Query:
 
     def __init__(self, points: Floats) -> None:
         self.points = points
-        self.weights = 1 / KDTree(points).query_ball_point(points, _TOGETHER, return_length=True)
+        self.weights = 1 / Grid(points, _TOGETHER).count(points)
 
 
 class Reference:
@@ -57,31 +59,42 @@ class Reference:
 
     def __init__(self, points: Floats, extent: Floats) -> None:
         centres, counts = condense(points, CELL)
-        self.tree = KDTree(centres, balanced_tree=False)
-        # The height of each centre's kernel over a uniform density. The last is "no neighbour".
+        self.grid = Grid(centres, _REACH)
+        # The height of each centre's kernel over a uniform density.
         volume = np.prod(np.maximum(extent / np.sqrt(2 * np.pi), 1))
-        self.heights = np.append(counts * volume / len(points), 0.0)
+        self.heights = counts * volume / len(points)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        """The centres, for a search beyond the reach of their kernels."""
+        return KDTree(self.grid.sites, balanced_tree=False)
+
+    def _near(self, points: Floats) -> tuple[Integers, Floats, Floats]:
+        """For L pairs of a point (M, D) and a kernel: the point, its offset (L, D), the height."""
+        nearest = self.grid.nearest(points, _KERNELS)
+        point, slot = np.nonzero(nearest < len(self.heights))
+        nearest = nearest[point, slot]
+        offsets = points.take(point, 0) - self.grid.sites.take(nearest, 0)
+        return point, offsets, self.heights[nearest]
 
     def ratio(self, points: Floats) -> Floats:
         """(M,) the reference's density at the points (M, D), over a uniform one."""
-        distance, nearest = self.tree.query(points, _KERNELS, distance_upper_bound=_REACH)
-        return (self.heights[nearest] * np.exp(-0.5 * distance**2)).sum(1)
+        point, offsets, heights = self._near(points)
+        kernels = heights * np.exp(-0.5 * squares(offsets))
+        return np.bincount(point, kernels, len(points)).astype(float)
 
     def polish(self, query: Query, shift: Floats) -> Match:
         """The best match that lies uphill from a shift."""
-        points = query.points
-        _, nearest = self.tree.query(points - shift, _KERNELS, distance_upper_bound=_REACH)
-        point, slot = np.nonzero(nearest < self.tree.n)
+        point, offsets, heights = self._near(query.points - shift)
         if not len(point):
             return Match(shift, 0.0)
-        nearest = nearest[point, slot]
-        offsets, heights = points[point] - self.tree.data[nearest], self.heights[nearest]
+        move, weights = np.zeros(len(shift)), query.weights
         for _ in range(_MEAN_SHIFTS):
-            kernel = heights * np.exp(-0.5 * ((offsets - shift) ** 2).sum(1))
-            ratio = np.bincount(point, kernel, len(points))
-            member = kernel * (query.weights / (1 + ratio))[point]
-            shift = member @ offsets / member.sum()
-        return Match(shift, float((np.log1p(SHARES[:, None] * (ratio - 1)) @ query.weights).max()))
+            kernel = heights * np.exp(-0.5 * squares(offsets - move))
+            ratio = np.bincount(point, kernel, len(weights))
+            member = kernel * (weights / (1 + ratio))[point]
+            move = member @ offsets / member.sum()
+        return Match(shift + move, float((np.log1p(SHARES[:, None] * (ratio - 1)) @ weights).max()))
 
     def search(self, query: Query, expected: Floats, neighbours: int) -> Match:
         """The best match within reach of each point's nearest neighbours.

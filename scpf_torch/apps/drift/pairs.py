@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import betainc
 
-from scpf_torch.apps.drift.arrays import TINY, thinned
+from scpf_torch.apps.drift.arrays import TINY, squares, thinned
 from scpf_torch.kernels.compiled.jit import Floats
 
 # Values count as rounded if this share of the gaps between them is one step of a grid, and their
@@ -37,7 +37,7 @@ _MOST_IN_PEAK = 0.99  # EM could never bring back a background of 0
 def displacements(points: Floats, tree: KDTree, neighbours: int) -> Floats:
     """(N K, D) from each point's K nearest points in the tree to the point itself."""
     _, nearest = tree.query(points, np.arange(1, min(neighbours, tree.n) + 1))
-    return (points[:, None] - tree.data[nearest]).reshape(-1, points.shape[1])
+    return points.repeat(nearest.shape[1], 0) - tree.data.take(nearest.ravel(), 0)
 
 
 def resolution(points: Floats) -> Floats:
@@ -88,7 +88,7 @@ def peak_spread(differences: Floats, floor: Floats, fewest: int = CLUSTER) -> Fl
     The radius whose excess would fix a shift best is taken, so the finest real structure wins.
     """
     dims = differences.shape[1]
-    distance = np.sort(np.linalg.norm(differences, axis=1))
+    distance = np.sqrt(np.sort(squares(differences)))
     if len(distance) < 2 * CLUSTER:
         return None
     least = max(distance[fewest - 1], 2 * float(np.linalg.norm(floor)))
@@ -106,15 +106,16 @@ def peak_spread(differences: Floats, floor: Floats, fewest: int = CLUSTER) -> Fl
 
 def _fit_gaussian(differences: Floats, spread: Floats, floor: Floats) -> Floats:
     """Fit a Gaussian on a uniform background by EM, in a box that follows its shape."""
-    size = np.log(spread).mean()
+    size, every = np.log(spread).mean(), np.ascontiguousarray(np.square(differences).T)
     for _ in range(_BOXES):
         box = BOX * spread * np.exp(size - np.log(spread).mean())
-        squares, share = differences[(np.abs(differences) <= box).all(1)] ** 2, 0.5
-        if not len(squares):
+        inside, share = every.compress((every <= box[:, None] ** 2).all(0), 1), 0.5
+        if not inside.size:
             break
         for _ in range(_EM_STEPS):
-            peak = np.exp(-0.5 * squares @ spread**-2) / np.prod(np.sqrt(2 * np.pi) * spread)
-            member = share * peak / (share * peak + (1 - share) / np.prod(2 * box))
+            peak = np.exp(-0.5 / spread**2 @ inside)
+            level = (1 - share) / share * np.prod(np.sqrt(2 * np.pi) * spread / (2 * box))
+            member = peak / (peak + level)
             share = min(member.mean(), _MOST_IN_PEAK)
-            spread = np.maximum(np.sqrt(member @ squares / member.sum()), floor)
+            spread = np.maximum(np.sqrt(inside @ member / member.sum()), floor)
     return spread

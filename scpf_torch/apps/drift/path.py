@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize
 
 from scpf_torch.apps.drift.arrays import TINY, Flags
-from scpf_torch.apps.drift.kalman import backward, forward
+from scpf_torch.apps.drift.kalman import backward, forward, resmooth
 from scpf_torch.apps.drift.matching import OUTLYING
 from scpf_torch.kernels.compiled.jit import Floats
 
@@ -135,6 +136,10 @@ class Series:
     def smooth(self, prior: PathPrior, values: Floats | None = None) -> Floats:
         """(4, T) as from `backward`."""
         return backward(self.filter(prior, values), self.dt)
+
+    def smoother(self, prior: PathPrior) -> Callable[[Floats], Floats]:
+        """From any values (T,) with these weights to their smoothed path (T,), for many uses."""
+        return partial(resmooth, self.filter(prior), self.dt)
 
     def log_likelihood(self, prior: PathPrior) -> float:
         """The marginal log likelihood, less a constant."""

@@ -8,6 +8,7 @@ that neither it nor the rest of its blink can vouch for the current path.
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,16 @@ from scipy.spatial import KDTree
 
 from scpf_torch.apps.drift.arrays import TINY
 from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.grid import condense, nearest_within, peaks
+from scpf_torch.apps.drift.grid import Grid, cells, condense, peaks
 from scpf_torch.apps.drift.matching import CELL
 from scpf_torch.apps.drift.pairs import BOX
-from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
+from scpf_torch.apps.drift.prefetch import AHEAD, prefetch
+from scpf_torch.kernels.compiled.jit import Floats, Integers, axes_of, kernel
 
 # In standard deviations of a detection: the least distance between sites, and a site's reach.
 SPACING = 3.0
 GATE = 5.5
+_TILE = 4 * GATE  # so wide that the sites of most detections share one
 CANDIDATES = 4  # at that spacing, no more sites than this share a detection
 # The scans that are left out around a detection: this share of a site's life, up to this many.
 _BLINK_SHARE, LONGEST_BLINK = 1 / 16, 256
@@ -90,7 +93,9 @@ def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
     points = points / spread
     centres, counts = condense(points, CELL)
     sites = peaks(centres, counts.astype(float), SPACING)
-    candidates = nearest_within(points, sites, GATE, CANDIDATES)
+    # Neighbours in space become neighbours in memory, where a large map is read at random.
+    sites = sites[cells(sites / _TILE)[0].argsort(kind="stable")]
+    candidates = Grid(sites, GATE).nearest(points, CANDIDATES)
     nearest = candidates[:, 0]
     shares = np.zeros(candidates.shape)
     shares[:, 0] = nearest < len(sites)
@@ -109,6 +114,7 @@ def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
 
 @kernel
 def _count(
+    axes: Sized,
     totals: Floats,
     sign: float,
     first: int,
@@ -121,16 +127,19 @@ def _count(
     """Add detections to each site's count, precision and weighted sum (K + 1, D, 3)."""
     for i in range(first, last):
         for c in range(candidates.shape[1]):
+            prefetch(totals, candidates[min(i + AHEAD, len(points) - 1), c])
             share, k = sign * shares[i, c], candidates[i, c]
             if share != 0:
-                for d in range(points.shape[1]):
+                for d in range(len(axes)):
+                    weight = share / variances[i, d]
                     totals[k, d, 0] += share
-                    totals[k, d, 1] += share / variances[i, d]
-                    totals[k, d, 2] += share / variances[i, d] * points[i, d]
+                    totals[k, d, 1] += weight
+                    totals[k, d, 2] += weight * points[i, d]
 
 
 @kernel
 def _sweep(
+    axes: Sized,
     totals: Floats,
     starts: Integers,
     points: Floats,
@@ -141,67 +150,79 @@ def _sweep(
     background: float,
     window: int,
     block: int,
-) -> tuple[Floats, Floats, Floats, float]:
-    """The E step. Returns new shares, the matched count of each scan, sums and the likelihood."""
-    scans, dims, slots = len(starts) - 1, points.shape[1], candidates.shape[1]
-    updated, matched, sums = np.zeros(shares.shape), np.zeros(scans), np.zeros((7, dims))
-    error, spread = np.zeros((slots, dims)), np.ones((slots, dims))
+    updated: Floats,
+) -> tuple[Floats, Floats, float]:
+    """The E step. Fills in `updated` shares. Returns each scan's matches, sums and log L."""
+    scans, dims, slots = len(starts) - 1, len(axes), candidates.shape[1]
+    matched, sums = np.zeros(scans), np.zeros((7, dims))
+    # For each of a detection's sites that are alive: its slot, its term of the density, and along
+    # each axis the precision of the detection's error, and that times the error.
+    alive, terms = np.empty(slots, np.int64), np.empty(slots)
+    precision, scaled = np.empty((slots, dims)), np.empty((slots, dims))
     run, run_block = np.zeros((len(totals), dims)), np.full(len(totals), -1)
-    log_likelihood, entered, left = 0.0, 0, 0
+    log_likelihood, entered, left, normaliser = 0.0, 0, 0, (2 * np.pi) ** (-dims / 2)
     for t in range(scans):
         enter, leave = starts[min(t + window + 1, scans)], starts[max(t - window, 0)]
-        _count(totals, -1.0, entered, enter, points, variances, candidates, shares)
-        _count(totals, 1.0, left, leave, points, variances, candidates, shares)
-        entered, left = enter, leave
+        _count(axes, totals, -1.0, entered, enter, points, variances, candidates, shares)
+        _count(axes, totals, 1.0, left, leave, points, variances, candidates, shares)
+        entered, left, own_block = enter, leave, t // block
         for i in range(starts[t], starts[t + 1]):
-            density, best = background, 0
+            density, used, most, best = background, 0, 0.0, candidates[i, 0]
+            later = min(i + AHEAD, len(points) - 1)
+            prefetch(run, candidates[later, 0])
+            prefetch(run_block, candidates[later, 0])
             for c in range(slots):
+                prefetch(totals, candidates[later, c])
                 k = candidates[i, c]
                 # Discounting half a detection lets sites that only chance made die out.
                 if totals[k, 0, 0] > 0.5:
-                    square, volume = 0.0, 1.0
+                    square, height = 0.0, 1.0
                     for d in range(dims):
-                        error[c, d] = points[i, d] - totals[k, d, 2] / totals[k, d, 1]
-                        spread[c, d] = variances[i, d] + 1 / totals[k, d, 1]
-                        square += error[c, d] ** 2 / spread[c, d]
-                        volume *= 2 * np.pi * spread[c, d]
-                    updated[i, c] = (totals[k, 0, 0] - 0.5) * np.exp(-square / 2) / np.sqrt(volume)
-                    density += updated[i, c]
-                    best = c if updated[i, c] > updated[i, best] else best
+                        site_variance = 1 / totals[k, d, 1]
+                        error = points[i, d] - totals[k, d, 2] * site_variance
+                        inverse = precision[used, d] = 1 / (variances[i, d] + site_variance)
+                        scaled[used, d] = error * inverse
+                        square += error * error * inverse
+                        height *= inverse
+                    term = (totals[k, 0, 0] - 0.5) * np.exp(-square / 2) * np.sqrt(height)
+                    alive[used], terms[used] = c, normaliser * term
+                    density += terms[used]
+                    used += 1
+                    if term > most:
+                        most, best = term, k
             log_likelihood += np.log(density)
-            for c in range(slots):
-                updated[i, c] = (
-                    updated[i, c] / density if updated[i, c] > _NEGLIGIBLE * density else 0.0
-                )
-                matched[t] += updated[i, c]
-            k = candidates[i, best]
+            for a in range(used):
+                terms[a] = terms[a] / density if terms[a] > _NEGLIGIBLE * density else 0.0
+                updated[i, alive[a]] = terms[a]
+                matched[t] += terms[a]
             for d in range(dims):
-                pull = weight = squares = 0.0
+                pull = weight = squares = curvature = 0.0
+                for a in range(used):
+                    share, z = terms[a], scaled[a, d]
+                    pull += share * z
+                    weight += share * precision[a, d]
+                    squares += share * z * z
+                    curvature += share * precision[a, d] ** 2
                 # The path has absorbed this much of the detection's variance.
                 absorbed = min(path_variance[t, d], variances[i, d])
-                for c in range(slots):
-                    share, z = updated[i, c], error[c, d] / spread[c, d]
-                    pull += share * z
-                    weight += share / spread[c, d]
-                    squares += share * z * z
-                    sums[0, d] += share * (z * z + (absorbed - spread[c, d]) / spread[c, d] ** 2)
-                    sums[1, d] += share / spread[c, d] ** 2
+                before = run[best, d] if run_block[best] == own_block else 0.0
+                sums[0, d] += squares + absorbed * curvature - weight
+                sums[1, d] += curvature
                 sums[2, d] += weight
                 sums[3, d] += weight - squares + pull * pull
                 sums[4, d] += pull * pull
                 sums[5, d] += weight * weight * absorbed
-                if run_block[k] != t // block:
-                    run[k, d] = 0.0
-                sums[6, d] += 2 * pull * run[k, d]
-                run[k, d] += pull
-            run_block[k] = t // block
-    return updated, matched, sums, log_likelihood
+                sums[6, d] += 2 * pull * before
+                run[best, d] = before + pull
+            run_block[best] = own_block
+    return matched, sums, log_likelihood
 
 
 def site_totals(sites: SiteMap, points: Floats, variances: Floats) -> Floats:
     """(K + 1, D, 3) each site's count, precision, and precision times position."""
     totals = np.zeros((sites.size + 1, points.shape[1], 3))
-    _count(totals, 1.0, 0, len(points), points, variances, sites.candidates, sites.shares)
+    axes = axes_of(points.shape[1], unrolled=True)
+    _count(axes, totals, 1.0, 0, len(points), points, variances, sites.candidates, sites.shares)
     return totals
 
 
@@ -222,7 +243,9 @@ def assign(
     """
     variances = cloud.variances + noise
     volume = np.prod(np.maximum(cloud.extent, np.sqrt(2 * np.pi * noise) * BOX))
-    sites.shares, matched, sums, log_likelihood = _sweep(
+    updated = np.zeros(sites.shares.shape)  # NumPy asks for large pages, and Numba does not
+    matched, sums, log_likelihood = _sweep(
+        axes_of(cloud.dims, unrolled=True),
         site_totals(sites, points, variances),
         cloud.starts,
         points,
@@ -233,7 +256,9 @@ def assign(
         float(sites.clutter / volume),
         sites.window,
         block,
+        updated,
     )
+    sites.shares = updated
     sites.clutter = max(len(points) - float(matched.sum()), 1.0)
     excess, curvature, nominal, observed, pulls, absorbed, together = sums
     curvature, nominal, pulls = (np.maximum(each, TINY) for each in (curvature, nominal, pulls))

@@ -218,9 +218,10 @@ def _region(points: Floats, settings: DriftSettings) -> list[float]:
     """The box of the detections, without far strays, and at least a few noises wide."""
     low, high = np.quantile(thinned(points, FOR_QUANTILES), [_STRAYS, 1 - _STRAYS], axis=0)
     reach = high - low
-    inner = points[((points >= low - reach) & (points <= high + reach)).all(1)]
-    inner = inner if len(inner) else points
-    low, high = inner.min(0), inner.max(0)
+    # By axis, as a reduction along the short one is several times slower.
+    inside = ((points >= low - reach) & (points <= high + reach)).T.copy().all(0)
+    inner = points.compress(inside, 0) if inside.any() else points
+    low, high = np.array([(column.min(), column.max()) for column in inner.T]).T
     least = BOX * np.array(settings.noises(points.shape[1]))
     margin = np.maximum((high - low) / max(len(inner) - 1, 1), (least - (high - low)) / 2)
     return Box(np.stack([low - margin, high + margin], 1)).limits

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from scpf_torch.apps.drift.arrays import TINY, thinned
 from scpf_torch.apps.drift.bursts import find_bursts, merged
@@ -27,7 +27,7 @@ _CLASSES = 8  # stretches of time are dealt into these; each is judged by the fi
 _PROBES = 1000  # molecules of each class, which fix a gain to about 1%
 # A large recording is tested on a part of the view, with this many detections or as many a pool.
 _MOST_POINTS, _POOL_POINTS = 100_000, 200
-_MEDIAN_DEVIATION = float(norm.ppf(0.75))
+_MEDIAN_DEVIATION = float(ndtri(0.75))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scpf_torch.apps.drift.batch import BURST_MAP, SITE_MAP, estimate_static
 from scpf_torch.apps.drift.bursts import find_bursts, merged
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.coarse import scale_of_pools
-from scpf_torch.apps.drift.grid import cells, nearest_within, peaks
+from scpf_torch.apps.drift.grid import Grid, cells, peaks
 from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.path import Known
 from scpf_torch.apps.drift.validation import log_densities, validate
@@ -102,5 +102,8 @@ def test_the_hashed_grid_finds_what_a_tree_finds(axes):
     tree = KDTree(kept)
     assert tree.query(kept, [2])[0].min() >= 3 > tree.query(points)[0].max()
     expected = tree.query(points, 4, distance_upper_bound=5.5)[1]
-    assert (nearest_within(points, kept, 5.5, 4) == expected).all()
+    grid = Grid(kept, 5.5)
+    assert (grid.nearest(points, 4) == expected).all()
+    within = KDTree(kept).query_ball_point(points, 5.5, return_length=True)
+    assert (grid.count(points) == within).all()
     assert len(cells(points)[1]) == len(np.unique(np.floor(points), axis=0))
