@@ -16,7 +16,7 @@ from torch import Tensor
 
 import scpf_torch as scpf
 from scpf_torch.apps.drift.clutter import clutter_of
-from scpf_torch.apps.drift.correction import in_order, without_drift
+from scpf_torch.apps.drift.correction import without_drift
 from scpf_torch.apps.drift.pooling import pool_scans
 from scpf_torch.apps.drift.refining import refine_drift
 from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
@@ -52,7 +52,7 @@ class Drift(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        model = cls(tune_drift(settings, in_order(recording)))
+        model = cls(tune_drift(settings, scpf.match_axes(recording, cls)))
         model.revised_defaults = {*DriftSettings.model_fields} - settings.model_fields_set
         return model
 
@@ -125,4 +125,8 @@ class Drift(scpf.Model):
         return refine_drift(result, scans, self.tuning)
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
-        return without_drift(recording, result, self.centre)
+        ordered = scpf.match_axes(recording, self)
+        points = without_drift(ordered, result, self.centre)
+        if ordered is recording:
+            return points
+        return points[:, [ordered.axes.index(name) for name in recording.axes]]

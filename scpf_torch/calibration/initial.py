@@ -29,6 +29,21 @@ _STRIDES = 1, 3  # scans; the longer still finds most objects among a detection'
 _MOST_FITTED = 1500  # detections, which fix a noise to a few percent
 _SURVIVAL = 0.99  # from one scan to the next
 _CONVINCING = 20.0, 0.05  # the log likelihood ratio that shows objects: in all, and a detection
+_MOST_DETECTION = 0.99  # a filter that is told of no misses drops an object at its first
+_LEAST_CLUTTER = 0.1  # in a scan: one that expects none must take every stray for an object
+_LIKELY_FALSE = 0.5  # likelier than not
+
+# The search starts from the best pair of a noise and a move in one scan, as parts of the spacing of
+# the detections. They run from very sharp to where neighbours are confused, in steps that the
+# search can bridge. Where no objects show, a pair from the middle stands in.
+_BLURS, _PACES, _MODEST = (3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1), (0.003, 0.03, 0.1, 0.4), (0.01, 0.03)
+# The first `share` and `seen`, far enough from 0 and 1 that the search can go either way.
+_FIRST_CHANCES = 0.3, 0.85, 0.85
+# It ends at a gain in nats that no setting would show, or else after so many steps.
+_SETTLED, _MOST_STEPS = 0.01, 30
+# A prior of this variance on each log or logit holds what the data leave open, such as a noise too
+# small to see. None moves further than the reach, so that a line search cannot overflow.
+_PRIOR_VARIANCE, _REACH = 2.0, 8.0
 
 
 class InitialEstimates(NamedTuple, Generic[Scene]):
@@ -82,16 +97,16 @@ def estimate_settings(
     noises = [x or float(fitted) for x, fitted in zip(noise, guess.noise, strict=True)]
     seen = float(guess.seen[0])
     # Moored vessels hide those under way: look again among the detections left unexplained.
-    rest = [each.where(chances > 0.5) for each, chances in zip(near, false, strict=True)]
+    rest = [each.where(chances > _LIKELY_FALSE) for each, chances in zip(near, false, strict=True)]
     if 0 < len(rest[0].points) < len(false[0]) and kind != "static":
         other, left = _fit(rest, noises, kind, step)
         # An acceleration that undoes the speed within a scan describes chance pairs, not tracks.
         coherent = kind != "ncv" or other.object_noise * period < other.speed
         if coherent and (left[0] < 1).any():
-            false[0][false[0] > 0.5] *= left[0]
+            false[0][false[0] > _LIKELY_FALSE] *= left[0]
             guess = _Guess(*map(torch.maximum, guess, other))
     detections = len(recording.points) / len(recording)
-    detection = settings.given("detection") or min(seen / _SURVIVAL, 0.99)
+    detection = settings.given("detection") or min(seen / _SURVIVAL, _MOST_DETECTION)
     objects = max(detections * float(1 - false[0].mean()) / detection, 1.0)
     survival = settings.given("survival") or _SURVIVAL ** (1 / period)
     settings = settings.filled(
@@ -101,7 +116,7 @@ def estimate_settings(
         detection=detection,
         initial_objects=objects,
         birth_rate=objects * max(1 - survival**period, 1 - _SURVIVAL) / period,
-        clutter_rate=max(detections * float(false[0].mean()), 0.1),
+        clutter_rate=max(detections * float(false[0].mean()), _LEAST_CLUTTER),
     )
     return InitialEstimates(settings, noises, near[0].points.numpy(), false[0].numpy())
 
@@ -124,25 +139,24 @@ def _fit(
         odds = (_log_odds(near[k], guess, guess.seen[k], kind, step) for k in range(strides))
         return torch.cat([_mix(guess.share, each) for each in odds]).sum()
 
-    sizes = product((3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1), (0.003, 0.03, 0.1, 0.4))
-    starts = [_start(near[0], noise, kind, step, *each) for each in sizes]
+    starts = [_start(near[0], noise, kind, step, *each) for each in product(_BLURS, _PACES)]
     start = max(starts, key=lambda free: float(gain(free, 1)))
-    unknown = start.new_tensor([each is None for each in noise] + [True] * 5)
+    unknown = start.new_tensor([x is None for x in noise] + [True] * (len(start) - len(noise)))
     change = torch.zeros_like(start, requires_grad=True)
     optimiser = torch.optim.LBFGS(
-        [change], max_iter=30, tolerance_change=1e-2, line_search_fn="strong_wolfe"
+        [change], max_iter=_MOST_STEPS, tolerance_change=_SETTLED, line_search_fn="strong_wolfe"
     )
 
     def loss() -> Tensor:
-        # The weak pull holds what the data leave open, such as a noise too small to see.
-        value = change.square().sum() / 4 - gain(start + unknown * change.clamp(-8, 8))
+        value = change.square().sum() / (2 * _PRIOR_VARIANCE)
+        value = value - gain(start + unknown * change.clamp(-_REACH, _REACH))
         (change.grad,) = torch.autograd.grad(value, change)
         return value.detach()
 
     optimiser.step(loss)
-    best = start + unknown * change.detach().clamp(-8, 8)
+    best = start + unknown * change.detach().clamp(-_REACH, _REACH)
     if gain(best, 1) < max(_CONVINCING[0], _CONVINCING[1] * len(near[0].points)):
-        modest = _start(near[0], noise, kind, step, 0.01, 0.03)
+        modest = _start(near[0], noise, kind, step, *_MODEST)
         return _Guess.of(modest), [torch.ones_like(each.lags[:, 0]) for each in whole]
     guess = _Guess.of(best)
     odds = (_log_odds(each, guess, guess.seen[k], kind, step) for k, each in enumerate(whole))
@@ -164,7 +178,7 @@ def _start(
     wander = min(x * length for x, length in zip(noises, lengths, strict=False)) / 2
     object_noise = wander / (period**3 * step if kind == "ncv" else period) ** 0.5
     scales = near.lags.new_tensor([*noises, object_noise, pace * spacing / period])
-    return torch.cat([scales.log(), scales.new_tensor([0.3, 0.85, 0.85]).logit()])
+    return torch.cat([scales.log(), scales.new_tensor(_FIRST_CHANCES).logit()])
 
 
 def _mix(share: Tensor, log_odds: Tensor) -> Tensor:

@@ -13,10 +13,15 @@ from torch import Tensor
 
 from scpf_torch.core.scans import Recording
 
-_NEAREST = 6
+_NEAREST = 6  # an object that moves less than the spacing is among so many; the work is its square
+# A sample of this size shows where the clutter lies, and is quick.
 _MOST_SCANS, _MOST_DETECTIONS = 400, 20_000
 # The density comes from few enough scans that one still object cannot fill a neighbourhood.
 _POOLED_SCANS, _POOLED_NEAREST = 12, 30
+_FAR = 1e3  # extents, where a missing neighbour is put: no noise or speed reaches it
+# As shares of the extent: the least range at which a bearing counts, and the least radius of a
+# neighbourhood. They keep detections at the sensor, or on one spot, from an infinite density.
+_LEAST_RANGE, _LEAST_RADIUS = 1e-3, 1e-6
 
 
 class Neighbours(NamedTuple):
@@ -66,7 +71,7 @@ def find_neighbours(recording: Recording, stride: int) -> Neighbours:
         middles = np.arange(stride, len(scans) - stride if extent else 0)
         for k in _evenly(middles[counts[scans[middles]] > 0], most * len(scans) / len(recording)):
             own, sides = rows[scans[k]], scans[[k - stride, k + stride]]
-            offsets = [_nearest(places[rows[t]], places[own], 1e3 * extent) for t in sides]
+            offsets = [_nearest(places[rows[t]], places[own], _FAR * extent) for t in sides]
             lags = np.abs(recording.times[sides] - recording.times[scans[k]])
             intensity = np.outer(_density(pool, places[own], extent), counts[sides].clip(1))
             parts.append((own, np.stack(offsets, 1), np.tile(lags, (len(own), 1)), intensity))
@@ -89,7 +94,7 @@ def _geometry(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         return points, axes, np.ones_like(points)
     distance, cos, sin = points[:, 0], np.cos(points[:, 1]), np.sin(points[:, 1])
     axes = np.stack([cos, -sin, sin, cos], -1).reshape(-1, 2, 2)
-    across = np.abs(distance).clip(1e-3 * np.abs(distance).max(initial=0))
+    across = np.abs(distance).clip(_LEAST_RANGE * np.abs(distance).max(initial=0))
     return distance[:, None] * axes[..., 0], axes, np.stack([np.ones_like(across), across], -1)
 
 
@@ -104,5 +109,5 @@ def _nearest(others: np.ndarray, places: np.ndarray, far: float) -> np.ndarray:
 def _density(pool: KDTree, places: np.ndarray, extent: float) -> np.ndarray:
     """(B,) the probability density of the pool's points at places (B, Z)."""
     rank, size = min(_POOLED_NEAREST, pool.n), pool.m
-    radius = pool.query(places, [rank])[0][:, 0].clip(1e-6 * extent)
+    radius = pool.query(places, [rank])[0][:, 0].clip(_LEAST_RADIUS * extent)
     return rank / pool.n / (math.pi ** (size / 2) / math.gamma(size / 2 + 1) * radius**size)

@@ -23,6 +23,17 @@ _SPAN = 1.5  # the same, for second differences
 _STRIDE, _SWEEPS = 0.9, 8  # a factor of 2.5, so many times: a start may be 1,000 times off
 _ROUGHNESS = 2.0  # in nats: how much merging can make a likelihood jump
 _FLAT = 1e-4  # the least curvature that counts, in nats over such a span
+# In the coordinates, which are mostly logs: the first difference, taken before any standard error
+# is known, and the longest first and second difference, over which a likelihood is near quadratic.
+_FIRST_NUDGE, _LONGEST_NUDGE, _LONGEST_SPAN = 1e-3, 0.03, 0.5
+_LOCAL = 0.3  # a longer step's change of slope says little of the curvature at its end
+_TRIES, _SHRINK = 4, 3  # a step that fails is cut by this factor, down to a 27th
+_STRIDE_EVERY = 5  # steps: a search that takes more may be creeping over rough ground
+_NEAR_TOP = 0.7, 1.5  # a step that is within these of a parabola's top has about 90% of its gain
+_LEAST_BEND = 0.1  # of the expected one: a flatter secant would make the curvature near singular
+_RIDGE = 1e-9  # keeps a setting that has no effect from making it singular
+_MOVED = 0.2  # a gain in nats, of a step that is over half a standard error long
+_REFUSED = -1e6  # stands for the change to a point of no value, so that differences stay finite
 
 
 class Point(NamedTuple):
@@ -89,7 +100,11 @@ class Derivatives(NamedTuple):
 
 def differentiate(point: Point, last: Derivatives | None) -> Derivatives:
     """Forward differences, whose size follows the information at the last point."""
-    steps = np.full(len(point.place), 1e-3) if last is None else last.steps(_NUDGE, 0.03)
+    steps = (
+        np.full(len(point.place), _FIRST_NUDGE)
+        if last is None
+        else last.steps(_NUDGE, _LONGEST_NUDGE)
+    )
     shifts = np.diag(steps)
     changes = np.stack([point.nearby(point.place + shift) - point.terms for shift in shifts], -1)
     scores = np.where(np.isfinite(changes), changes, 0.0) / steps
@@ -134,7 +149,7 @@ def bhhh_steps(
         last, derivatives = derivatives, differentiate(point, derivatives)
         if last is not None and len(point.terms) == 1:
             secant = point.place - last.point.place, last.gradient - derivatives.gradient
-            secants = [*secants, secant][-len(reach) :] if abs(secant[0]).max() < 0.3 else []
+            secants = [*secants, secant][-len(reach) :] if abs(secant[0]).max() < _LOCAL else []
         curvature = _corrected(derivatives.information, secants)
         step = boxed_step(derivatives.gradient, curvature, reach.clip(max=max(radius, 1.0)))
         gain = step @ derivatives.gradient - step @ curvature @ step / 2
@@ -147,15 +162,15 @@ def bhhh_steps(
         yield derivatives, (done := bool(gain < tolerance + blur or (spent and gain < _ROUGHNESS)))
         if done:
             return
-        for _ in range(4):
+        for _ in range(_TRIES):
             step = boxed_step(derivatives.gradient, curvature, reach.clip(max=radius))
             trial = _along(measure, derivatives, step, reach)
             length = float(abs(trial.place - point.place).max())
             if trial.value > point.value - 2 * point.noise:
                 point, radius = trial, max(radius, 2 * length)
                 break
-            radius = length / 3
-        if point is derivatives.point or number % 5 == 0:
+            radius = length / _SHRINK
+        if point is derivatives.point or number % _STRIDE_EVERY == 0:
             point = stride(measure, point)
         if point is derivatives.point:
             return
@@ -172,7 +187,7 @@ def _along(
         return trial
     share = rise / max(2 * (rise - gain), rise / 3)
     share = min(share, 1 / (abs(step) / reach).max(initial=1e-9))
-    if 0.7 < share < 1.5:
+    if _NEAR_TOP[0] < share < _NEAR_TOP[1]:
         return trial
     return max(trial, measure(start.place + share * step), key=lambda point: point.value)
 
@@ -181,7 +196,7 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     """BFGS updates, since the information is the curvature only where the model is true."""
     for step, change in secants:
         expected = curvature @ step
-        if step @ change > 0.1 * (step @ expected) > 0:
+        if step @ change > _LEAST_BEND * (step @ expected) > 0:
             curvature = curvature + np.outer(change, change) / (step @ change)
             curvature = curvature - np.outer(expected, expected) / (step @ expected)
     return curvature
@@ -189,7 +204,7 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 def boxed_step(gradient: Array, curvature: Array, limits: Array) -> Array:
     """(K,) the d within the limits that maximises gradient d - d curvature d / 2."""
-    ridge = np.diag(1e-9 * curvature.diagonal() + 1e-9)
+    ridge = np.diag(_RIDGE * (curvature.diagonal() + 1))
     root = np.linalg.cholesky(curvature + ridge)
     return lsq_linear(root.T, np.linalg.solve(root, gradient), (-limits, limits), "bvls").x
 
@@ -206,7 +221,7 @@ def polish(measure: Callable[[Array], Point], derivatives: Derivatives) -> Optim
     """Newton's steps, until one starts so near the maximum that its curvature holds there too."""
     optimum = _newton(measure, derivatives)
     for _ in range(2):
-        if len(derivatives.scores) > 1 or optimum.point.value < derivatives.point.value + 0.2:
+        if len(derivatives.scores) > 1 or optimum.point.value < derivatives.point.value + _MOVED:
             break
         derivatives = differentiate(optimum.point, derivatives)
         optimum = _newton(measure, derivatives)
@@ -219,7 +234,7 @@ def _newton(measure: Callable[[Array], Point], derivatives: Derivatives) -> Opti
     With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1, which allows
     for a model that is not quite true, and for Monte Carlo error. It is never less than H^-1.
     """
-    point, steps = derivatives.point, derivatives.steps(_SPAN, 0.5)
+    point, steps = derivatives.point, derivatives.steps(_SPAN, _LONGEST_SPAN)
     scale = np.outer(steps, steps)
     if len(point.terms) == 1:
         rise, bend = _second_differences(point, steps)
@@ -245,7 +260,7 @@ def _second_differences(point: Point, steps: Array) -> tuple[Array, Array]:
 
     def change(shift: Array) -> float:
         place = point.place + shift
-        return max(point.nearby(place).sum() + point.prior(place) - point.value, -1e6)
+        return max(point.nearby(place).sum() + point.prior(place) - point.value, _REFUSED)
 
     shifts = np.diag(steps)
     up, down = (np.array([change(sign * shift) for shift in shifts]) for sign in (1, -1))

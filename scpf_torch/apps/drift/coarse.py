@@ -44,7 +44,9 @@ _THINNINGS, _CUT_SHORT = [_NEIGHBOURS**power for power in (5, 4, 3, 2, 1)], 0.1
 _LAG_RATIO, _LONGEST_LAG = 4, 1 / 8
 _VELOCITY_LAGS = [BLINK * _LAG_RATIO**power for power in range(3)]
 _VELOCITY_POINTS, _VELOCITY_PROBES, _VELOCITY_SCAN_POINTS = 6000, 2000, 250  # bound its time
+_VELOCITY_SPACING = 4  # scans between its probes, so that few of them see the same blink
 
+_FAR_APART = 4  # scans one such part of the recording apart outlast any blink or passing track
 _FEWEST_POOLS = 6  # probes lie two pools apart, and there must be several
 _SHORT_LAGS = 50  # in a short recording a lag of `BLINK` would hold too much drift
 # The reference holds as many points as this many pools, and renews one part in `_FADING` a pool.
@@ -144,7 +146,7 @@ def persists(cloud: Cloud, scale: MatchScale) -> bool:
     """Whether scans a quarter of the recording apart match nearly as well as successive ones."""
     near, far = (
         np.median([match.evidence for match in _search(cloud, probes, 2 * scale.spread)] or [0.0])
-        for probes in (_probes(cloud, 1, lag, PROBES) for lag in (1, len(cloud) // 4))
+        for probes in (_probes(cloud, 1, lag, PROBES) for lag in (1, len(cloud) // _FAR_APART))
     )
     return bool(far > max(_MANY * near, MATCHED))
 
@@ -228,7 +230,7 @@ def _velocity(cloud: Cloud) -> Floats:
         count = int(
             min(
                 max(_VELOCITY_POINTS / cloud.counts.mean(), PROBES),
-                len(cloud) / 4,
+                len(cloud) / _VELOCITY_SPACING,
                 _VELOCITY_PROBES,
             )
         )

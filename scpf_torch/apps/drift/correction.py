@@ -5,28 +5,16 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from scpf_torch.core.axes import reordered
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.parent.tables import ResultTables
 
 
-def in_order(recording: Recording) -> Recording:
-    """The recording with its axes as `infer` orders them: x, y, then z."""
-    names = recording.axes
-    if not {"x", "y"} <= set(names) or len(names) != recording.points.shape[1]:
-        return recording
-    return reordered(recording, sorted(names, key=lambda name: {"x": 0, "y": 1}.get(name, 2)))
-
-
 def without_drift(recording: Recording, result: ResultTables, centre: Floats) -> Floats:
-    """(R, Z) the points without their channel's drift, or else the parent's.
+    """(R, Z) points in the order x, y, z, without their channel's drift, or else the parent's.
 
     Any angle and scale are about the `centre` (Z,).
     """
-    if (ordered := in_order(recording)) is not recording:
-        columns = [ordered.axes.index(name) for name in recording.axes]
-        return without_drift(ordered, result, centre)[:, columns]
     points = _corrected(recording, result.parent, centre)
     paths, names = result.tables.get("channels"), recording.channels or ()
     for name, path in paths.groupby("channel") if paths is not None else ():

@@ -31,6 +31,7 @@ from scpf_torch.apps.drift.path import (
 from scpf_torch.apps.drift.settings import MOST_DETECTION
 from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.apps.drift.tracks import (
+    PRIOR_COUNT,
     LinkedTracks,
     ObjectMotion,
     Rates,
@@ -49,6 +50,7 @@ _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
 _MOST_LINKINGS, _SETTLED = 5, 0.1
 BRIEF = 20  # a track may be a blink if the recording is this many times as long
 _SPARSE_POOLS = 100  # the filter's steps, where a pool would still miss most of the sites
+_SHORTEST_LIFE = 2  # scans: what is seen only once is no site
 _FEWEST_DEATHS = 0.1  # the share of the sites that may end, where none was seen to
 # Placeholders where nothing is seen twice: a drift and a noise as shares of the view, and rates.
 _BLIND_DRIFT, _BLIND_NOISE = 0.1, 1e-3
@@ -217,7 +219,7 @@ def _calm_pool(cloud: Cloud, fit: StaticFit, detection: float) -> int:
 def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:
     """The rates of objects that live as long as a typical site and are seen as often."""
     scans, matched = len(cloud), float(fit.matched.sum())
-    life = min(max(fit.lifetime + 1, 2), scans)
+    life = min(max(fit.lifetime + 1, _SHORTEST_LIFE), scans)
     # Weighted by size, so that the many faint sites on the fringe of a bright one do not count.
     typical = (fit.site_counts**2).sum() / fit.site_counts.sum()
     looks = int(cloud.looks[-1])
@@ -225,13 +227,13 @@ def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:
     objects = matched / looks / detection
     # A site seen in most of the recording may well outlive it.
     death = max(2 * (1 - life / scans) / life, _FEWEST_DEATHS / scans)
-    clutter = (len(cloud.points) - matched + 0.5) / looks
-    return Rates(objects, detection, 1 - min(death, 0.5), objects * death, clutter)
+    clutter = (len(cloud.points) - matched + PRIOR_COUNT) / looks
+    return Rates(objects, detection, 1 - min(death, 1 / _SHORTEST_LIFE), objects * death, clutter)
 
 
 def _uninformed(cloud: Cloud, kind: str | None) -> DriftEstimates:
     """Settings under which every detection is false and the drift is anything within view."""
-    extent, count = cloud.extent, (len(cloud.points) + 0.5) / int(cloud.looks[-1])
+    extent, count = cloud.extent, (len(cloud.points) + PRIOR_COUNT) / int(cloud.looks[-1])
     prior = PathPrior(float(extent.min()) * _BLIND_DRIFT / np.sqrt(cloud.tick * len(cloud)))
     rates = replace(_NO_OBJECTS, clutter=count)
     motion = ObjectMotion(kind or "static", np.maximum(extent * _BLIND_NOISE, cloud.floor))

@@ -16,6 +16,7 @@ from scpf_torch.kernels.compiled.jit import Floats
 # Values count as rounded if this share of the gaps between them is one step of a grid, and their
 # range spans enough steps that they are not just a few objects. A sample shows that well enough.
 _GRID_GAPS, _GRID_STEPS, _ROUNDING_SAMPLE = 0.1, 20, 20_000
+_ONE_STEP = 1.5  # on a grid, a gap is either one step or two and more
 _FINEST = 1e-6  # of the range: about what single precision keeps
 
 CLUSTER = 4  # the fewest pairs that show a peak's width as well as its place
@@ -46,8 +47,7 @@ def resolution(points: Floats) -> Floats:
     for column in thinned(points, _ROUNDING_SAMPLE).T:
         gaps = np.diff(np.unique(column))
         least = float(gaps.min()) if len(gaps) else 1.0
-        # On a grid, a gap is either one step or two and more.
-        rounded = len(gaps) > 1 and np.mean(gaps < 1.5 * least) > _GRID_GAPS
+        rounded = len(gaps) > 1 and np.mean(gaps < _ONE_STEP * least) > _GRID_GAPS
         rounded = rounded and least < np.ptp(column) / _GRID_STEPS
         floors.append(max(least / 2 if rounded else 0.0, _FINEST * (np.ptp(column) or 1.0)))
     return np.array(floors)
@@ -60,7 +60,7 @@ def around_peak(differences: Floats, floor: float) -> Floats | None:
     the law Beta(k, m - k). A cluster of k + 1 points shows as a ratio far too small for it.
     """
     count, dims = differences.shape
-    if count < 3:
+    if count <= 2 * _CLUSTER_SIZES[0]:
         return None
     tree = KDTree(differences)
     crowded = tree.query(differences, [min(CLUSTER, count // 2)])[0][:, 0].argsort()[:_CENTRES]

@@ -25,6 +25,7 @@ _LEVEL_ERROR = 0.4  # how far the variance of a bin may be off, as a share
 _UNSEEN, _GRID, _LINE = 0.1, 6, 12
 _FIRST_STEP = 0.7  # of the simplex: a factor of 2
 _TOLERANCES = {"xatol": 0.2, "fatol": 0.1}
+_ONE_ERROR = 0.5  # the fall of a log likelihood at one standard error from its peak
 _NO_WALK, _FACTORS = 1e-9, (4, 1.4, 1.05)  # a walk is raised from this in ever finer steps
 
 # The largest of T chi-squared values exceeds 2 log T + 12 + 3 D about once in a thousand times.
@@ -211,7 +212,7 @@ def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> P
 
 def roughest_prior(series: Series, best: PathPrior) -> PathPrior:
     """The prior with the largest random walk that the data allow, at one standard error."""
-    least, walk = series.log_likelihood(best) - 0.5, max(best.walk, _NO_WALK * series.noise)
+    least, walk = series.log_likelihood(best) - _ONE_ERROR, max(best.walk, _NO_WALK * series.noise)
     for factor in _FACTORS:
         while series.log_likelihood(replace(best, walk=walk * factor)) > least:
             walk *= factor

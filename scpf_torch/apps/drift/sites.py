@@ -31,6 +31,7 @@ CANDIDATES = 4  # at that spacing, no more sites than this share a detection
 # The scans that are left out around a detection: this share of a site's life, up to this many.
 _BLINK_SHARE, LONGEST_BLINK = 1 / 16, 256
 _NEGLIGIBLE = 3e-3  # a smaller share of a detection is dropped, which keeps the links sparse
+_DISCOUNT = 0.5  # detections off each site's count, so that those which chance made die out
 NOISE_FALL = 1 / 4  # the most that the noise's variance falls in one Newton step
 # Steps are divided by the sharpness and weights by the scatter, so neither may come near 0.
 _LEAST_SHARPNESS, _LEAST_SCATTER = 0.05, 0.01
@@ -174,8 +175,7 @@ def _sweep(
             for c in range(slots):
                 prefetch(totals, candidates[later, c])
                 k = candidates[i, c]
-                # Discounting half a detection lets sites that only chance made die out.
-                if totals[k, 0, 0] > 0.5:
+                if totals[k, 0, 0] > _DISCOUNT:
                     square, height = 0.0, 1.0
                     for d in range(dims):
                         site_variance = 1 / totals[k, d, 1]
@@ -184,7 +184,7 @@ def _sweep(
                         scaled[used, d] = error * inverse
                         square += error * error * inverse
                         height *= inverse
-                    term = (totals[k, 0, 0] - 0.5) * np.exp(-square / 2) * np.sqrt(height)
+                    term = (totals[k, 0, 0] - _DISCOUNT) * np.exp(-square / 2) * np.sqrt(height)
                     alive[used], terms[used] = c, normaliser * term
                     density += terms[used]
                     used += 1

@@ -237,6 +237,7 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
     unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
     breaks = find_breaks(state.links(), len(cloud))
+    # The variance of the offset between two views that are each anywhere within the extent.
     adrift = breaks.cumsum()[:, None] * cloud.extent**2 / 6
     # A scan that could be placed in several ways errs least at their mean.
     path = state.path + state.pull * ~state.lost[:, None]

@@ -23,6 +23,8 @@ _LEAST_BIRTH = 0.05  # a new track's existence, so that it outlives a miss even 
 _LEAST_SIDE = 10  # of the view, in spreads, so that a lone object is not taken for a crowd
 _TREND = 4  # scans, whose three steps have a median that one jump does not move
 _ALL_MISSED = 0.02  # the probability that an object is missed throughout the margin at an end
+_MARGIN_PARTS = 4  # a margin is at most one such part, which leaves half the scans to count in
+PRIOR_COUNT = 0.5  # Jeffreys' prior for a rate adds this to a count, so that none is 0
 
 
 @dataclass(frozen=True)
@@ -194,14 +196,14 @@ def rates_of_tracks(cloud: Cloud, tracks: LinkedTracks) -> Rates:
     # A track's first and last scans are hits by definition, so they say nothing of detection.
     detection = ((hits - 2).sum() + 1) / ((last - first - 1).sum() + 2)
     # A track that begins or ends this near an end of the recording may only have been missed.
-    margin = min(int(np.log(_ALL_MISSED) / np.log1p(-detection)), scans // 4)
+    margin = min(int(np.log(_ALL_MISSED) / np.log1p(-detection)), scans // _MARGIN_PARTS)
     deaths, births = (last < scans - 1 - margin).sum(), (first > margin).sum()
     # Objects come and go in the missing scans too.
     taken = scans / len(cloud)
     return Rates(
         objects=max(float((first <= margin).sum()), 1.0),
         detection=float(detection),
-        survival=float(1 - taken * (deaths + 0.5) / ((last - first + 1).sum() + 1)),
-        birth=float((births + 0.5) / len(cloud)),
-        clutter=float((len(scan) - hits.sum() + 0.5) / scans),
+        survival=float(1 - taken * (deaths + PRIOR_COUNT) / ((last - first + 1).sum() + 1)),
+        birth=float((births + PRIOR_COUNT) / len(cloud)),
+        clutter=float((len(scan) - hits.sum() + PRIOR_COUNT) / scans),
     )

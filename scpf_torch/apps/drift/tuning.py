@@ -31,6 +31,7 @@ _NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
 # walk to stand out from it. Such jumps come a tenth as often as one that was seen once.
 _UNSEEN_JUMP, _JUMP_STEPS = 1 / 20, 10
 _PRIOR_JUMPS, _PRIOR_SCANS = 0.1, 100
+_MOST_JUMPS = 0.5  # as a share of the steps: any more would be the walk itself
 _STRAYS = 0.01  # the share of the detections on each side that may lie far off
 _MISSED_LINKS = 0.1  # the share of the unlinked detections on each side that may be objects
 _SMALL_PART = 0.1  # a density ten times too low gives a chance match 2.3 in log odds; less is noise
@@ -209,7 +210,7 @@ def _drift(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict
     )
     guesses["jump_noise"] = float(max(size, _JUMP_STEPS * walk * step**0.5))
     guesses["jump_probability"] = min(
-        (len(found.jumps) + _PRIOR_JUMPS) / max(len(cloud), _PRIOR_SCANS), 0.5
+        (len(found.jumps) + _PRIOR_JUMPS) / max(len(cloud), _PRIOR_SCANS), _MOST_JUMPS
     )
     return _rounded(guesses)
 

@@ -5,6 +5,7 @@ The plane is taken as the complex numbers, where a turn and a growth are one fac
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ Complexes = NDArray[np.complex128]
 _WIDTHS = 3.0, 3.0, 2.0, 1.5  # of the weights on pairs, in spreads: wide at first, for the rim
 _UNDERFLOW = 30  # deviations at which a weight is still above 0
 _LEAST_LEVER = 10  # in spreads, which fixes an angle to 0.1 radians
+_PARTNERED = 1 / 4  # the check's width is set by this nearest share, as most may have no partner
 _INSTANT = 0.01  # of the usual interval: what scans of one time are taken to be apart
 # The check tries this many pairs of pools at lags that grow by this factor. It fails where a turn
 # brings held-out detections this many times nearer, by so many standard errors as to be no chance.
@@ -42,18 +44,31 @@ def _pairs(points: Complexes) -> Floats:
     return np.stack([points.real, points.imag], 1)
 
 
-def _align(before: Complexes, after: Complexes) -> tuple[complex, complex]:
-    """The factor and shift that take points onto the earlier ones that they nearly match."""
-    tree, factor, shift = KDTree(_pairs(before)), 1 + 0j, 0j
+def _align(
+    before: KDTree,
+    after: Complexes,
+    weigh: Callable[[Floats, float], Floats],
+    least_lever: float,
+    shift: complex = 0j,
+) -> tuple[complex, complex]:
+    """The factor and shift that take points onto the earlier ones that they nearly match.
+
+    These are iterated closest points. `weigh` takes the pairs' distances and one of `_WIDTHS`. The
+    factor stays as it is unless the matched points lie further apart than `least_lever`.
+    """
+    factor = 1 + 0j
     for width in _WIDTHS:
-        distance, nearest = tree.query(_pairs(factor * after + shift))
-        weight = np.exp(-0.5 * np.minimum(distance / width, _UNDERFLOW) ** 2)
-        source, target = (z - np.average(z, weights=weight) for z in (after, before[nearest]))
-        # A factor needs two matched points at least, and some way apart.
-        if (lever := weight @ np.abs(source) ** 2) > _LEAST_LEVER**2:
-            factor = weight @ (target * source.conj()) / lever
-        shift = np.average(before[nearest] - factor * after, weights=weight)
+        distance, nearest = before.query(_pairs(factor * after + shift))
+        weight, partners = weigh(distance, width), _plane(before.data[nearest])
+        source, target = (z - weight @ z / weight.sum() for z in (after, partners))
+        if (lever := weight @ np.abs(source) ** 2) > least_lever**2:
+            factor = weight @ (target * source.conj()) / lever or factor
+        shift = weight @ (partners - factor * after) / weight.sum()
     return factor, shift
+
+
+def _gaussian(distance: Floats, width: float) -> Floats:
+    return np.exp(-0.5 * np.minimum(distance / width, _UNDERFLOW) ** 2)
 
 
 def unturn(cloud: Cloud, rotation: bool, scaling: bool) -> tuple[Cloud, float, float]:
@@ -82,7 +97,7 @@ def unturn(cloud: Cloud, rotation: bool, scaling: bool) -> tuple[Cloud, float, f
             )
             if match.evidence > MATCHED:
                 move = complex(*match.shift)
-                factor, rest = _align(before, after - move)
+                factor, rest = _align(KDTree(_pairs(before)), after - move, _gaussian, _LEAST_LEVER)
                 log, shift = log - np.log(factor), factor * (shift - move) + rest
         recent = [*recent[-2:], points * np.exp(-log) + shift]
         times.append(cloud.times[first : first + scale.pool].mean())
@@ -141,16 +156,12 @@ def _held_out_turn(before: Complexes, after: Complexes, spread: float) -> tuple[
         return np.zeros(0), 0j
     tree, middle = KDTree(_pairs(before), balanced_tree=False), after.mean()
     fitted, tried, distances = after[::2] - middle, after[1::2] - middle, []
-    for turns in (False, True):
-        factor, shift = 1 + 0j, middle
-        for _ in _WIDTHS:
-            distance, nearest = tree.query(_pairs(factor * fitted + shift))
-            # The better quarter sets the width, as most detections may have no partner.
-            weight = (1 + (distance / (2 * np.quantile(distance, 1 / 4) + spread)) ** 2) ** -2.0
-            source, target = (z - np.average(z, weights=weight) for z in (fitted, before[nearest]))
-            if turns and (lever := weight @ np.abs(source) ** 2) > 0:
-                factor = weight @ (target * source.conj()) / lever or factor
-            shift = np.average(before[nearest] - factor * fitted, weights=weight)
+
+    def weigh(distance: Floats, _: float) -> Floats:
+        return (1 + (distance / (2 * np.quantile(distance, _PARTNERED) + spread)) ** 2) ** -2.0
+
+    for least_lever in (np.inf, 0.0):  # a shift alone, then a factor too
+        factor, shift = _align(tree, fitted, weigh, least_lever, middle)
         # Only true matches count: a factor can also bring the outlines of two clouds together.
         distances.append(tree.query(_pairs(factor * tried + shift))[0].clip(spread, BOX * spread))
     return np.log(distances[0] / distances[1]), complex(np.log(factor))
