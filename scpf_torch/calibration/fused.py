@@ -27,7 +27,7 @@ from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.bernoulli import LEAST_MISS, MultiBernoulli
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
-from scpf_torch.kernels.adjoint.records import Rules
+from scpf_torch.kernels.compiled.adjoint_records import Rules
 from scpf_torch.kernels.interface import search_axes
 from scpf_torch.parent.program import DAUGHTER, Program, Timed
 from scpf_torch.parent.sites import Sites

@@ -14,6 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.drift.arrays import threads_for
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
@@ -34,7 +35,8 @@ def find_bursts(cloud: Cloud, points: Floats) -> Integers:
     if not len(ranks):
         return np.zeros(count, np.int64)
     plane = points[:, :2]  # z is far less precise, and may be in another unit
-    near = KDTree(plane, balanced_tree=False).query(plane, ranks + 1)[1]
+    tree = KDTree(plane, balanced_tree=False)
+    near = tree.query(plane, ranks + 1, workers=threads_for(count))[1]
     middles = np.repeat(cloud.starts[:-1] + cloud.counts / 2, cloud.counts)
     apart = np.abs(middles[near] - middles[:, None])
     # A molecule shows once in a scan.

@@ -7,7 +7,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
+from scpf_torch.apps.drift.arrays import TINY, Flags, each_axis
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.coarse import BLINK
 from scpf_torch.apps.drift.joint import Joint
@@ -157,7 +157,7 @@ class _Alternation:
 
     def new_path(self) -> float:
         """Fit the prior and the path. Returns the change, in the path's standard deviations."""
-        joints = [self.joint(axis) for axis in range(self.cloud.dims)]
+        joints = each_axis(self.joint, self.cloud.points)
         size = min(self.block // _SPANS**2, len(self.cloud) // FITTED_SCANS)
         self.priors = [
             fit_prior(joint.series.binned(size), self.known, prior)
@@ -234,7 +234,7 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     sites, site_counts = state.map()
     if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):
         return None
-    own, from_first = np.stack([state.variances(axis) for axis in range(cloud.dims)], -1)
+    own, from_first = np.stack(each_axis(state.variances, cloud.points), -1)
     unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
     breaks = find_breaks(state.links(), len(cloud))
     # The variance of the offset between two views that are each anywhere within the extent.

@@ -5,6 +5,7 @@ import pytest
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
+from scpf_torch.apps.drift import arrays
 from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.diagnostics import aligned
 from scpf_torch.apps.drift.initial import initial_estimates
@@ -131,3 +132,14 @@ def test_a_scan_with_two_equal_placements_is_drawn_to_their_mean():
     best, pull, variance = placer.place(0, np.zeros(2), np.full(2, 900.0))
     assert abs(best[0]) == pytest.approx(10)
     assert (best + pull, variance[0]) == (pytest.approx([0, 0], abs=0.01), pytest.approx(100, 0.01))
+
+
+def test_threads_leave_the_fit_as_it_is(monkeypatch):
+    recording = scpf.read_scans(Sample(frames=300, emitters=30).draw(0)[0])
+    monkeypatch.setattr(arrays, "_SHARED_OUT", 0)
+    fits = []
+    for threads in (1, 2):
+        monkeypatch.setattr(arrays.torch, "get_num_threads", lambda threads=threads: threads)
+        fits.append(scpf.tune_drift(scpf.DriftSettings(), recording).estimates.fit)
+    assert (fits[0].path == fits[1].path).all()
+    assert (fits[0].sd == fits[1].sd).all()

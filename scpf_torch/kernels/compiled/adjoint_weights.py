@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from scpf_torch.kernels.adjoint.belief import NONE, edges_of, match, revise
-from scpf_torch.kernels.adjoint.tape import (
+from scpf_torch.kernels.compiled.adjoint_belief import NONE, edges_of, match, revise
+from scpf_torch.kernels.compiled.adjoint_tape import (
     ADD,
     DIVIDE,
     GREATER,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.adjoint.records import Rules
-from scpf_torch.kernels.adjoint.stacks import (
+from scpf_torch.kernels.compiled.adjoint_records import Rules
+from scpf_torch.kernels.compiled.adjoint_stacks import (
     add,
     add_at,
     add_dots,

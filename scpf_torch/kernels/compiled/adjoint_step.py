@@ -1,5 +1,6 @@
-"""One particle's step: predict, gate, weigh, update and reduce, and the same backwards.
+"""One particle's step of "phd" or "pmb", from prediction to reduction, and the same backwards.
 
+One version serves every size of state and of measurement, so there is a single compilation.
 The hypotheses are numbered through: J components with a miss, then L pairs, then M newborn.
 """
 
@@ -9,8 +10,8 @@ import math
 
 import numpy as np
 
-from scpf_torch.kernels.adjoint.belief import NONE
-from scpf_torch.kernels.adjoint.gaussians import (
+from scpf_torch.kernels.compiled.adjoint_belief import NONE
+from scpf_torch.kernels.compiled.adjoint_gaussians import (
     Gaussians,
     Pairs,
     mapped,
@@ -20,9 +21,17 @@ from scpf_torch.kernels.adjoint.gaussians import (
     update,
     update_adjoint,
 )
-from scpf_torch.kernels.adjoint.records import Inputs, Objects, Rules
-from scpf_torch.kernels.adjoint.stacks import add, add_at, flipped, symmetrise, take, times, zeros
-from scpf_torch.kernels.adjoint.tape import (
+from scpf_torch.kernels.compiled.adjoint_records import Inputs, Objects, Rules
+from scpf_torch.kernels.compiled.adjoint_stacks import (
+    add,
+    add_at,
+    flipped,
+    symmetrise,
+    take,
+    times,
+    zeros,
+)
+from scpf_torch.kernels.compiled.adjoint_tape import (
     DIVIDE,
     ONE,
     SUBTRACT,
@@ -41,7 +50,7 @@ from scpf_torch.kernels.adjoint.tape import (
     sweep,
     values_of,
 )
-from scpf_torch.kernels.adjoint.weights import (
+from scpf_torch.kernels.compiled.adjoint_weights import (
     Factors,
     Weighed,
     counted,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.adjoint.tape import (
+from scpf_torch.kernels.compiled.adjoint_tape import (
     ADD,
     DIVIDE,
     GREATER,
