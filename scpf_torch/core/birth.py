@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scpf_torch.core.counts import CountLaw, Poisson
+from scpf_torch.core.deferred import require
 from scpf_torch.core.gaussian import Linearised, determinant
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import GaussianMixture
@@ -78,8 +79,7 @@ class GaussianBirth(Birth):
         count: CountLaw | None = None,
         initial: CountLaw | None = None,
     ) -> None:
-        if not (mixture.mass > 0).all():
-            raise InputError("a birth mixture needs a positive weight")
+        require(mixture.mass > 0, "a birth mixture needs a positive weight")
         super().__init__(count or Poisson(mixture.mass), initial)
         self.mixture = mixture.reweighted(mixture.weights / mixture.mass[..., None])
 
@@ -131,7 +131,9 @@ class DiffuseBirth(Birth):
 
     def _with_speed(self, positions: Tensor, size: int) -> Tensor:
         normal = torch.randn(len(positions), size - self.axes, dtype=positions.dtype)
-        return torch.cat([positions, normal * self.speed if size > self.axes else normal], -1)
+        return torch.cat(
+            [positions, normal * self.speed.to(normal) if size > self.axes else normal], -1
+        )
 
 
 class UniformBirth(DiffuseBirth):

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from scpf_torch import limits
+from scpf_torch.core.deferred import readable, require
 from scpf_torch.core.logspace import LOG_ZERO, Convolve, log_convolve, safe_log
 from scpf_torch.core.tensors import TensorLike, as_tensor, common_batch, ratio, steps, trusted
 from scpf_torch.errors import InputError
@@ -154,8 +155,8 @@ class Panjer(CountLaw):
         common_batch(mean=mean.shape, variance=variance.shape)
         like = mean if mean.dim() >= variance.dim() else variance
         self.mean, self.variance = torch.broadcast_tensors(mean.to(like), variance.to(like))
-        if ((self.mean == 0) & (self.variance > 0)).any():
-            raise InputError("a count with mean 0 cannot have a positive variance")
+        possible = (self.mean > 0) | (self.variance == 0)
+        require(possible, "a count with mean 0 cannot have a positive variance")
 
     @classmethod
     def matching(cls, law: CountLaw) -> Self:
@@ -168,10 +169,10 @@ class Panjer(CountLaw):
         # The mix's gradient oscillates ever faster towards the Poisson point. Close to it the
         # plain formula is smooth, and its negative part is below 1e-32.
         mixed = dispersion < -(mean / 8).clamp(max=1e-4)
-        if mixed.all():
+        if readable(mixed) and mixed.all():
             return _binomial_mix(mean, -dispersion, x, j)
         plain = _negative_binomial(mean, torch.where(mixed, 0.0, dispersion), x, j)
-        if not mixed.any():
+        if readable(mixed) and not mixed.any():
             return plain
         return torch.where(
             mixed, _binomial_mix(mean, torch.where(mixed, -dispersion, 1.0), x, j), plain

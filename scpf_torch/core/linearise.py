@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from scpf_torch.core.deferred import require
 from scpf_torch.core.gaussian import Linearised, diagonal, wrap
 from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
@@ -48,7 +49,10 @@ def unscented(
     spread = max(size, 3)  # matches the fourth moment where that needs no negative weight
     # A number that is known exactly, such as a birth speed of 0, still needs arms to fit a line on.
     exact = torch.diag_embed(diagonal(covariances) == 0)
-    root = torch.linalg.cholesky(covariances.masked_fill(exact, torch.finfo(means.dtype).eps))
+    root, failed = torch.linalg.cholesky_ex(
+        covariances.masked_fill(exact, torch.finfo(means.dtype).eps)
+    )
+    require(failed == 0, "an unscented approximation needs positive definite covariances")
     arms = math.sqrt(spread) * root.mT
     offsets = torch.cat([torch.zeros_like(arms[..., :1, :]), arms, -arms], -2)
     weights = means.new_tensor([1 - size / spread] + [0.5 / spread] * (2 * size))[:, None]

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from scpf_torch.core.deferred import require
 from scpf_torch.core.gaussian import Linearised, wrap
 from scpf_torch.core.linearise import (
     Approximation,
@@ -52,7 +53,10 @@ class Measurement(ABC):
 
         Births from detections need this. Its noise is whatever a detection leaves open.
         """
-        raise InputError(
+        raise InputError(self._no_inverse())
+
+    def _no_inverse(self) -> str:
+        return (
             f"this {type(self).__name__} cannot say where a detection came from, which this "
             "kind of birth needs: give it an inverse, or use a GaussianBirth"
         )
@@ -71,8 +75,7 @@ def _independent_noise(noise: TensorLike, size: int) -> Tensor:
     if isinstance(noise, list | tuple) and (tensors := [x for x in noise if isinstance(x, Tensor)]):
         noise = torch.stack([as_tensor(x, "the noise").to(tensors[0].device) for x in noise])
     deviation = as_tensor(noise, "the measurement's noise", low=0)
-    if not deviation.all():
-        raise InputError("the measurement's noise must be positive, but has the value 0")
+    require(deviation, "the measurement's noise must be positive, but has the value 0")
     return torch.diag_embed(per_axis(deviation, size, "the measurement's noise"))
 
 
@@ -129,11 +132,10 @@ class LinearMeasurement(Measurement):
 
     def locate(self, detections: Tensor) -> Linearised:
         matrix, size = self.matrix.to(detections), self.noise.shape[-1]
-        if matrix.shape[-1] < size or matrix[..., size:].any():
+        if matrix.shape[-1] < size:
             return super().locate(detections)
         inverse, singular = torch.linalg.inv_ex(matrix[..., :size])
-        if singular.any():
-            return super().locate(detections)
+        require((singular == 0).all() & (matrix[..., size:] == 0).all(), self._no_inverse)
         positions = (detections - self.offset.to(detections)[..., None, :]) @ inverse.mT
         return _exact_inverse(
             positions, inverse if inverse.dim() == 2 else inverse[..., None, :, :]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -87,7 +87,7 @@ class ConstantVelocity(Motion):
                 "a constant-velocity state is a position and then a velocity, "
                 f"so it cannot have {means.shape[-1]} numbers"
             )
-        matrix, push = (means.new_tensor(x) for x in coasting(axes, dt))
+        matrix, push = (torch.from_numpy(x).to(means) for x in coasting(axes, dt))
         variances = per_axis(self.noise.to(means), axes, "the motion's noise")
         # Axis by axis, as a product with so small a matrix takes several times as long.
         moved = means.clone(memory_format=torch.contiguous_format)
@@ -96,10 +96,10 @@ class ConstantVelocity(Motion):
         return Linearised(moved, matrix, (push * variances[..., None, None, :]) @ push.T)
 
 
-@lru_cache(maxsize=16)
 def coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """What a step makes of the state (D, D) and of an acceleration (D, P)."""
-    return np.kron([[1, dt], [0, 1]], np.eye(axes)), np.kron([[dt * dt / 2], [dt]], np.eye(axes))
+    position, velocity = np.eye(2 * axes, axes), np.eye(2 * axes, axes, -axes)
+    return np.eye(2 * axes) + dt * position @ velocity.T, dt * dt / 2 * position + dt * velocity
 
 
 class NonlinearMotion(Motion):

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from scpf_torch.core.deferred import readable, require
 from scpf_torch.errors import InputError
 
 TensorLike: TypeAlias = Tensor | float | Sequence[Any] | np.ndarray
@@ -35,13 +36,25 @@ def as_tensor(
             raise InputError(f"{name} must be a number or a tensor, not {value!r}") from None
     elif not value.is_floating_point():
         value = value.double()
+    if readable(value):
+        if fault := _fault(value, name, low, high):
+            raise InputError(fault)
+    elif not torch.compiler.is_compiling():
+        given, most = value.detach(), torch.finfo(value.dtype).max
+        inside = given.clamp(max(low, -most), min(high, most)) == given
+        require(inside, lambda: _fault(given, name, low, high))
+    return value
+
+
+def _fault(value: Tensor, name: str, low: float, high: float) -> str:
+    """What is wrong with a tensor's entries, or ""."""
     for extreme in _extremes(value):
         if not math.isfinite(extreme):
-            raise InputError(f"{name} must be finite, but has the value {extreme}")
+            return f"{name} must be finite, but has the value {extreme}"
         if not low <= extreme <= high:
             bounds = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-            raise InputError(f"{name} must be {bounds}, but has the value {extreme:g}")
-    return value
+            return f"{name} must be {bounds}, but has the value {extreme:g}"
+    return ""
 
 
 def as_array(value: Any, name: str) -> NDArray[np.float64]:
@@ -68,10 +81,9 @@ def as_covariance(value: TensorLike, name: str) -> Tensor:
         raise InputError(f"{name} must have the shape (..., D, D), not {tuple(matrix.shape)}")
     plain = matrix.detach()
     scale = plain.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    if ((plain - plain.mT).abs() > 1e-3 * scale[..., None] * scale[..., None, :]).any():
-        raise InputError(f"{name} must be symmetric")
-    if torch.linalg.cholesky_ex(plain).info.any():
-        raise InputError(f"{name} is not positive definite")
+    even = (plain - plain.mT).abs() <= 1e-3 * scale[..., None] * scale[..., None, :]
+    require(even, f"{name} must be symmetric")
+    require(torch.linalg.cholesky_ex(plain).info == 0, f"{name} is not positive definite")
     return matrix
 
 

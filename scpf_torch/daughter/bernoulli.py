@@ -42,6 +42,7 @@ from scpf_torch.daughter.switching import branches_of
 from scpf_torch.kernels.compiled.jit import array
 from scpf_torch.kernels.compiled.shares import squared_existence, track_odds
 from scpf_torch.kernels.eager.belief import by_track, track_numbers
+from scpf_torch.kernels.eager.room import add_at
 from scpf_torch.kernels.eager.update import hypotheses
 from scpf_torch.kernels.interface import Assignment, Pairs, UpdateTerms
 
@@ -130,11 +131,11 @@ class MultiBernoulli(DaughterFilter):
         means = parts.moments[..., 0]
         inside = (parts.weights * share_inside(region, means, parts.covariances)).double()
         unseen = innovations.unseen_missed * assignment.miss_gain
-        mean = (unseen * unseen_share(region, birth, means)).index_add(0, parts.particle, inside)
+        mean = add_at(unseen * unseen_share(region, birth, means), parts.particle, inside)
         keys = torch.stack([parts.particle, parts.labels[:, 0]])
         (particle, label), track = keys.unique(dim=1, return_inverse=True)
-        chance = inside.new_zeros(len(label)).index_add(0, track, inside) * (label >= 0)
-        return mean, mean.index_add(0, particle, -chance.square()).clamp(min=0)
+        chance = add_at(inside.new_zeros(len(label)), track, inside) * (label >= 0)
+        return mean, add_at(mean, particle, -chance.square()).clamp(min=0)
 
     def objects(self, mixture: GaussianMixture) -> GaussianMixture:
         """The tracks that are likelier to exist than not, each with r as its weight."""

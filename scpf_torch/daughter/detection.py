@@ -14,7 +14,7 @@ from torch import Tensor
 
 from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.gated import Innovations
-from scpf_torch.kernels.eager.reduce import where
+from scpf_torch.kernels.eager.room import add_at
 from scpf_torch.kernels.eager.update import gate
 from scpf_torch.kernels.interface import Pairs, UpdateTerms
 from scpf_torch.kernels.shift import background
@@ -54,17 +54,17 @@ class DetectionLikelihood(NamedTuple):
         terms = self.innovations.terms.particle(int(self.log_likelihood.argmax()))
         weights, found = terms.mixture.weights[0].double(), terms.found[0].double()
         used, size = ratio(found, found + terms.missed[0]), len(terms.detections)
-        component, detection, weight = _gated(terms, where(weights > _RIVAL * sure))
+        component, detection, weight = _gated(terms, (weights > _RIVAL * sure).nonzero()[:, 0])
         density = ratio(weight, found[component])
         # The rivals for a detection are all the components near it, less those of the same line.
         intensity = (used * weights)[component] * density
         line = terms.mixture.labels[0].unique(return_inverse=True)[1]
         group = (line[component] * size + detection).unique(return_inverse=True)[1]
-        everyone = intensity.new_zeros(size).index_add(0, detection, intensity)[detection]
-        own = torch.zeros_like(intensity).index_add(0, group, intensity)[group]
+        everyone = add_at(intensity.new_zeros(size), detection, intensity)[detection]
+        own = add_at(torch.zeros_like(intensity), group, intensity)[group]
         others = background(terms).expand(1, size)[0, detection] + (everyone - own).clamp(min=0)
         odds, heavy = (
-            torch.zeros_like(used).index_add(0, component, density / others),
+            add_at(torch.zeros_like(used), component, density / others),
             weights > sure,
         )
         return odds[heavy], used[heavy]

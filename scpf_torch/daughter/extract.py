@@ -22,6 +22,7 @@ from scpf_torch.kernels.interface import UpdateTerms
 Fields = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # those of a `GaussianMixture`
 
 OBJECT_WEIGHT = 0.5  # likelier to exist than not
+PREVAILING = 0.75  # a young track is listed at odds of 3 to 1: at even odds its label often slips
 ESTABLISHED = 3  # scans in a row with an object's weight: clutter gives two now and then
 LEAST_DEATH = 0.005  # even where objects last, a run of misses this unlikely ends a listing
 
@@ -113,6 +114,13 @@ class Objects(NamedTuple):
     deviations: NDArray[np.float64]
 
 
+class Detectable(NamedTuple):
+    """The sums over the components in view of their `found` and `missed`, as in `UpdateTerms`."""
+
+    found: float
+    missed: float
+
+
 class Labeller:
     """Gives each object a label of its own.
 
@@ -135,7 +143,7 @@ class Labeller:
         found: GaussianMixture,
         mixture: GaussianMixture,
         is_intensity: bool,
-        terms: UpdateTerms | None = None,
+        terms: UpdateTerms | Detectable | None = None,
         survival: float = 1.0,
     ) -> Objects:
         """List the objects of one scan.
@@ -152,10 +160,11 @@ class Labeller:
             sure = self._confirmed(lines.tolist(), mixture)
             labels = self.label(lines[sure].tolist(), means[sure])
             return Objects(labels, weights[sure], means[sure], np.sqrt(variances[sure]))
-        if terms is not None:
+        if isinstance(terms, UpdateTerms):
             detected, missed = (x.numpy(force=True)[0] for x in (terms.found, terms.missed))
-            if (total := detected.sum()) > 0:
-                self._detection = float(total / (total + missed[detected > 0].sum()))
+            terms = Detectable(detected.sum(), missed[detected > 0].sum())
+        if terms is not None and terms.found > 0:
+            self._detection = float(terms.found / (terms.found + terms.missed))
         copies = np.maximum(np.rint(weights * self._detection), 1).astype(np.int64)
         if copies.sum() > len(copies):
             weights, means, variances, lines = (
@@ -184,7 +193,7 @@ class Labeller:
         )
         if sure.all():
             return sure
-        prevailing = mixture.labels[mixture.weights > OBJECT_WEIGHT].numpy(force=True)
+        prevailing = mixture.labels[mixture.weights > PREVAILING].numpy(force=True)
         return sure | np.isin(lines, prevailing)
 
     def _missed(

@@ -6,6 +6,8 @@ call them for whatever is not built in.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor, from_numpy
@@ -28,6 +30,8 @@ from scpf_torch.kernels.compiled.maps import mapped, spread
 from scpf_torch.kernels.compiled.shares import split_weights
 from scpf_torch.kernels.interface import Assignment, CountTerms, UpdateTerms
 
+_coasting = lru_cache(maxsize=16)(coasting)
+
 
 def applies(backend: str, like: Tensor) -> bool:
     """Whether a step on tensors like this one may be fused."""
@@ -35,7 +39,7 @@ def applies(backend: str, like: Tensor) -> bool:
         backend in ("auto", "numba")
         and like.is_cpu
         and like.dtype == torch.float64
-        and not torch.is_grad_enabled()
+        and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
     )
 
 
@@ -43,7 +47,7 @@ def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | Non
     """The matrix (D, D) and the noise (N|1, 1, D, D) of a step, if the motion is built in."""
     method = type(motion).linearise
     if method is ConstantVelocity.linearise and size % 2 == 0:
-        (matrix, push), scale = coasting(size // 2, dt), 1.0
+        (matrix, push), scale = _coasting(size // 2, dt), 1.0
     elif method is Brownian.linearise:
         matrix = push = np.eye(size)
         scale = dt

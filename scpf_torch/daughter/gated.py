@@ -15,6 +15,8 @@ from torch import Tensor
 from scpf_torch.core.birth import Birth
 from scpf_torch.core.birth import newborn_of as _newborn
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
+from scpf_torch.core.deferred import readable, require
+from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
@@ -26,6 +28,9 @@ from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import Assignment, Backend, CountTerms, UpdateTerms
 
 LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
+# The widest gap between neighbouring numbers of a type, in deviations of the noise. Each rounding
+# then adds under 1% to the noise's variance.
+_COARSEST = 0.3
 _LOG_NEGLIGIBLE = -30  # a count this unlikely, 1e-13, is below the rounding of a likelihood
 
 
@@ -90,6 +95,8 @@ def prepare(
     )
     own = detections, extra_variance(scan), sensor.measurement.periods
     terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
+    if detections.dtype != torch.float64:
+        _check_precision(terms)
     return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
 
 
@@ -148,7 +155,7 @@ def counted(
     counts = count_terms(in_view, clutter, miss, number, kernels.convolve)
     if isinstance(in_view, Panjer):
         cramped = ~can_yield(counts, density) & (births.mean > 0)
-        if cramped.any():
+        if not readable(cramped) or cramped.any():
             # A binomial has a greatest count, but the births that it stands in for have none.
             variance = in_view.variance.maximum(in_view.mean * cramped)
             in_view = trusted(Panjer, mean=in_view.mean, variance=variance)
@@ -195,6 +202,24 @@ def _count_size(
         size += 1
         log_chance += math.log(q * size / (size - bulk))
     return size
+
+
+def _check_precision(terms: UpdateTerms) -> None:
+    """Refuse numbers so large that their type cannot resolve the measurement's noise."""
+    expected, extra = terms.expected, terms.extra_variance
+    variance = diagonal(expected.noise).detach()
+    if extra is not None and len(extra):
+        variance = variance + extra.amin(0)
+    states = (expected.jacobian.abs() * terms.mixture.means.abs()[..., None, :]).sum(-1)
+    states = states * (terms.found[..., None] > 0)
+    largest = _COARSEST / torch.finfo(states.dtype).eps * variance.sqrt()
+    cause = (
+        f"the coordinates are too large for {states.dtype} to resolve the measurement's noise: "
+        "move their origin into the scene, or use the dtype float64"
+    )
+    require(~(states > largest), cause)
+    if largest.numel():
+        require(~(terms.detections.abs() > largest.amax(-2, keepdim=True)), cause)
 
 
 def _check_batches(particles: int, shapes: dict[str, tuple[int, ...]]) -> None:

@@ -16,6 +16,8 @@ from scpf_torch.daughter.extract import as_arrays, heaviest_first
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.eager.room import Room
+from scpf_torch.kernels.eager.update import backend_in
 from scpf_torch.kernels.interface import UNDETECTED, Assignment, Components, Loadings, Pairs
 
 
@@ -82,6 +84,27 @@ class DaughterFilter:
         if fused.applies("auto", mixture.weights):
             return fused.posterior(innovations, mixture, assignment)
         return gated.posterior(innovations, mixture, assignment)
+
+    def step(
+        self,
+        daughter: Daughter,
+        dynamics: Dynamics,
+        sensor: Sensor,
+        scan: Scan,
+        reduction: Reduction,
+        room: Room,
+        first_label: int = 0,
+    ) -> tuple[Daughter, Tensor]:
+        """The objects after a scan, `scan.dt` later, and its log likelihood (N,), all in torch.
+
+        Once the `room` has its sizes, this reads nothing from the device and has fixed shapes, so
+        `torch.compile` takes it as one graph. The result counts only if `room.fits()` afterwards.
+        """
+        prediction = self.predict(daughter, dynamics, scan.dt, "torch")
+        innovations = self.innovate(prediction, scan, sensor, dynamics.birth, first_label, "torch")
+        innovations = innovations._replace(backend=backend_in(room))
+        mixture, assignment = self.update(innovations, reduction)
+        return self.posterior(innovations, mixture, assignment), assignment.log_likelihood
 
     def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
         """The mean and variance (N,) of the number of objects."""

@@ -44,18 +44,21 @@ class Simulation:
     objects: pd.DataFrame
 
 
-def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simulation:
+def simulate(
+    model: Model, scans: int | Sequence[Scan], seed: int = 0, device: str | torch.device = "cpu"
+) -> Simulation:
     """Draw from a model: this many scans one unit of time apart, or the detections of these.
 
     Inside a traced Pyro model, as under `Predictive`, each call is a new draw: Pyro's own
     generator then adds to the seed. `pyro.condition` gives the model's sites their values.
+    The model runs on the `device`, which has random numbers of its own. The result is on the CPU.
     """
     if isinstance(scans, int | np.integer):
         scans = [Scan(time, torch.zeros(0, 1)) for time in range(scans)]
     if not (blanks := checked(scans)):
         raise InputError("a simulation needs at least one scan")
     check_order(np.array([blank.time for blank in blanks]))
-    program, drawn, parents, objects = Program(model), [], [], []
+    program, drawn, parents, objects = Program(model, device=device), [], [], []
     traced = any(isinstance(handler, TraceMessenger) for handler in runtime._PYRO_STACK)
     key, given = [seed, int(torch.randint(2**31, ()))] if traced else [seed], conditions()
     with (
@@ -68,7 +71,10 @@ def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simula
     ):
         parent, world = program.batched(model.initial(), 1, "initial"), _World(program.layout)
         for index, blank in enumerate(blanks):
-            scan = replace(blank, dt=blank.time - blanks[max(index - 1, 0)].time)
+            scan = replace(
+                blank.to(program.device, program.dtype),
+                dt=blank.time - blanks[max(index - 1, 0)].time,
+            )
             if index and (scan.dt > 0 or scan.control is not None):
                 parent = program.batched(model.transition(parent, scan), 1, "transition")
             sensor = program.sensor(parent, scan)
@@ -78,15 +84,15 @@ def simulate(model: Model, scans: int | Sequence[Scan], seed: int = 0) -> Simula
             drawn.append(
                 replace(
                     blank,
-                    detections=world.observe(sensor, newborn),
+                    detections=world.observe(sensor, newborn).cpu(),
                     uncertainty=None,
                     time_offsets=None,
                     extras=None,
                 )
             )
             names, values = program.quantities(parent, 1)
-            parents.append(values[0].numpy())
-            objects.append((world.labels.numpy(), world.states.numpy()))
+            parents.append(values[0].numpy(force=True))
+            objects.append((world.labels.numpy(force=True), world.states.numpy(force=True)))
     return _tabulate(program.layout, drawn, pd.DataFrame(parents, columns=names), objects)
 
 

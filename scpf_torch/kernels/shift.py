@@ -1,7 +1,7 @@
 """Finding the shift of the expected detections that explains a scan.
 
-The search branches on the data, so it has no torch form: it runs compiled on the CPU, whatever
-the device, and has no gradient. Only proposals and the Gaussian parent use it.
+This is the compiled search, which runs on the host and has no gradient. The Gaussian parent uses
+it on any device, and the guided proposal on the CPU.
 """
 
 from __future__ import annotations
@@ -79,7 +79,8 @@ def background(terms: UpdateTerms) -> Tensor:
 
 
 @lru_cache(maxsize=256)
-def _hops(number: int) -> Integers:
+def hops(number: int) -> Integers:
+    """An order of so many sorted things that hops about among them."""
     return ((np.arange(number) * 0.6180339887498949) % 1).argsort()
 
 
@@ -91,7 +92,7 @@ def _scene(
     That order hops about the scene, and does not depend on the order given.
     """
     detections, counts, expected = array(terms.detections, 2), terms.counts, terms.expected
-    order, width = np.lexsort(detections.T)[_hops(len(detections))], detections.shape[1]
+    order, width = np.lexsort(detections.T)[hops(len(detections))], detections.shape[1]
     objects, base = array(counts.object_mean, 1)[:, None], np.empty((len(loadings), len(order)))
     false = array(counts.clutter_mean, 1)[:, None] * array(terms.clutter_density, 2)
     np.maximum(objects * array(terms.newborn.weights, 2) + false, _FAINTEST, out=base)

@@ -7,9 +7,7 @@ these there are, so every method is a case of it.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -18,58 +16,20 @@ from torch import Tensor
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import on_host
 from scpf_torch.kernels.eager.update import gate
-from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.parent import history as histories
+from scpf_torch.parent.belief import Belief, belief_of, mixed_moments
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.gaussian import DRAW, OBJECTS, PARENT
 from scpf_torch.parent.moves import Mover
 from scpf_torch.parent.passive import PASSIVE, Loaded, PassiveMap, as_daughter
 from scpf_torch.parent.paths import Paths
-from scpf_torch.parent.population import Population, Report, to_arrays
+from scpf_torch.parent.population import Population, to_arrays
 from scpf_torch.parent.program import DAUGHTER, SITE, Program
-from scpf_torch.parent.smoothing import Floats, SampledSmoother, effective_size, moments, totals_by
+from scpf_torch.parent.smoothing import Floats, SampledSmoother, effective_size, totals_by
 
 _LINEAGES = 64  # paths of the sampled sites, under each of which a Gaussian part is smoothed
 _FEWEST_LINEAGES, _LINK_BYTES = 16, 3e8  # fewer are taken where their links would pass this size
-
-
-class Belief(NamedTuple):
-    """The posterior after one scan.
-
-    Attributes:
-        names: Those of the Q quantities.
-        mean: (Q,).
-        deviation: (Q,).
-        count_moments: The mean and variance of the number of objects.
-        effective_size: That of the particles; NaN where nothing is sampled.
-        log_evidence: The log density of all scans so far.
-        mixture: (J,) the intensity under the likeliest parent.
-        terms: Gives (1, J) the scan set against that parent's prediction. A Gaussian part is at
-            its posterior mean.
-        noise: For each normal site in that parent's Gaussian part, the posterior mean and
-            variance (S,) of its standard noise at this scan.
-        dt: The time since the scan before.
-    """
-
-    names: list[str]
-    mean: Floats
-    deviation: Floats
-    count_moments: tuple[float, float]
-    effective_size: float
-    log_evidence: float
-    mixture: GaussianMixture
-    terms: Callable[[], UpdateTerms]
-    noise: dict[str, tuple[Floats, Floats]]
-    dt: float = 0.0
-
-
-def mixed_moments(*given: Tensor | Floats) -> tuple[float, float]:
-    """The mean and variance of a mixture of N laws, from their weights, means and variances."""
-    weights, mean, variance = on_host(*given)
-    overall = weights @ mean
-    return float(overall), float(weights @ (variance + (mean - overall) ** 2))
 
 
 class Engine:
@@ -90,14 +50,14 @@ class Engine:
         population, timed = saved.copy(), self.program.timed(saved.smc.state, scan)
         try:
             if self.mover is None:
-                belief = self._belief(population, population.step(scan))
+                belief = belief_of(population, population.step(scan))
             else:
                 before = saved.group_weights
                 population.step(scan)
                 scans = None if past is None else [*past, scan]
                 evidence = self.mover.settle(population, before, timed, scans)
                 population.smc.log_evidence = saved.smc.log_evidence + evidence
-                belief = self._belief(population, None)
+                belief = belief_of(population, None)
         except BaseException:
             del (saved.history or [])[length:]
             raise
@@ -109,38 +69,9 @@ class Engine:
         population = self.population.copy()
         population.history, self.program.blind = None, True
         try:
-            return self._belief(population, population.step(scan))
+            return belief_of(population, population.step(scan))
         finally:
             self.program.blind = False
-
-    def _belief(self, population: Population, report: Report | None) -> Belief:
-        program, smc, update = self.program, population.smc, population.update
-        names, values, loadings = report or population.report()
-        daughter, size = program.daughter(smc.state), len(names)
-        count = program.filter.count(daughter)
-        if PASSIVE + "weights" in smc.state:
-            stored = as_daughter(PassiveMap.of(smc.state).mixture, 0 * daughter.unseen)
-            more = program.filter.count(stored)
-            count = count[0] + more[0], count[1] + more[1]
-        assert update is not None
-        weights, own = smc.log_weights.exp(), (values[:, :size], *count)
-        variances = 0.0 if loadings is None else (loadings[:, :size] ** 2).sum(-1)
-        shares, *columns, latest = on_host(weights, *own, update.weights)
-        best, likeliest = int(shares.argmax()), int(latest.argmax())
-        if loadings is None:
-            mixture = daughter.mixture[best]
-        else:
-            mixture = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(best)
-        return Belief(
-            names,
-            *moments(shares, columns[0], variances),
-            mixed_moments(shares, *columns[1:]),
-            effective_size(shares) if program.plan.particles > 1 else math.nan,
-            smc.log_evidence,
-            mixture,
-            cache(lambda: update.innovations.terms.particle(likeliest)),
-            {} if update.step is None else update.step.noise(likeliest),
-        )
 
     def count_in(self, region: Region) -> tuple[float, float]:
         """The mean and variance of the number of objects in a region, at the last scan."""

@@ -11,11 +11,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from scpf_torch.core.gaussian import diagonal
+from scpf_torch.core.gaussian import diagonal, wrap
 from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import placed, tiled
+from scpf_torch.core.tensors import identity, tiled
 from scpf_torch.daughter import readings
 from scpf_torch.kernels.compiled.jit import Integers, array, strided
+from scpf_torch.kernels.eager import search
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, best_shifts, picked
 from scpf_torch.parent.driven import Driven
@@ -104,18 +105,26 @@ class ScanGuide(BootstrapGuide):
             )
             dynamics = program.call(len(nudges), program.dynamics, nudged, scan)
             others = moved_means(dynamics, tiled(before, size), timed)
-        elif (index := _detectable(terms)) is not None:
+        elif means.is_cpu and (index := _detectable(terms)) is not None:
             means = torch.from_numpy(picked(array(means, 3), index)).to(means)
-        here = readings.read(
-            program.call(particles, program.sensor, centre, scan).measurement, means
+        here = program.call(particles, program.sensor, centre, scan).measurement
+        there, gate = (
+            program.call(len(nudges), program.sensor, nudged, scan).measurement,
+            program.reduction.gate,
         )
-        measurement = program.call(len(nudges), program.sensor, nudged, scan).measurement
-        there = readings.read(measurement, *((means, size) if others is None else (others,)))
-        both = np.concatenate([here, *[there] * (len(nudges) // len(there))])
-        loadings = np.moveaxis(changes(both, 1 + size, particles, terms.periods), 0, -1) / _NUDGE
-        start, gate = Gaussians(*map(strided, prior)), program.reduction.gate
-        best = best_shifts(terms, loadings, start, gate, _MODES, index)
-        found = Gaussians(*(placed(x, means) for x in best))
+        if means.is_cpu:
+            moved = readings.read(there, *((means, size) if others is None else (others,)))
+            both = np.concatenate(
+                [readings.read(here, means), *[moved] * (len(nudges) // len(moved))]
+            )
+            loadings = np.moveaxis(changes(both, 1 + size, particles, terms.periods), 0, -1)
+            start = Gaussians(*map(strided, prior))
+            best = best_shifts(terms, loadings / _NUDGE, start, gate, _MODES, index)
+            found = Gaussians(*map(torch.from_numpy, best))
+        else:
+            apart = there(tiled(means, size) if others is None else others)
+            apart = wrap(apart.unflatten(0, (size, particles)) - here(means), terms.periods)
+            found = search.best_shifts(terms, apart.movedim(0, -1) / _NUDGE, prior, gate, _MODES)
         found = found._replace(
             log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
         )
@@ -130,20 +139,23 @@ def _detectable(terms: UpdateTerms) -> Integers | None:
     return hidden.argsort(1, kind="stable")[:, :most] if 2 * most < hidden.shape[1] else None
 
 
+def _root(covariances: Tensor) -> Tensor:
+    """Cholesky's. Where rounding has spoilt a covariance the prior's serves, which is as exact."""
+    root, failed = torch.linalg.cholesky_ex(covariances)
+    return torch.where(failed[..., None, None] > 0, identity(root.shape[-1], root), root)
+
+
 def _sample(mixture: Gaussians) -> Tensor:
     """(N, S) one draw from each of N mixtures."""
     choice = torch.multinomial(mixture.log_weights.exp(), 1)[:, 0]
     rows = torch.arange(len(choice), device=choice.device)
-    mean, root = (
-        mixture.means[rows, choice],
-        torch.linalg.cholesky(mixture.covariances[rows, choice]),
-    )
+    mean, root = mixture.means[rows, choice], _root(mixture.covariances[rows, choice])
     return mean + (root @ torch.randn_like(mean)[..., None])[..., 0]
 
 
 def _log_density(mixture: Gaussians, noise: Tensor) -> Tensor:
     """(N,) the log density of N mixtures at points (N, S), less S log(2 pi) / 2."""
-    root = torch.linalg.cholesky(mixture.covariances.double())
+    root = _root(mixture.covariances.double())
     offset = (noise[:, None] - mixture.means)[..., None]
     distance = torch.linalg.solve_triangular(root, offset, upper=False).square().sum((-2, -1))
     return (mixture.log_weights - distance / 2 - diagonal(root).log().sum(-1)).logsumexp(-1)

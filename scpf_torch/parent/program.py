@@ -31,6 +31,10 @@ from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats, strided
+from scpf_torch.kernels.eager.reduce import COMPONENTS
+from scpf_torch.kernels.eager.room import Room
+from scpf_torch.kernels.eager.update import backend_in
+from scpf_torch.kernels.interface import Assignment
 from scpf_torch.parent import context
 from scpf_torch.parent.driven import Driven
 from scpf_torch.parent.model import Model, Parent
@@ -92,6 +96,7 @@ class Program:
         self._in_defaults = False
         self._memo: tuple[Scan, Tensor, Prediction] | None = None
         self._clock: tuple[Tensor, float, int] | None = None  # the last one made, and what it reads
+        self._rooms: dict[int, Room] = {}  # by the number of particles
         self._timed: tuple[Tensor, Scan, Timed] | None = None
         with self.defaults(), context.seeded(self.device, 0), poutine.block(), torch.no_grad():
             # Only a tensor that was sampled has a first dimension that follows the batch.
@@ -144,7 +149,7 @@ class Program:
                 parent = self.model.transition(parent, timed.scan)
                 parent = self.batched(parent, particles, "transition")
             _, innovations = self.innovate(state, timed, parent)
-            mixture, assignment = self.filter.update(innovations, self.reduction)
+            mixture, assignment = self._update(innovations)
             factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
             if self.weighs and not self.blind:
                 detections = DetectionLikelihood(innovations, assignment.log_likelihood)
@@ -169,6 +174,22 @@ class Program:
                 pyro.factor(
                     "likelihood", track_provenance(value, get_provenance(self.parent(state)))
                 )
+
+    def _update(self, innovations: Innovations) -> tuple[GaussianMixture, Assignment]:
+        """The filter's update. On a device its lists have fixed lengths, so that it waits once."""
+        if self.like.is_cpu or torch.is_grad_enabled():
+            return self.filter.update(innovations, self.reduction)
+        room = self._rooms.setdefault(len(innovations.miss), Room())
+        innovations, room.needs = innovations._replace(backend=backend_in(room)), {}
+        mixture, assignment = self.filter.update(innovations, self.reduction)
+        while not room.fits():
+            mixture, assignment = self.filter.update(innovations, self.reduction)
+        # The width must not depend on the room, which a resumed run starts afresh.
+        width = room.needed.get(COMPONENTS, mixture.weights.shape[1])
+        if assignment.history is not None and assignment.origin is not None:
+            history, origin = assignment.history[:, :width], assignment.origin[:, :width]
+            assignment = assignment._replace(history=history, origin=origin)
+        return mixture[:, :width], assignment
 
     def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import pyro
@@ -14,7 +15,9 @@ from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
+from scpf_torch.core.deferred import deferred, deferring, require
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 
@@ -91,6 +94,8 @@ class Sites(Messenger):
         if msg["is_observed"]:
             msg["value"] = value = torch.as_tensor(msg["value"])
             shapes.append(value.shape[: value.dim() - fn.event_dim])
+        if deferring():
+            _check_law(name, fn, msg["value"] if msg["is_observed"] else None)
         for shape in shapes:
             if tuple(shape) not in ((), (1,), (self.rows,)):
                 kind = "factor" if msg["is_observed"] else "site"
@@ -118,6 +123,30 @@ class Sites(Messenger):
                 "the likelihood factor has the shape (particles,), so SMCFilter must be made "
                 "with max_plate_nesting=0"
             )
+
+
+@contextmanager
+def checked_later() -> Iterator[None]:
+    """Put off the checks of a step on a device. `Sites` takes over those of the distributions."""
+    with dist.validation_enabled(False), deferred():
+        yield
+
+
+def _check_law(site: str, law: Any, value: Tensor | None = None) -> None:
+    """Require what a distribution would itself of its parameters, and of an observed value."""
+    if isinstance(law, dist.Unit):
+        return
+    parts = vars(law)
+    limits = law.arg_constraints if isinstance(law, Distribution) else {}
+    rules = [(f"{name} of", parts.get(name), rule) for name, rule in limits.items()]
+    for what, given, rule in rules + [("value observed at", value, law.support)] * (
+        value is not None
+    ):
+        if isinstance(given, Tensor) and not constraints.is_dependent(rule):
+            require(rule.check(given), f"the {what} the site {site!r} must satisfy {rule}")
+    for part in parts.values():
+        if isinstance(part, Distribution):
+            _check_law(site, part)
 
 
 class _Factor(dist.Unit):

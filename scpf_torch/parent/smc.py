@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import pyro
@@ -14,9 +15,10 @@ from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from scpf_torch.core.deferred import read, readable
 from scpf_torch.core.tensors import steps
 from scpf_torch.errors import InputError
-from scpf_torch.parent.sites import NOT_A_DENSITY, log_density
+from scpf_torch.parent.sites import NOT_A_DENSITY, checked_later, log_density
 
 Resampling = Literal["systematic", "roulette"]
 
@@ -90,7 +92,8 @@ class ParticleFilter(SMCFilter):
         try:
             if self.group_size != 1:
                 self._resample()
-            super().step(*args, **kwargs)
+            with nullcontext() if log_weights.is_cpu else checked_later():
+                super().step(*args, **kwargs)
         except BaseException:
             self.assign(before, log_weights)
             raise
@@ -99,7 +102,7 @@ class ParticleFilter(SMCFilter):
         groups = self.log_weights.view(-1, self.group_size or self.num_particles)
         size, shares = groups.shape[1], groups.softmax(1).nan_to_num(1.0)
         uneven = shares.square().sum(1, keepdim=True) * self.ess_threshold * size > 1
-        if uneven.any():
+        if not readable(uneven) or uneven.any():
             own = torch.arange(self.num_particles, device=groups.device).view(groups.shape)
             drawn = own[:, :1] + resample(shares, self.resampling)
             self.ancestors = torch.where(uneven, drawn, own).flatten()
@@ -135,7 +138,7 @@ class ParticleFilter(SMCFilter):
                 log_weights = log_weights + log_density(site)
             if name in guide_trace:
                 log_weights = log_weights - log_density(guide_trace.nodes[name])
-        total = float(log_weights if len(log_weights) == 1 else log_weights.logsumexp(0))
+        (total,) = read(log_weights if len(log_weights) == 1 else log_weights.logsumexp(0))
         if math.isnan(total) or total == math.inf:
             raise InputError(NOT_A_DENSITY)
         if total == -math.inf:

@@ -1,1 +1,1 @@
-"""The torch back end: differentiable, and at home on any device."""
+"""The torch back end: differentiable, and in fixed shapes for a device."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.kernels.eager.past import Edges, revise
+from scpf_torch.kernels.eager.room import EXACT, Room, Rounds, add_at, numbered
 from scpf_torch.kernels.interface import (
     LEAST_BACKGROUND,
     MESSAGE_ROUNDS,
@@ -33,11 +34,15 @@ def track_numbers(labels: Tensor) -> Tensor:
 
 
 def by_track(values: Tensor, track: Tensor) -> Tensor:
-    """(..., J) the sums of values (..., J), each at the number (..., J) of its track."""
-    return torch.zeros_like(values).scatter_add(-1, track, values)
+    """(N, J) the sums of values (N, J), each at the number (N, J) of its track."""
+    if values.is_cpu:
+        return torch.zeros_like(values).scatter_add(-1, track, values)
+    rows = torch.arange(len(track), device=track.device)[:, None]
+    places = (track + track.shape[-1] * rows).flatten()
+    return add_at(values.new_zeros(len(places)), places, values.flatten()).view(values.shape)
 
 
-def weigh_tracks(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]:
+def weigh_tracks(terms: UpdateTerms, pairs: Pairs, room: Room) -> tuple[Weights, Assignment]:
     """Share out a scan between tracks, first detections and clutter."""
     (particles, components), size = terms.found.shape, len(terms.detections)
     counts, labels = terms.counts, terms.mixture.labels.expand(particles, components)
@@ -49,16 +54,18 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]
 
     born = (objects * terms.newborn.weights).expand(particles, size)
     false = counts.clutter_mean[..., None] * terms.clutter_density
-    background = (born + false).flatten().index_add(0, slot, intensity * ~tracked)
+    background = add_at((born + false).flatten(), slot, intensity * ~tracked)
     # The hypotheses of a track that meet one detection make one edge.
     owner = particle * components + track.flatten()[pairs.component]
-    codes, edge = (owner * size + pairs.detection).unique(return_inverse=True)
+    codes, edge = numbered(owner * size + pairs.detection)
     owner, detection = codes // max(size, 1), codes % max(size, 1)
-    odds = intensity.new_zeros(len(codes)).index_add(0, edge, intensity * tracked)
+    odds = add_at(intensity.new_zeros(len(codes)), edge, intensity * tracked)
     edge_slot = owner // max(components, 1) * size + detection
-    reachable = background.index_add(0, edge_slot, odds).detach()
+    reachable = add_at(background, edge_slot, odds).detach()
     background = background.maximum(LEAST_BACKGROUND * reachable).clamp(min=TINY)
-    offer, log_sum = match(odds, owner, edge_slot, background.view(particles, size), components)
+    offer, log_sum = match(
+        odds, owner, edge_slot, background.view(particles, size), components, room
+    )
     log_sum = torch.where((reachable > 0).view(particles, size).all(-1), log_sum, -torch.inf)
     # The Poisson law's term holds exp(-r pd) for each track, where 1 - r pd belongs.
     detected = by_track(objects * terms.found * is_track, track)
@@ -71,7 +78,7 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]
     missed = objects * terms.missed
     edges = Edges(owner, edge_slot, offer)
     own = (missed * is_track).flatten(), intensity * tracked
-    revised = revise(terms, flat_track, *own, pairs.component, edge, edges, background)
+    revised = revise(terms, flat_track, *own, pairs.component, edge, edges, background, room)
     gain, free, unclaimed = revised[0], revised[1].view_as(missed), revised[2].view_as(born)
 
     possible = (log_likelihood > -torch.inf)[:, None]
@@ -86,7 +93,7 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]
 
 
 def match(
-    odds: Tensor, track: Tensor, slot: Tensor, background: Tensor, tracks: int
+    odds: Tensor, track: Tensor, slot: Tensor, background: Tensor, tracks: int, room: Room = EXACT
 ) -> tuple[Tensor, Tensor]:
     """Sum over the one-to-one matchings of L edges, for N particles. It is exact without loops.
 
@@ -96,6 +103,7 @@ def match(
         slot: (L,) an index into the flattened (N, M).
         background: (N, M) b_z.
         tracks: J.
+        room: Where the number of rounds comes from.
 
     Returns:
         Each detection's message (L,) to its track, which turns psi into the odds of the edge
@@ -104,13 +112,15 @@ def match(
     particles, size = background.shape
     ones, flat = odds.new_ones(particles * tracks), background.flatten()
     floor, claim = flat[slot] / 2, odds
-    for _ in range(MESSAGE_ROUNDS):
-        offer = 1 / (flat.index_add(0, slot, claim)[slot] - claim).maximum(floor)
+    offer, rounds = odds, Rounds(room, "messages", MESSAGE_ROUNDS, odds)
+    for _ in range(rounds.most):
+        new = 1 / (add_at(flat, slot, claim)[slot] - claim).maximum(floor)
+        offer = torch.where(rounds.going, new, offer)
         wish = odds * offer
-        by_owner = ones.index_add(0, track, wish)
+        by_owner = add_at(ones, track, wish)
         before, claim = claim, odds / (by_owner[track] - wish).clamp(min=0.5)
-        if torch.allclose(claim, before, rtol=MESSAGE_TOLERANCE, atol=0):
+        if rounds.over(((claim - before).abs() > MESSAGE_TOLERANCE * before).any()):
             break
-    by_slot = flat.index_add(0, slot, claim).view(particles, size)
-    twice = odds.new_zeros(particles).index_add(0, slot // max(size, 1), (claim * offer).log1p())
+    by_slot = add_at(flat, slot, claim).view(particles, size)
+    twice = add_at(odds.new_zeros(particles), slot // max(size, 1), (claim * offer).log1p())
     return offer, by_slot.log().sum(-1) + by_owner.view(particles, tracks).log().sum(-1) - twice

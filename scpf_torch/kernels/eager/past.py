@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scpf_torch.kernels.eager.room import Room, Rounds, add_at, numbered
 from scpf_torch.kernels.interface import (
     HISTORY_BASE,
     LAGS,
@@ -39,20 +40,20 @@ class Edges(NamedTuple):
 
 
 def _sums(values: Tensor, index: Tensor, size: int) -> Tensor:
-    return values.new_zeros(size).index_add(0, index, values)
+    return add_at(values.new_zeros(size), index, values)
 
 
 def _past_edges(terms: UpdateTerms, track: Tensor, lag: int) -> tuple[Tensor, Tensor, Edges]:
-    """The components (L,) that took a detection `lag` + 1 scans ago, their edge (L,), the edges."""
+    """(N J,) which components took a detection `lag` + 1 scans ago, and their edge; the edges."""
     assert terms.history is not None
     weights, components = terms.mixture.weights.flatten().double(), terms.found.shape[1]
     taken = terms.history.flatten() // HISTORY_BASE**lag % HISTORY_BASE
-    member = ((taken > 0) & (weights > 0)).nonzero()[:, 0]
-    codes, edge = (track[member] * HISTORY_BASE + taken[member]).unique(return_inverse=True)
+    member = (taken > 0) & (weights > 0)
+    codes, edge = numbered((track * HISTORY_BASE + taken) * member)
     owner = codes // HISTORY_BASE
     places = owner // max(components, 1) * HISTORY_BASE + codes % HISTORY_BASE
-    slot = places.unique(return_inverse=True)[1]
-    chance = _sums(weights[member], edge, len(codes))
+    slot = numbered(places)[1]
+    chance = _sums(weights * member, edge, len(codes))
     unclaimed = (1 - _sums(chance, slot, len(codes))[slot]).clamp(min=LEAST_UNCLAIMED)
     return member, edge, Edges(owner, slot, unclaimed / (1 - chance).maximum(unclaimed))
 
@@ -61,7 +62,7 @@ def _renewed(edges: Edges, mass: Tensor, total: Tensor, background: Tensor) -> t
     """New messages, from the mass (E,) on each edge and all of its track's; and each slot's sum."""
     whole = total[edges.track]
     claim = mass / (whole - mass).maximum(LEAST_BACKGROUND * whole) / edges.offer
-    by_slot = background.index_add(0, edges.slot, claim)
+    by_slot = add_at(background, edges.slot, claim)
     offer = 1 / (by_slot[edges.slot] - claim).maximum(background[edges.slot])
     return edges._replace(offer=offer), by_slot
 
@@ -75,6 +76,7 @@ def revise(
     edge: Tensor,
     present: Edges,
     background: Tensor,
+    room: Room,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Revise the messages of the present scan and of the LAGS before it.
 
@@ -87,6 +89,7 @@ def revise(
         edge: (L,) its edge.
         present: The edges of this scan.
         background: (N M,) b_z.
+        room: Where the number of rounds comes from.
 
     Returns:
         What turns `paired` (L,), `missed` (N J,) and b_z (N M,) into posterior weights.
@@ -96,27 +99,30 @@ def revise(
     past = [_past_edges(terms, track, lag) for lag in range(LAGS)]
     factor, by_slot = torch.ones_like(missed), background
     going = torch.ones(particles, dtype=torch.bool, device=track.device)
-    likelihood = missed.index_add(0, component, paired * present.offer[edge])
-    total = absent.index_add(0, track, likelihood)
-    for _ in range(MESSAGE_ROUNDS):
+    likelihood = add_at(missed, component, paired * present.offer[edge])
+    total = add_at(absent, track, likelihood)
+    rounds = Rounds(room, "revisions", MESSAGE_ROUNDS, missed)
+    for _ in range(rounds.most):
         before = factor * likelihood / total[track]
         for lag, (member, own, edges) in enumerate(past):
-            mass = _sums((factor * likelihood)[member], own, len(edges.offer))
+            mass = _sums(factor * likelihood * member, own, len(edges.offer))
             new, _ = _renewed(edges, mass, total, torch.ones_like(mass))
-            change = torch.where(going[edges.track // components], new.offer / edges.offer, 1.0)
-            factor = factor.index_put((member,), factor[member] * change[own])
-            total = absent.index_add(0, track, factor * likelihood)
+            change = torch.where(
+                going[edges.track // max(components, 1)], new.offer / edges.offer, 1.0
+            )
+            factor = torch.where(member, factor * change[own], factor)
+            total = add_at(absent, track, factor * likelihood)
             past[lag] = member, own, new
         mass = _sums(factor[component] * paired, edge, len(present.offer)) * present.offer
         new, sums = _renewed(present, mass, total, background)
         offer = torch.where(going[present.track // components], new.offer, present.offer)
         by_slot = torch.where(going.repeat_interleave(len(terms.detections)), sums, by_slot)
         present = present._replace(offer=offer)
-        likelihood = missed.index_add(0, component, paired * offer[edge])
-        total = absent.index_add(0, track, factor * likelihood)
+        likelihood = add_at(missed, component, paired * offer[edge])
+        total = add_at(absent, track, factor * likelihood)
         moved = (factor * likelihood / total[track] - before).abs() > WEIGHT_TOLERANCE
         going = moved.view(particles, components).any(1)
-        if not going.any():
+        if rounds.over(going.any()):
             break
     free = factor / total[track]
     return free[component] * present.offer[edge], free, 1 / by_slot

@@ -1,4 +1,7 @@
-"""Merging and capping, on the components of all particles in one flat list."""
+"""Merging and capping, on the components of all particles in one flat list.
+
+Padding in that list has the weight 0, and belongs to the particle N, which does not exist.
+"""
 
 from __future__ import annotations
 
@@ -6,35 +9,38 @@ import torch
 from torch import Tensor
 
 from scpf_torch.core.gaussian import diagonal, squared_distance
-from scpf_torch.core.tensors import identity
+from scpf_torch.core.tensors import identity, ratio
 from scpf_torch.kernels.eager.neighbours import within_reach
+from scpf_torch.kernels.eager.room import Room, add_at
 from scpf_torch.kernels.interface import ALIKE, MERGE_ROUNDS, NEGLIGIBLE, Components
 
-
-def where(mask: Tensor) -> Tensor:
-    """The places where a flat mask is set. On a GPU this waits for the device."""
-    return mask.nonzero()[:, 0]
+COMPONENTS = "components"  # the name of the list that is a mixture's width
 
 
-def merge(parts: Components, leader: Tensor) -> Components:
+def masked(parts: Components, real: Tensor, particles: int) -> Components:
+    """The components, with those that are not `real` (L,) as padding."""
+    particle = torch.where(real, parts.particle, particles)
+    return parts._replace(particle=particle, weights=parts.weights * real)
+
+
+def merge(parts: Components, leader: Tensor, particles: int, room: Room) -> Components:
     """Fold each component into its leader (L,), keeping mass, mean and covariance."""
     leads = leader == torch.arange(len(leader), device=leader.device)
-    heads, followers = parts.take(where(leads)), where(~leads)
-    group = (leads.cumsum(0) - 1)[leader[followers]]
-    tails = parts.take(followers)
+    followers, real = room.places("followers", ~leads)
+    group, tails = leader[followers], masked(parts.take(followers), real, particles)
 
-    weights = heads.weights.index_add(0, group, tails.weights)
-    share = (tails.weights / weights[group])[:, None, None]
-    offset = tails.moments - heads.moments.index_select(0, group)
-    shift = torch.zeros_like(heads.moments).index_add(0, group, share * offset)
+    weights = add_at(parts.weights, group, tails.weights)
+    share = ratio(tails.weights, weights[group])[:, None, None]
+    offset = tails.moments - parts.moments.index_select(0, group)
+    shift = add_at(torch.zeros_like(parts.moments), group, share * offset)
     scatter = share * (tails.covariances + offset @ offset.mT)
-    own = (heads.weights / weights)[:, None, None] * heads.covariances - shift @ shift.mT
-    covariances = own.index_add(0, group, scatter)
-    return Components(heads.particle, weights, heads.moments + shift, covariances, heads.labels)
+    own = ratio(parts.weights, weights)[:, None, None] * parts.covariances - shift @ shift.mT
+    fields = weights, parts.moments + shift, add_at(own, group, scatter), parts.labels
+    return masked(Components(parts.particle, *fields), leads, particles)
 
 
 @torch.no_grad()
-def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
+def leaders(parts: Components, distance: float, tracks: bool, room: Room) -> Tensor:
     """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself.
 
     Among `tracks`, `parts.labels` (L, 3) holds each label, history and origin. Only those alike in
@@ -46,22 +52,23 @@ def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
     order = order[parts.weights.float()[order].argsort(descending=True, stable=True)]
     rank = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 
-    light, heavy = within_reach(means[:, 0], reach[:, 0], means[:, 0], parts.particle)
+    line, alive = means[:, 0], parts.weights > 0
+    light, heavy, real = within_reach(room, "strip", line, reach[:, 0], alive, line, parts.particle)
     axis = min(1, means.shape[-1] - 1)
     across, limit = means[:, axis].contiguous(), reach[:, axis].contiguous()
-    close = (across.take(light) - across.take(heavy)).abs() <= limit.take(light)
+    close = (across[light] - across[heavy]).abs() <= limit[light]
     if tracks:
         same_track, same_history, _ = (parts.labels[light] == parts.labels[heavy]).unbind(1)
         negligible = parts.weights[light] <= NEGLIGIBLE * parts.weights[heavy]
         close &= same_track & (same_history | negligible)
-    keep = where(close & (rank.take(heavy) < rank.take(light)))
+    keep, real = room.places("neighbours", real & close & (rank[heavy] < rank[light]))
     light, heavy = light[keep], heavy[keep]
     offset = means.index_select(0, light) - means.index_select(0, heavy)
     near = squared_distance(offset, parts.covariances.index_select(0, light)) <= distance**2
     variances = diagonal(parts.covariances)[:, :2]
     allowed = (ALIKE + parts.weights[heavy] / parts.weights[light])[:, None] * variances[heavy]
     alike = (variances[light] <= allowed).all(-1)
-    near &= alike | (parts.labels[light, 0] >= 0) if tracks else alike
+    near &= real & (alike | (parts.labels[light, 0] >= 0) if tracks else alike)
 
     own = leader = order[rank]
     for _ in range(MERGE_ROUNDS):
@@ -72,7 +79,7 @@ def leaders(parts: Components, distance: float, tracks: bool) -> Tensor:
     return leader
 
 
-def pack(parts: Components, particles: int, cap: int, tracks: bool) -> Components:
+def pack(parts: Components, particles: int, cap: int, tracks: bool, room: Room) -> Components:
     """The heaviest components of each particle, with every field padded to (N, J, ...).
 
     `tracks`, whose labels are as in `leaders`, come in the order of their labels.
@@ -80,13 +87,17 @@ def pack(parts: Components, particles: int, cap: int, tracks: bool) -> Component
     order = parts.weights.argsort(descending=True, stable=True)
     owner, by_owner = parts.particle[order].sort(stable=True)
     bounds = torch.searchsorted(owner, torch.arange(particles + 1, device=owner.device))
-    slots = torch.arange(min(int(bounds.diff().max()), cap), device=owner.device)
+    most = min(cap, len(order))
+    width = room.size(
+        COMPONENTS, bounds.diff().max().clamp(max=most), len(order) // particles, most
+    )
+    slots = torch.arange(width, device=owner.device)
     place = bounds[:-1, None] + slots
     used = place < bounds[1:, None]
     source = order[by_owner][torch.where(used, place, 0)]
     if tracks:
         keys = parts.labels[source, 0].masked_fill(~used, torch.iinfo(torch.int64).max)
-        source = source.gather(1, keys.argsort(stable=True))
+        source = source.gather(1, keys.argsort(dim=1, stable=True))
     padded = Components(*(x.unflatten(0, used.shape) for x in parts.take(source.flatten())))
     eye = identity(parts.covariances.shape[-1], parts.covariances)
     return padded._replace(

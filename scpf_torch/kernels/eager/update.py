@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,7 +15,8 @@ from scpf_torch.core.tensors import ratio
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.belief import Weights, weigh_tracks
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.eager.reduce import leaders, merge, pack, where
+from scpf_torch.kernels.eager.reduce import leaders, masked, merge, pack
+from scpf_torch.kernels.eager.room import EXACT, Room, add_at
 from scpf_torch.kernels.interface import (
     HISTORY_BASE,
     LAGS,
@@ -28,9 +31,11 @@ from scpf_torch.kernels.interface import (
 )
 
 
-def update(terms: UpdateTerms, reduction: Reduction) -> tuple[GaussianMixture, Assignment]:
+def update(
+    terms: UpdateTerms, reduction: Reduction, room: Room = EXACT
+) -> tuple[GaussianMixture, Assignment]:
     """See `Backend.update`."""
-    parts, assignment = correct(terms, gate(terms, reduction.gate), reduction, None)
+    parts, assignment = correct(terms, gate(terms, reduction.gate, room), reduction, None, room)
     mixture = GaussianMixture.trusted(
         parts.weights, parts.moments[..., 0], parts.covariances, parts.labels
     )
@@ -57,30 +62,35 @@ def _residual(terms: UpdateTerms, component: Tensor, detection: Tensor) -> Tenso
 
 
 @torch.no_grad()
-def _boxed(terms: UpdateTerms, spread: Tensor, width: float) -> tuple[Tensor, Tensor]:
-    """The pairs whose detection lies in the bounding box of the component's gate."""
-    live = where(terms.found.flatten() > 0)
-    centres = _gather(terms.expected.mean, 1, terms.found.shape, live)
-    variance = _gather(diagonal(spread), 1, terms.found.shape, live)
-    if terms.extra_variance is not None and len(terms.detections):
+def _boxed(
+    terms: UpdateTerms, spread: Tensor, width: float, room: Room
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs (L,) whose detection lies in the box around the gate, and which are real."""
+    shape, points = (*terms.found.shape, spread.shape[-1]), terms.detections
+    centres, variance = (
+        x.expand(shape).flatten(0, 1) for x in (terms.expected.mean, diagonal(spread))
+    )
+    if terms.extra_variance is not None and len(points):
         variance = variance + terms.extra_variance.amax(0)
-    reach = width * variance.sqrt()
+    reach, live = width * variance.sqrt(), terms.found.flatten() > 0
     axes = search_axes(centres.shape[-1], terms.periods)
     first = axes[0] if axes else 0
-    line_reach = reach[:, first] + (0 if axes else torch.inf)
-    which, detection = within_reach(centres[:, first], line_reach, terms.detections[:, first])
-    residual = terms.detections.index_select(0, detection) - centres.index_select(0, which)
-    keep = where((wrap(residual, terms.periods).abs() <= reach.index_select(0, which)).all(-1))
-    return live[which[keep]], detection[keep]
+    line = centres[:, first], reach[:, first] + (0 if axes else torch.inf), live, points[:, first]
+    which, detection, real = within_reach(room, "band", *line)
+    residual = points.index_select(0, detection) - centres.index_select(0, which)
+    inside = (wrap(residual, terms.periods).abs() <= reach.index_select(0, which)).all(-1)
+    keep, real = room.places("pairs", real & inside)
+    return which[keep], detection[keep], real
 
 
-def gate(terms: UpdateTerms, width: float) -> Pairs:
+def gate(terms: UpdateTerms, width: float, room: Room = EXACT) -> Pairs:
     """The pairs that may lie within `width` standard deviations; those beyond have weight 0."""
     spread = terms.expected.covariance(terms.mixture.covariances)
-    component, detection = _boxed(terms, spread, width)
+    component, detection, real = _boxed(terms, spread, width, room)
     spread = _with_extra(_gather(spread, 2, terms.found.shape, component), terms, detection)
     density = log_density(_residual(terms, component, detection), *invert(spread), width)
-    return Pairs(component, detection, terms.found.flatten()[component] * density.double().exp())
+    weight = terms.found.flatten()[component] * density.double().exp()
+    return Pairs(component, detection, torch.where(real, weight, 0.0))
 
 
 def _weigh_intensity(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignment]:
@@ -88,7 +98,7 @@ def _weigh_intensity(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignm
     size = len(terms.detections)
     slot = pairs.component // max(components, 1) * size + pairs.detection
     newborn = terms.newborn.weights.double().expand(particles, size)
-    a = newborn.flatten().index_add(0, slot, pairs.weight).view(particles, size)
+    a = add_at(newborn.flatten(), slot, pairs.weight).view(particles, size)
     assignment = assign(safe_log(a), safe_log(terms.clutter_density.double()), terms.counts)
     gain = ratio(assignment.from_object, a)
     missed = terms.missed * assignment.miss_gain[:, None] + terms.kept
@@ -96,7 +106,7 @@ def _weigh_intensity(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignm
 
 
 def hypotheses(
-    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float
+    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float, room: Room = EXACT
 ) -> tuple[Components, Assignment]:
     """Weigh the pairs, and list the (L,) posterior components that are heavier than `prune`.
 
@@ -108,23 +118,32 @@ def hypotheses(
         places = torch.arange(max(components, size), device=terms.history.device)
         old = torch.stack([_aged(terms.history), places[:components].expand_as(terms.history)], -1)
         new = pad(places[:size, None] + 1, (0, 1), value=-1)
-    weights, assignment = (weigh_tracks if terms.tracks else _weigh_intensity)(terms, pairs)
+    if terms.tracks:
+        weights, assignment = weigh_tracks(terms, pairs, room)
+    else:
+        weights, assignment = _weigh_intensity(terms, pairs)
+    missed, born = (None, None) if loadings is None else (loadings.mixture, loadings.newborn)
     groups = (
-        _pruned(terms.mixture, weights.missed, loadings and loadings.mixture, old, prune),
-        detected_components(terms, pairs._replace(weight=weights.paired), loadings, prune),
-        _pruned(terms.newborn, weights.newborn, loadings and loadings.newborn, new, prune),
+        _pruned(terms.mixture, weights.missed, missed, old, prune, room, "missed"),
+        detected_components(terms, pairs._replace(weight=weights.paired), loadings, prune, room),
+        _pruned(terms.newborn, weights.newborn, born, new, prune, room, "born"),
     )
     return Components(*map(torch.cat, zip(*groups, strict=True))), assignment
 
 
 def correct(
-    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
+    terms: UpdateTerms,
+    pairs: Pairs,
+    reduction: Reduction,
+    loadings: Loadings | None,
+    room: Room = EXACT,
 ) -> tuple[Components, Assignment]:
     """See `Backend.correct`."""
-    parts, assignment = hypotheses(terms, pairs, loadings, reduction.prune)
+    parts, assignment = hypotheses(terms, pairs, loadings, reduction.prune, room)
+    particles = len(terms.found)
     if reduction.merge:
-        parts = merge(parts, leaders(parts, reduction.merge, terms.tracks))
-    parts = pack(parts, len(terms.found), reduction.max_components, terms.tracks)
+        parts = merge(parts, leaders(parts, reduction.merge, terms.tracks, room), particles, room)
+    parts = pack(parts, particles, reduction.max_components, terms.tracks, room)
     if not terms.tracks:
         return parts, assignment
     labels, history, origin = parts.labels.unbind(-1)
@@ -161,9 +180,12 @@ def _pruned(
     loadings: Tensor | None,
     ancestry: Tensor | None,
     prune: float,
+    room: Room,
+    name: str,
 ) -> Components:
-    index = where(weights.flatten() > prune)
+    index, real = room.places(name, weights.flatten() > prune)
     parts = _select(mixture, loadings, weights.shape, index, weights.flatten()[index])
+    parts = masked(parts, real, len(weights))
     if ancestry is None:
         return parts
     labels = torch.cat([parts.labels[:, None], _gather(ancestry, 1, weights.shape, index)], 1)
@@ -171,12 +193,13 @@ def _pruned(
 
 
 def detected_components(
-    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float
+    terms: UpdateTerms, pairs: Pairs, loadings: Loadings | None, prune: float, room: Room = EXACT
 ) -> Components:
     """The Kalman update of each pair that survives pruning."""
-    batch, keep = terms.found.shape, where(pairs.weight > prune)
+    batch, (keep, real) = terms.found.shape, room.places("paired", pairs.weight > prune)
     component, detection, weight = (x[keep] for x in pairs)
-    prior = _select(terms.mixture, loadings and loadings.mixture, batch, component, weight)
+    moves = None if loadings is None else loadings.mixture
+    prior = masked(_select(terms.mixture, moves, batch, component, weight), real, batch[0])
     jacobian = terms.expected.jacobian
     jacobian = jacobian if jacobian.dim() == 2 else _gather(jacobian, 2, batch, component)
     noise = _with_extra(_gather(terms.expected.noise, 2, batch, component), terms, detection)
@@ -195,3 +218,8 @@ def detected_components(
 
 
 BACKEND = Backend(Linearised.covariance, update, correct, log_convolve)
+
+
+def backend_in(room: Room) -> Backend:
+    """This back end, with lists of the lengths that a room gives."""
+    return BACKEND._replace(update=partial(update, room=room), correct=partial(correct, room=room))
