@@ -11,7 +11,10 @@ from torch import Tensor
 
 from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.tensors import TensorLike, as_tensor
+from scpf_torch.daughter import fused
 from scpf_torch.errors import InputError
+from scpf_torch.kernels.compiled.jit import array
+from scpf_torch.kernels.compiled.sector import in_sector
 
 # Bearings from 0 to 2 pi may overshoot by their bias and noise.
 WIDEST_RADIANS = 2 * math.pi + 1
@@ -75,6 +78,12 @@ class FieldOfView:
 
     def __call__(self, states: Tensor) -> Tensor:
         """The detection probability (..., J) of states (..., J, D)."""
+        plain = states.dim() == 3 and self.position.dim() <= 2 and self.heading.dim() <= 1
+        if plain and fused.applies("auto", states):
+            sector = array(states, 3), array(self.position, 2), array(self.heading, 1)
+            if len({len(x) for x in sector} - {1}) < 2 and states.shape[-1] > 1:
+                inside = in_sector(*sector, (self.max_range, self.width), self.blur)
+                return self.detection.to(states)[..., None] * torch.from_numpy(inside)
         x, y = (states[..., :2] - self.position.to(states)[..., None, :]).unbind(-1)
         inside = _inside(self.max_range - torch.hypot(x, y), self.blur[0])
         if self.width < 2 * math.pi:

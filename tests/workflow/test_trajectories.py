@@ -124,3 +124,29 @@ def test_a_model_that_lists_its_own_objects_keeps_them_and_no_object_is_no_troub
     result = scpf.infer(Plain(), [scpf.Scan(t, torch.zeros(0, 2)) for t in range(3)])
     assert result.objects.empty
     assert result.tables["associations"].empty
+
+
+def test_a_cap_that_the_smoothing_alone_reaches_is_warned_of():
+    class Crowded(Plain):
+        def sensor(self, parent, scan):
+            return scpf.Sensor(self.measurement, 0.9, scpf.Clutter(scpf.Poisson(2.0), 1e-4))
+
+    scans = [scpf.Scan(t, [[0.0, 0.0], [0.0, 2.0], [2.0, 0.0]]) for t in range(5)]
+    free = scpf.infer(Crowded(), scans, filter="phd")
+    cap = int(free.diagnostics["components"].max()) + 1
+    added = set(scpf.infer(Crowded(), scans, filter="phd", max_components=cap).warnings)
+    (warning,) = added - set(free.warnings)
+    assert "in smoothing the objects" in warning
+
+
+def test_a_long_track_leaves_its_earlier_neighbour_its_detections():
+    class Walking(Plain):
+        motion = scpf.Brownian(1.5)
+        measurement = scpf.Position(0.1)
+
+    rng, times = np.random.default_rng(0), np.arange(120)
+    places = rng.normal(np.where(times[:, None] < 20, [0, 0], [16, 0]), 0.1)
+    seen = (times < 20) | (times >= 30)
+    scans = [scpf.Scan(float(t), places[t][None][: int(seen[t])]) for t in times]
+    labels = scpf.infer(Walking(), scans).tables["associations"].label
+    assert labels.tolist() == [0] * 20 + [1] * 90

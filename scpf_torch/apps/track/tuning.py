@@ -30,7 +30,9 @@ _FITTED, _PIECE = 3000, 100  # the detections that modes are fitted to, in piece
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
 _LEAST_MISS_ODDS = 0.01
-_MARGIN = 2.0  # chosen on the Solent's reports
+# The mode of an object that goes unheard: its share, its interval against the longest other, and
+# the part of the typical speed by which its velocity changes in that time.
+_SILENT_SHARE, _SILENCE, _STEERING = 0.1, 2.0, 0.5
 _HIDDEN = 0.2  # a noise below this part of a random walk's step cannot be told from none
 _SHARPEST = 0.3  # the part of the speed that a pilot lets a manoeuvre change in a scan
 _SPAN = 4.0  # the least ratio of its greatest noise to its least
@@ -69,20 +71,25 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
             pilot = _exploring(settings, given, _step(stretch))
         elif number > 1 and (settings.window or explained - before < _PROGRESS * len(found.owner)):
             break
-    return widened(settings, given) if settings.window else settings
+    is_open = _motion_is_open(given) and not (given.mode_intervals or given.mode_shares)
+    return _with_silences(settings) if settings.window and is_open else settings
 
 
-def widened(settings: TrackSettings, given: TrackSettings) -> TrackSettings:
-    """The settings with a margin on the fitted noises.
+def _with_silences(settings: TrackSettings) -> TrackSettings:
+    """The settings with a further mode, for an object that goes unheard and steers as it likes.
 
-    The fit makes light of outliers, but in the filter each one among reports starts a second track.
+    Real silences and manoeuvres have far heavier tails than a fit can learn, since each one broke
+    its track in the pilot run. Without this mode, each would start a second track.
     """
-    changes: dict[str, Any] = {}
-    if given.given("measurement_noise") is None:
-        changes["measurement_noise"] = _MARGIN * settings.measurement_noise
-    if _motion_is_open(given) and settings.mode_noises:
-        changes["mode_noises"] = [_MARGIN * noise for noise in settings.mode_noises]
-    return settings.replace(**changes)
+    assert settings.mode_intervals and settings.mode_noises and settings.window
+    interval = _SILENCE * max(settings.mode_intervals)
+    noise = _STEERING * settings.birth_speed / (interval * settings.window) ** 0.5
+    return settings.replace(
+        mode_motions=[*settings.kinds, "ncv"],
+        mode_noises=[*settings.mode_noises, noise],
+        mode_shares=[*(x * (1 - _SILENT_SHARE) for x in settings.shares), _SILENT_SHARE],
+        mode_intervals=[*settings.mode_intervals, interval],
+    )
 
 
 def _exploring(settings: TrackSettings, given: TrackSettings, step: float) -> TrackSettings:

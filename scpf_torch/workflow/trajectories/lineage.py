@@ -68,11 +68,13 @@ class Evidence(NamedTuple):
         background: (R,) the intensity of clutter and of first detections at each.
         births: (T,) the expected number born since the scan before.
         log_likelihood: That of all the scans.
+        cut: (T,) whether the mixture was cut to `max_components`.
     """
 
     background: Floats
     births: Floats
     log_likelihood: float
+    cut: np.ndarray
 
 
 def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
@@ -106,11 +108,12 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
             births=values(prediction.births.mean).ravel()
             * isinstance(dynamics.birth, DiffuseBirth),
             log_likelihood=values(assignment.log_likelihood),
+            cut=[mixture.weights.shape[1] >= reduction.max_components],
         )
         first += len(scan.detections)
     found = log.arrays()
     total = float(found["log_likelihood"].sum())
-    return lattice.tracks(), Evidence(found["background"], found["births"], total)
+    return lattice.tracks(), Evidence(found["background"], found["births"], total, found["cut"])
 
 
 class _Lattice:

@@ -1,7 +1,7 @@
 """Reassigning the detections, now that each track is known as a whole.
 
 A filter errs most while a track is young. Here each row is matched by what the rest of its track
-says, and a track may begin before its first detection, or at an earlier one that the filter lost.
+says, and a track may begin before its first detection, or at an earlier one that no track took.
 """
 
 from __future__ import annotations
@@ -23,9 +23,6 @@ _FLAT = 1e4  # times a detection's variance: a prior on the position that moves 
 _ROUNDS = 7  # few detections change hands after the fifth
 _SWAPS = 1, 3  # the rounds after which tracks may exchange their beginnings
 _SWAP_WORK = 2  # the closest passes are tried, until each row has been smoothed so often on average
-_TAKEOVERS = (
-    2  # in these first rounds a track that reaches back may take a shorter one's detections
-)
 _TINY = 1e-300
 
 
@@ -200,24 +197,13 @@ def revise(
     for turn in range(_ROUNDS):
         pairs = candidates(tracks, model, data, rows, gate)
         pairs = Candidates._make(x[living[track[pairs.row]]] for x in pairs)
-        if turn < _TAKEOVERS:
-            pairs = _after_takeovers(pairs, tracks, early, original)
         offer = matched(pairs, born * tracks.exists, pd, evidence.background)[1]
-        if turn < _TAKEOVERS:
-            offer = np.where(
-                early[pairs.row], 1 / evidence.background.clip(_TINY)[pairs.detection], offer
-            )
         found = np.bincount(pairs.row, pairs.density * offer, size)
         likelihood = 1 - pd + found
         first_seen = 0.0 if waits else np.log(found.clip(_TINY) / likelihood.clip(_TINY))
         born = _born(tracks, model, log_births + first_seen, likelihood)
         chance = matched(pairs, born * tracks.exists, pd, evidence.background)[0]
         taken = np.where(born > 0.5, _winners(pairs, chance, size), -1)
-        if turn < _TAKEOVERS:
-            seized = pairs.density * offer > (1 - pd)[pairs.row]
-            seized &= early[pairs.row] & (born > 0.5)[pairs.row]
-            best = _winners(pairs, seized * pairs.density * offer / likelihood[pairs.row], size)
-            taken = np.where(best >= 0, best, np.where(np.isin(taken, best), -1, taken))
         # A track that has lost half of its detections was made of other objects' ones.
         living &= ~tracks.diffuse | (2 * np.bincount(track, taken >= 0) > original)
         taken = np.where(living[track], taken, -1)
@@ -225,7 +211,7 @@ def revise(
         if turn in _SWAPS:
             changed |= _untangle(smoother, pairs)
         tracks = tracks._replace(detection=smoother.taken)
-        if not changed and turn >= _TAKEOVERS:
+        if not changed and turn >= _SWAPS[0]:
             break
     revised = tracks._replace(states=rows.mean, exists=born * tracks.exists)
     return revised, living[track] & (born > 0.5)
@@ -248,15 +234,3 @@ def _untangle(smoother: TrackSmoother, pairs: Candidates) -> bool:
     rows = rows[np.sort(np.unique(track[rows], axis=0, return_index=True)[1])]
     work = np.diff(tracks.starts)[track[rows]].sum(1).cumsum()
     return sum(smoother.try_swap(track[x], x) for x in rows[work <= _SWAP_WORK * len(track)]) > 0
-
-
-def _after_takeovers(
-    pairs: Candidates, tracks: Tracks, early: np.ndarray, lengths: Floats
-) -> Candidates:
-    """The pairs, less those of early rows with a detection that a track as long or longer holds."""
-    track, held = tracks.track, tracks.detection >= 0
-    owner = np.full(max(tracks.detection.max(), pairs.detection.max(initial=0)) + 1, -1)
-    owner[tracks.detection[held]] = track[held]
-    own, rival = track[pairs.row], owner[pairs.detection]
-    barred = early[pairs.row] & (rival >= 0) & (rival != own) & (lengths[rival] >= lengths[own])
-    return Candidates(*(x[~barred] for x in pairs))

@@ -142,7 +142,14 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
         table = {"detection": source, "label": found.owner, "probability": found.probability}
         associations = pd.DataFrame(table)[source >= 0]
         tables.setdefault("associations", associations.sort_values("detection", ignore_index=True))
-    return replace(result, objects=objects, tables=tables)
+    warnings = result.warnings
+    if (cut := found.evidence.cut).any():
+        warnings += (
+            f"in smoothing the objects, their hypotheses were cut to max_components at {cut.sum()} "
+            f"of {len(cut)} scans, from {name} {times[cut][0]:.12g} on, so trajectories may be "
+            "broken or missing; raise max_components",
+        )
+    return replace(result, objects=objects, tables=tables, warnings=warnings)
 
 
 def _sizes(scans: Sequence[Scan]) -> list[int]:
