@@ -12,7 +12,7 @@ from scpf_torch.apps.slam.matches import match_to_map, passers_by
 from scpf_torch.apps.slam.objects import POSE, associations, at_rest, carried, landmark_rows
 from scpf_torch.apps.slam.revisits import worst_agreement
 from scpf_torch.apps.slam.settings import RobotSettings
-from scpf_torch.checks.table import Check, with_checks
+from scpf_torch.checks.table import Check, with_checks, without_checks
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.parts.odometry import Floats, Odometry, dead_reckoning
 from scpf_torch.workflow.result import Result
@@ -61,7 +61,10 @@ def refine_slam(
         objects=pd.concat([earlier, held[stayed]], ignore_index=True),
         tables=tables,
     )
-    return with_checks(result, [*_checks(settings, keyframes, matches), _coverage(times, readings)])
+    revisits, fit = _checks(settings, keyframes, matches)
+    if not revisits.passed:  # it names the cause of what the general check sees
+        result = without_checks(result, ["vanished"])
+    return with_checks(result, [revisits, fit, _coverage(times, readings)])
 
 
 def _smoothed(
