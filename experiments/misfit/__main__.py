@@ -7,7 +7,8 @@ from itertools import product
 
 import pandas as pd
 
-from experiments.misfit.breaks import HELD_BACK, KNOWN, NEED_A_PARENT
+from experiments.misfit.breaks import KNOWN, NEED_A_PARENT
+from experiments.misfit.held_back import HELD_BACK
 from experiments.misfit.scenes import SCENES
 from experiments.misfit.study import WHOLE, rates, trial
 

@@ -1,9 +1,8 @@
-"""Ways in which the world differs from the model. The checks were developed on `KNOWN` alone."""
+"""Ways in which the world differs from the model. The checks were developed on these."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,9 +12,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 
 import scpf_torch as scpf
-from experiments.misfit.world import World
-
-Break = Callable[[World], None]
+from experiments.misfit.world import Break, World
 
 
 def noise(world: World, factor: float) -> None:
@@ -118,22 +115,6 @@ def clustered(world: World) -> None:
     world.edits.append(edit)
 
 
-KNOWN: dict[str, Break] = {
-    "noise x 3": partial(noise, factor=3),
-    "noise / 3": partial(noise, factor=1 / 3),
-    "fast parent": fast_parent,
-    "creep": creep,
-    "restless objects": restless_objects,
-    "clock offset": clock,
-    "small jump": partial(jump, size=4),
-    "large jump": partial(jump, size=40),
-    "mirrored axis": mirror,
-    "doubled detections": doubled,
-    "clustered clutter": clustered,
-}
-NEED_A_PARENT = "fast parent", "creep", "small jump", "large jump"
-
-
 def heavy_tails(world: World) -> None:
     """Cauchy errors of the noise's size are added."""
     world.map_points(lambda z, _: z + world.noise * world.rng.standard_cauchy(z.shape), True)
@@ -185,7 +166,19 @@ def echo(world: World) -> None:
     world.map_points(lambda z, _: np.r_[z, z[world.rng.random(len(z)) < 0.5] + apart], True)
 
 
-HELD_BACK: dict[str, Break] = {
-    each.__name__.replace("_", " "): each
-    for each in (heavy_tails, stretch, shear, shake, coarse, frozen, shadow, echo)
+KNOWN: dict[str, Break] = {
+    "noise x 3": partial(noise, factor=3),
+    "noise / 3": partial(noise, factor=1 / 3),
+    "fast parent": fast_parent,
+    "creep": creep,
+    "restless objects": restless_objects,
+    "clock offset": clock,
+    "small jump": partial(jump, size=4),
+    "large jump": partial(jump, size=40),
+    "mirrored axis": mirror,
+    "doubled detections": doubled,
+    "clustered clutter": clustered,
+    "heavy tails": heavy_tails,
+    **{each.__name__: each for each in (stretch, shear, shake, coarse, frozen, shadow, echo)},
 }
+NEED_A_PARENT = "fast parent", "creep", "small jump", "large jump"

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import scpf_torch as scpf
-from experiments.misfit.breaks import HELD_BACK, KNOWN
+from experiments.misfit.breaks import KNOWN
+from experiments.misfit.held_back import HELD_BACK
 from experiments.misfit.world import Scene, World
 from scpf_torch.checks.table import widening
 

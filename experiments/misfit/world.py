@@ -64,6 +64,10 @@ class World:
         """One sensor of several throughout, or the only one from the onset on."""
         return scan.sensor == self.victim if self.victim else scan.time >= self.onset
 
+    def unit(self, points: np.ndarray) -> np.ndarray:
+        """Points (M, Z) as shares of the range that the unbroken detections span."""
+        return (points - self.low) / (self.high - self.low)
+
     def map_points(
         self, change: Callable[[np.ndarray, scpf.Scan], np.ndarray], everywhere: bool = False
     ) -> None:
@@ -85,3 +89,6 @@ class World:
         for edit in self.edits:
             scans = edit(scans)
         return scans, truth
+
+
+Break = Callable[[World], None]
