@@ -14,6 +14,8 @@ from pyro.poutine.messenger import Messenger
 import scpf_torch as scpf
 from experiments.misfit.world import Break, World
 
+STRETCH = 1.03
+
 
 def noise(world: World, factor: float) -> None:
     """The measurement's noise is so many times the stated one."""
@@ -122,7 +124,7 @@ def heavy_tails(world: World) -> None:
 
 def stretch(world: World) -> None:
     """The first axis is 3% too long."""
-    world.map_points(lambda z, _: z * [1.03, 1.0])
+    world.map_points(lambda z, _: z * [STRETCH, 1.0])
 
 
 def shear(world: World) -> None:

@@ -53,7 +53,7 @@ def seam(world: World) -> None:
 
 
 def lost_scans(world: World) -> None:
-    """Six scans are lost at the onset, and the later ones take their times."""
+    """The six scans before the onset are lost, and the clock does not show the gap."""
 
     def edit(scans: list[scpf.Scan]) -> list[scpf.Scan]:
         first = next(k for k, scan in enumerate(scans) if scan.time >= world.onset)
@@ -80,7 +80,8 @@ def afterimage(world: World) -> None:
 
     def edit(scans: list[scpf.Scan]) -> list[scpf.Scan]:
         lag = 3 * len({scan.sensor for scan in scans})
-        old = [x.detections[world.rng.random(len(x.detections)) < 0.5] for x in scans[:-lag]]
+        old = [x.detections.numpy() for x in scans[:-lag]]
+        old = [z[world.rng.random(len(z)) < 0.5] for z in old]
         pairs = zip(scans[lag:], old, strict=True)
         return [*scans[:lag], *(replace(x, detections=np.r_[x.detections, z]) for x, z in pairs)]
 

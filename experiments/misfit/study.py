@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import scpf_torch as scpf
+from experiments.misfit.absorbed import ABSORBED
 from experiments.misfit.breaks import KNOWN
 from experiments.misfit.held_back import HELD_BACK
 from experiments.misfit.world import Scene, World
@@ -31,13 +32,17 @@ def trial(name: str, scene: Scene, way: str, seed: int) -> dict[str, Any]:
         result = scpf.infer(scene.model, scans, seed=seed)
     except scpf.InputError as error:  # a refusal is no silent answer
         return row | {"off": np.nan, "unwidened": np.nan, "warned": True, "failed": str(error)}
-    errors = (_parent_errors if result.quantities else _object_errors)(result, truth)
+    seconds = time.process_time() - start
+    measure = _parent_errors if result.quantities else _object_errors
+    if other := ABSORBED.get((name, way)):
+        row["off the other truth"] = max(measure(result, other(world, truth)).values())
+    errors = measure(result, truth)
     factors = widening(result.checks)
     failed = result.checks.loc[~result.checks["passed"], "check"].unique()
     return row | {
         "off": max(errors.values()),
         "unwidened": max(error * factors.get(quantity, 1) for quantity, error in errors.items()),
-        "seconds": time.process_time() - start,
+        "seconds": seconds,
         "warned": bool(result.warnings),
         "failed": " ".join(failed) or " ".join(result.warnings),
     }
@@ -64,11 +69,13 @@ def _object_errors(result: scpf.Result, truth: scpf.Simulation) -> dict[str, flo
 def rates(runs: pd.DataFrame, by: str) -> pd.DataFrame:
     """For each group, the runs that warned, that ended far off, and that did so in silence."""
     far, far_before = runs["off"] > FAR, runs["unwidened"] > FAR
+    absorbed = runs.get("off the other truth", np.nan) <= FAR
     columns = {
         "runs": 1,
         "warned": runs["warned"],
         "far": far,
         "far, silent": far & ~runs["warned"],
+        "of those, absorbed": far & ~runs["warned"] & absorbed,
         "far unwidened": far_before,
         "far unwidened, silent": far_before & ~runs["warned"],
     }

@@ -11,7 +11,7 @@ from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 # An intensity's weights are only roughly probabilities, so no detection counts as surer than this.
-_SUREST = 0.9
+SUREST = 0.9
 _DETECTED = 2 / 3  # below this share of the predicted matches, the filter keeps dropping objects
 _LOST = 0.4  # below this, most of what ties the parent to earlier scans is gone
 _UNEXPLAINED = 3.0  # beyond this many times the predicted clutter, false objects take hold
@@ -26,7 +26,7 @@ _EXPECTED = 3.0  # a model that expects so many objects seldom gets none
 
 def count_checks(stretches: Stretches, counts: Counts) -> list[Check]:
     """The checks of one sensor's counts (T,)."""
-    sums = Counts(*map(stretches.sums, counts))
+    sums = Counts(*stretches.sums(np.transpose(counts)).T)
     return [
         _lost(stretches, sums),
         _detected(stretches, sums),
@@ -37,7 +37,7 @@ def count_checks(stretches: Stretches, counts: Counts) -> list[Check]:
 
 def _miss_surprise(sums: Counts) -> Floats:
     """That of so few of the held objects being matched, by the binomial law; 0 if enough are."""
-    predicted = np.minimum(share(sums.expected_matched, sums.held, 0.0), _SUREST)
+    predicted = np.minimum(share(sums.expected_matched, sums.held, 0.0), SUREST)
     seen = np.minimum(share(sums.matched, sums.held, 0.0), predicted)
     return np.asarray(sums.held * (rel_entr(seen, predicted) + rel_entr(1 - seen, 1 - predicted)))
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from scpf_torch.checks.episodes import Episodes, judged
 from scpf_torch.checks.matching import Moments
-from scpf_torch.checks.record import Residuals, SensorFit
+from scpf_torch.checks.record import SensorFit
 from scpf_torch.checks.stretches import Stretches, share, surprising, variance_surprise
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats, Integers
@@ -21,6 +22,7 @@ _PULL = 3.0  # the deviations by which a bias may move the estimate
 _CORRELATION = 2.0  # the factor on the error of an average; the error bars are widened for less
 _SHORTEST_MEMORY = 8  # scans; about as many as an object's own estimate rests on
 _FIELD = 0.7  # a pattern of this many deviations adds half to the innovations' variance
+_SKEW = 0.5  # errors that are less skewed than this have their mode near their mean
 _LEAST_KEPT = 0.2  # see `variance_ratio`
 
 
@@ -48,25 +50,52 @@ def variance_ratio(matched: Floats, moments: Moments) -> Floats:
     return share(moments.second - taken, matched - taken)
 
 
-def _sizes(fit: SensorFit, add_up: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-    """(W, Z) the ratio of variances in each of W sums over scans, and its surprise."""
-    matched, sums = add_up(fit.counts.matched), Moments(*map(add_up, fit.moments))
-    plain = share(sums.second, matched[:, None], 1.0)
-    return variance_ratio(matched, sums), variance_surprise(plain, matched[:, None])
+class Innovations:
+    """One sensor's `fit` in its `stretches`, and what several checks need of it.
+
+    Attributes:
+        matched: (W,) the matches in each stretch.
+        sums: (W, Z) the moments there.
+        ratio, surprise: (W, Z) the innovations' variance over the stated one, and its surprise.
+        size: The widest axis's ratio over the whole run; at most 1 unless beyond chance.
+        jitter: How much less than independent ones the innovations of one scan cancel.
+    """
+
+    def __init__(self, fit: SensorFit, stretches: Stretches) -> None:
+        self.fit, self.stretches = fit, stretches
+        self.matched = matched = stretches.sums(fit.counts.matched)
+        self.sums = sums = Moments(*stretches.sums(np.stack(fit.moments, 1)).swapaxes(0, 1))
+        plain = share(sums.second, matched[:, None], 1.0)
+        self.ratio = variance_ratio(matched, sums)
+        self.surprise = variance_surprise(plain, matched[:, None])
+        whole = self.ratio[0] if matched[0] > 0 else plain[0]
+        pairs = zip(whole, self.surprise[0], strict=True)
+        self.size = float(max(min(Excess(*each).sure, each[0]) for each in pairs))
+        residuals = fit.residuals
+        self.jitter = _shared_error(residuals.scan, residuals.error)
+        order = np.argsort(residuals.label, kind="stable")
+        self._scan, self._error = residuals.scan[order], residuals.error[order]
+        self._new_object = np.diff(residuals.label[order]) != 0
+        self._persistence: dict[int, Excess] = {}
+
+    def persistence(self, scans: float) -> Excess:
+        """How much less than white noise an object's innovations cancel over so many scans."""
+        if (length := max(round(scans), 1)) not in self._persistence:
+            group = np.zeros(len(self._scan), np.int64)
+            group[1:] = (self._new_object | (np.diff(self._scan // length) != 0)).cumsum()
+            self._persistence[length] = _shared_error(group, self._error)
+        return self._persistence[length]
+
+    def harm(self, memory: float) -> float:
+        """The factor on the variance of the error of a quantity that averages so many scans."""
+        return self.size * max(self.jitter.sure, self.persistence(memory).sure)
 
 
-def size_excess(fit: SensorFit) -> float:
-    """The widest axis's ratio of variances over the whole run; at most 1 unless beyond chance."""
-    ratio, surprise = _sizes(fit, lambda values: values.sum(0, keepdims=True))
-    pairs = zip(np.nan_to_num(ratio[0], nan=1.0), surprise[0], strict=True)
-    return max(min(Excess(*each).sure, each[0]) for each in pairs)
-
-
-def size_check(stretches: Stretches, fit: SensorFit) -> Check:
+def size_check(found: Innovations) -> Check:
     """Are the innovations wider than the model says? Narrower ones only make it cautious."""
-    ratio, surprise = _sizes(fit, stretches.sums)
+    stretches, ratio, surprise = found.stretches, found.ratio, found.surprise
     size = np.sqrt(ratio)
-    limit = np.where(4 * stretches.lengths >= stretches.lengths[0], _SIZE, _BRIEF_SIZE)
+    limit = np.where(stretches.lasting, _SIZE, _BRIEF_SIZE)
     (at, axis), passed = stretches.worst(size > limit[:, None], surprise)
     where, name = stretches.where(at), stretches.wording.axis(axis, size.shape[1])
     message = f"{where}: the innovations in {name} are {size[at, axis]:.2g} times the stated size"
@@ -78,21 +107,24 @@ def size_check(stretches: Stretches, fit: SensorFit) -> Check:
     return Check("size", f"{where}, {name}", size[at, axis], limit[at], passed, message)
 
 
-def bias_check(stretches: Stretches, fit: SensorFit, memory: float | None) -> Check:
-    """Does a mean innovation pull on a parent that averages `memory` scans, if there is one?
+def bias_check(found: Innovations, memories: Collection[float]) -> tuple[Check, Episodes]:
+    """Does a mean innovation pull on quantities that average so many scans, if there are any?
 
-    Were the parent free to follow them, n matches with the mean e would move it by e sqrt(n)
-    of its standard deviations.
+    Were one free to follow them, n matches with the mean e would move it by e sqrt(n) of its
+    standard deviations. It forgets part of a longer stretch, and dilutes a shorter one.
     """
-    matched, first = stretches.sums(fit.counts.matched), stretches.sums(fit.moments.first)
+    stretches, matched, first = found.stretches, found.matched, found.sums.first
     mean = share(first, matched[:, None], 0.0)
-    averaged = np.ones_like(matched)
-    if memory is not None:
-        averaged = np.maximum(matched * np.minimum(memory / stretches.lengths, 1.0), 1.0)
+    spans = np.reshape([*memories], (-1, 1)) / stretches.lengths
+    averaged = np.maximum(matched * np.minimum(spans, 1 / spans).max(0, initial=0.0), 1.0)
     # With no parent, only an offset as large as the noise itself is of any concern.
     limit = np.minimum(_PULL / np.sqrt(averaged), 1.0)
-    surprise = mean * first / (2 * max(size_excess(fit), 1))
-    (at, axis), passed = stretches.worst(abs(mean) > limit[:, None], surprise)
+    surprise = mean * first / (2 * max(found.size, 1))
+    matters = (abs(mean) > limit[:, None]) & (surprise > surprising(surprise.size))
+    # Only a parent has error bars to widen.
+    pulls = np.where(matters, mean**2, 0.0).max(1) * averaged * bool(memories)
+    episodes, fails = Episodes.of(stretches, 1 + pulls), judged(stretches) | (not memories)
+    (at, axis), passed = stretches.worst(matters & fails[:, None], surprise)
     where, name = stretches.where(at), stretches.wording.axis(axis, mean.shape[1])
     message = (
         f"{where}: the detections lie {mean[at, axis]:+.2g} standard deviations in {name} from "
@@ -103,7 +135,34 @@ def bias_check(stretches: Stretches, fit: SensorFit, memory: float | None) -> Ch
             ". The estimate does not follow them: allow the parent larger steps or a jump, widen "
             "its prior, or give this sensor an offset or a clock error of its own"
         )
-    return Check("bias", f"{where}, {name}", abs(mean[at, axis]), limit[at], passed, message)
+    message += episodes.note(stretches) if passed else ""
+    row = Check("bias", f"{where}, {name}", abs(mean[at, axis]), limit[at], passed, message)
+    return row, episodes
+
+
+def skew_check(found: Innovations, memory: float | None) -> Check:
+    """Do the errors lean to one side, so that their mean, which the parent follows, is off centre?
+
+    The mean lies about half the skewness from the mode, in standard deviations.
+    """
+    stretches, matched = found.stretches, found.matched[0]
+    first, second, third = (x[0] / max(matched, 1) for x in found.sums[:3])
+    variance = second - first**2
+    # Errors that are smaller than stated can afford to lean.
+    skew = (third - 3 * first * variance - first**3) / variance.clip(1) ** 1.5
+    averaged = matched * min((memory or 0) / len(stretches.times), 1.0)
+    limit = max(_SKEW, 2 * _PULL / math.sqrt(averaged)) if averaged else math.inf
+    axis = int(abs(skew).argmax())
+    # A normal sample's skewness has the variance 6 / n. Heavy tails give it several times that.
+    passed = abs(skew[axis]) <= limit or matched * skew[axis] ** 2 / 24 <= surprising()
+    where, name = stretches.where(), stretches.wording.axis(axis, len(skew))
+    message = f"{where}: the innovations in {name} have the skewness {skew[axis]:+.2g}"
+    if not passed:
+        message += (
+            ". Errors to one side, as from reflections or delays, pull the estimate their way: "
+            "remove those detections, or raise the noise"
+        )
+    return Check("skew", f"{where}, {name}", abs(skew[axis]), limit, passed, message)
 
 
 def _group_sums(group: Integers, values: Floats) -> Floats:
@@ -121,27 +180,14 @@ def _shared_error(group: Integers, error: Floats) -> Excess:
     return Excess(float(ratio), float(variance_surprise(ratio, 2 * total**2 / variance)))
 
 
-def persistence(residuals: Residuals, scans: float) -> Excess:
-    """How much less than white noise an object's innovations cancel over so many scans."""
-    block = residuals.scan // max(round(scans), 1)
-    objects = np.unique(residuals.label, return_inverse=True)[1]
-    keys = objects * (block.max(initial=0) + 1) + block
-    return _shared_error(np.unique(keys, return_inverse=True)[1], residuals.error)
-
-
-def jitter(residuals: Residuals) -> Excess:
-    """How much less than independent ones the innovations of one scan cancel."""
-    return _shared_error(residuals.scan, residuals.error)
-
-
-def correlation_check(stretches: Stretches, fit: SensorFit, memory: float | None) -> Check:
+def correlation_check(found: Innovations, memory: float | None) -> Check:
     """Do errors repeat, so that averaging removes less of them than the error bars assume?"""
     scans = max(memory or 0, _SHORTEST_MEMORY)
-    lasting, common = persistence(fit.residuals, scans), jitter(fit.residuals)
+    lasting, common = found.persistence(scans), found.jitter
     worse = max(lasting, common, key=lambda excess: (excess.sure, excess.ratio))
     # Errors that are smaller than stated can afford to repeat.
-    room = min(size_excess(fit), 1)
-    factor, where = math.sqrt(worse.ratio * room), stretches.where()
+    room = min(found.size, 1)
+    factor, where = math.sqrt(worse.ratio * room), found.stretches.where()
     passed = math.sqrt(worse.sure * room) <= _CORRELATION
     kind = f"each object's innovations over {scans:.0f} scans"
     advice = (
@@ -156,9 +202,9 @@ def correlation_check(stretches: Stretches, fit: SensorFit, memory: float | None
     return Check("correlation", where, factor, _CORRELATION, passed, message)
 
 
-def field_check(stretches: Stretches, fit: SensorFit) -> Check:
+def field_check(found: Innovations) -> Check:
     """Do the innovations change linearly across the field, as a rotation or a scale makes them?"""
-    scan, _, error, deviation, place = fit.residuals
+    stretches, (scan, _, error, deviation, place) = found.stretches, found.fit.residuals
     size, total = error.shape[1], len(stretches.times)
     spread = place.std(0) if len(place) else np.ones(size)
     spread[spread == 0] = 1.0
@@ -179,7 +225,7 @@ def field_check(stretches: Stretches, fit: SensorFit) -> Check:
     explained = (slopes * products).sum(1)
     pattern = np.sqrt(share(explained.max(1).clip(0), number))
     surprise = variance_surprise(explained.sum(1) / size**2, np.array(size**2))
-    surprise /= max(size_excess(fit), 1)
+    surprise /= max(found.size, 1)
     (at,), passed = stretches.worst(pattern > _FIELD, surprise)
     where = stretches.where(at)
     message = f"{where}: the innovations change by {pattern[at]:.2g} deviations across the field"

@@ -9,21 +9,20 @@ dense the clutter. So no detection is ever assigned, and no gate cuts a tail off
 from __future__ import annotations
 
 import math
-import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from scpf_torch.kernels.compiled.grid import Ruler, build_grid, cell
-from scpf_torch.kernels.compiled.jit import Floats, Integers, array, inner, kernel, leaf, shared
-from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
-from scpf_torch.kernels.interface import UpdateTerms, search_axes
+from scpf_torch.kernels.compiled.gating import factor_spread, pair_up, project
+from scpf_torch.kernels.compiled.grid import build_grid
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, leaf, shared
+from scpf_torch.kernels.compiled.small import whiten, wrapped
 
 _HELD = 0.5  # the least weight of a held object
 _FAINT = 1e-3  # the least weight of a component that competes for detections
 _GATE = 6.0  # in standard deviations; a Gaussian has nothing left beyond it
+# The totals use everything. Patterns show well enough in so many objects and strays of a scan.
+_MOST_OBJECTS, _MOST_STRAYS = 64, 16
 
 
 class Counts(NamedTuple):
@@ -38,6 +37,9 @@ class Counts(NamedTuple):
         twins: Those within the noise of a held object's own detection.
         neighbours: Those in an equal volume just beyond, which is what chance gives.
         held: The number of held objects that the sensor could see.
+        halo: The unexplained ones within the gate of a held object.
+        expected_halo: As many as the model predicts.
+        clutter: The mean number of false ones that the model gives the scan.
     """
 
     matched: Floats
@@ -48,11 +50,14 @@ class Counts(NamedTuple):
     twins: Floats
     neighbours: Floats
     held: Floats
+    halo: Floats
+    expected_halo: Floats
+    clutter: Floats
 
 
 _COUNTS = len(Counts._fields)
-_MATCHED, _EXPECTED_MATCHED, _UNEXPLAINED, _EXPECTED_UNEXPLAINED = range(4)
-_EXPECTED_OBJECTS, _TWINS, _NEIGHBOURS, _HELD_OBJECTS = range(4, _COUNTS)
+_MATCHED, _EXPECTED_MATCHED, _UNEXPLAINED, _EXPECTED_UNEXPLAINED, _EXPECTED_OBJECTS = range(5)
+_TWINS, _NEIGHBOURS, _HELD_OBJECTS, _HALO, _EXPECTED_HALO, _CLUTTER = range(5, _COUNTS)
 
 
 class Moments(NamedTuple):
@@ -61,86 +66,71 @@ class Moments(NamedTuple):
     Attributes:
         first: Of p e.
         second: Of p e^2.
+        third: Of p e^3.
         doubtful: Of p e^2 times the probability that the detection is unexplained.
     """
 
     first: Floats
     second: Floats
+    third: Floats
     doubtful: Floats
 
 
+_MOMENTS = len(Moments._fields)
+
+
 class Matched(NamedTuple):
-    """A scan, and the I held objects that have a detection within reach.
+    """A scan, I of its held objects, and U of its strays: detections that no object explains.
 
     Attributes:
         totals: The `Counts`, then the `Moments`, in one row.
         labels: (I,).
-        objects: (I, 3, Z) each one's sum of p e, its standard deviations, and its expected place.
-        checksum: That of the detections; 0 if there are none.
+        objects: (I, 2 + 3 Z) each one's chance of a detection and its sum of p; then its sum of
+            p e, its standard deviations and its expected place, or zeros if nothing is in its gate.
+        strays: (U, Z + 1) each one's place, and the probability density that the model gives it.
     """
 
     totals: Floats
     labels: Integers
     objects: Floats
-    checksum: int
+    strays: Floats
 
 
-class _Scene(NamedTuple):
-    """The detections (M, Z), their own variances (M|0, Z), and the grid over them."""
+class _Gated(NamedTuple):
+    """What gating reads of `Terms`. Here `found` is w pd, and 0 for a faint component."""
 
-    points: Floats
-    extra: Floats
+    found: Floats
+    centres: Floats
+    jacobian: Floats
+    noise: Floats
+    detections: Floats
+    extra_variance: Floats
     most_extra: Floats
     periods: Floats
-    rows: Ruler
-    columns: Ruler
     starts: Integers
     order: Integers
 
 
-class _Prediction(NamedTuple):
-    """J components: w, w pd, and their detections' means, covariances and noises (J|1, Z, Z)."""
+class _Pairs(NamedTuple):
+    """The pairs in the gates, in the order of their components.
 
-    weights: Floats
-    detectable: Floats
-    centres: Floats
+    Attributes:
+        starts: (J + 1,) where each component's begin.
+        members: (L, 2) the component and the detection.
+        density: (L,) w pd N(z).
+        spread: (J, Z, Z) the lower triangle of each component's H P H' + R.
+        intensity: (M, 2) each detection's unexplained intensity, and its whole one.
+    """
+
+    starts: Integers
+    members: Integers
+    density: Floats
     spread: Floats
-    noise: Floats
-
-
-def match(terms: UpdateTerms) -> Matched:
-    """The residuals and counts of a scan, set against one predicted mixture (1, J)."""
-    mixture, expected, counts = terms.mixture, terms.expected, terms.counts
-    size = terms.detections.shape[1]
-    extra = terms.detections[:0] if terms.extra_variance is None else terms.extra_variance
-    inputs = (
-        *((x, 2) for x in (mixture.weights, mixture.labels, terms.found, terms.missed)),
-        (expected.mean, 3),
-        *((x, 4) for x in (mixture.covariances, expected.jacobian, expected.noise)),
-        *((x, 2) for x in (terms.newborn.weights, terms.clutter_density, counts.log_objects)),
-        *((x, 1) for x in (counts.object_mean, counts.clutter_mean)),
-        *((x, 2) for x in (terms.detections, extra)),
-    )
-    tensors, dimensions = zip(*inputs, strict=True)
-    *batched, points, variances = map(array, _on_host(tensors), dimensions)
-    axes = (*search_axes(size, terms.periods), -1, -1)[:2]
-    periods = np.array(terms.periods or [0.0] * size, dtype=np.float64)
-    own, checksum = (x[0] for x in batched), zlib.crc32(points.tobytes())
-    totals, labels, objects = _match(*own, points, variances, periods, *axes, terms.tracks)
-    return Matched(totals, labels, objects, checksum)
-
-
-def _on_host(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    """The tensors in the CPU's memory, after a single wait for the device."""
-    if tensors[0].device.type == "cpu":
-        return tensors
-    flat = torch.cat([x.reshape(-1).double() for x in tensors]).cpu()
-    pieces = zip(flat.split([x.numel() for x in tensors]), tensors, strict=True)
-    return tuple(piece.view(x.shape).to(x.dtype) for piece, x in pieces)
+    intensity: Floats
 
 
 @kernel
-def _match(
+def match_arrays(
     weights: Floats,
     labels: Integers,
     found: Floats,
@@ -152,158 +142,190 @@ def _match(
     born: Floats,
     density: Floats,
     log_objects: Floats,
-    object_mean: float,
-    clutter_mean: float,
+    object_mean: Floats,
+    clutter_mean: Floats,
     points: Floats,
     extra: Floats,
     periods: Floats,
     down: int,
     across: int,
     tracks: bool,
-) -> tuple[Floats, Integers, Floats]:
-    """The arrays of `Matched`. The arguments are flat, as Numba is slow to take in tuples."""
-    components, (detections, size) = len(weights), points.shape
-    most_extra = np.zeros(size)
-    for z in range(len(extra)):
-        for a in range(size):
+) -> tuple[Floats, Integers, Floats, Floats]:
+    """The arrays of `Matched`, from those of one particle's `UpdateTerms`.
+
+    The arguments are flat, as Numba is slow to take in tuples.
+    """
+    components, (detections, size) = weights.shape[1], points.shape
+    detectable, unseen, known = np.zeros((1, components)), object_mean[0], 0.0
+    for j in range(components):
+        if found[0, j] + missed[0, j] > 0:
+            chance = weights[0, j] * found[0, j] / (found[0, j] + missed[0, j])
+            unseen, known = unseen - weights[0, j], known + chance
+            detectable[0, j] = chance if weights[0, j] > _FAINT else 0.0
+    most_extra, intensity = np.zeros(size), np.empty((detections, 2))
+    for z in range(detections):
+        first_seen = object_mean[0] * born[0, shared(z, born.shape[1])]
+        false = clutter_mean[0] * density[0, shared(z, density.shape[1])]
+        intensity[z, 0] = intensity[z, 1] = first_seen + false
+        for a in range(size if len(extra) else 0):
             most_extra[a] = max(most_extra[a], extra[z, a])
     rows, columns, starts, order = build_grid(points, detections, down, across)
-    scene = _Scene(points, extra, most_extra, periods, rows, columns, starts, order)
-
-    # Each detection's unexplained intensity, and its whole one.
-    intensity = np.empty((detections, 2))
-    for z in range(detections):
-        first_seen = object_mean * born[shared(z, len(born))]
-        false = clutter_mean * density[shared(z, len(density))]
-        intensity[z, 0] = intensity[z, 1] = first_seen + false
-    detectable, spread = np.zeros(components), np.empty((components, size, size))
-    index, pairs = np.empty(detections, np.int64), np.empty((detections, 2 + 2 * size))
-    unseen, known = object_mean, 0.0
+    scene: Any = _Gated(
+        detectable, centres, jacobian, noise, points, extra, most_extra, periods, starts, order
+    )
+    first = int(np.int64(0))  # a plain 0 is a type of its own
+    spread = project(np.empty(covariances.shape[-1]), periods, first, covariances[0], scene)[1]
+    room, number = -1, 2 * (components + detections)
+    while room < number:
+        room, index, values = number, np.empty((number, 2), np.int64), np.empty(number)
+        number = pair_up(periods, first, spread, scene, rows, columns, _GATE, index, values)
+    pairs = _Pairs(np.zeros(components + 1, np.int64), index, values, spread, intensity)
+    for k in range(number):
+        pairs.starts[index[k, 0] + 1] += 1
+        intensity[index[k, 1], 1] += values[k]
     for j in range(components):
-        if found[j] + missed[j] > 0:
-            chance = weights[j] * found[j] / (found[j] + missed[j])
-            unseen, known = unseen - weights[j], known + chance
-            if weights[j] > _FAINT and chance > 0:
-                detectable[j], own = chance, jacobian[shared(j, len(jacobian))]
-                _project(own, covariances[j], noise[shared(j, len(noise))], spread[j])
-                for k in range(_near(scene, centres[j], spread[j], _GATE, index, pairs)):
-                    intensity[index[k], 1] += chance * pairs[k, 0]
+        pairs.starts[j + 1] += pairs.starts[j]
 
-    totals = np.zeros(_COUNTS + 3 * size)
-    for z in range(detections):
-        totals[_UNEXPLAINED] += intensity[z, 0] / intensity[z, 1] if intensity[z, 1] > 0 else 1.0
     # A Poisson law gives the number of detections outright. Under another, all the unseen objects
     # are taken to be detected, which can only hide an excess.
-    new = max(min(unseen, -log_objects[0] - known) if len(log_objects) == 1 else unseen, 0.0)
-    totals[_EXPECTED_UNEXPLAINED], totals[_EXPECTED_OBJECTS] = clutter_mean + new, known + new
+    new = max(min(unseen, -log_objects[0, 0] - known) if log_objects.shape[1] == 1 else unseen, 0.0)
+    totals = np.zeros(_COUNTS + _MOMENTS * size)
+    totals[_EXPECTED_UNEXPLAINED], totals[_EXPECTED_OBJECTS] = clutter_mean[0] + new, known + new
+    totals[_CLUTTER] = clutter_mean[0]
+    strays = _strays(points, intensity, totals)
+    names, objects = _objects(scene, pairs, weights[0], labels[0], tracks, totals)
+    return totals, names, objects, strays
 
-    prediction = _Prediction(weights, detectable, centres, spread, noise)
-    names, objects = np.empty(components, np.int64), np.zeros((components, 3, size))
-    start = number = 0
-    while start < components:
-        stop = start + 1
+
+@inner
+def _strays(points: Floats, intensity: Floats, totals: Floats) -> Floats:
+    """Add up the unexplained detections, and give `Matched.strays`, evenly picked."""
+    (detections, size), number = points.shape, 0
+    index = np.empty(detections, np.int64)
+    for z in range(detections):
+        part = intensity[z, 0] / intensity[z, 1] if intensity[z, 1] > 0 else 1.0
+        totals[_UNEXPLAINED] += part
+        index[number] = z
+        number += part > 0.5
+    strays = np.empty((min(number, _MOST_STRAYS), size + 1))
+    for k in range(len(strays)):
+        z = index[k * number // len(strays)]
+        for a in range(size):
+            strays[k, a] = points[z, a]
+        strays[k, size] = intensity[z, 0] / totals[_EXPECTED_UNEXPLAINED]
+    return strays
+
+
+@inner
+def _objects(
+    scene: _Gated, pairs: _Pairs, weights: Floats, labels: Integers, tracks: bool, totals: Floats
+) -> tuple[Integers, Floats]:
+    """Add up the held objects, and give `Matched.labels` and `Matched.objects`."""
+    components, size = len(weights), len(scene.periods)
+    most = min(components, _MOST_OBJECTS)
+    names, objects = np.empty(most + 1, np.int64), np.empty((most + 1, 2 + 3 * size))
+    root, residual = np.empty((size, size)), np.empty(size)
+    stop = number = place = int(np.int64(0))
+    while stop < components:
+        start, stop, weight, expected = stop, stop + 1, 0.0, 0.0
         while tracks and stop < components and 0 <= labels[stop] == labels[start]:
             stop += 1
-        if _add(scene, prediction, start, stop, intensity, index, pairs, totals, objects[number]):
-            names[number] = labels[start]
-            number += 1
-        start = stop
-    return totals, names[:number].copy(), objects[:number].copy()
+        for j in range(start, stop):
+            weight, expected = weight + weights[j], expected + scene.found[0, j]
+        if weight <= _HELD or expected == 0:
+            continue
+        names[place], row = labels[start], objects[place]
+        for a in range(len(row)):
+            row[a] = 0.0
+        row[0] = expected / max(weight, 1.0)
+        best = _add(scene, pairs, start, stop, weight, totals, row)
+        if row[1] > _HELD:
+            _add_twins(scene, pairs, best, min(row[1], 1.0), totals, root, residual)
+        number = place = min(number + 1, most)
+        if number == most:  # keep the same objects in scan after scan, by a shuffle of the labels
+            place = _spare(names, objects, totals[_HELD_OBJECTS] > most)
+    return names[:number].copy(), objects[:number].copy()
 
 
 @leaf
-def _project(jacobian: Floats, covariance: Floats, noise: Floats, out: Floats) -> None:
-    """H P H' + R."""
-    for a in range(len(out)):
-        for b in range(len(out)):
-            out[a, b] = noise[a, b]
-            for x in range(len(covariance)):
-                for y in range(len(covariance)):
-                    out[a, b] += jacobian[a, x] * covariance[x, y] * jacobian[b, y]
+def _spare(names: Integers, objects: Floats, filled: bool) -> int:
+    """Free the last row. If it is `filled`, it replaces the row whose label comes last."""
+    last = worst = len(names) - 1
+    for k in range(last if filled else 0):
+        if names[k] % 2**16 * 40503 % 2**16 > names[worst] % 2**16 * 40503 % 2**16:
+            worst = k
+    names[worst] = names[last]
+    for a in range(objects.shape[1]):
+        objects[worst, a] = objects[last, a]
+    return last
 
 
-@inner
-def _near(
-    scene: _Scene, centre: Floats, spread: Floats, gate: float, index: Integers, out: Floats
-) -> int:
-    """List the detections within a gate in `index`, and return their number.
-
-    A row of `out` gets the Gaussian's density, the squared distance, and each axis's residual and
-    standard deviation.
-    """
-    size, rows, columns = len(centre), scene.rows, scene.columns
-    down, across, number = rows.axis, columns.axis, 0
-    tall = gate * math.sqrt(spread[down, down] + scene.most_extra[down])
-    wide = gate * math.sqrt(spread[across, across] + scene.most_extra[across])
-    left, right = cell(columns, centre[across] - wide), cell(columns, centre[across] + wide)
-    root, residual = np.empty((size, size)), np.empty(size)
-    for row in range(cell(rows, centre[down] - tall), cell(rows, centre[down] + tall) + 1):
-        base = row * columns.cells
-        for place in range(scene.starts[base + left], scene.starts[base + right + 1]):
-            z = scene.order[place]
-            for a in range(size):
-                for b in range(a + 1):
-                    root[a, b] = spread[a, b]
-                root[a, a] += scene.extra[z, a] if len(scene.extra) else 0.0
-                residual[a] = wrapped(scene.points[z, a] - centre[a], scene.periods[a])
-                out[number, 2 + a], out[number, 2 + size + a] = residual[a], math.sqrt(root[a, a])
-            scale = factor(root, size)
-            distance = whiten(root, residual, size)
-            if distance <= gate * gate:
-                out[number, 0] = scale * math.exp(-(distance + size * math.log(2 * math.pi)) / 2)
-                out[number, 1], index[number] = distance, z
-                number += 1
-    return number
-
-
-@inner
+@leaf
 def _add(
-    scene: _Scene,
-    prediction: _Prediction,
-    start: int,
-    stop: int,
-    intensity: Floats,
-    index: Integers,
-    pairs: Floats,
-    totals: Floats,
-    row: Floats,
-) -> bool:
-    """Add the object that these components make up, if it is held. True if `row` was filled."""
-    weights, detectable, centres, spread, noise = prediction
-    size, weight, expected = centres.shape[1], 0.0, 0.0
-    for j in range(start, stop):
-        weight, expected = weight + weights[j], expected + detectable[j]
-    if weight <= _HELD or expected == 0:
-        return False
+    scene: _Gated, pairs: _Pairs, start: int, stop: int, weight: float, totals: Floats, row: Floats
+) -> int:
+    """Add the held object that these components make up. Returns its likeliest pair, or -1."""
+    size, extra = len(scene.periods), scene.extra_variance
     # An intensity may give one object a weight of up to about 2. More is a crowd of births.
-    single, best, likeliest, matched = 1 / max(weight / 2, 1.0), -1, 0.0, 0.0
-    for j in range(start, stop):
-        near = _near(scene, centres[j], spread[j], _GATE, index, pairs) if detectable[j] > 0 else 0
-        for k in range(near):
-            unexplained, whole = intensity[index[k], 0], max(intensity[index[k], 1], 1e-300)
-            chance = single * detectable[j] * pairs[k, 0] / whole
-            matched += chance
-            for a in range(size):
-                error = pairs[k, 2 + a] / pairs[k, 2 + size + a]
-                row[0, a] += chance * error
-                totals[_COUNTS + a] += chance * error
-                totals[_COUNTS + size + a] += chance * error**2
-                totals[_COUNTS + 2 * size + a] += chance * error**2 * unexplained / whole
-            if chance > likeliest:
-                best, likeliest = index[k], chance
-                for a in range(size):
-                    row[1, a], row[2, a] = pairs[k, 2 + size + a], centres[j, a]
+    single, best, likeliest = 1 / max(weight / 2, 1.0), -1, 0.0
+    for k in range(pairs.starts[start], pairs.starts[stop]):
+        j, z = pairs.members[k, 0], pairs.members[k, 1]
+        whole = max(pairs.intensity[z, 1], 1e-300)
+        chance, doubt = single * pairs.density[k] / whole, pairs.intensity[z, 0] / whole
+        if chance > likeliest:
+            best, likeliest = k, chance
+        row[1] += chance
+        for a in range(size):
+            deviation = math.sqrt(pairs.spread[j, a, a] + (extra[z, a] if len(extra) else 0.0))
+            apart = scene.detections[z, a] - scene.centres[0, j, a]
+            error = wrapped(apart, scene.periods[a]) / deviation
+            row[2 + a] += chance * error
+            totals[_COUNTS + a] += chance * error
+            totals[_COUNTS + size + a] += chance * error**2
+            totals[_COUNTS + 2 * size + a] += chance * error**3
+            totals[_COUNTS + 3 * size + a] += chance * error**2 * doubt
+            if best == k:
+                row[2 + size + a], row[2 + 2 * size + a] = deviation, scene.centres[0, j, a]
     for a in range(size):
-        row[0, a] /= max(matched, 1.0)
-    totals[_MATCHED] += matched
-    totals[_EXPECTED_MATCHED] += expected / max(weight, 1.0)
+        row[2 + a] /= max(row[1], 1.0)
+    totals[_MATCHED] += row[1]
+    totals[_EXPECTED_MATCHED] += row[0]
     totals[_HELD_OBJECTS] += 1
-    if matched > _HELD:
-        # Two readings of one place differ by twice the noise's variance, and nine in ten by less
-        # than this squared distance.
-        close = 2 * (size + 1.8 * math.sqrt(size))
-        gate, own = math.sqrt(close) * 2 ** (1 / size), noise[shared(start, len(noise))]
-        for k in range(_near(scene, scene.points[best], own, gate, index, pairs)):
-            if index[k] != best:
-                totals[_TWINS if pairs[k, 1] <= close else _NEIGHBOURS] += min(matched, 1.0)
-    return best >= 0
+    if best >= 0:
+        j = pairs.members[best, 0]
+        for k in range(pairs.starts[j], pairs.starts[j + 1]):
+            z = pairs.members[k, 1]
+            totals[_HALO] += pairs.intensity[z, 0] / max(pairs.intensity[z, 1], 1e-300)
+        volume = (_GATE * math.sqrt(math.pi)) ** size / math.gamma(size / 2 + 1)
+        for a in range(size):
+            volume *= row[2 + size + a]
+        totals[_EXPECTED_HALO] += volume * pairs.intensity[pairs.members[best, 1], 0]
+    return best
+
+
+@leaf
+def _add_twins(
+    scene: _Gated,
+    pairs: _Pairs,
+    best: int,
+    weight: float,
+    totals: Floats,
+    root: Floats,
+    residual: Floats,
+) -> None:
+    """Count the further detections beside that of a pair. The last two arguments are scratch."""
+    size, j, own = len(residual), pairs.members[best, 0], pairs.members[best, 1]
+    noise = scene.noise[0]
+    # Two readings of one place differ by twice the noise's variance, and nine in ten by less than
+    # this squared distance.
+    close = 2 * (size + 1.8 * math.sqrt(size))
+    for k in range(pairs.starts[j], pairs.starts[j + 1]):
+        z = pairs.members[k, 1]
+        if z != own:
+            factor_spread(size, noise, shared(j, len(noise)), scene.extra_variance, z, root)
+            for a in range(size):
+                apart = scene.detections[z, a] - scene.detections[own, a]
+                residual[a] = wrapped(apart, scene.periods[a])
+            distance = whiten(root, residual, size)
+            if distance <= close * 2 ** (2 / size):
+                totals[_TWINS if distance <= close else _NEIGHBOURS] += weight

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import zlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from scpf_torch.checks.matching import Counts, Matched, Moments
-from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.checks.matching import Counts, Matched, Moments, match_arrays
+from scpf_torch.kernels.compiled.jit import Floats, Integers, array
+from scpf_torch.kernels.interface import UpdateTerms, search_axes
 from scpf_torch.parent.columns import Arrays, Columns, nest, part
 
-# The totals use every object. Patterns among objects show well enough in so many of them a scan.
-_MOST_OBJECTS = 64
+_DIMENSIONS = 2, 2, 2, 2, 3, 4, 4, 4, 2, 2, 2, 1, 1, 2, 2  # of the arrays that `match` passes on
 
 
 class Residuals(NamedTuple):
@@ -33,6 +38,23 @@ class Residuals(NamedTuple):
     place: Floats
 
 
+class Looks(NamedTuple):
+    """(L,) each time that a held object was in view: its `chance` of a match, and its sum of p."""
+
+    scan: Integers
+    label: Integers
+    chance: Floats
+    matched: Floats
+
+
+class Strays(NamedTuple):
+    """U unexplained detections, with their `place` (U, Z) and the model's `density` (U,) there."""
+
+    scan: Integers
+    place: Floats
+    density: Floats
+
+
 class SensorFit(NamedTuple):
     """The T scans of one sensor, which has the `name` "" where scans name none."""
 
@@ -43,6 +65,43 @@ class SensorFit(NamedTuple):
     counts: Counts
     moments: Moments
     residuals: Residuals
+    looks: Looks
+    strays: Strays
+
+
+def match(terms: UpdateTerms) -> tuple[Matched, int]:
+    """A scan set against one predicted mixture (1, J), and its checksum: 0 if it is empty."""
+    mixture, expected, counts, points = (
+        terms.mixture,
+        terms.expected,
+        terms.counts,
+        terms.detections,
+    )
+    tensors = (
+        *(mixture.weights, mixture.labels, terms.found, terms.missed, expected.mean),
+        *(mixture.covariances, expected.jacobian, expected.noise, terms.newborn.weights),
+        *(terms.clutter_density, counts.log_objects, counts.object_mean, counts.clutter_mean),
+        *(points, *(() if terms.extra_variance is None else (terms.extra_variance,))),
+    )
+    arrays = list(map(array, tensors if points.is_cpu else _on_host(tensors), _DIMENSIONS))
+    if terms.extra_variance is None:
+        arrays.append(arrays[-1][:0])
+    axes = _axes(points.shape[1], terms.periods and tuple(terms.periods))
+    return Matched(*match_arrays(*arrays, *axes, terms.tracks)), zlib.crc32(arrays[-2])
+
+
+@cache
+def _axes(size: int, periods: Sequence[float] | None) -> tuple[Floats, int, int]:
+    """The periods (Z,), and the two axes that the search sorts by."""
+    down, across, *_ = *search_axes(size, periods), -1, -1
+    return np.array(periods or [0.0] * size, dtype=np.float64), down, across
+
+
+def _on_host(tensors: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The tensors in the CPU's memory, after a single wait for the device."""
+    flat = torch.cat([x.reshape(-1).double() for x in tensors]).cpu()
+    pieces = zip(flat.split([x.numel() for x in tensors]), tensors, strict=True)
+    return tuple(piece.view(x.shape).to(x.dtype) for piece, x in pieces)
 
 
 def split_totals(totals: Floats) -> tuple[Counts, Moments]:
@@ -52,65 +111,80 @@ def split_totals(totals: Floats) -> tuple[Counts, Moments]:
 
 
 class FitRecord:
-    """Each sensor's matches and each site's noises, scan by scan. It continues from a `state`."""
+    """Each sensor's matches and each site's noises, scan by scan. It continues from a `state`.
+
+    A scan only adds a tuple to a list. The lists become arrays when they are read.
+    """
 
     def __init__(self, state: Mapping[str, np.ndarray] | None = None) -> None:
         state = state or {}
-        self._sensors: dict[tuple[str, int], Columns] = {}
-        self._sites: dict[tuple[str, int], Columns] = {}
-        for kind, logs in self._kinds().items():
+        self._logs: dict[str, dict[tuple[str, int], Columns]] = {"sensor": {}, "site": {}}
+        self._scans: dict[tuple[str, int], list[tuple[Any, ...]]] = defaultdict(list)
+        self._noises: dict[tuple[str, int], list[tuple[Any, ...]]] = defaultdict(list)
+        for kind, logs in self._logs.items():
             keys = zip(state.get(f"{kind}_names", ()), state.get(f"{kind}_sizes", ()), strict=True)
             for index, (name, size) in enumerate(keys):
                 logs[str(name), int(size)] = Columns(part(state, f"{kind}{index}"))
 
-    def _kinds(self) -> dict[str, dict[tuple[str, int], Columns]]:
-        return {"sensor": self._sensors, "site": self._sites}
-
-    def add(self, step: int, time: float, sensor: str | None, matched: Matched) -> None:
-        """Keep a scan."""
-        totals, labels, objects, checksum = matched
-        if len(labels) > _MOST_OBJECTS:
-            # A fixed shuffle of the labels picks the same objects in scan after scan.
-            chosen = (labels % 2**16 * 40503 % 2**16).argsort(kind="stable")[:_MOST_OBJECTS]
-            labels, objects = labels[chosen], objects[chosen]
-        key = "" if sensor is None else str(sensor), objects.shape[-1]
-        self._sensors.setdefault(key, Columns()).extend(
-            steps=[step],
-            times=[float(time)],
-            totals=totals[None],
-            checksums=[checksum],
-            sizes=[len(labels)],
-            labels=labels,
-            objects=objects,
-        )
+    def add(
+        self, step: int, time: float, sensor: str | None, checksum: int, matched: Matched
+    ) -> None:
+        """Keep what `match` gave for a scan."""
+        key = "" if sensor is None else str(sensor), matched.strays.shape[1] - 1
+        self._scans[key].append((step, time, checksum, *matched))
 
     def add_noise(self, time: float, site: str, mean: Floats, variance: Floats) -> None:
         """Keep the moments (S,) of a site's standardised noise, given the scan."""
-        self._sites.setdefault((site, len(mean)), Columns()).append(
-            times=float(time), mean=mean, variance=variance
-        )
+        self._noises[site, len(mean)].append((time, mean.tolist(), variance.tolist()))
+
+    def _joined(self) -> dict[str, dict[tuple[str, int], Columns]]:
+        for key, rows in self._scans.items():
+            steps, times, checksums, totals, labels, objects, strays = zip(*rows, strict=True)
+            self._logs["sensor"].setdefault(key, Columns()).extend(
+                steps=steps,
+                times=np.array(times, dtype=np.float64),
+                totals=totals,
+                checksums=checksums,
+                sizes=[*zip(map(len, labels), map(len, strays), strict=True)],
+                labels=np.concatenate(labels),
+                objects=np.concatenate(objects),
+                strays=np.concatenate(strays),
+            )
+        for key, rows in self._noises.items():
+            when, mean, variance = (np.array(x, dtype=np.float64) for x in zip(*rows, strict=True))
+            log = self._logs["site"].setdefault(key, Columns())
+            log.extend(times=when, mean=mean, variance=variance)
+        self._scans.clear()
+        self._noises.clear()
+        return self._logs
 
     def sensors(self) -> list[SensorFit]:
         """The sensors, in the order of their first scans."""
-        found = []
-        for (name, _), log in self._sensors.items():
-            kept = log.arrays()
-            scan = np.repeat(np.arange(len(kept["steps"])), kept["sizes"])
-            residuals = Residuals(scan, kept["labels"], *kept["objects"].swapaxes(0, 1))
-            totals = split_totals(kept["totals"])
-            steps, times, checksums = kept["steps"], kept["times"], kept["checksums"]
-            found.append(SensorFit(name, steps, times, checksums, *totals, residuals))
-        return found
+        return [_fit(name, log.arrays()) for (name, _), log in self._joined()["sensor"].items()]
 
     def sites(self) -> list[tuple[str, Arrays]]:
         """Each site's name, and its `times` (T,), `mean` and `variance` (T, S)."""
-        return [(name, log.arrays()) for (name, _), log in self._sites.items()]
+        return [(name, log.arrays()) for (name, _), log in self._joined()["site"].items()]
 
     def state(self) -> Arrays:
         """Plain arrays from which the record can be made again."""
         state: Arrays = {}
-        for kind, logs in self._kinds().items():
+        for kind, logs in self._joined().items():
             state[f"{kind}_names"] = np.array([name for name, _ in logs], dtype=str)
             state[f"{kind}_sizes"] = np.array([size for _, size in logs], dtype=np.int64)
             state |= nest(**{f"{kind}{k}": log.arrays() for k, log in enumerate(logs.values())})
         return state
+
+
+def _fit(name: str, kept: Arrays) -> SensorFit:
+    scan, stray_scan = (np.repeat(np.arange(len(sizes)), sizes) for sizes in kept["sizes"].T)
+    labels, objects, strays = kept["labels"], kept["objects"], kept["strays"]
+    near = objects[:, 1] > 0
+    return SensorFit(
+        name,
+        *(kept["steps"], kept["times"], kept["checksums"]),
+        *split_totals(kept["totals"]),
+        Residuals(scan[near], labels[near], *np.split(objects[near, 2:], 3, 1)),
+        Looks(scan, labels, *objects[:, :2].T),
+        Strays(stray_scan, strays[:, :-1], strays[:, -1]),
+    )

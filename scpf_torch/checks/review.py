@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from scpf_torch.checks import innovations, motion
+from scpf_torch.checks import innovations, motion, places
 from scpf_torch.checks.counts import count_checks, found_check, frozen_check
+from scpf_torch.checks.episodes import Episodes
 from scpf_torch.checks.matching import Counts, Moments
 from scpf_torch.checks.record import FitRecord, SensorFit
 from scpf_torch.checks.stretches import Stretches, Wording, share
 from scpf_torch.checks.table import WIDENING, AnyResult, Check, check_rows, with_checks
 from scpf_torch.kernels.compiled.jit import Floats
 
-# The checks that every run of a filter gets.
+# The checks that a run of a filter gets. The last two are for a model that learns its clutter rate.
 FILTER_CHECKS = (
-    *("found", "lost", "detected", "unexplained", "doubled", "frozen"),
-    *("size", "bias", "correlation", "field", "revision", "steps", WIDENING),
+    *("found", "lost", "detected", "unexplained", "doubled", "vanished", "alternating", "frozen"),
+    *("size", "bias", "skew", "correlation", "field", "revision", "steps", WIDENING),
+    *("halo", "spread"),
 )
 # The columns that they add to `Result.diagnostics`.
 SERIES = ("innovation_size", "innovation_bias", *Counts._fields[:4])
@@ -39,45 +42,71 @@ def series(counts: Counts, moments: Moments) -> dict[str, Floats]:
 def reviewed(result: AnyResult, record: FitRecord, axes: Sequence[str] = ()) -> AnyResult:
     """A filter's result with its checks and their warnings, and its error bars widened to fit."""
     wording, sensors = Wording(result.time_name, axes), record.sensors()
-    unknown = [name for name in result.quantities if result.filtered[f"{name}_sd"].any()]
-    memories = {name: motion.memory(result.filtered, name) for name in unknown}
-    rows = _found(sensors, wording)
-    ratios = dict.fromkeys(memories, 1.0)
+    (times, filtered), (_, smoothed) = map(_estimates, (result.filtered, result.parent))
+    memories = {name: motion.memory(x) for name, x in filtered.items() if x[:, 1].any()}
+    rows = [*check_rows(result.checks), *_found(sensors, wording)]
+    ratios, episodes = dict.fromkeys(memories, 1.0), list[Episodes]()
     for fit in sensors:
-        stretches = Stretches(fit.times, wording, fit.name)
         # The memories count rows, of which this sensor has only some.
-        own = {k: max(x * len(fit.times) / len(result.filtered), 1) for k, x in memories.items()}
-        longest = max(own.values(), default=None)
-        rows += count_checks(stretches, fit.counts)
-        rows += [
-            frozen_check(stretches, fit.checksums),
-            innovations.size_check(stretches, fit),
-            innovations.bias_check(stretches, fit, longest),
-            innovations.correlation_check(stretches, fit, longest),
-            innovations.field_check(stretches, fit),
-        ]
-        size, jitter = innovations.size_excess(fit), innovations.jitter(fit.residuals)
-        for name, scans in own.items():
-            repeats = innovations.persistence(fit.residuals, scans)
-            ratios[name] = max(ratios[name], size * max(jitter.sure, repeats.sure))
+        own = {name: max(x * len(fit.times) / len(times), 1) for name, x in memories.items()}
+        found = innovations.Innovations(fit, Stretches(fit.times, wording, fit.name))
+        more, brief = _sensor_checks(found, own.values())
+        rows, episodes = rows + more, [*episodes, brief]
+        ratios = {name: max(x, found.harm(own[name])) for name, x in ratios.items()}
     for site, noise in record.sites():
         stretches = Stretches(noise["times"], wording)
-        row, ratio = motion.steps_check(stretches, site, noise["mean"], noise["variance"])
-        rows, ratios = [*rows, row], {name: max(x, ratio) for name, x in ratios.items()}
-    for name in unknown if result.options.smooth else ():
-        row, ratio = motion.revision_check(result.parent, result.filtered, name, wording)
+        row, ratio, brief = motion.steps_check(stretches, site, noise["mean"], noise["variance"])
+        rows, episodes = [*rows, row], [*episodes, brief]
+        ratios = {name: max(x, ratio) for name, x in ratios.items()}
+    for name, memory in memories.items() if result.options.smooth else ():
+        estimates = smoothed[name], filtered[name]
+        row, ratio = motion.revision_check(Stretches(times, wording), name, *estimates, memory)
         rows, ratios[name] = [*rows, row], max(ratios[name], ratio)
 
     factors = {k: math.sqrt(x) for k, x in ratios.items() if x > _WORTH_WIDENING**2}
-    rows = [*check_rows(result.checks), *rows, *_widening_rows(factors)]
+    by_row = {}
+    for name, memory in memories.items():
+        around = (each.around(times, memory) for each in episodes if len(each.ratio))
+        factor = np.sqrt(reduce(np.maximum, around, np.full(len(times), ratios[name])))
+        if factor.max() > _WORTH_WIDENING:
+            by_row[name] = np.where(factor > _WORTH_WIDENING, factor, 1.0)
     result = replace(
         result,
-        parent=_widened(result.parent, factors),
-        filtered=_widened(result.filtered, factors),
+        parent=_widened(result.parent, by_row),
+        filtered=_widened(result.filtered, by_row),
         diagnostics=_with_series(result.diagnostics, sensors),
-        checks=result.checks[:0],
+        checks=pd.DataFrame(),
     )
-    return with_checks(result, rows)
+    return with_checks(result, [*rows, *_widening_rows(factors)])
+
+
+def _estimates(table: pd.DataFrame) -> tuple[Floats, dict[str, Floats]]:
+    """The times (T,) of a table of the parent, and each quantity's means and deviations (T, 2)."""
+    values, names = table.to_numpy(np.float64), list(table.columns)[1::2]
+    return values[:, 0], {name: values[:, 2 * k + 1 : 2 * k + 3] for k, name in enumerate(names)}
+
+
+def _sensor_checks(
+    found: innovations.Innovations, memories: Collection[float]
+) -> tuple[list[Check], Episodes]:
+    """`memories` are the numbers of this sensor's scans that the quantities average."""
+    fit, stretches = found.fit, found.stretches
+    looks, memory = places.by_object(fit.looks), max(memories, default=None)
+    bias, episodes = innovations.bias_check(found, memories)
+    rows = [
+        *count_checks(stretches, fit.counts),
+        places.vanished_check(stretches, looks, memory is not None),
+        places.alternating_check(stretches, looks),
+        frozen_check(stretches, fit.checksums),
+        innovations.size_check(found),
+        bias,
+        innovations.skew_check(found, memory),
+        innovations.correlation_check(found, memory),
+        innovations.field_check(found),
+    ]
+    if places.learns_clutter(fit.counts):
+        rows += places.halo_check(stretches, fit.counts), places.spread_check(stretches, fit.strays)
+    return rows, episodes
 
 
 def _found(sensors: Sequence[SensorFit], wording: Wording) -> list[Check]:
@@ -90,7 +119,9 @@ def _found(sensors: Sequence[SensorFit], wording: Wording) -> list[Check]:
     return [found_check(Stretches(times, wording), matched, expected)]
 
 
-def _widened(table: pd.DataFrame, factors: dict[str, float]) -> pd.DataFrame:
+def _widened(table: pd.DataFrame, factors: dict[str, Floats]) -> pd.DataFrame:
+    if not factors:
+        return table
     return table.assign(**{f"{name}_sd": x * table[f"{name}_sd"] for name, x in factors.items()})
 
 
@@ -109,8 +140,7 @@ def _widening_rows(factors: dict[str, float]) -> list[Check]:
 
 
 def _with_series(diagnostics: pd.DataFrame, sensors: Sequence[SensorFit]) -> pd.DataFrame:
-    columns = {name: np.full(len(diagnostics), np.nan) for name in SERIES}
+    values = np.full((len(diagnostics), len(SERIES)), np.nan)
     for fit in sensors:
-        for name, values in series(fit.counts, fit.moments).items():
-            columns[name][fit.steps] = values
-    return diagnostics.assign(**columns)
+        values[fit.steps] = np.transpose([*series(fit.counts, fit.moments).values()])
+    return pd.concat([diagnostics, pd.DataFrame(values, diagnostics.index, SERIES)], axis=1)

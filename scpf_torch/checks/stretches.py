@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import xlogy
@@ -43,7 +43,8 @@ def count_surprise(count: Floats, mean: Floats) -> Floats:
 
 def share(part: Floats, whole: Floats, otherwise: float = math.nan) -> Floats:
     """part / whole, wherever the whole is positive."""
-    return np.where(whole > 0, part / np.where(whole > 0, whole, 1.0), otherwise)
+    positive = whole > 0
+    return np.where(positive, part / np.where(positive, whole, 1.0), otherwise)
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,15 @@ class Wording:
         return f"{self.time_name}s {start} to {stop}"
 
 
+@lru_cache(4)
+def _bounds(total: int) -> tuple[Integers, Integers]:
+    starts, stops = [np.array([0])], [np.array([total])]
+    for length in (2**k for k in range((total - 1).bit_length())):
+        first = np.append(np.arange(0, total - length, max(length // 2, 1)), total - length)
+        starts, stops = [*starts, first], [*stops, first + length]
+    return np.concatenate(starts), np.concatenate(stops)
+
+
 @dataclass(frozen=True, eq=False)
 class Stretches:
     """W stretches of T scans: all of them first, then half-overlapping ones of 1, 2, 4, ... scans.
@@ -83,17 +93,17 @@ class Stretches:
     @cached_property
     def bounds(self) -> tuple[Integers, Integers]:
         """(W,) each one's first scan, and the one after its last."""
-        total = len(self.times)
-        starts, stops = [np.array([0])], [np.array([total])]
-        for length in (2**k for k in range((total - 1).bit_length())):
-            first = np.append(np.arange(0, total - length, max(length // 2, 1)), total - length)
-            starts, stops = [*starts, first], [*stops, first + length]
-        return np.concatenate(starts), np.concatenate(stops)
+        return _bounds(len(self.times))
 
-    @property
+    @cached_property
     def lengths(self) -> Integers:
         """(W,) their numbers of scans."""
         return self.bounds[1] - self.bounds[0]
+
+    @cached_property
+    def lasting(self) -> np.ndarray:
+        """(W,) whether each is a quarter of the run or more."""
+        return np.asarray(4 * self.lengths >= len(self.times))
 
     def sums(self, values: Floats) -> Floats:
         """The sums (W, ...) of values (T, ...)."""
@@ -105,10 +115,10 @@ class Stretches:
 
         That is the most surprising misfit that matters, or failing one, the whole run's worst.
         """
-        surprise = np.nan_to_num(surprise)
         failing = matters & (surprise > surprising(surprise.size))
-        scores = np.where(failing, surprise, -1.0) if failing.any() else surprise[:1]
-        return tuple(map(int, np.unravel_index(scores.argmax(), scores.shape))), not failing.any()
+        passed = not failing.any()
+        scores = np.fmax(surprise[:1], 0.0) if passed else np.where(failing, surprise, -1.0)
+        return tuple(map(int, np.unravel_index(scores.argmax(), scores.shape))), passed
 
     def where(self, index: int = 0) -> str:
         """A stretch in words, such as "sensor b, frames 3 to 9"."""

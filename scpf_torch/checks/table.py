@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from scpf_torch.parent.tables import ResultTables
@@ -46,13 +47,14 @@ class Check(NamedTuple):
 
 def check_table(rows: Iterable[Check] = ()) -> pd.DataFrame:
     """The rows as a table, whose columns have the same types even if there are none."""
-    table = pd.DataFrame(list(rows), columns=list(Check._fields))
-    return table.astype(dict(zip(Check._fields, (str, str, float, float, bool, str), strict=True)))
+    columns = list(zip(*rows, strict=True)) or [()] * len(Check._fields)
+    kinds = zip(Check._fields, columns, (str, str, float, float, bool, str), strict=True)
+    return pd.DataFrame({name: np.array(values, kind) for name, values, kind in kinds}, copy=False)
 
 
 def check_rows(table: pd.DataFrame) -> list[Check]:
     """The inverse of `check_table`."""
-    return [Check(*row) for row in table.itertuples(index=False)]
+    return [Check(*row) for row in table.to_numpy(object).tolist()]
 
 
 def with_checks(result: AnyResult, rows: Iterable[Check]) -> AnyResult:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
-from scpf_torch.checks.matching import Matched, match
-from scpf_torch.checks.record import FitRecord, split_totals
+from scpf_torch.checks.matching import Matched
+from scpf_torch.checks.record import FitRecord, match, split_totals
 from scpf_torch.checks.review import reviewed, series
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
+from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.engine import Belief
 from scpf_torch.parent.filter import ScanFilter
@@ -25,13 +25,14 @@ class Filter(ScanFilter):
     def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
         super().__init__(model, history=history, **options)
         self._record = FitRecord() if history else None
-        self._last_match: Callable[[], Matched] | None = None
+        self._terms: Callable[[], UpdateTerms] | None = None
+        self._matched: Matched | None = None
 
     def _review(self, scan: Scan, belief: Belief) -> None:
-        terms = belief.terms
-        self._last_match = cache(lambda: match(terms()))
+        self._terms, self._matched = belief.terms, None
         if self._record is not None:
-            self._record.add(self.steps, scan.time, scan.sensor, self._last_match())
+            self._matched, checksum = match(belief.terms())
+            self._record.add(self.steps, scan.time, scan.sensor, checksum, self._matched)
             for site, moments in belief.noise.items():
                 self._record.add_noise(scan.time, site, *moments)
 
@@ -40,9 +41,9 @@ class Filter(ScanFilter):
 
         It needs no history, so a live filter can be watched by it.
         """
-        if self._last_match is None:
+        if self._terms is None:
             raise InputError("last_fit needs a step first")
-        totals = split_totals(self._last_match().totals[None])
+        totals = split_totals((self._matched or match(self._terms())[0]).totals[None])
         return {name: float(values[0]) for name, values in series(*totals).items()}
 
     def result(self, time_name: str = "time") -> Result:
@@ -66,6 +67,6 @@ class Filter(ScanFilter):
         If the state holds no record of the fit, the checks cover only the scans to come.
         """
         super().restore(state)
-        self._last_match = None
+        self._terms = None
         if self._record is not None:
             self._record = FitRecord(part(state, "checks"))

@@ -8,8 +8,10 @@ import pytest
 import torch
 
 import scpf_torch as scpf
+from scpf_torch.checks.record import FitRecord
 from scpf_torch.checks.review import FILTER_CHECKS, SERIES
 from scpf_torch.checks.table import widening
+from scpf_torch.parent.columns import part
 
 SQUARE, NOISE, SCANS = [-30, 30, -30, 30], 0.2, 30
 STARS = np.random.default_rng(0).uniform(-25, 25, (14, 2))
@@ -61,7 +63,7 @@ def value(result, check):
 def test_data_that_fit_pass_with_their_error_bars_untouched(filter):
     result = scpf.infer(Offset(), scans(), filter=filter)
     assert not result.warnings and not widening(result.checks)
-    assert set(result.checks["check"]) >= set(FILTER_CHECKS) - {"widening"}
+    assert set(result.checks["check"]) >= set(FILTER_CHECKS) - {"widening", "halo", "spread"}
     for check in ("size", "detected", "unexplained"):
         assert value(result, check) == pytest.approx(1, abs=0.2)
 
@@ -170,6 +172,100 @@ def test_errors_that_repeat_widen_a_constant_though_their_size_is_right():
 )
 def test_wrong_counts_fail_their_own_check(check, given):
     assert check in failed(scpf.infer(Offset(), scans(**given), filter="pmb"))
+
+
+class Scene(scpf.Model):
+    """Objects that are born, and no parent."""
+
+    birth = scpf.UniformBirth(SQUARE, scpf.Poisson(0.1), initial=scpf.Poisson(len(STARS)))
+
+    def sensor(self, parent, scan):
+        rate = parent["log_rate"].exp() if parent else 4.0
+        clutter = scpf.Clutter(scpf.Poisson(rate), region=SQUARE)
+        return scpf.Sensor(scpf.Position(NOISE), 0.9, clutter)
+
+
+class Rate(Scene):
+    """The same, with a clutter rate that wanders."""
+
+    def initial(self):
+        return {"log_rate": torch.tensor(2.5)}
+
+    def transition(self, parent, scan):
+        return {"log_rate": pyro.sample("log_rate", dist.Normal(parent["log_rate"], 0.1))}
+
+
+def rate_of(recording):
+    return scpf.infer(Rate(), recording, method="bootstrap", particles=8, filter="pmb")
+
+
+@pytest.mark.parametrize(
+    ("first", "kept", "fails"), [(17, 5, True), (17, 12, False), (28, 0, False)]
+)
+def test_objects_that_vanish_together_fail_but_in_the_last_scans(first, kept, fails):
+    result = scpf.infer(
+        Scene(), scans(lambda t, _: STARS[: kept if t >= first else None]), filter="pmb"
+    )
+    assert [row.where for row in failed(result).values()] == ["time 17"] * fails
+    assert ("vanished" in failed(result)) == fails
+
+
+def test_objects_that_are_seen_in_two_places_by_turns_alternate():
+    result = scpf.infer(Scene(), scans(lambda t, _: STARS + 3 * (t % 2)), filter="pmb")
+    assert "alternating" in failed(result)
+
+
+def test_a_learned_rate_passes_on_even_clutter_and_fails_where_half_the_field_goes_dark():
+    recording = scans(clutter=12)
+    checks = rate_of(recording).checks.set_index("check")
+    assert checks["passed"][["halo", "spread"]].all()
+    recording[15:] = [
+        scpf.Scan(x.time, x.detections[x.detections[:, 1] > 0]) for x in recording[15:]
+    ]
+    assert "have y below" in failed(rate_of(recording))["spread"].message
+
+
+def test_outliers_that_a_learned_rate_takes_in_leave_a_halo():
+    def places(t, rng):
+        return STARS + 5 * NOISE * np.eye(2)[t % 2] * rng.choice(
+            [-1, 0, 0, 0, 0, 0, 1], (len(STARS), 1)
+        )
+
+    assert "halo" in failed(rate_of(scans(places, clutter=12)))
+
+
+def test_errors_that_lean_to_one_side_fail_though_their_size_is_right():
+    def places(t, rng):
+        return STARS + np.outer(rng.exponential(NOISE, len(STARS)), [0, -1])
+
+    rows = failed(scpf.infer(Offset(), scans(places, noise=[NOISE, 0])))
+    assert list(rows) == ["skew"] and rows["skew"].where.endswith(", y")
+
+
+@pytest.mark.parametrize(("slip", "fails"), [(40, False), (97, True)])
+def test_one_large_step_widens_the_error_bars_round_it_and_fails_only_at_the_end(slip, fails):
+    rng, times = np.random.default_rng(0), np.arange(100)
+    path = rng.normal(0, 0.04, (100, 2)).cumsum(0) + np.outer(times >= slip, [0.35, 0])
+    recording = [scpf.Scan(t, rng.normal(STARS + path[t], NOISE)) for t in times]
+    result = scpf.infer(Offset(0.04), recording)
+    assert ("steps" in failed(result)) == bool(result.warnings) == fails
+    deviation = result.parent["offset_0_sd"]
+    assert deviation[slip] > 1.5 * deviation[10]
+    assert (abs(result.parent["offset_0"] - path[:, 0]) < 3.5 * deviation).all()
+
+
+def test_a_crowd_is_sampled_by_the_same_objects_in_each_scan():
+    class Crowd(Offset):
+        places = np.stack(np.meshgrid(*[np.arange(-25.0, 25, 5)] * 2), -1).reshape(-1, 2)
+        objects = scpf.GaussianMixture(np.ones(100), places, 1e-8 * np.eye(2))
+
+    tracker = scpf.Filter(Crowd(), history=True, filter="pmb")
+    for scan in scans(lambda t, _: Crowd.places, clutter=30)[:3]:
+        tracker.step(scan)
+    (fit,) = FitRecord(part(tracker.state(), "checks")).sensors()
+    assert fit.counts.held.tolist() == [100] * 3
+    assert np.unique(fit.looks.label, return_counts=True)[1].tolist() == [3] * 64
+    assert np.bincount(fit.strays.scan).tolist() == [16] * 3
 
 
 def test_a_restored_filter_gives_the_same_checks():
