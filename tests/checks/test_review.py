@@ -242,10 +242,10 @@ def test_errors_that_lean_to_one_side_fail_though_their_size_is_right():
     assert list(rows) == ["skew"] and rows["skew"].where.endswith(", y")
 
 
-@pytest.mark.parametrize(("slip", "fails"), [(40, False), (97, True)])
+@pytest.mark.parametrize(("slip", "fails"), [(40, False), (127, True)])
 def test_one_large_step_widens_the_error_bars_round_it_and_fails_only_at_the_end(slip, fails):
-    rng, times = np.random.default_rng(0), np.arange(100)
-    path = rng.normal(0, 0.04, (100, 2)).cumsum(0) + np.outer(times >= slip, [0.35, 0])
+    rng, times = np.random.default_rng(0), np.arange(130)
+    path = rng.normal(0, 0.04, (130, 2)).cumsum(0) + np.outer(times >= slip, [0.5, 0])
     recording = [scpf.Scan(t, rng.normal(STARS + path[t], NOISE)) for t in times]
     result = scpf.infer(Offset(0.04), recording)
     assert ("steps" in failed(result)) == bool(result.warnings) == fails
