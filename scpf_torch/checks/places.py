@@ -16,6 +16,7 @@ from scpf_torch.checks.matching import Counts
 from scpf_torch.checks.record import Looks, Strays
 from scpf_torch.checks.stretches import Stretches, count_surprise, share, surprising
 from scpf_torch.checks.table import Check
+from scpf_torch.kernels.compiled.jit import Floats
 
 # The share of the objects in view that may vanish at once. Where the objects are the whole answer
 # it is the second; a parent can do without half of them.
@@ -24,8 +25,11 @@ _CONFIRMED = 4  # scans: the last ones of a recording are often cut short
 _DUE = -math.log(0.1)  # an object is due if it has less than this log chance of staying unseen
 _ALTERNATING = 1.5  # the share of the matches is then a third off, as for the check `detected`
 _HALO = 0.1  # of the matches: a learned detection probability is then a tenth too low
-_SIDES = np.array([0.25, 0.5, 0.75])  # the field is cut at these quantiles of the strays
+_CUTS = np.arange(1, 8) / 8  # the field is cut in two at each of these quantiles of the strays
+_SIDE = 0.25  # the least share of the strays in a side that matters
 _SHIFTED = 3.0  # as for their count: false objects take hold at this many times the density
+_DARK = 10.0  # uneven clutter costs a fixed rate little, so then a side must be all but empty
+_ONSETS = 32  # the times tried: a change is then placed to within 2% of the run
 
 
 def by_object(looks: Looks) -> Looks:
@@ -126,39 +130,45 @@ def halo_check(stretches: Stretches, counts: Counts) -> Check:
     return Check("halo", where, extra[at], _HALO, passed, message)
 
 
-def spread_check(stretches: Stretches, strays: Strays) -> Check:
-    """Does one side of the field lose its share of the unexplained detections for a time?"""
+def spread_check(stretches: Stretches, strays: Strays, learned: bool) -> Check:
+    """Does a side of the field lose its share of the unexplained detections from some scan on?"""
     (scan, place, density), total = strays, len(stretches.times)
-    size = place.shape[1]
-    cuts = np.quantile(place, _SIDES, 0) if len(place) else np.zeros((len(_SIDES), size))
-    below = place[:, None] < cuts
-    sides = np.stack([below, ~below], 1).reshape(len(place), 2 * cuts.size)
-
-    def shares(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(W, 6 Z) each side's share within a stretch and outside it, and (W, 1) the total."""
-        by_scan = [np.bincount(scan, weights * x, total) for x in (*sides.T, 1)]
-        inside = stretches.sums(np.array(by_scan, dtype=np.float64).T)
-        within, outside = (share(x[:, :-1], x[:, -1:], 0.0) for x in (inside, inside[0] - inside))
-        return within, outside, inside[:, -1:]
-
-    within, outside, number = shares(np.ones(len(scan)))
-    overall = within[0]
-    surprise = number * (rel_entr(within, overall) + rel_entr(1 - within, 1 - overall))
-    # Weighed by 1 / density they fall evenly, wherever the model has moved its clutter.
-    even, even_outside, _ = shares(share(np.ones(len(scan)), density, 0.0))
-    fall = np.minimum(
-        outside / (within + 1 / (number + 1)), even_outside / (even + 1 / (number + 1))
+    size, limit = place.shape[1], _SHIFTED if learned else _DARK
+    cuts = (
+        np.sort(place, 0)[(_CUTS * len(place)).astype(int)] if len(place) else np.zeros((1, size))
     )
-    (at, side), passed = stretches.worst((fall > _SHIFTED) & stretches.lasting[:, None], surprise)
-    where, message = stretches.where(at), "the unexplained detections keep their spread"
-    if not passed:
+    below = (place[:, None] < cuts).reshape(len(place), cuts.size)
+    onsets = np.unique(np.linspace(total / 5, 4 * total / 5, _ONSETS).astype(int))
+    rows = np.append(scan.searchsorted(onsets), len(scan))
+
+    def shares(weights: Floats) -> tuple[Floats, Floats]:
+        """(2, O, 14 Z) each side's share before and after each onset, and (2, O, 1) totals."""
+        running = np.zeros((len(scan) + 1, cuts.size + 1))
+        running[1:, :-1], running[1:, -1] = below * weights[:, None], weights
+        running = running.cumsum(0)[rows]
+        sums = np.stack([running[:-1], running[-1] - running[:-1]])
+        lower = share(sums[..., :-1], sums[..., -1:], 0.0).clip(0, 1)
+        return np.concatenate([lower, 1 - lower], -1), sums[..., -1:]
+
+    seen, number = shares(np.ones(len(scan)))
+    overall = share((seen * number).sum(0), number.sum(0), 0.0).clip(1e-9, 1 - 1e-9)
+    surprise = (number * (rel_entr(seen, overall) + rel_entr(1 - seen, 1 - overall))).sum(0)
+    # Weighed by 1 / density they fall evenly, wherever the model has moved its clutter.
+    even = shares(share(np.ones(len(scan)), density, 0.0))[0]
+    fall = np.minimum(*(x[0] / (x[1] + 1 / (number[1] + 1)) for x in (seen, even)))
+    fall *= seen[0] >= _SIDE
+    failing = (fall > limit) & (surprise > surprising(surprise.size))
+    scores = np.where(failing, surprise, -1.0) if failing.any() else fall
+    at, side = np.unravel_index(scores.argmax(), scores.shape)
+    where, message = stretches.where(), "the unexplained detections keep their spread"
+    if failing.any():
         upper, cut, axis = np.unravel_index(side, (2, *cuts.shape))
+        where = stretches.between(onsets[at], total - 1)
         message = (
-            f"{within[at, side]:.0%} of the unexplained detections have "
+            f"{seen[1, at, side]:.0%} of the unexplained detections have "
             f"{stretches.wording.axis(int(axis), size)} {'above' if upper else 'below'} "
-            f"{cuts[cut, axis]:.4g}, against {outside[at, side]:.0%} at other times. Part of the "
-            "field has gone dark or bright, which one clutter rate cannot describe: cut the "
-            "recording there, or leave that part out"
+            f"{cuts[cut, axis]:.4g}, against {seen[0, at, side]:.0%} before. Part of the field has "
+            "gone dark or bright, so the rates and objects from there on are those of the rest: "
+            "cut the recording there, or tell the model"
         )
-    value = fall[at, side] if not passed else fall[stretches.lasting].max()
-    return Check("spread", where, value, _SHIFTED, passed, f"{where}: {message}")
+    return Check("spread", where, fall[at, side], limit, not failing.any(), f"{where}: {message}")

@@ -19,7 +19,7 @@ from scpf_torch.checks.stretches import Stretches, Wording, share
 from scpf_torch.checks.table import WIDENING, AnyResult, Check, check_rows, with_checks
 from scpf_torch.kernels.compiled.jit import Floats
 
-# The checks that a run of a filter gets. The last two are for a model that learns its clutter rate.
+# The checks that a run of a filter gets. The last two are for some models only.
 FILTER_CHECKS = (
     *("found", "lost", "detected", "unexplained", "doubled", "vanished", "alternating", "frozen"),
     *("size", "bias", "skew", "correlation", "field", "revision", "steps", WIDENING),
@@ -104,8 +104,10 @@ def _sensor_checks(
         innovations.correlation_check(found, memory),
         innovations.field_check(found),
     ]
-    if places.learns_clutter(fit.counts):
-        rows += places.halo_check(stretches, fit.counts), places.spread_check(stretches, fit.strays)
+    if learned := places.learns_clutter(fit.counts):
+        rows.append(places.halo_check(stretches, fit.counts))
+    if learned or not memories:  # any other parent loses only information with part of the field
+        rows.append(places.spread_check(stretches, fit.strays, learned))
     return rows, episodes
 
 

@@ -225,6 +225,14 @@ def test_a_learned_rate_passes_on_even_clutter_and_fails_where_half_the_field_go
     assert "have y below" in failed(rate_of(recording))["spread"].message
 
 
+def test_a_tracker_is_told_of_a_dark_side_that_held_few_of_its_objects():
+    recording = scans(lambda t, _: STARS[STARS[:, 0] < 0], clutter=10)
+    recording[15:] = [
+        scpf.Scan(x.time, x.detections[x.detections[:, 0] < 0]) for x in recording[15:]
+    ]
+    assert "have x above" in failed(scpf.infer(Scene(), recording))["spread"].message
+
+
 def test_outliers_that_a_learned_rate_takes_in_leave_a_halo():
     def places(t, rng):
         return STARS + 5 * NOISE * np.eye(2)[t % 2] * rng.choice(
