@@ -1,12 +1,16 @@
-"""The track model beside Stone Soup's GNN and JPDA trackers, and on two real recordings.
+"""The track model beside Stone Soup's GNN and JPDA trackers, and on real recordings.
 
 python -m experiments.tracking scenes [--runs N] [--no-peers]
 python -m experiments.tracking solent      with SCPF_DATA/traffic
+python -m experiments.tracking harbour     with SCPF_DATA/harbour
+python -m experiments.tracking aircraft    with SCPF_DATA/aircraft
 python -m experiments.tracking colloids    with SCPF_DATA/colloids, and trackpy
 """
 
 from __future__ import annotations
 
+import gzip
+import json
 import os
 import time
 from collections.abc import Callable
@@ -169,18 +173,45 @@ def data(name: str) -> Path:
     return Path(os.environ["SCPF_DATA"]) / name
 
 
+def judge_reports(table: pd.DataFrame, true: pd.Series) -> None:
+    """Track reports of time, latitude and longitude, and score that by their `true` senders."""
+    (labels, result), true = labelled(table), pd.Series(true.factorize()[0])
+    print(f"{result.objects['label'].nunique()} tracks of {true.nunique()} objects")
+    print(f"{links_found(true, labels):.2%} of each object's links are found")
+    mine = pd.Series(labels).where(labels >= 0)
+    print(f"{links_found(mine, true.to_numpy()):.2%} of each track's links are true")
+    pairs = pd.crosstab(true[labels >= 0], labels[labels >= 0]).to_numpy()
+    right = pairs[linear_sum_assignment(pairs, maximize=True)].sum()
+    print(f"{right / len(table):.1%} of the reports are right, if each object has one track")
+
+
 @app.command()
 def solent() -> None:
     """Ships' own reports, from their time, latitude and longitude alone."""
     table = pd.read_csv(next(data("traffic").glob("*.csv")))
-    labels, result = labelled(table[["Time", "Latitude_degrees", "Longitude_degrees"]])
-    print(f"{result.objects['label'].nunique()} tracks of {table['MMSI'].nunique()} vessels")
-    print(f"{links_found(table['MMSI'], labels):.2%} of each vessel's links are found")
-    mine = pd.Series(labels).where(labels >= 0)
-    print(f"{links_found(mine, table['MMSI'].to_numpy()):.2%} of each track's links are true")
-    pairs = pd.crosstab(table["MMSI"][labels >= 0], labels[labels >= 0]).to_numpy()
-    right = pairs[linear_sum_assignment(pairs, maximize=True)].sum()
-    print(f"{right / len(table):.1%} of the reports are right, if each vessel has one track")
+    judge_reports(table[["Time", "Latitude_degrees", "Longitude_degrees"]], table["MMSI"])
+
+
+@app.command()
+def harbour() -> None:
+    """An hour of New York's ships, each of which reports about once a minute."""
+    table = pd.read_csv(data("harbour") / "NYHarbor_2020_06_30_first_hour.csv")
+    names = {"BaseDateTime": "time", "LAT": "latitude", "LON": "longitude"}
+    judge_reports(table[list(names)].rename(columns=names), table["MMSI"])
+
+
+@app.command()
+def aircraft() -> None:
+    """The second hour over Switzerland, and near Paris, with a report of each every 10 s."""
+    for name in ("switzerland", "quickstart"):
+        with gzip.open(data("aircraft") / f"{name}.json.gz") as file:
+            table = pd.DataFrame(json.load(file))
+        table["time"] = (table["timestamp"] - table["timestamp"].min()) // 1000
+        table = table[table["time"] // 3600 == 1].dropna(subset=["latitude", "longitude"])
+        if name == "quickstart":  # a report every second: thin them, each at a phase of its own
+            table = table[(table["time"] + table["icao24"].factorize()[0]) % 10 == 0]
+        table = table.sort_values("time", kind="stable")
+        judge_reports(table[["time", "latitude", "longitude"]], table["icao24"])
 
 
 @app.command()

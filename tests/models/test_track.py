@@ -63,6 +63,14 @@ def test_objects_that_report_at_their_own_pace_are_followed():
     assert links_found(table.name, result.tables["associations"].label.to_numpy()) > 0.98
 
 
+def test_reports_are_recognised_where_hundreds_of_others_come_between_two_of_one_object():
+    rng = np.random.default_rng(0)
+    times = (rng.integers(0, 100, 300) + 100 * np.arange(10)[:, None]).ravel()
+    points = rng.normal(np.tile(rng.uniform(0, 1e4, (300, 2)), (10, 1)), 1.0)
+    table = pd.DataFrame({"time": times, "x": points[:, 0], "y": points[:, 1]})
+    assert are_reports(scpf.read_table(table, asynchronous=True).recording)
+
+
 def test_one_mode_has_the_likelihood_of_the_kalman_filter():
     points, one = np.array([[0.0], [1.5], [2.0], [7.0]]), np.ones(1)
     steps = Steps(np.array([-1.0, 1, 1, 3]), np.zeros(4), points, np.zeros(4), 1.0)

@@ -14,7 +14,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats
 
 _SAMPLE = 1500  # reports that are enough to judge by
-_LOOK_BACK = 100, 2000  # reports: enough to tell a pattern, and to hold most objects' last one
+_LOOK_BACK = 100, 2000  # reports: enough to hold each one's last, for few objects and many
 _QUICKEST = 0.05  # the share of the intervals that may be shorter than a window
 _SLOW = 20.0  # times the median interval: the pace of the modes for objects that seldom report
 _SPELL, _LIFE = 60.0, 500.0  # median intervals for which a mode lasts, and an object
@@ -42,14 +42,18 @@ def are_reports(recording: Recording) -> bool:
     if takes_turns(recording):
         return True
     filled = np.flatnonzero(np.diff(recording.starts))
-    scans_back = _LOOK_BACK[0] * len(filled) / max(len(recording.points), 1)
-    if scans_back < NEARER or len(filled) < scans_back:
+    per_scan, axes = len(recording.points) / max(len(filled), 1), recording.points.shape[1]
+    reaches = [x for x in _LOOK_BACK if NEARER <= x / max(per_scan, 1) <= len(filled)]
+    if not reaches:
         return False
     parts = np.split(recording.points, recording.starts[filled[1:]])
     pairs = pairwise(parts[:_SAMPLE])
-    to_last_scan = np.concatenate([KDTree(old).query(new)[0] for old, new in pairs])
-    by_chance = np.median(to_last_scan) / scans_back ** (1 / recording.points.shape[1])
-    return bool(NEARER * np.median(_earlier(recording, _LOOK_BACK[0])[0]) < by_chance)
+    to_last_scan = np.median(np.concatenate([KDTree(old).query(new)[0] for old, new in pairs]))
+    # Among the points of n scans, the nearest is closer by chance alone, by the axes' root of n.
+    return any(
+        NEARER * np.median(_earlier(recording, x)[0]) < to_last_scan / (x / per_scan) ** (1 / axes)
+        for x in reaches
+    )
 
 
 def guesses(recording: Recording, window: float | None) -> dict[str, Any]:
