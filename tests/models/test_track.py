@@ -65,10 +65,11 @@ def test_objects_that_report_at_their_own_pace_are_followed():
 
 def test_reports_are_recognised_where_hundreds_of_others_come_between_two_of_one_object():
     rng = np.random.default_rng(0)
-    times = (rng.integers(0, 100, 300) + 100 * np.arange(10)[:, None]).ravel()
+    times = rng.integers(60, 180, (10, 300)).cumsum(0).ravel()
     points = rng.normal(np.tile(rng.uniform(0, 1e4, (300, 2)), (10, 1)), 1.0)
-    table = pd.DataFrame({"time": times, "x": points[:, 0], "y": points[:, 1]})
-    assert are_reports(scpf.read_table(table, asynchronous=True).recording)
+    assert are_reports(
+        scpf.Recording.from_scans([scpf.Scan(t, points[times == t]) for t in np.unique(times)])
+    )
 
 
 def test_one_mode_has_the_likelihood_of_the_kalman_filter():
