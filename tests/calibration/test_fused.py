@@ -10,6 +10,7 @@ import torch
 import scpf_torch as scpf
 from experiments.calibration import Still
 from scpf_torch.calibration import fused, stretch
+from scpf_torch.daughter.switching import Switching
 
 REGION = [5, 17, 5, 17]  # so small that objects compete for detections
 START = [0.4, 0.8, 3.0, 0.2, 0.9, 0.5, 0.3, 0.1]
@@ -62,6 +63,15 @@ class Known(Linear):
         self.camera = scpf.Sensor(scpf.Position(self.noise, axes=3), self.detection, clutter)
 
 
+class Turning(Linear):
+    """Objects whose state ends in a mode, which merging must leave a whole number."""
+
+    def __init__(self, numbers):
+        super().__init__(numbers)
+        motions = [scpf.ConstantVelocity(self.push), scpf.ConstantVelocity(1.0)]
+        self.motion = Switching(motions, [1, 1], self.bias)
+
+
 class Shaken(Linear):
     """A random parent, so that particles are resampled."""
 
@@ -93,6 +103,7 @@ def place():
 
 
 def scans_of(kind, number=6):
+    kind = Linear if kind is Turning else kind
     return scpf.simulate(kind(place().detach()), number, 1).scans
 
 
@@ -122,7 +133,7 @@ def stretches(monkeypatch):
 
 
 @pytest.mark.parametrize("filter", ["pmb", "phd"])
-@pytest.mark.parametrize("kind", [Linear, Radar, Known, Shaken, Fickle])
+@pytest.mark.parametrize("kind", [Linear, Radar, Known, Turning, Shaken, Fickle])
 def test_the_compiled_gradient_is_that_of_autograd(kind, filter, stretches):
     options = {"filter": filter, "particles": 3, "resample_below": 1}
     compiled, eager = both_ways(kind, scans_of(kind), value_and_gradient, **options)

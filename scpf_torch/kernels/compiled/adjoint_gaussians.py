@@ -142,14 +142,20 @@ def update_adjoint(
 
 @inner
 def merged(
-    parts: Gaussians, share: Floats, group: Integers, groups: int
+    parts: Gaussians, share: Floats, group: Integers, means: Floats
 ) -> tuple[Gaussians, Gaussians]:
-    """The moments of each group, and each part's about its group's mean."""
-    means, covariances = zeros(groups, parts.means), zeros(groups, parts.covariances)
-    add_at(means, group, scaled(parts.means, share), 1.0)
-    offset = zeros(len(group), means)
+    """The moments of each group, and each part's about its group's mean.
+
+    `means` start as those of the leaders, and are moved. So a number on which all parts agree, such
+    as the mode of a switching motion, stays exact.
+    """
+    offset, covariances = zeros(len(group), means), zeros(len(means), parts.covariances)
     add(offset, parts.means, 1.0)
     add(offset, take(means, group), -1.0)
+    shift = zeros(len(means), means)
+    add_at(shift, group, scaled(offset, share), 1.0)
+    add(means, shift, 1.0)
+    add(offset, take(shift, group), -1.0)
     scatter = times(offset, flipped(offset))
     add(scatter, parts.covariances, 1.0)
     add_at(covariances, group, scaled(scatter, share), 1.0)

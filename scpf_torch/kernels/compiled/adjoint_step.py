@@ -213,14 +213,14 @@ def step(
     source, own, labels, history = _unpruned(t, before, pairs, weighed, rules)
     parts = Gaussians(take(pool.means, source), take(pool.covariances, source))
     heads, group = _groups(values_of(t, own), parts, labels, history, rules)
-    kept = _places(group)
+    kept, leaders = _places(group), take(parts.means, heads)
     source, own, group = pick(source, kept, NONE), pick(own, kept, NONE), pick(group, kept, NONE)
     parts = Gaussians(take(parts.means, kept), take(parts.covariances, kept))
     mass = sums(t, filled(len(heads), ZERO), group, own)
     share = apply(t, own, DIVIDE, pick(mass, group, ONE))
     weights, totals = counted(t, predicted, weighed, mass, rules.tracks)
     shares = values_of(t, share)
-    (means, covariances), centred = merged(parts, shares, group, len(heads))
+    (means, covariances), centred = merged(parts, shares, group, leaders)
     labels, history = pick(labels, heads, NONE), pick(history, heads, NONE)
     after = Objects(
         values_of(t, weights), means, covariances, values_of(t, totals), labels, history
