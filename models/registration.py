@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 import scpf_torch as scpf
+from scpf_torch.apps.registration.pilot import rehearse, with_steps
 from scpf_torch.apps.registration.postprocess import corrected, refine_registration
 from scpf_torch.apps.registration.radar import radar_sensor
 from scpf_torch.apps.registration.settings import NetworkSettings
+
+_PILOT_SWEEPS = 5  # of each sensor: enough to confirm tracks
 
 
 class Registration(scpf.Model):
@@ -22,6 +25,7 @@ class Registration(scpf.Model):
     axes = ("range", "bearing")
     optional_columns = ("elevation", "sensor_x", "sensor_y")
     needs_sensor = True
+    sites: dict[str, Any]
     filter = "pmb"
     reduction = scpf.Reduction(prune=1e-4)
 
@@ -34,13 +38,16 @@ class Registration(scpf.Model):
             f"{x}_time_bias" for x in given.sensors if given.time_bias_sd and x != given.clock
         ]
         self.sites = dict.fromkeys(sites, "gaussian")
+        self.pilot: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
         return cls(settings.completed(scpf.match_axes(recording, cls)))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
-        return type(self)(settings)
+        model = type(self)(settings)
+        model.pilot = self.pilot
+        return model
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
@@ -51,18 +58,54 @@ class Registration(scpf.Model):
         blank = [scpf.Scan(k / n, none, sensor=names[k % n]) for k in range(scans)]
         return cls(settings.completed()), blank
 
+    def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
+        """Particles alone start from a pilot run's estimates, and their biases take small steps."""
+        given, self.pilot = self.settings, {}
+        if options.allowed.gaussian or not self.sites:
+            return scans
+        found = rehearse(self, scans, _PILOT_SWEEPS * len(given.sensors))
+        centres, spreads = (x.reshape(len(given.sensors), -1) for x in found)
+        spreads = spreads.clip(max=self._prior(given.clock)[1].numpy())
+        self.pilot = dict(zip(given.sensors, zip(centres, spreads, strict=True), strict=True))
+        return with_steps(given, scans, dict(zip(given.sensors, spreads, strict=True)))
+
+    def _prior(self, name: str) -> tuple[Tensor, Tensor]:
+        """The means and deviations of a sensor's biases of range, bearing and, if any, time."""
+        given = self.settings
+        if name in self.pilot:
+            return torch.tensor(self.pilot[name][0].tolist()), torch.tensor(
+                self.pilot[name][1].tolist()
+            )
+        clock = [given.time_bias_sd] if given.time_bias_sd else []
+        spread = torch.tensor([given.range_bias_sd, given.bearing_bias_sd, *clock])
+        return torch.zeros_like(spread), spread
+
     def initial(self) -> scpf.Parent:
         given, parent = self.settings, {}
-        prior = dist.Normal(0.0, torch.tensor([given.range_bias_sd, given.bearing_bias_sd]))
         for name in given.sensors:
+            centre, spread = self._prior(name)
             if name in given.known:
                 parent[name] = torch.tensor(given.known[name])
             else:
-                parent[name] = pyro.sample(f"{name}_bias", prior.to_event(1))
-            if given.time_bias_sd:
-                site, offset = f"{name}_time_bias", dist.Normal(0.0, given.time_bias_sd)
-                parent[site] = torch.zeros(()) if name == given.clock else pyro.sample(site, offset)
+                prior = dist.Normal(centre[:2], spread[:2]).to_event(1)
+                parent[name] = pyro.sample(f"{name}_bias", prior)
+            if given.time_bias_sd and name == given.clock:
+                parent[f"{name}_time_bias"] = torch.zeros(())
+            elif given.time_bias_sd:
+                site = f"{name}_time_bias"
+                parent[site] = pyro.sample(site, dist.Normal(centre[2], spread[2]))
         return parent
+
+    def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
+        if not self.pilot or scan.control is None:
+            return parent
+        name, moved = self.settings.named(scan.sensor), dict(parent)
+        if f"{name}_bias" in self.sites:
+            step = pyro.sample("step", dist.Normal(0.0, scan.control[:2]).to_event(1))
+            moved[name] = parent[name] + step
+        if (site := f"{name}_time_bias") in self.sites:
+            moved[site] = parent[site] + pyro.sample("time_step", dist.Normal(0.0, scan.control[2]))
+        return moved
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         name = self.settings.named(scan.sensor)

@@ -55,9 +55,20 @@ def test_the_correction_takes_each_sensors_bias_from_its_own_rows(model, truth, 
     assert (abs(recording.points - model.correct(recording, result) - expected) < [1, 0.002]).all()
 
 
-def test_particles_that_collapse_on_to_one_bias_say_so(model, truth):
-    found = scpf.infer(model, truth.recording[:12], method="bootstrap", particles=30)
-    assert any("collapsed" in warning for warning in found.warnings)
+@pytest.mark.parametrize("method", ["guided", "bootstrap"])
+def test_particles_do_not_collapse_on_to_one_bias(model, truth, result, method):
+    found = scpf.infer(model, truth.recording, method=method, particles=100, filter="so-phd")
+    (mean, deviation), (_, best) = biases(found.parent), biases(result.parent)
+    assert (abs(mean[1] - BIASES["2"]) < 3 * deviation[1]).all()
+    assert (best[1] < deviation[1]).all() and (deviation[1] < 4 * best[1]).all()
+    assert found.parent["2_range_bias"].nunique() == 1
+
+
+def test_particles_learn_a_clock_offset_too():
+    case = radars.CASES["clock"]
+    model, recording = radars.build(radars.returns(case, 0, 12), **case.settings)
+    found = scpf.infer(model, recording, method="guided", particles=100)
+    assert max(map(abs, radars.errors(case, found).values())) < 3
 
 
 def test_only_the_places_are_needed_in_any_unit_with_bearings_from_0_to_2_pi(truth):

@@ -7,11 +7,15 @@ stretches of a recording seldom make the same mistake, so their median is a safe
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from scpf_torch.apps.registration.settings import NetworkSettings
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.parent.model import Model
@@ -43,3 +47,24 @@ def rehearse(
 
     centre = median(means)
     return centre, _WIDER * median(np.maximum(deviations, np.abs(means - centre)))
+
+
+def with_steps(
+    settings: NetworkSettings, scans: Sequence[Scan], spreads: Mapping[str, Floats]
+) -> list[Scan]:
+    """The scans, whose controls (2,) or (3,) are the deviations of steps for their sensor's biases.
+
+    Resampling alone would leave one value of a fixed bias. So each takes a random step at its own
+    sensor's scans, which shrinks as they add up. `spreads` are the deviations of their priors.
+    """
+    seen, stepped = Counter[str](), []
+    for scan in scans:
+        name = settings.named(scan.sensor)
+        seen[name] += 1
+        noise = np.array(settings.noise(name))
+        if settings.time_bias_sd:  # the time in which an object moves by the range noise
+            lag = noise[0] / settings.birth_speed if settings.birth_speed else 0.0
+            noise = np.append(noise, min(lag, settings.time_bias_sd))
+        step = np.maximum(spreads[name], noise) / seen[name] ** 1.5 + noise / seen[name]
+        stepped.append(replace(scan, control=torch.from_numpy(step)))
+    return stepped

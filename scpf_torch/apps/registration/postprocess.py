@@ -20,6 +20,9 @@ _LEAST_LEARNED = 1 / 3  # of its prior deviation: with more left, the prior is a
 def refine_registration(settings: NetworkSettings, result: Result) -> Result:
     """A run's result with checks that the data have told each bias, and advice if any fails."""
     last = result.filtered.iloc[-1].drop(result.time_name)
+    if result.options.smooth and not result.options.allowed.gaussian:
+        # The biases took steps only to keep the particles apart.
+        result = replace(result, parent=result.parent.assign(**last))
     result = with_checks(result, _learned(settings, last))
     if result.checks["passed"].all():
         return result
