@@ -82,8 +82,8 @@ class FieldOfView:
         if plain and fused.applies("auto", states):
             sector = array(states, 3), array(self.position, 2), array(self.heading, 1)
             if len({len(x) for x in sector} - {1}) < 2 and states.shape[-1] > 1:
-                inside = in_sector(*sector, (self.max_range, self.width), self.blur)
-                return self.detection.to(states)[..., None] * torch.from_numpy(inside)
+                share = in_sector(*sector, (self.max_range, self.width), self.blur)
+                return self.detection.to(states)[..., None] * torch.from_numpy(share)
         x, y = (states[..., :2] - self.position.to(states)[..., None, :]).unbind(-1)
         inside = _inside(self.max_range - torch.hypot(x, y), self.blur[0])
         if self.width < 2 * math.pi:
