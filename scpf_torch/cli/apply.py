@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scpf_torch.apps.drift.pooling import interpolated
 from scpf_torch.cli.batch import folders_for
 from scpf_torch.cli.console import complain, say
 from scpf_torch.cli.models import blaming, built_in_names
@@ -144,11 +145,9 @@ def _at(frame: pd.DataFrame, times: Floats) -> pd.DataFrame:
         parts = frame.groupby("channel", sort=False)
         paths = [_at(x.drop(columns="channel"), times).assign(channel=k) for k, x in parts]
         return pd.concat(paths, ignore_index=True)[frame.columns]
-    clock, moments = frame.columns[0], np.unique(times)
-    values = {name: np.interp(moments, frame[clock], frame[name]) for name in frame.columns[1:]}
-    return pd.DataFrame(
-        {clock: moments.astype(frame[clock].dtype if clock == "frame" else float)} | values
-    )
+    clock = frame.columns[0]
+    moments = np.unique(times).astype(frame[clock].dtype if clock == "frame" else float)
+    return interpolated(frame, pd.Series(moments, name=clock))
 
 
 def apply_command(run: Run, inputs: Sequence[Path], out: Path, overwrite: bool) -> int:

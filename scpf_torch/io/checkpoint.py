@@ -82,6 +82,7 @@ class Checkpoint(Observer):
         if resumes and (saved.get(_BEGUN_IN) or _format(self.path)) == 1:
             self._identity[_BEGUN_IN] = 1
             then = saved.get("settled", {})
+            model.as_released()
             tracker.reopen(**{name: then[name] for name in _KEPT_OPTIONS if name in then})
             revised = (getattr(x, "revised_defaults", ()) for x in (model, model.settings))
             for name in chain(*revised):

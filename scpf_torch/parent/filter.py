@@ -87,7 +87,7 @@ class ScanFilter(Runner):
         with event.install_timer("numba:compiler_lock", compiling.append), _naming(scan):
             belief = self._advance(scan)
             with self._program.defaults(), torch.no_grad():
-                objects = self._label(belief.mixture, self._tracks, belief)
+                objects = self._label(belief.listing, self._tracks, belief)
                 self._review(scan, belief)
         self.steps, self._names, self._stepped = self.steps + 1, belief.names, True
         self._paths = None
@@ -107,7 +107,7 @@ class ScanFilter(Runner):
                 count=belief.count_moments,
                 effective_size=belief.effective_size,
                 log_evidence=belief.log_evidence,
-                components=int(belief.mixture.weights.count_nonzero()),
+                components=int(belief.listing.weights.count_nonzero()),
                 seconds=seconds,
             )
         return _estimate(scan.time, belief, objects, seconds)
@@ -124,7 +124,7 @@ class ScanFilter(Runner):
         if scan is None or not filter.is_intensity:
             return tracks.objects(found, mixture, filter.is_intensity)
         lives = 1.0 if callable(survival) else float(np.mean(as_array(survival, "survival")))
-        return tracks.objects(found, mixture, True, scan.terms(), lives**scan.dt)
+        return tracks.objects(found, mixture, True, scan.detectable, lives**scan.dt)
 
     def forecast(self, time: float, control: Any = None) -> Estimate:
         """What the scans so far say about a later time. The filter stays as it was.

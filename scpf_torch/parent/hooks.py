@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,8 +12,25 @@ import torch
 from numpy.typing import NDArray
 
 from scpf_torch.core import settings
+from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.parent.options import Options
+
+
+def _on_matched_axes(build: Callable[..., Any]) -> Callable[..., Any]:
+    """A `build` that gets the recording with its axes in the order in which `infer` takes them."""
+
+    @wraps(build)
+    def matching(cls: Any, settings: Any, recording: Any, *more: Any, **named: Any) -> Any:
+        if not isinstance(recording, Recording):
+            return build(cls, settings, recording, *more, **named)
+        recording = matched(recording, cls)
+        model = build(cls, settings, recording, *more, **named)
+        # A model that names no axes shows only once it is built that it measures a range first.
+        again = matched(recording, model)
+        return model if again is recording else build(cls, settings, again, *more, **named)
+
+    return matching
 
 
 class Hooks:
@@ -38,9 +56,17 @@ class Hooks:
     needs_sensor: ClassVar[bool] = False
     settings: Any = None
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if isinstance(own := vars(cls).get("build"), classmethod):
+            cls.build = classmethod(_on_matched_axes(own.__func__))  # type: ignore
+
     @classmethod
     def build(cls, settings: Any, recording: Recording) -> Self:
-        """The model that `scpf run` uses: by default `cls(settings)`, or `cls()` without any."""
+        """The model that `scpf run` uses: by default `cls(settings)`, or `cls()` without any.
+
+        An override gets the recording with its axes in the order of `axes`.
+        """
         model = cls(settings) if cls.Settings.model_fields else cls()  # type: ignore[call-arg]
         model.settings = model.settings or settings
         return model
@@ -54,6 +80,9 @@ class Hooks:
         """The model that `scpf simulate` draws from, and the empty scans to fill."""
         blank = [Scan(time, torch.zeros(0, len(cls.axes))) for time in range(scans)]
         return cls.build(settings, Recording.from_scans(blank, cls.axes)), blank
+
+    def as_released(self) -> None:
+        """Undo what has changed in the model since checkpoint format 1, to resume such a run."""
 
     def side_tables(self, scans: Sequence[Scan]) -> dict[str, pd.DataFrame]:
         """What `scpf simulate` writes besides detections, by the setting that names each file."""
