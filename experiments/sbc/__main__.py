@@ -11,7 +11,7 @@ import typer
 from matplotlib.figure import Figure
 from scipy import stats
 
-from experiments.sbc.models import cases
+from experiments.sbc import further, models
 from experiments.sbc.study import study, summary
 
 _COLUMNS = 5
@@ -44,7 +44,7 @@ def main(
     picture: Path | None = None,
 ) -> None:
     """Print how well each model's posterior is calibrated, over so many simulations."""
-    every, studies = cases(), {}
+    every, studies = models.cases() | further.cases(), {}
     for name in names or every:
         studies[name] = study(every[name], range(first, first + runs))
         print(name, {key: round(x, 2) for key, x in summary(studies[name]).items()}, flush=True)

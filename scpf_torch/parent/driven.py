@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from scpf_torch.core.gaussian import LOG_TWO_PI, diagonal
 from scpf_torch.core.tensors import tiled
 from scpf_torch.kernels.shift import Gaussians
+from scpf_torch.parent.quantiles import Banded, banded, quantile
 from scpf_torch.parent.sites import Sites
 
 # A heavy-tailed law is a normal whose variance is random. These bands of that variance, from the
@@ -48,6 +49,8 @@ class Driven(Messenger):
         sampled: Names of sites to draw, although noise could drive them.
         particles: N, where the rows are copies of N particles in turn, which share their draws.
             Given this, heavy tails become mixtures of normals, and rare values are favoured.
+        stepping: Whether any other law with quantiles becomes such a mixture too. That suits a
+            step, but would soften the edges of a constant's prior.
 
     Attributes:
         draws: Each unobserved site, by name.
@@ -62,11 +65,12 @@ class Driven(Messenger):
         fixed: Mapping[str, Tensor] | None = None,
         sampled: Collection[str] = (),
         particles: int | None = None,
+        stepping: bool = False,
     ) -> None:
         super().__init__()
         self.noise, self.fixed, self.sampled = noise, fixed or {}, sampled
         self.rows, self.particles = len(noise), particles or len(noise)
-        self._gaussian = particles is not None
+        self._gaussian, self.stepping = particles is not None, stepping
         self.draws: dict[str, Draw] = {}
         self.observed: dict[str, Any] = {}
         self.laws: dict[str, tuple[Tensor, Tensor, Tensor]] = {}
@@ -143,11 +147,10 @@ class Driven(Messenger):
             value = self._mixture(name, fn, noise)
         elif self._gaussian and self._add_heavy_tails(name, base, width):
             value = base.loc + base.scale * noise
+        elif self.stepping and (law := self._add_bands(name, base, noise)):
+            value = self._linear(name, base, law, noise)
         else:
-            try:
-                value = base.icdf(torch.special.ndtr(noise))
-            except (NotImplementedError, AttributeError):
-                value = None
+            value = quantile(base, noise)
         self.size += width * (value is not None)
         return value
 
@@ -184,6 +187,24 @@ class Driven(Messenger):
         self.laws[name] = logits, zeros, deviations
         self._gaussians *= len(_BANDS) ** width
         return True
+
+    def _add_bands(self, name: str, base: Any, noise: Tensor) -> Banded | None:
+        """Make each column a mixture of normals, if the law has quantiles and there is room."""
+        if (law := banded(base, noise)) is None:
+            return None
+        _, width, bands = law.means.shape
+        if self._gaussians * bands**width > _MOST_GAUSSIANS:
+            return None
+        for column in range(width):
+            own = (x[:, column, :, None] for x in (law.means, law.deviations))
+            self._parts.append((self.size + column, law.log_weights, *own))
+        self.laws[name] = law.log_weights, law.means, law.deviations
+        self._gaussians *= bands**width
+        return law
+
+    def _linear(self, name: str, base: Any, law: Banded, noise: Tensor) -> Tensor:
+        """(B, ...) the value of a site whose noise has a banded law."""
+        return (law.centre + law.unit * noise.reshape(law.unit.shape)).reshape(noise.shape)
 
 
 def normal_residual(site: Any, rows: int) -> tuple[Tensor, Tensor] | None:

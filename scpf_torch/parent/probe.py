@@ -20,10 +20,12 @@ from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.tensors import ratio
 from scpf_torch.parent.driven import Driven, normal_residual, tiled, unwrapped
 from scpf_torch.parent.linear import differ, rates_and_noises
 from scpf_torch.parent.model import Parent
 from scpf_torch.parent.program import Program, Timed
+from scpf_torch.parent.quantiles import Banded, quantile
 from scpf_torch.parent.sites import log_density
 
 REPLICATES = 8
@@ -104,6 +106,12 @@ class _Varied(Driven):
     def _noise(self, name: str, width: int) -> Tensor:
         return self.noise_of(name, width)
 
+    def _linear(self, name: str, base: Any, law: Banded, noise: Tensor) -> Tensor:
+        """A true value, drawn towards the median by the factor. So it stays within its support."""
+        scales = self.scales(name).view(-1, *[1] * (noise.dim() - 1))
+        centre, value = law.centre.view_as(noise), quantile(base, ratio(noise, scales))
+        return centre + scales * (value - centre)
+
     def _draw(self, name: str, fn: Any) -> Tensor:
         """Variant 0's draws, or the last variant's where the factor is 0."""
         values, rows = super()._draw(name, fn), torch.arange(self.rows) % REPLICATES
@@ -132,6 +140,7 @@ class Probe:
 
         def call(name: str, function: Any, *arguments: Any) -> Any:
             driver = _Varied(self, factors, step)
+            driver.stepping = name == "transition"
             result = driver.run(function, *arguments, observed=program.conditions)
             self._note(driver, name, sampled, outputs)
             return result

@@ -49,6 +49,18 @@ def totals_by(places: Integers, weights: Floats, size: int = 0) -> Floats:
     return np.bincount(places, weights, size).astype(np.float64)
 
 
+def _missed(weights: Floats, values: Floats, paths: float) -> Floats:
+    """(V,) the deviation that so many paths can overlook in a filter's cloud (n, V).
+
+    It is that of one more path. In a normal cloud that path is a typical one. The rarer the values
+    that make the cloud's spread, the further it lies, up to leaving the filter's own deviation.
+    """
+    squares = (values - moments(weights, values)[0]) ** 2
+    variance = weights @ squares
+    reach = weights @ squares**2 / np.where(variance > 0, 3 * variance, 1)
+    return np.minimum(variance, reach / paths) ** 0.5
+
+
 def _drawn(chances: Floats, rng: np.random.Generator) -> Integers:
     """(D,) an index for each row of chances (D, n)."""
     totals = chances.cumsum(1)
@@ -120,8 +132,7 @@ class SampledSmoother:
         rows: list[tuple[Floats, Floats]] = []
         for row, _, weights in self._backwards():
             mean, deviation = moments(weights, row["values"])
-            # Few paths can all miss a rare value, so allow for one more, drawn from the filter.
-            rare = moments(row["weights"], row["values"])[1] / effective_size(weights) ** 0.5
+            rare = _missed(row["weights"], row["values"], effective_size(weights))
             rows.append((mean, np.maximum(deviation, rare) if rows else deviation))
         found = np.where(self._constant(), rows[0], rows[::-1])
         return found[:, 0], found[:, 1]

@@ -94,7 +94,8 @@ class Tangents:
         copies, particles, sampled = len(stencil) + size, len(before.mean), program.plan.sampled
         rows = np.concatenate([stencil, *[stencil[:1]] * size])
         noise = (NUDGE * np.eye(copies, size, -len(stencil))).repeat(particles, 0)
-        driver = Driven(placed(noise, program.like), fixed, sampled, particles)
+        stepping = name == "transition"
+        driver = Driven(placed(noise, program.like), fixed, sampled, particles, stepping)
         rewind = context.bookmark(program.device)
         planned = None if program.blind else program.planned
         given = program.from_host(rows, like)
