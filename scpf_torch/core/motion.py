@@ -27,7 +27,12 @@ def per_axis(deviation: Tensor, axes: int, name: str) -> Tensor:
             f"{name} must be a number or have the shape (..., {axes}) or (..., 1), "
             f"not {tuple(deviation.shape)}"
         )
-    return deviation.square().expand(*deviation.shape[:-1], axes)
+    variances = deviation * deviation
+    return (
+        variances
+        if variances.shape[-1:] == (axes,)
+        else variances.expand(*deviation.shape[:-1], axes)
+    )
 
 
 def independent(variances: Tensor) -> Tensor:

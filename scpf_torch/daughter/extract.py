@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -202,12 +203,14 @@ class Labeller:
         """Those lost that have a light component in their line, each at the nearest."""
         weights, means, variances, lines = _arrays(intensity)
         light, places = defaultdict(list), {}
-        for place in np.flatnonzero((weights > death) & (weights <= OBJECT_WEIGHT)):
-            light[int(lines[place])].append(place)
+        faint = np.flatnonzero((weights > death) & (weights <= OBJECT_WEIGHT))
+        for place, line in zip(faint.tolist(), lines[faint].tolist(), strict=True):
+            light[line].append(place)
         for label, (line, _) in lost.items():
             if (free := light[line]) and label in self._lines.get(line, ()):
-                apart = np.linalg.norm(means[free] - self._lines[line][label], axis=1)
-                places[label] = place = free.pop(apart.argmin())
+                last = self._lines[line][label].tolist()
+                apart = [math.dist(means[k].tolist(), last) for k in free]
+                places[label] = place = free.pop(apart.index(min(apart)))
                 self._lines[line][label], self._streaks[label] = means[place], lost[label]
         if not places:
             return None

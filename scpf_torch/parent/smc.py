@@ -84,7 +84,8 @@ class ParticleFilter(SMCFilter):
     @property
     def effective_size(self) -> float:
         """The effective number of particles."""
-        return 1 / float((2 * self.log_weights).exp().sum())
+        weights = self.log_weights.exp()
+        return 1 / float(weights @ weights)
 
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Resample if the weights have grown uneven, then take a step. An error undoes both."""
@@ -99,6 +100,18 @@ class ParticleFilter(SMCFilter):
             raise
 
     def _resample(self) -> None:
+        if (self.group_size or self.num_particles) != self.num_particles or not readable(
+            self.log_weights
+        ):
+            self._resample_groups()
+        elif self.effective_size < self.ess_threshold * self.num_particles:
+            self.ancestors = resample(self.log_weights.exp(), self.resampling)
+            self.select(
+                self.ancestors, torch.full_like(self.log_weights, -math.log(self.num_particles))
+            )
+
+    def _resample_groups(self) -> None:
+        """Each group on its own. On a device nothing is read, so particles are always copied."""
         groups = self.log_weights.view(-1, self.group_size or self.num_particles)
         size, shares = groups.shape[1], groups.softmax(1).nan_to_num(1.0)
         uneven = shares.square().sum(1, keepdim=True) * self.ess_threshold * size > 1

@@ -96,7 +96,7 @@ class Tangents:
         noise = (NUDGE * np.eye(copies, size, -len(stencil))).repeat(particles, 0)
         stepping = name == "transition"
         driver = Driven(placed(noise, program.like), fixed, sampled, particles, stepping)
-        rewind = context.bookmark(program.device)
+        rewind = context.bookmark(program.device) if sampled else None
         planned = None if program.blind else program.planned
         given = program.from_host(rows, like)
         parent = driver.run(function, given, observed=program.conditions, planned=planned)
@@ -104,7 +104,8 @@ class Tangents:
             raise Unplanned(f"the site {site!r} is discrete, or has no quantile function")
         if driver.size == size:
             return program.batched(parent, len(noise), name), driver
-        rewind()  # the draws must not depend on the size that was tried first
+        if rewind:
+            rewind()  # the draws must not depend on the size that was tried first
         self._noise_sizes[name] = driver.size
         return self._run(function, name, before, like, fixed)
 

@@ -87,6 +87,17 @@ def copy_hypothesis(source: Beam, h: int, target: Beam, g: int) -> None:
 
 
 @leaf
+def product(symmetric: Floats, vector: Floats, out: Floats) -> None:
+    """A symmetric matrix (K, K) times a vector, row by row: those sums can run side by side."""
+    for b in range(len(out)):
+        out[b] = 0.0
+    for a in range(len(out)):
+        entry = vector[a]
+        for b in range(len(out) if entry != 0 else 0):
+            out[b] += entry * symmetric[a, b]
+
+
+@leaf
 def innovate(
     scene: Scene, j: int, z: int, beam: Beam, h: int, gate: float, work: Work
 ) -> tuple[float, float]:
@@ -101,10 +112,7 @@ def innovate(
         shift = 0.0
         for a in range(size):
             shift += scene.loadings[j, y, a] * beam.means[h, a]
-            total = 0.0
-            for b in range(size):
-                total += beam.covariances[h, a, b] * scene.loadings[j, y, b]
-            gain[y, a] = total
+        product(beam.covariances[h], scene.loadings[j, y], gain[y])
         residual[y] = wrapped(
             scene.detections[z, y] - scene.centres[j, y] - shift, scene.periods[y]
         )

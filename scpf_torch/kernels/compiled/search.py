@@ -23,6 +23,7 @@ from scpf_torch.kernels.compiled.hypotheses import (
     innovate,
     merge_alike,
     new_beam,
+    product,
     settle,
 )
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared
@@ -98,7 +99,7 @@ def _candidates(
                     beam.means[h, b] - beam.means[0, b]
                 )
                 cover[a, b] += beam.covariances[h, a, b] + apart / 4
-    block, most_extra = scene.detections[first:last], np.zeros(width)
+    block, most_extra, spread = scene.detections[first:last], np.zeros(width), np.empty(size)
     for z in range(first, last):
         for y in range(width):
             most_extra[y] = max(most_extra[y], scene.extra_variance[z, y])
@@ -110,10 +111,10 @@ def _candidates(
             continue
         for y in range(width):
             middle, variance = scene.centres[j, y], scene.spreads[j, y, y] + most_extra[y]
+            product(cover, scene.loadings[j, y], spread)
             for a in range(size):
                 middle += scene.loadings[j, y, a] * beam.means[0, a]
-                for b in range(size):
-                    variance += scene.loadings[j, y, a] * cover[a, b] * scene.loadings[j, y, b]
+                variance += scene.loadings[j, y, a] * spread[a]
             centre[y], reach[y] = middle, gate * math.sqrt(variance)
         down, across = rows.axis, columns.axis
         left = cell(columns, centre[across] - reach[across])
