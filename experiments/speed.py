@@ -1,35 +1,37 @@
-"""Speed and memory: `python -m experiments.speed [peer|threads|torch|scaling|stream]...`.
+"""Speed and memory: `python -m experiments.speed [STUDY]... [--device cuda]`.
 
-A step is the whole of `Filter.step` under the bootstrap proposal, without compilation. Each time
-is the median of repeats that take turns with those it is compared to. Use an idle machine.
+A step is the whole of `Filter.step`, without compilation. Each time is the median of repeats that
+take turns with those it is compared to. Use an idle machine. By default it runs `table`, and `slam`
+too if SCPF_DATA holds Victoria Park.
 """
 
 from __future__ import annotations
 
 import argparse
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
+import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.infer import SMCFilter
 from scpf_torch.models.drift import Drift
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
+from experiments.calibration import gradient_seconds
 from experiments.paper.scenes import make_scene
+from scpf_torch.cli.problem import Request
 
 PARTICLES = 300
-# The operators whose result, or its size, the host must wait for.
-WAITS = {"_local_scalar_dense", "nonzero", "repeat_interleave", "_unique2", "equal", "is_nonzero"}
+FILTERS = ("phd", "pmb", "so-phd", "cphd")
+SLAM_PARTICLES, SLAM_SCANS = 100, 1609
 
 
 def paper_model(**changes: Any) -> tuple[scpf.Model, scpf.Recording]:
@@ -47,11 +49,12 @@ def steady_model(objects: float) -> scpf.Model:
 
 
 def step_seconds(model: scpf.Model, scans: Any, threads: int = 0, **options: Any) -> float:
-    """The mean time of a step."""
+    """The mean time of a step. It ends by reading its estimate, so a device has finished too."""
     before = torch.get_num_threads()
     torch.set_num_threads(threads or before)
     options = {"method": "bootstrap", "particles": PARTICLES, **options}
     tracker = scpf.Filter(model, **options)
+    tracker.preview(scans)
     seconds = statistics.fmean(tracker.step(scan).seconds for scan in scans)
     torch.set_num_threads(before)
     return seconds
@@ -63,106 +66,89 @@ def in_turns(runs: Mapping[str, Callable[[], float]], repeats: int) -> dict[str,
     return {name: statistics.median(each[name] for each in rounds[1:]) for name in runs}
 
 
-def peer(repeats: int, device: str) -> None:
-    """The three filters and the three methods, beside Stone Soup's GM-PHD."""
+def table(repeats: int, device: str) -> None:
+    """Experiment 2.2 under each filter and method, beside Stone Soup's GM-PHD."""
     from experiments.stone_soup import run_gm_phd
 
-    step = partial(step_seconds, *paper_model(), device=device)
+    step = partial(step_seconds, *paper_model(), threads=2, device=device)
+    peer, first, alone = "Stone Soup", "bootstrap, phd", "bootstrap, phd, one thread"
+    gaussian, gradient = "Gaussian parent, phd", "value and gradient, no parent"
     runs: dict[str, Callable[[], float]] = {
-        "Stone Soup": lambda: run_gm_phd(make_scene("2.2", seed=0), scpf.Reduction())[0],
-        **{name: partial(step, filter=name) for name in ("phd", "so-phd", "cphd")},
-        **{f"phd, {name}": partial(step, method=name) for name in ("guided", "laplace")},
+        peer: lambda: run_gm_phd(make_scene("2.2", seed=0), scpf.Reduction())[0],
+        **{f"bootstrap, {name}": partial(step, filter=name) for name in FILTERS},
+        alone: partial(step, threads=1),
+        "guided, phd": partial(step, method="guided"),
+        gaussian: partial(step, method="laplace"),
+        gradient: partial(gradient_seconds, device=device),
     }
     seconds = in_turns(runs, repeats)
+    print(f"{'':30}{'filters':>8}{'ms a scan':>11}{'times Stone Soup, a filter':>28}")
     for name, value in seconds.items():
-        print(f"{name:15} {1e3 * value:7.2f} ms a scan, {value / seconds['phd']:6.2f} times phd")
-    ratio = seconds["Stone Soup"] * PARTICLES / seconds["phd"]
-    print(f"Per particle and scan, phd is {ratio:,.0f} times as fast as Stone Soup.")
+        filters = 1 if name in (peer, gaussian, gradient) else PARTICLES
+        print(f"{name:30}{filters:8}{1e3 * value:11.2f}{filters * seconds[peer] / value:28,.0f}")
+    print(f"Two threads are {seconds[alone] / seconds[first]:.2f} times as fast as one.")
+    for name in FILTERS[1:]:
+        print(f"{name} costs {seconds[f'bootstrap, {name}'] / seconds[first]:.2f} times phd.")
 
 
-def threads(repeats: int, device: str) -> None:
-    """What a second thread gains, as the particles grow and Python's part of a step shrinks."""
-    for particles in (PARTICLES, 10 * PARTICLES):
-        step = partial(step_seconds, *paper_model(), particles=particles)
-        runs: dict[str, Callable[[], float]] = {str(n): partial(step, threads=n) for n in (1, 2)}
-        one, two = in_turns(runs, repeats).values()
-        print(
-            f"{particles:5} particles: {1e3 * one:.1f} ms a scan on one thread, "
-            f"{1e3 * two:.1f} on two ({one / two:.2f} times as fast)"
-        )
+def slam(repeats: int, device: str) -> None:
+    """Guided particles on every one of the first scans of Victoria Park, on one thread."""
+    from experiments.slam import victoria_park
+
+    drive = victoria_park(Path(os.environ["SCPF_DATA"]) / "victoria_park")
+    with tempfile.TemporaryDirectory() as scratch:
+        detections, odometry = Path(scratch, "detections.csv"), Path(scratch, "odometry.csv")
+        drive.detections.to_csv(detections, index=False)
+        drive.odometry.to_csv(odometry, index=False)
+        changes = [f"odometry={odometry}", "scan_interval=0"]
+        request = Request.parse("slam", ["victoria_park"], changes)
+        problem = request.load()
+        read = problem.read(detections)
+        model = problem.build(read)
+    scans = model.prepare(read.recording, problem.options)[:SLAM_SCANS]
+    options = {"method": "guided", "particles": SLAM_PARTICLES, "device": device, "threads": 1}
+    run = partial(step_seconds, model, **request.options | options)
+    run(scans[:10])
+    start = time.process_time()
+    wall, cpu = run(scans), (time.process_time() - start) / len(scans)
+    print(
+        f"Victoria Park, guided, {SLAM_PARTICLES} particles, {len(scans):,} scans: "
+        f"{1e6 * cpu / SLAM_PARTICLES:.0f} µs of CPU a particle and scan "
+        f"({1e6 * wall / SLAM_PARTICLES:.0f} of wall time)"
+    )
 
 
 class OperatorCount(TorchDispatchMode):
-    """Counts the calls of each torch operator."""
+    """Counts the calls of torch's operators."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: Counter[str] = Counter()
+    calls = 0
 
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        self.calls[function.overloadpacket.__name__] += 1
+        self.calls += 1
         return function(*args, **(kwargs or {}))
-
-
-class ReadCount(TorchFunctionMode):
-    """Counts the reads of whole tensors, which wait for the device but are no operators."""
-
-    calls = 0
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        self.calls += function in (torch.Tensor.tolist, torch.Tensor.numpy)
-        return function(*args, **(kwargs or {}))
-
-
-def backward_ratio(device: str) -> float:
-    """The time of a backward pass through all scans, over that of the forward pass."""
-    noise = torch.tensor(0.1, dtype=torch.float64, device=device, requires_grad=True)
-    model, scans = paper_model(measurement_noise=noise, object_noise=noise)
-    program, total = scpf.Program(model, backend="torch", device=device), 0 * noise
-    smc = SMCFilter(program, scpf.BootstrapGuide(), PARTICLES, max_plate_nesting=0)
-    with program.defaults():
-        smc.init()
-        start = time.perf_counter()
-        for scan in scans:
-            with smc.particle_plate:
-                trace = poutine.trace(program.step).get_trace(smc.state, scan)
-            factor: Any = trace.nodes["likelihood"]["fn"]
-            total = total + factor.log_factor.logsumexp(0)
-    total.item()
-    middle = time.perf_counter()
-    torch.autograd.grad(total, noise)[0].item()
-    return (time.perf_counter() - middle) / (middle - start)
 
 
 def torch_back_end(repeats: int, device: str) -> None:
-    """The torch back end: its time, its backward pass, and its calls in one scan."""
+    """The torch back end: its time beside the compiled one's, and its calls in one scan."""
     step = partial(step_seconds, *paper_model())
-    runs = {"numba": step, "torch": partial(step, backend="torch", device=device)}
-    times = in_turns({**runs, "backward": partial(backward_ratio, device)}, repeats)
+    times = in_turns(
+        {"numba": step, "torch": partial(step, backend="torch", device=device)}, repeats
+    )
     slower = times["torch"] / times["numba"]
     print(f"torch {1e3 * times['torch']:.1f} ms a scan, {slower:.1f} times numba")
-    print(f"A backward pass costs {times['backward']:.1f} forward passes.")
-    for filter in ("phd", "so-phd", "cphd"):
-        for particles, objects in ((30, 30), (300, 30), (30, 300)):
+    for filter in FILTERS:
+        for objects in (30, 300):
             model = steady_model(objects)
             *scans, last = scpf.simulate(model, 4).scans
             options: dict[str, Any] = {"backend": "torch", "device": device, "resample_below": 1.0}
-            tracker = scpf.Filter(
-                model, filter=filter, method="bootstrap", particles=particles, **options
-            )
+            tracker = scpf.Filter(model, filter=filter, method="bootstrap", particles=30, **options)
             for scan in scans:
                 tracker.step(scan)
-            with OperatorCount() as count, ReadCount() as reads:
+            with OperatorCount() as count:
                 tracker.step(last)
-            waits = reads.calls + sum(count.calls[name] for name in WAITS)
-            print(
-                f"{filter:7}{particles:4} particles, {len(last.detections):4} detections: "
-                f"{count.calls.total():6} operator calls, {waits} waits for the device"
-            )
+            print(f"{filter:7}{len(last.detections):4} detections: {count.calls:6} operator calls")
 
 
 def peak_megabytes() -> float:
@@ -213,15 +199,20 @@ def stream(repeats: int, device: str) -> None:
 
 
 def main() -> None:
-    studies = {"peer": peer, "threads": threads, "torch": torch_back_end}
+    studies = {"table": table, "slam": slam, "torch": torch_back_end}
     studies |= {"scaling": scaling, "stream": stream}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=studies)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
-    for name in arguments.studies:
+    if unknown := set(arguments.studies) - set(studies):
+        parser.error(f"unknown study {min(unknown)!r}; the choices are {', '.join(studies)}")
+    has_park = "SCPF_DATA" in os.environ and Path(os.environ["SCPF_DATA"], "victoria_park").is_dir()
+    if "slam" in arguments.studies and not has_park:
+        parser.error("set SCPF_DATA to the folder that holds victoria_park: see docs/slam.md")
+    print(f"torch {torch.__version__}, {os.cpu_count()} cores, device {arguments.device}")
+    for name in arguments.studies or ["table", "slam"][: 1 + has_park]:
         studies[name](arguments.repeats, arguments.device)
 
 

@@ -27,6 +27,7 @@ from scpf_torch.kernels.interface import Components, Loadings, Pairs
 from scpf_torch.kernels.shift import Explanation, explain
 from scpf_torch.parent import hypotheses, invariant, passive
 from scpf_torch.parent.driven import Driven
+from scpf_torch.parent.exclusion import exclusive_mean
 from scpf_torch.parent.linear import Affine
 from scpf_torch.parent.loadings import (
     Moves,
@@ -162,6 +163,8 @@ class GaussianProgram(Program):
         found = explain(innovations.terms, moves.expected, moved.prior, gate, asked)
         if math.isnan(found.covariance.sum() + found.mean.sum() + moved.log_weight.sum()):
             raise InputError(NOT_A_DENSITY)
+        if self.pose is not None and not self.filter.is_intensity:
+            found = found._replace(mean=exclusive_mean(innovations.terms, moves.expected, found))
         if self.plan.hypotheses > 1:
             known = strided(state._log_weights) + moved.log_weight
             hypotheses.check(ranks, known[:, None] + found.modes, self.plan.hypotheses)

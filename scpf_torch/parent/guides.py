@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -65,11 +64,12 @@ class ScanGuide(BootstrapGuide):
             if still.size == 0:
                 return
             proposal = self._proposal(state, timed, parent, centre, still, fixed)
-            noise = _sample(proposal)
+            roots = _root(proposal.covariances)
+            noise = _sample(proposal, roots)
             moved = Driven(noise.to(program.like), fixed)
             self._move(moved, parent, timed)
             # Model and guide push the noise through one map, whose Jacobian cancels in the weight.
-            excess = _log_density(proposal, noise) - _log_density(moved.prior, noise)
+            excess = _log_density(proposal, roots, noise) - _log_prior(moved, noise)
             for name, draw in moved.draws.items():
                 source = draw if draw.driven else still.draws[name]
                 log_density = source.fn.log_prob(draw.value) + excess
@@ -96,35 +96,34 @@ class ScanGuide(BootstrapGuide):
         copies = {name: tiled(x, size) for name, x in parent.items()}
         nudged, scan = self._move(Driven(nudges, fixed), copies, timed), timed.scan
         terms = program.call(particles, program.innovate, state, timed, centre)[1].terms
-        prior = Gaussians(*(x.double() for x in still.prior))
-        means, others, index = terms.mixture.means, None, None
+        # The centre, then each nudge in turn.
+        rows, cases = (
+            (1 + size) * particles,
+            {k: torch.cat([x, nudged[k]]) for k, x in centre.items()},
+        )
+        measurement = program.call(rows, program.sensor, cases, scan).measurement
+        means, repeats, index = terms.mixture.means, 1 + size, None
         if program.moves_objects:
-            before = state[DAUGHTER + "means"]
-            means = moved_means(
-                program.call(particles, program.dynamics, centre, scan), before, timed
+            dynamics = program.call(rows, program.dynamics, cases, scan)
+            means, repeats = (
+                moved_means(dynamics, tiled(state[DAUGHTER + "means"], repeats), timed),
+                1,
             )
-            dynamics = program.call(len(nudges), program.dynamics, nudged, scan)
-            others = moved_means(dynamics, tiled(before, size), timed)
         elif means.is_cpu and (index := _detectable(terms)) is not None:
             means = torch.from_numpy(picked(array(means, 3), index)).to(means)
-        here = program.call(particles, program.sensor, centre, scan).measurement
-        there, gate = (
-            program.call(len(nudges), program.sensor, nudged, scan).measurement,
-            program.reduction.gate,
-        )
+        prior, gate = Gaussians(*(x.double() for x in still.prior)), program.reduction.gate
         if means.is_cpu:
-            moved = readings.read(there, *((means, size) if others is None else (others,)))
-            both = np.concatenate(
-                [readings.read(here, means), *[moved] * (len(nudges) // len(moved))]
+            apart = changes(
+                readings.read(measurement, means, repeats), 1 + size, particles, terms.periods
             )
-            loadings = np.moveaxis(changes(both, 1 + size, particles, terms.periods), 0, -1)
-            start = Gaussians(*map(strided, prior))
-            best = best_shifts(terms, loadings / _NUDGE, start, gate, _MODES, index)
-            found = Gaussians(*map(torch.from_numpy, best))
+            loadings, start = apart.transpose(1, 2, 3, 0) / _NUDGE, Gaussians(*map(strided, prior))
+            found = Gaussians(
+                *map(torch.from_numpy, best_shifts(terms, loadings, start, gate, _MODES, index))
+            )
         else:
-            apart = there(tiled(means, size) if others is None else others)
-            apart = wrap(apart.unflatten(0, (size, particles)) - here(means), terms.periods)
-            found = search.best_shifts(terms, apart.movedim(0, -1) / _NUDGE, prior, gate, _MODES)
+            places = measurement(tiled(means, repeats)).unflatten(0, (1 + size, particles))
+            moves = wrap(places[1:] - places[0], terms.periods).movedim(0, -1) / _NUDGE
+            found = search.best_shifts(terms, moves, prior, gate, _MODES)
         found = found._replace(
             log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
         )
@@ -145,17 +144,24 @@ def _root(covariances: Tensor) -> Tensor:
     return torch.where(failed[..., None, None] > 0, identity(root.shape[-1], root), root)
 
 
-def _sample(mixture: Gaussians) -> Tensor:
-    """(N, S) one draw from each of N mixtures."""
+def _sample(mixture: Gaussians, roots: Tensor) -> Tensor:
+    """(N, S) one draw from each of N mixtures, whose covariances have these roots."""
     choice = torch.multinomial(mixture.log_weights.exp(), 1)[:, 0]
     rows = torch.arange(len(choice), device=choice.device)
-    mean, root = mixture.means[rows, choice], _root(mixture.covariances[rows, choice])
-    return mean + (root @ torch.randn_like(mean)[..., None])[..., 0]
+    mean = mixture.means[rows, choice]
+    return mean + (roots[rows, choice] @ torch.randn_like(mean)[..., None])[..., 0]
 
 
-def _log_density(mixture: Gaussians, noise: Tensor) -> Tensor:
+def _log_density(mixture: Gaussians, roots: Tensor, noise: Tensor) -> Tensor:
     """(N,) the log density of N mixtures at points (N, S), less S log(2 pi) / 2."""
-    root = _root(mixture.covariances.double())
     offset = (noise[:, None] - mixture.means)[..., None]
-    distance = torch.linalg.solve_triangular(root, offset, upper=False).square().sum((-2, -1))
-    return (mixture.log_weights - distance / 2 - diagonal(root).log().sum(-1)).logsumexp(-1)
+    distance = torch.linalg.solve_triangular(roots, offset, upper=False).square().sum((-2, -1))
+    return (mixture.log_weights - distance / 2 - diagonal(roots).log().sum(-1)).logsumexp(-1)
+
+
+def _log_prior(driver: Driven, noise: Tensor) -> Tensor:
+    """As `_log_density`, under the law of a driver's noise, whose covariances are diagonal."""
+    if not driver.laws:
+        return -noise.square().sum(-1) / 2
+    prior = driver.prior
+    return _log_density(prior, prior.covariances.double().sqrt(), noise)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf
 from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 
 # (node, node that it came from, share of the node's weight, component or -1, detection)
@@ -86,15 +86,16 @@ def copy_hypothesis(source: Beam, h: int, target: Beam, g: int) -> None:
             target.covariances[g, a, b] = source.covariances[h, a, b]
 
 
-@leaf
-def product(symmetric: Floats, vector: Floats, out: Floats) -> None:
-    """A symmetric matrix (K, K) times a vector, row by row: those sums can run side by side."""
-    for b in range(len(out)):
-        out[b] = 0.0
-    for a in range(len(out)):
-        entry = vector[a]
-        for b in range(len(out) if entry != 0 else 0):
-            out[b] += entry * symmetric[a, b]
+@inlined
+def project(matrices: Floats, h: int, loadings: Floats, j: int, out: Floats) -> None:
+    """out (Z, K) = loadings[j] times the symmetric matrices[h], by sums that run side by side."""
+    for y in range(len(out)):
+        for b in range(out.shape[1]):
+            out[y, b] = 0.0
+        for a in range(out.shape[1]):
+            entry = loadings[j, y, a]
+            for b in range(out.shape[1]):
+                out[y, b] += entry * matrices[h, a, b]
 
 
 @leaf
@@ -108,11 +109,11 @@ def innovate(
     """
     width, size = work.gain.shape
     root, residual, gain, looseness = work.root, work.residual, work.gain, 0.0
+    project(beam.covariances, h, scene.loadings, j, gain)
     for y in range(width):
         shift = 0.0
         for a in range(size):
             shift += scene.loadings[j, y, a] * beam.means[h, a]
-        product(beam.covariances[h], scene.loadings[j, y], gain[y])
         residual[y] = wrapped(
             scene.detections[z, y] - scene.centres[j, y] - shift, scene.periods[y]
         )

@@ -23,7 +23,7 @@ from scpf_torch.kernels.compiled.hypotheses import (
     innovate,
     merge_alike,
     new_beam,
-    product,
+    project,
     settle,
 )
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared
@@ -91,15 +91,19 @@ def _candidates(
 ) -> tuple[Integers, Integers]:
     """For each detection of a block, the components that any hypothesis could pair it with."""
     components, width, size = scene.loadings.shape
-    cover, centre, reach = np.zeros((size, size)), np.empty(width), np.empty(width)
+    cover, centre, reach = np.zeros((1, size, size)), np.empty(width), np.empty(width)
     for h in range(number):
         for a in range(size):
             for b in range(size):
                 apart = (beam.means[h, a] - beam.means[0, a]) * (
                     beam.means[h, b] - beam.means[0, b]
                 )
-                cover[a, b] += beam.covariances[h, a, b] + apart / 4
-    block, most_extra, spread = scene.detections[first:last], np.zeros(width), np.empty(size)
+                cover[0, a, b] += beam.covariances[h, a, b] + apart / 4
+    block, most_extra, spread = (
+        scene.detections[first:last],
+        np.zeros(width),
+        np.empty((width, size)),
+    )
     for z in range(first, last):
         for y in range(width):
             most_extra[y] = max(most_extra[y], scene.extra_variance[z, y])
@@ -109,12 +113,12 @@ def _candidates(
     for j in range(components):
         if scene.weights[j] <= 0:
             continue
+        project(cover, np.int64(0), scene.loadings, j, spread)
         for y in range(width):
             middle, variance = scene.centres[j, y], scene.spreads[j, y, y] + most_extra[y]
-            product(cover, scene.loadings[j, y], spread)
             for a in range(size):
                 middle += scene.loadings[j, y, a] * beam.means[0, a]
-                variance += scene.loadings[j, y, a] * spread[a]
+                variance += scene.loadings[j, y, a] * spread[y, a]
             centre[y], reach[y] = middle, gate * math.sqrt(variance)
         down, across = rows.axis, columns.axis
         left = cell(columns, centre[across] - reach[across])

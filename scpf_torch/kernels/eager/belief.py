@@ -35,8 +35,6 @@ def track_numbers(labels: Tensor) -> Tensor:
 
 def by_track(values: Tensor, track: Tensor) -> Tensor:
     """(N, J) the sums of values (N, J), each at the number (N, J) of its track."""
-    if values.is_cpu:
-        return torch.zeros_like(values).scatter_add(-1, track, values)
     rows = torch.arange(len(track), device=track.device)[:, None]
     places = (track + track.shape[-1] * rows).flatten()
     return add_at(values.new_zeros(len(places)), places, values.flatten()).view(values.shape)

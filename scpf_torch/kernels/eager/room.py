@@ -118,9 +118,27 @@ class Rounds:
 
 def add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """`index_add` along the first dimension, in a fixed order. On CUDA that has none of its own."""
+    return (_whole_add_at if torch.compiler.is_compiling() else _add_at)(target, index, values)
+
+
+def _add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
     if target.is_cpu:
         return target.index_add(0, index, values)
     return target.index_put((index,), values, accumulate=True)
+
+
+# A compiler must take the sum as one operator. Inductor would make it atomic, in any order, and
+# that of torch 2.13 then gives wrong sums on the CPU.
+@torch.library.custom_op("scpf_torch::add_at", mutates_args=())
+def _whole_add_at(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    return _add_at(target, index, values).contiguous()
+
+
+_whole_add_at.register_fake(lambda target, index, values: target.new_empty(target.shape))
+_whole_add_at.register_autograd(
+    lambda ctx, gradient: (gradient, None, gradient[ctx.saved_tensors[0]]),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(inputs[1]),
+)
 
 
 def numbered(codes: Tensor) -> tuple[Tensor, Tensor]:
