@@ -278,7 +278,7 @@ def test_the_model_asks_for_its_odometry():
         Slam.build(scpf.RobotSettings(), recording)
 
 
-@pytest.mark.parametrize("preset", [["victoria_park"], ["mrclam-0.1.0"]])
+@pytest.mark.parametrize("preset", [[], ["victoria_park"], ["mrclam-0.1.0"]])
 def test_a_simulated_drive_is_recovered_within_the_reported_deviations(tmp_path, preset):
     request = Request.parse("slam", preset, ["detection=0.5"])
     write_simulation(request.load(), tmp_path, 40, overwrite=False)
