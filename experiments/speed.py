@@ -106,8 +106,11 @@ def slam(repeats: int, device: str) -> None:
         read = problem.read(detections)
         model = problem.build(read)
     scans = model.prepare(read.recording, problem.options)[:SLAM_SCANS]
-    options = {"method": "guided", "particles": SLAM_PARTICLES, "device": device, "threads": 1}
-    run = partial(step_seconds, model, **request.options | options)
+    options: dict[str, Any] = {"method": "guided", "particles": SLAM_PARTICLES, "device": device}
+
+    def run(some: Any) -> float:
+        return step_seconds(model, some, 1, **request.options | options)
+
     run(scans[:10])
     start = time.process_time()
     wall, cpu = run(scans), (time.process_time() - start) / len(scans)

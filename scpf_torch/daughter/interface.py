@@ -16,6 +16,7 @@ from scpf_torch.daughter.extract import as_arrays, heaviest_first
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.eager.reduce import COMPONENTS
 from scpf_torch.kernels.eager.room import Room
 from scpf_torch.kernels.eager.update import backend_in
 from scpf_torch.kernels.interface import UNDETECTED, Assignment, Components, Loadings, Pairs
@@ -120,3 +121,19 @@ class DaughterFilter:
         """(I,) the components to list as objects, on the CPU, of one particle's mixture (J,)."""
         weights, means, covariances, labels = as_arrays(mixture)
         return heaviest_first(weights * (labels >= UNDETECTED), means, covariances, labels)
+
+
+def update_in(
+    room: Room, filter: DaughterFilter, innovations: Innovations, reduction: Reduction
+) -> tuple[GaussianMixture, Assignment]:
+    """A filter's `update` on the torch back end, taken again until its lists fit in the room."""
+    innovations, room.needs = innovations._replace(backend=backend_in(room)), {}
+    mixture, assignment = filter.update(innovations, reduction)
+    while not room.fits():
+        mixture, assignment = filter.update(innovations, reduction)
+    # The width must not depend on the room, which a resumed run starts afresh.
+    width = room.needed.get(COMPONENTS, mixture.weights.shape[1])
+    if assignment.history is not None and assignment.origin is not None:
+        history, origin = assignment.history[:, :width], assignment.origin[:, :width]
+        assignment = assignment._replace(history=history, origin=origin)
+    return mixture[:, :width], assignment

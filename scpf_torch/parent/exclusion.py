@@ -29,9 +29,8 @@ def exclusive_mean(terms: UpdateTerms, loadings: Floats, found: Explanation) -> 
     over = (np.bincount(track, chance)[track] > _MOST_TAKEN) & (label >= 0)
     if not over.any():
         return mean
-    particle, own, detection, chance, track = (
-        x[over] for x in (particle, own, detection, chance, track)
-    )
+    particle, own, detection, track = (x[over] for x in (particle, own, detection, track))
+    chance = chance[over]
     edges, edge = np.unique(track * size + detection, return_inverse=True)
     taken = np.bincount(edge, chance)
     odds = taken / (1 - taken).clip(_LEAST_DOUBT)

@@ -28,15 +28,15 @@ from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.extract import point_likelihood
 from scpf_torch.daughter.filters import filter_named
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.interface import update_in
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats, strided
-from scpf_torch.kernels.eager.reduce import COMPONENTS
 from scpf_torch.kernels.eager.room import Room
-from scpf_torch.kernels.eager.update import backend_in
 from scpf_torch.kernels.interface import Assignment
 from scpf_torch.parent import context
 from scpf_torch.parent.driven import Driven
+from scpf_torch.parent.forms import check_model, check_state_size, overrides, own_shapes
 from scpf_torch.parent.model import Model, Parent
 from scpf_torch.parent.options import Options
 from scpf_torch.parent.plan import Plan
@@ -77,7 +77,7 @@ class Program:
     """
 
     def __init__(self, model: Model, **options: Any) -> None:
-        _check_model(model)
+        check_model(model)
         self.model = model
         self.options = Options(**options).completed(model.method, model.filter, model.reduction)
         self.filter, self.reduction = filter_named(self.options.filter), self.options.reduction
@@ -90,8 +90,8 @@ class Program:
         self.planned: frozenset[str] | None = None  # the sites that may appear; None is any
         self.reported: list[str] | None = None  # the quantities to keep; None is all
         self.blind = False  # whether scans are only times to predict to
-        self.moves_objects = _overrides(model, "dynamics")
-        self.weighs = _overrides(model, "observe")
+        self.moves_objects = overrides(model, "dynamics")
+        self.weighs = overrides(model, "observe")
         self._widen = self.dtype == torch.float64 and context.has_float32_network(model)
         self._in_defaults = False
         self._memo: tuple[Scan, Tensor, Prediction] | None = None
@@ -101,7 +101,7 @@ class Program:
         with self.defaults(), context.seeded(self.device, 0), poutine.block(), torch.no_grad():
             # Only a tensor that was sampled has a first dimension that follows the batch.
             single, double = (Driven(self.like.new_zeros(n, 0)).run(model.initial) for n in (1, 2))
-            self.shapes = _own_shapes(single, double)
+            self.shapes = own_shapes(single, double)
             self.layout = self._layout(self.batched(single, 1, "initial"))
 
     def _layout(self, parent: Parent) -> Model:
@@ -180,16 +180,7 @@ class Program:
         if self.like.is_cpu or torch.is_grad_enabled():
             return self.filter.update(innovations, self.reduction)
         room = self._rooms.setdefault(len(innovations.miss), Room())
-        innovations, room.needs = innovations._replace(backend=backend_in(room)), {}
-        mixture, assignment = self.filter.update(innovations, self.reduction)
-        while not room.fits():
-            mixture, assignment = self.filter.update(innovations, self.reduction)
-        # The width must not depend on the room, which a resumed run starts afresh.
-        width = room.needed.get(COMPONENTS, mixture.weights.shape[1])
-        if assignment.history is not None and assignment.origin is not None:
-            history, origin = assignment.history[:, :width], assignment.origin[:, :width]
-            assignment = assignment._replace(history=history, origin=origin)
-        return mixture[:, :width], assignment
+        return update_in(room, self.filter, innovations, self.reduction)
 
     def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options
@@ -269,7 +260,7 @@ class Program:
         """The objects at a scan. A guide and the model both ask, so the last answer is kept."""
         means, memo, scan = state[DAUGHTER + "means"], self._memo, timed.scan
         if self.moves_objects:
-            _check_state_size(dynamics, means.shape[-1])
+            check_state_size(dynamics, means.shape[-1])
         elif memo is not None and memo[0].time == scan.time and memo[1] is means:
             return memo[2]
         dt, backend = None if timed.first else scan.dt, self.options.backend
@@ -357,34 +348,3 @@ def _typed(values: Tensor, like: Tensor) -> Tensor:
     if values.dtype == like.dtype:
         return values
     return (values if like.is_floating_point() else values.round()).to(like.dtype)
-
-
-def _overrides(model: Model, name: str) -> bool:
-    return getattr(getattr(model, name), "__func__", None) is not getattr(Model, name)
-
-
-def _check_model(model: Model) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
-    if not isinstance(model.objects, GaussianMixture | None):
-        raise InputError(f"the model's objects cannot be {model.objects!r}")
-    Dynamics(model.motion, model.birth, model.survival)
-
-
-def _check_state_size(dynamics: Dynamics, size: int) -> None:
-    axes = getattr(dynamics.birth, "axes", None)
-    if axes is not None and (given := dynamics.motion.state_size(axes)) != size:
-        raise InputError(
-            f"dynamics() gives the objects a state of {given} numbers, but the model's attributes "
-            f"one of {size}: set `motion` and `birth` to ones of the same kind"
-        )
-
-
-def _own_shapes(single: Parent, double: Parent) -> dict[str, tuple[int, ...]]:
-    if not isinstance(single, Mapping):
-        raise InputError(f"initial() must return a dict of tensors, not {single!r}")
-    shapes = {}
-    for name, value in single.items():
-        one, two = torch.as_tensor(value).shape, torch.as_tensor(double[name]).shape
-        shapes[name] = tuple(one if one == two else one[1:])
-    return shapes

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import scpf_torch as scpf
 from scpf_torch.daughter.filters import FILTERS
+from scpf_torch.daughter.interface import update_in
 from scpf_torch.kernels.eager.room import EXACT, Room
 from tests.scenes import random_mixture
 
@@ -69,3 +70,17 @@ def test_torch_compiles_a_step_as_one_graph_that_gives_the_eager_result(name):
         assert_allclose(summary(*compiled(*given)), summary(*expected), rtol=1e-12)
         assert {k: int(x) for k, x in room.needs.items()} == needs
     assert len(graphs) == 1
+
+
+def test_an_update_that_overflows_is_taken_again_and_has_the_exact_width():
+    (daughter, (scan,)), pmb, room = scene("pmb", [30]), FILTERS["pmb"], Room()
+    pmb.step(daughter, DYNAMICS, SENSOR, scan.select(slice(1)), LIMITS, room)
+    assert room.fits()
+    prediction = pmb.predict(daughter, DYNAMICS, 1.0, "torch")
+    innovations = pmb.innovate(prediction, scan, SENSOR, DYNAMICS.birth, 0, "torch")
+    width = room.sizes["components"]
+    mixture, assignment = update_in(room, pmb, innovations, LIMITS)
+    expected, shares = pmb.update(innovations, LIMITS)
+    assert expected.weights.shape[1] > width
+    assert_allclose(mixture.weights, expected.weights, rtol=1e-12)
+    assert torch.equal(assignment.history, shares.history)
