@@ -7,7 +7,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,19 +30,21 @@ STAMP = {"format_version": 1, "program": PROGRAM, "version": __version__}
 TABLES = ("parent", "counts", "objects", "diagnostics")
 
 
+def checks_name(tables: Iterable[str]) -> str:
+    """The stem of the file for the checks of fit, which gives way to a model's own table."""
+    return "checks.scpf" if "checks" in map(str.lower, tables) else "checks"
+
+
 def write_tables(result: ResultTables, folder: Path, table: Table | None = None) -> None:
     """Write parent.csv and the other tables, with any dates as the input `table` had them."""
     for name in result.tables:
-        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (
-            *TABLES,
-            "checks",
-            "corrected",
-            "labelled",
-        ):
+        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in (*TABLES, "corrected"):
             raise InputError(f"the model's table {name!r} needs a plain name of its own")
-    own = [*TABLES, *["checks"] * bool(len(result.checks.columns))]
-    for name, frame in ({name: getattr(result, name) for name in own} | result.tables).items():
-        if table is not None and table.dates and result.time_name in frame and name != "checks":
+    own = {name: getattr(result, name) for name in TABLES}
+    if len(result.checks.columns):
+        write_csv(result.checks, folder / f"{checks_name(result.tables)}.csv")
+    for name, frame in (own | result.tables).items():
+        if table is not None and table.dates and result.time_name in frame:
             times, rows = np.unique(frame[result.time_name], return_inverse=True)
             dates = np.array(table.format_times(times), dtype=object)
             frame = frame.assign(**{result.time_name: dates[rows]})

@@ -25,7 +25,7 @@ from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
 from scpf_torch.io import dates
 from scpf_torch.io.folder import SUMMARY, read_summary
-from scpf_torch.io.results import STAMP, TABLES, plain
+from scpf_torch.io.results import STAMP, TABLES, checks_name, plain
 from scpf_torch.io.table import Table
 from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.options import Options
@@ -34,7 +34,7 @@ from scpf_torch.parent.plan import Plan
 from scpf_torch.parent.tables import ResultTables
 
 ARRAYS = "result.npz"
-_TABLE_FILE = re.compile(r"(?!corrected\.|labelled\.)(\w[\w-]*)\.csv")
+_TABLE_FILE = re.compile(r"(?!corrected\.)(\w[\w-]*|checks\.scpf)\.csv")
 _FORMULA_GUARD = re.compile(r"^'(?= *[=+\-@\t\r\n])")  # what `write_csv` puts before such text
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 _WHOLE_NUMBERS = ("frame", "label", "components")
@@ -42,7 +42,8 @@ _WHOLE_NUMBERS = ("frame", "label", "components")
 
 def write_arrays(result: ResultTables, folder: Path, table: Table | None = None) -> None:
     """Write `result.npz`, which with the CSV files gives the whole result back."""
-    frames = {name: getattr(result, name) for name in (*TABLES, "checks")} | result.tables
+    frames = {name: getattr(result, name) for name in TABLES} | result.tables
+    frames[checks_name(result.tables)] = result.checks
     about = {
         "options": plain(result.options),
         "estimator": result.estimator,
@@ -77,11 +78,14 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
         about["types"], about["times"] = {}, {}
         warnings = tuple(summary["warnings"])
     saved: dict[str, Any] = {}
+    checks = None  # a release that saved no arrays had no checks
     if ARRAYS in summary["files"]:
         with _reading(folder / ARRAYS), np.load(folder / ARRAYS, allow_pickle=False) as file:
             arrays = dict(file)
             about = json.loads(arrays["about"].tobytes())
             saved = _from_arrays(arrays, about)
+            names = [name for name in names if name in about["types"]]  # not the input's copies
+            checks = "checks.scpf" if "checks.scpf" in about["types"] else "checks"
     frames = {
         name: _read_csv(folder / f"{name}.csv", about["types"].get(name), about["rows"].get(name))
         for name in dict.fromkeys([*TABLES, *names])
@@ -95,7 +99,9 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
     saved.setdefault("filtered", frames["parent"].iloc[:0, :1])
     # Unchecked, since the run's device or its own filter need not exist where it is read.
     options = {k: x for k, x in about["options"].items() if k in Options.model_fields}
-    own = {name: frames.pop(name) for name in (*TABLES, "checks") if name in frames}
+    own = {name: frames.pop(name) for name in TABLES}
+    if checks in frames:
+        own["checks"] = frames.pop(checks)
     return ResultTables(
         **own,
         **saved,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from scpf_torch.core.scans import Scan
+from scpf_torch.errors import InputError
 from scpf_torch.io import drift_file, results, saved
 from scpf_torch.io.corrected import rows_of, write_corrected, write_labelled
 from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
@@ -51,7 +52,8 @@ def write_result(
 
 def file_names(table: Table | None = None, result: ResultTables | None = None) -> list[str]:
     """The files that a run may write, besides its log."""
-    names = (*results.TABLES, "checks", *(result.tables if result else ()))
+    added = result.tables if result else {}
+    names = (*results.TABLES, results.checks_name(added), *added)
     tables, copies = [f"{name}.csv" for name in names], []
     if table is not None:
         sheet = table.sheet
@@ -127,6 +129,8 @@ def write_files(
             remarks = (str(each.message) for each in caught if each.category is UserWarning)
             result = replace(result, warnings=(*result.warnings, *remarks))
         if table is not None and (associations := _associations(result)) is not None:
+            if "labelled" in map(str.lower, result.tables):
+                raise InputError("the model's table 'labelled' needs a name of its own")
             write_labelled(table, associations, stage)
         named = {"model": "" if model is None else type(model).__name__}
         summary = results.summarise(result, settings, table, **(named | more))

@@ -51,6 +51,7 @@ def as_an_earlier_release_wrote_it(folder):
     summary = json.loads((folder / "summary.json").read_text())
     summary.pop("estimator", None)
     summary["files"].remove(ARRAYS)
+    summary["files"].remove("checks.csv")
     (folder / ARRAYS).unlink()
     (folder / "summary.json").write_text(json.dumps(summary))
 
@@ -66,6 +67,17 @@ def test_a_saved_result_comes_back_exactly(result, tmp_path):
     assert (back.warnings, back.estimator) == (result.warnings, "own")
     assert (back.options.model_dump(), back.plan) == (result.options.model_dump(), result.plan)
     np.testing.assert_equal(back.sample(5, seed=1), result.sample(5, seed=1))
+
+
+@pytest.mark.parametrize("name", ["checks", "labelled"])
+def test_a_models_own_table_keeps_a_name_that_was_free_in_the_first_release(result, name, tmp_path):
+    scpf.write_result(replace(result, tables={name: ODD}), tmp_path)
+    assert len(pd.read_csv(tmp_path / f"{name}.csv")) == len(ODD)
+    back = scpf.read_result(tmp_path)
+    pd.testing.assert_frame_equal(back.tables[name], ODD)
+    pd.testing.assert_frame_equal(back.checks, result.checks)
+    edit_summary(tmp_path, files=[f"{name}.csv"])
+    assert list(scpf.read_result(tmp_path).tables) == [name]
 
 
 def test_particles_give_the_same_draws_after_saving(tmp_path):
