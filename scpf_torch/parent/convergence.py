@@ -14,12 +14,15 @@ from scpf_torch.parent.tables import ResultTables, name_scans
 _COLUMNS = ["check", "where", "value", "limit", "passed", "message"]
 _ONE_PARTICLE = 1.5  # an effective size below this is one particle with four fifths of the weight
 _MANY_PARTICLES = 10  # with fewer, nobody expects error bars from them
+# Resampling forgets what the parent and the map share. Where a typical scan left fewer
+# effective particles than both of these, a drift's errors were over twice its deviations.
+_TYPICAL_SIZE, _TYPICAL_SHARE = 40.0, 0.15
 _FEWEST_VALUES = 10.0  # of a constant: with fewer, its deviation is off by a quarter or more
 
 
 def convergence(result: ResultTables, plan: Plan, distinct: float) -> pd.DataFrame:
     """The checks of a run, whose sampled constants have `distinct` effective values left."""
-    rows = [_particles(result)] if plan.particles >= _MANY_PARTICLES else []
+    rows = [_particles(result, plan)] if plan.particles >= _MANY_PARTICLES else []
     rows.append(_components(result))
     rows += [_constants(plan, distinct)] if math.isfinite(distinct) else []
     return pd.DataFrame(rows, columns=_COLUMNS)
@@ -30,7 +33,7 @@ def _where(result: ResultTables, failed: pd.Series) -> str:
     return name_scans(times, failed.to_numpy(), result.time_name) if failed.any() else "all"
 
 
-def _particles(result: ResultTables) -> tuple[Any, ...]:
+def _particles(result: ResultTables, plan: Plan) -> tuple[Any, ...]:
     sizes = result.diagnostics["effective_size"]
     failed, message = sizes < _ONE_PARTICLE, "the weight stayed spread over several particles"
     where = _where(result, failed)
@@ -39,14 +42,15 @@ def _particles(result: ResultTables) -> tuple[Any, ...]:
             f"one particle held nearly all the weight at {where}, so the error bars there are too "
             "narrow; try more particles or another method"
         )
-    return (
-        "effective particles",
-        where,
-        float(sizes.min()),
-        _ONE_PARTICLE,
-        not failed.any(),
-        message,
-    )
+        return "effective particles", where, float(sizes.min()), _ONE_PARTICLE, False, message
+    typical, limit = float(sizes.median()), min(_TYPICAL_SIZE, _TYPICAL_SHARE * plan.particles)
+    if typical < limit and plan.group_size > 1 and not plan.gaussian:
+        message = (
+            f"a typical scan left {typical:.0f} effective particles of {plan.particles}, so the "
+            "error bars may be half as wide as they should; try more particles or another method"
+        )
+        return "effective particles", where, typical, limit, False, message
+    return "effective particles", where, float(sizes.min()), _ONE_PARTICLE, True, message
 
 
 def _components(result: ResultTables) -> tuple[Any, ...]:

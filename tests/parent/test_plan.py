@@ -89,6 +89,18 @@ def test_a_static_site_that_collapses_is_reported(method):
     assert any("a static site has collapsed" in warning for warning in result.warnings)
 
 
+def test_blind_draws_that_seldom_hit_are_reported_though_no_scan_leaves_only_one():
+    model = CASES["spring"].model()
+    with pyro.condition(data={"memory": torch.tensor(0.9)}):
+        scans = scpf.simulate(model, 6).scans
+        blind, guided = (
+            scpf.infer(model, scans, method=x, particles=400) for x in ("bootstrap", "guided")
+        )
+    assert blind.diagnostics["effective_size"].min() > 1.5
+    assert any("a typical scan left" in warning for warning in blind.warnings)
+    assert not guided.warnings
+
+
 @pytest.mark.parametrize("name", ["stage", "colours"])
 def test_a_live_filter_comes_to_the_plan_of_a_whole_recording(name):
     tracker, scans = scpf.Filter(CASES[name].model()), scans_of(name)
