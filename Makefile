@@ -29,7 +29,7 @@ demo: $(READY)
 	$(BIN)/scpf demo --out out/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --quiet
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: $(READY)
 	$(BIN)/ruff check .
