@@ -20,7 +20,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument(
-        "--first", type=int, default=100, help="the checks were developed below 100"
+        "--first", type=int, default=200, help="the checks were developed below 200"
     )
     parser.add_argument("--models", nargs="+", choices=SCENES, default=list(SCENES))
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))

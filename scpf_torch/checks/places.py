@@ -29,6 +29,7 @@ _CUTS = np.arange(1, 8) / 8  # the field is cut in two at each of these quantile
 _SIDE = 0.25  # the least share of the strays in a side that matters
 _SHIFTED = 3.0  # as for their count: false objects take hold at this many times the density
 _DARK = 10.0  # uneven clutter costs a fixed rate little, so then a side must be all but empty
+_MOST_STRAYS = 20_000  # so many give each share to within a hundredth
 _ONSETS = 32  # the times tried: a change is then placed to within 2% of the run
 
 
@@ -104,8 +105,12 @@ def alternating_check(stretches: Stretches, looks: Looks) -> Check:
 
 
 def learns_clutter(counts: Counts) -> bool:
-    """Whether the model's clutter rate changes, as it does when it is estimated."""
-    return bool(counts.clutter.min() < counts.clutter.max())
+    """Whether the model's clutter rate changes, as it does when it is estimated.
+
+    A scan for which it expects none is a missing one, and does not count.
+    """
+    rates = counts.clutter[counts.clutter > 0]
+    return bool((rates != rates[:1]).any())
 
 
 def halo_check(stretches: Stretches, counts: Counts) -> Check:
@@ -132,7 +137,8 @@ def halo_check(stretches: Stretches, counts: Counts) -> Check:
 
 def spread_check(stretches: Stretches, strays: Strays, learned: bool) -> Check:
     """Does a side of the field lose its share of the unexplained detections from some scan on?"""
-    (scan, place, density), total = strays, len(stretches.times)
+    every, total = 1 + len(strays.scan) // _MOST_STRAYS, len(stretches.times)
+    scan, place, density = Strays._make(x[::every] for x in strays)
     size, limit = place.shape[1], _SHIFTED if learned else _DARK
     cuts = (
         np.sort(place, 0)[(_CUTS * len(place)).astype(int)] if len(place) else np.zeros((1, size))
