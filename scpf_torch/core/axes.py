@@ -24,7 +24,7 @@ def matched(scans: Iterable[Scan], model: Any) -> Sequence[Scan]:
     """The scans with their coordinates in the order of the `axes` of a model or of its class.
 
     Only a `Recording` has names. One whose names are not the model's is taken as it stands.
-    `infer` and `fit` do this themselves. A model's own `build` should, if it reads the points.
+    `infer` and `fit` do this themselves, and any model's `build` is given the recording so.
     """
     scans = checked(scans)
     if not isinstance(scans, Recording) or len(scans.axes) != scans.points.shape[1]:
