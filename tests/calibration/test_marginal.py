@@ -113,7 +113,7 @@ def test_the_manuals_nuts_and_svi_agree_with_a_grid():
     smaller["chains=2"] = "chains=1"
     # So short a warm-up cannot tune the sampler.
     untuned = "step_size=0.2, adapt_step_size=False, adapt_mass_matrix=False"
-    smaller["NUTS(model)"] = f"NUTS(model, {untuned})"
+    smaller["step_size=0.01"] = untuned
     for old, new in (smaller | {"range(300)": "range(120)", "0.99}": "0.98}"}).items():
         assert old in code
         code = code.replace(old, new)
