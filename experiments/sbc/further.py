@@ -291,7 +291,8 @@ class Swing(Turntable):
 def cases() -> dict[str, Case]:
     """Each by name."""
     times = np.random.default_rng(0).uniform(0.3, 2.0, 40).cumsum()
-    blanks = [scpf.Scan(time, np.zeros((0, 3))) for time in times]
-    models = Hierarchy, Knock, Slips, Lens, Bleaching, Reach, Vortex, Source, Correlated
+    blanks = [scpf.Scan(time, torch.zeros(0, 3)) for time in times]
+    models: list[type[scpf.Model]] = [Hierarchy, Knock, Slips, Lens, Bleaching, Reach, Vortex]
+    models += Source, Correlated
     models += Detectors, Lost, Spectrum, Rover, Shutter, Zoom, Creep, Jitter, Settling, Swing
     return {x.__name__.lower(): Case(x) for x in models} | {"glide": Case(Glide, blanks)}

@@ -110,6 +110,7 @@ class _Varied(Driven):
         """A true value, drawn towards the median by the factor. So it stays within its support."""
         scales = self.scales(name).view(-1, *[1] * (noise.dim() - 1))
         centre, value = law.centre.view_as(noise), quantile(base, ratio(noise, scales))
+        assert value is not None, "a banded law has a quantile function"
         return centre + scales * (value - centre)
 
     def _draw(self, name: str, fn: Any) -> Tensor:

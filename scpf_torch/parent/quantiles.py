@@ -97,7 +97,8 @@ def banded(law: Any, like: Tensor) -> Banded | None:
     if values is None:
         return None
     values = values.expand(-1, *like.shape).reshape(len(nodes), len(like), -1).movedim(0, -1)
-    far_low, low, centre, high, far_high = values[..., np.isin(_NODES, range(-2, 3))].unbind(-1)
+    whole = np.flatnonzero(np.isin(_NODES, range(-2, 3))).tolist()
+    far_low, low, centre, high, far_high = values[..., whole].unbind(-1)
     unit = (high - low) / 2
     scale = torch.where(unit != 0, unit, 1)
     standard = ((values - centre[..., None]) / scale[..., None]).round(decimals=_DIGITS)
