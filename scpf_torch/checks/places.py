@@ -17,6 +17,7 @@ from scpf_torch.checks.record import Looks, Strays
 from scpf_torch.checks.stretches import Stretches, count_surprise, share, surprising
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.interface import TINY
 
 # The share of the objects in view that may vanish at once. Where the objects are the whole answer
 # it is the second; a parent can do without half of them.
@@ -68,7 +69,9 @@ def vanished_check(stretches: Stretches, looks: Looks, has_parent: bool) -> Chec
     ways = gammaln(held + 1) - gammaln(lost + 1) - gammaln(held - lost + 1)
     surprise = np.bincount(scan, gone * np.minimum(evidence, surest[scan]), total) - ways
     surprise[max(total - _CONFIRMED + 1, 1) :] = -np.inf
-    part, limit = lost / held.clip(1), _VANISHED if has_parent else _VANISHED_ALONE
+    # An object at the edge of the view, which is seldom detected anyway, counts for little.
+    part = np.bincount(scan, gone * chance, total) / np.bincount(scan, chance, total).clip(TINY)
+    limit = _VANISHED if has_parent else _VANISHED_ALONE
     failing = (part > limit) & (surprise > surprising(total))
     at = int(np.where(failing | ~failing.any(), surprise, -np.inf).argmax())
     where = stretches.between(at, at)
