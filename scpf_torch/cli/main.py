@@ -230,6 +230,8 @@ def _import_library() -> None:
         # Long spinning of idle threads is slow on a busy machine, and none is on an idle one.
         if "OMP_WAIT_POLICY" not in os.environ:
             os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+        # NumPy's matrices are small here, and its idle threads would spin against the kernels'.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         gc.disable()
         import_module("scpf_torch.api")
         gc.freeze()
