@@ -28,7 +28,9 @@ from scpf_torch.workflow.trajectories.scene import Conditioned, values
 
 Tables = TypeVar("Tables", bound=ResultTables)
 
-_DRAWS = 24  # of the parent's path, which give its part in an object's deviation to about 15%
+# Draws of the parent's path give its part in an object's deviation, to between 15% and 4%. Their
+# cost is their number times that of the objects' rows, so a short recording gets more.
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ROWS = 24, 400, 500_000
 
 
 class Trajectories(NamedTuple):
@@ -103,7 +105,8 @@ def smoothed_objects(
         return refined
     if len(refined.parent) != len(own.parent) and _sizes(prepared) != _sizes(scans):
         return refined
-    if (paths := tracker.parent_path(_DRAWS)) is None:
+    draws = int(_DRAWN_ROWS / max(own.counts["mean"].sum(), sum(_sizes(prepared)), len(prepared)))
+    if (paths := tracker.parent_path(min(max(draws, _FEWEST_DRAWS), _MOST_DRAWS))) is None:
         return refined
     try:
         return with_trajectories(
