@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from scpf_torch.checks.hindsight import lapses, mended
 from scpf_torch.checks.matching import Matched
 from scpf_torch.checks.record import FitRecord, match, split_totals
 from scpf_torch.checks.review import reviewed, series
@@ -15,8 +16,18 @@ from scpf_torch.parent.columns import Arrays, nest, part
 from scpf_torch.parent.engine import Belief
 from scpf_torch.parent.filter import ScanFilter
 from scpf_torch.parent.model import Model
+from scpf_torch.parent.smc import ImpossibleScan
 from scpf_torch.workflow.result import Result
 from scpf_torch.workflow.trajectories.tables import smoothed_objects
+
+
+def _recorded(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:
+    """Add the fit of a scan to a record."""
+    matched, checksum = match(belief.terms())
+    record.add(step, scan.time, scan.sensor, checksum, matched)
+    for site, moments in belief.noise.items():
+        record.add_noise(scan.time, site, *moments)
+    return matched
 
 
 class Filter(ScanFilter):
@@ -31,10 +42,7 @@ class Filter(ScanFilter):
     def _review(self, scan: Scan, belief: Belief) -> None:
         self._terms, self._matched = belief.terms, None
         if self._record is not None:
-            self._matched, checksum = match(belief.terms())
-            self._record.add(self.steps, scan.time, scan.sensor, checksum, self._matched)
-            for site, moments in belief.noise.items():
-                self._record.add_noise(scan.time, site, *moments)
+            self._matched = _recorded(self._record, self.steps, scan, belief)
 
     def last_fit(self) -> dict[str, float]:
         """How well the last scan fitted: the columns that the checks add to `Result.diagnostics`.
@@ -55,7 +63,19 @@ class Filter(ScanFilter):
         """The result with the objects as each scan left them."""
         result = Result(**vars(self._tables(time_name)))
         assert self._record is not None
-        return reviewed(result, self._record, (*self.model.axes, *self.model.optional_axes))
+        axes = (*self.model.axes, *self.model.optional_axes)
+        causal = reviewed(result, self._record, axes)
+        if not (self.options.smooth and self._program.plan.static and lapses(causal)):
+            return causal
+        assert self._engine is not None and self._past is not None
+        record = FitRecord()
+        try:
+            with self._running(0):
+                for step, belief in enumerate(self._engine.hindsight(self._past)):
+                    _recorded(record, step, self._past[step], belief)
+        except ImpossibleScan:
+            return causal
+        return mended(causal, reviewed(result, record, axes))
 
     def state(self) -> Arrays:
         """Plain arrays from which a filter with the same model and options can `restore` itself."""

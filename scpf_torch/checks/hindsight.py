@@ -1,0 +1,43 @@
+"""A scene that was lost only until the sampled constants were found.
+
+No particle may hold the time of a change when it comes, or a narrow mode of a wide prior at the
+first scan. A later move finds it and replays the past, so the smoothed answer is sound, while the
+record of the fit still shows the lapse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from scpf_torch.checks.table import AnyResult, Check, check_rows, with_checks
+from scpf_torch.parent.tables import ResultTables
+
+HINDSIGHT = "hindsight"
+_LAPSES = ("lost", "vanished")
+_FAR = 5.0  # a filtered estimate that was revised by more deviations than this was wrong
+
+
+def lapses(result: ResultTables) -> list[Check]:
+    """The failed checks which say that the filter lost the scene."""
+    return [row for row in check_rows(result.checks) if row.check in _LAPSES and not row.passed]
+
+
+def mended(causal: AnyResult, replayed: AnyResult) -> AnyResult:
+    """The result as checked with the final constants, if it then passes; else the `causal` one.
+
+    Where a filtered estimate was far from the smoothed one, that distance becomes its deviation.
+    """
+    if not replayed.checks["passed"].all():
+        return causal
+    filtered, lapse = replayed.filtered.copy(), lapses(causal)[0]
+    for name in replayed.quantities:
+        apart, deviation = abs(filtered[name] - replayed.parent[name]), filtered[f"{name}_sd"]
+        filtered[f"{name}_sd"] = np.where(apart > _FAR * deviation, apart, deviation)
+    message = (
+        f"{lapse.where}: the filter lost the scene until it had found the constants. With their "
+        "final values every scan fits, but the filtered estimates and the counts there are poor"
+    )
+    result = replace(replayed, filtered=filtered, diagnostics=causal.diagnostics)
+    return with_checks(result, [lapse._replace(check=HINDSIGHT, passed=True, message=message)])
