@@ -24,10 +24,11 @@ def lapses(result: ResultTables) -> list[Check]:
     return [row for row in check_rows(result.checks) if row.check in _LAPSES and not row.passed]
 
 
-def mended(causal: AnyResult, replayed: AnyResult) -> AnyResult:
+def mended(causal: AnyResult, replayed: AnyResult, log_evidence: float) -> AnyResult:
     """The result as checked with the final constants, if it then passes; else the `causal` one.
 
     Where a filtered estimate was far from the smoothed one, that distance becomes its deviation.
+    The filter's own evidence has paid for the lapse, so the replay's takes its place.
     """
     if not replayed.checks["passed"].all():
         return causal
@@ -39,5 +40,7 @@ def mended(causal: AnyResult, replayed: AnyResult) -> AnyResult:
         f"{lapse.where}: the filter lost the scene until it had found the constants. With their "
         "final values every scan fits, but the filtered estimates and the counts there are poor"
     )
-    result = replace(replayed, filtered=filtered, diagnostics=causal.diagnostics)
+    diagnostics = causal.diagnostics.copy()
+    diagnostics.loc[diagnostics.index[-1], "log_evidence"] = log_evidence
+    result = replace(replayed, filtered=filtered, diagnostics=diagnostics)
     return with_checks(result, [lapse._replace(check=HINDSIGHT, passed=True, message=message)])

@@ -7,7 +7,7 @@ these there are, so every method is a case of it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -29,7 +29,6 @@ from scpf_torch.parent.program import DAUGHTER, SITE, Program
 from scpf_torch.parent.smoothing import Floats, SampledSmoother, effective_size, totals_by
 
 _LINEAGES = 64  # paths of the sampled sites, under each of which a Gaussian part is smoothed
-_HINDSIGHT = 8  # groups; one alone might draw a wrong explanation of some scan
 _FEWEST_LINEAGES, _LINK_BYTES = 16, 3e8  # fewer are taken where their links would pass this size
 
 
@@ -74,13 +73,18 @@ class Engine:
         finally:
             self.program.blind = False
 
-    def hindsight(self, scans: Sequence[Scan]) -> Iterator[Belief]:
-        """The belief after each scan so far, under the static sites that explain them all best."""
-        population = self.population
-        best = (population.earlier + population.latest).argsort(descending=True)[:_HINDSIGHT]
-        again = Population(self.program, {k: x[best] for k, x in population.static.items()}, False)
-        for scan in scans:
-            yield belief_of(again, again.step(scan))
+    def hindsight(self, scans: Sequence[Scan], review: Callable[[int, Belief], object]) -> float:
+        """Replay the scans with static sites drawn near their posterior, and review each belief.
+
+        Returns the log evidence, by importance sampling.
+        """
+        assert self.mover is not None
+        again, log_ratios = self.mover.redrawn(
+            self.population, self.program.after(math.nan, scans[0])
+        )
+        for index, scan in enumerate(scans):
+            review(index, belief_of(again, again.step(scan)))
+        return float((log_ratios + again.earlier + again.latest).logsumexp(0))
 
     def count_in(self, region: Region) -> tuple[float, float]:
         """The mean and variance of the number of objects in a region, at the last scan."""

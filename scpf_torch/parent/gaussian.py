@@ -138,7 +138,7 @@ class GaussianProgram(Program):
             daughter = self.filter.posterior(innovations, mixture, assignment)
             state.update(entries | self.stored(daughter, timed))
             state[RANK] = placed(found.ranks, self.like)
-        self.innovations, self._memo = innovations, None
+        self.innovations, self.assignment, self._memo = innovations, assignment, None
         self.last = Step(*link, pairs, moved.driver, found)
 
     def affine(self, state: State) -> Affine:

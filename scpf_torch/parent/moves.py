@@ -8,7 +8,7 @@ too few groups is let in by degrees (tempering), with a move after each.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch import Tensor
 from scpf_torch.core.scans import Scan
 from scpf_torch.parent.population import Population
 from scpf_torch.parent.program import SITE, Program, Timed
-from scpf_torch.parent.proposals import Clusters, walk
+from scpf_torch.parent.proposals import Clusters, Values, leap, walk
 from scpf_torch.parent.smc import ImpossibleScan, resample
 from scpf_torch.parent.statics import StaticSites
 
@@ -31,6 +31,14 @@ _MOST_STAGES = 40  # each shrinks the posterior about threefold, so this covers 
 # Rounds of two proposals go on until this share of the groups has moved, or up to this many. A
 # noisy likelihood has many rejections whatever the proposal, and costs far more.
 _MOVED, _ROUNDS, _NOISY_MOVED, _NOISY_ROUNDS = 0.7, 5, 0.4, 2
+# A cloud is still too narrow if a round of long steps widens it by this factor. Six rounds can
+# widen it a billion times.
+_WIDENED, _LEAPS = 1.3, 6
+# A scan that no group explains leaves their weights even, so nothing would move them to a value
+# that does, such as the time of a change. So many times the groups are then drawn to look for one,
+# with up to half of the replays' budget. That is where less than this share of the expected objects
+# are found, against odds of 100 to 1.
+_MORE_IF_LOST, _LOST, _SURPRISE = 6, 0.4, math.log(100)
 # Replays may cost this many passes over the scans, after a start of so many scans. A model that
 # does not fit would ask for one at every scan. Its particles then collapse, which is reported.
 _PASSES, _ALLOWANCE = 30, 2000
@@ -69,7 +77,13 @@ class Mover:
         early = scans is not None and len(scans) < _FIRST_SCANS
         groups = self.program.plan.groups * (_MORE_KEPT if early and population.size == 1 else 1)
         heat, evidence = 0.0, 0.0
-        replays = scans is not None and self.replayed < _PASSES * len(scans) + _ALLOWANCE
+        budget = 0 if scans is None else _PASSES * len(scans) + _ALLOWANCE
+        replays = self.replayed < budget
+        if scans is not None and not early and self.replayed < budget / 2 and self._lost():
+            clusters = Clusters.fit(self.sites.encode(population.static), before.softmax(0))
+            population.regroup(resample(before.softmax(0), "systematic", _MORE_IF_LOST * groups))
+            self._move(population, clusters, 0.0, timed, scans)
+            before = population.group_weights
         for stage in range(_MOST_STAGES):
             rise, latest = 1 - heat, population.latest
             tempers = replays and stage < _MOST_STAGES - 1
@@ -91,8 +105,28 @@ class Mover:
                 self._move(population, clusters, heat, timed, scans)
             before = population.group_weights
             if done:
+                if stage and scans is not None and not early:
+                    self._spread(population, timed, scans)
                 break
         return evidence
+
+    def redrawn(self, population: Population, first: Timed) -> tuple[Population, Tensor]:
+        """G new groups like these, before the first scan, and the log (G,) of their weights."""
+        clusters, number = self._clusters(population), self.program.plan.groups
+        values, stretch = self.sites.decode(drawn := clusters.draw(number))
+        log_ratios = self.sites.log_prior(values, first) + stretch - clusters.log_density(drawn)
+        allowed = log_ratios > -math.inf
+        again = Population(self.program, {k: x[allowed] for k, x in values.items()}, False)
+        return again, log_ratios[allowed] - math.log(number)
+
+    def _lost(self) -> bool:
+        """Whether every particle of the last step missed most objects, among enough detections."""
+        innovations, assignment = self.program.innovations, self.program.assignment
+        assert innovations is not None and assignment is not None
+        due = innovations.terms.counts.object_mean * (1 - innovations.miss)
+        found, detections = assignment.from_object.sum(-1), assignment.from_object.shape[-1]
+        surprise = due - found + torch.xlogy(found, found / due)
+        return bool(((found < _LOST * due) & (surprise > _SURPRISE) & (detections > due / 2)).all())
 
     def _move(
         self,
@@ -103,39 +137,60 @@ class Mover:
         scans: Sequence[Scan],
     ) -> None:
         groups, noisy = len(population.latest), population.size > 1
-        moved, own = torch.zeros(groups, dtype=torch.bool), torch.arange(groups)
+        moved = torch.zeros(groups, dtype=torch.bool)
         for number in range(_NOISY_ROUNDS if noisy else _ROUNDS):
-            current = self.sites.encode(population.static)
-            if number:
-                clusters = Clusters.fit(current, population.group_weights.exp())
-            # Independent proposals do not depend on the last step, so two share one replay.
-            tries = (walk(current) if number else clusters.draw(groups)).joined(
-                clusters.draw(groups)
-            )
-            everyone = current.joined(tries)
-            values, stretch = self.sites.decode(everyone)
-            log_prior = self.sites.log_prior(values, timed) + stretch
-            stand_ins = torch.where(log_prior > -math.inf, torch.arange(3 * groups), own.tile(3))[
-                groups:
-            ]
-            trial = self._replay(
-                {name: x[stand_ins] for name, x in values.items()}, scans, population
-            )
-            if trial is None:
-                continue
-            earlier, latest = (
-                torch.cat(x)
-                for x in ((population.earlier, trial.earlier), (population.latest, trial.latest))
-            )
-            target = log_prior + earlier + heat * latest
-            excess, chosen = target - clusters.log_density(everyone), own
-            for first, score in ((groups, target if number else excess), (2 * groups, excess)):
-                accepted = torch.rand(groups).log() < score[first + own] - score[chosen]
-                chosen = torch.where(accepted, first + own, chosen)
-            population.regroup(chosen, trial)
-            moved |= chosen >= (2 * groups if number else groups)  # a short walk is hardly a move
+            clusters = self._clusters(population) if number else clusters
+            moved |= self._round(population, clusters, walk if number else None, heat, timed, scans)
             if moved.double().mean() >= (_NOISY_MOVED if noisy else _MOVED):
                 break
+
+    def _spread(self, population: Population, timed: Timed, scans: Sequence[Scan]) -> None:
+        """Take long steps while they widen the cloud.
+
+        Where the likelihood is a step, as at a change point, tempering leaves copies of the few
+        groups that were inside it, and proposals fitted to those are as narrow as they are.
+        """
+        points = self.sites.encode(population.static).points
+        for _ in range(_LEAPS if points.shape[1] else 0):
+            self._round(population, self._clusters(population), leap, 1.0, timed, scans)
+            before, points = points, self.sites.encode(population.static).points
+            if (points.std(0) <= _WIDENED * before.std(0)).all():
+                break
+
+    def _clusters(self, population: Population) -> Clusters:
+        return Clusters.fit(self.sites.encode(population.static), population.group_weights.exp())
+
+    def _round(
+        self,
+        population: Population,
+        clusters: Clusters,
+        step: Callable[[Values], Values] | None,
+        heat: float,
+        timed: Timed,
+        scans: Sequence[Scan],
+    ) -> Tensor:
+        """Two Metropolis steps: a symmetric `step` or a draw, and then a draw from the clusters.
+
+        Returns (G,) whether each group took a draw. A short step is hardly a move.
+        """
+        current, groups = self.sites.encode(population.static), len(population.latest)
+        # Independent proposals do not depend on the last step, so two share one replay.
+        tries = (step(current) if step else clusters.draw(groups)).joined(clusters.draw(groups))
+        everyone, own = current.joined(tries), torch.arange(groups)
+        values, stretch = self.sites.decode(everyone)
+        log_prior = self.sites.log_prior(values, timed) + stretch
+        stand_ins = torch.where(log_prior > -math.inf, torch.arange(3 * groups), own.tile(3))
+        allowed = {name: x[stand_ins[groups:]] for name, x in values.items()}
+        if (trial := self._replay(allowed, scans, population)) is None:
+            return torch.zeros(groups, dtype=torch.bool)
+        earlier = torch.cat([population.earlier, trial.earlier])
+        target = log_prior + earlier + heat * torch.cat([population.latest, trial.latest])
+        excess, chosen = target - clusters.log_density(everyone), own
+        for first, score in ((groups, target if step else excess), (2 * groups, excess)):
+            accepted = torch.rand(groups).log() < score[first + own] - score[chosen]
+            chosen = torch.where(accepted, first + own, chosen)
+        population.regroup(chosen, trial)
+        return chosen >= (2 * groups if step else groups)
 
     def _replay(
         self, values: dict[str, Tensor], scans: Sequence[Scan], like: Population

@@ -74,6 +74,7 @@ class Program:
 
     Attributes:
         innovations: The last scan, as set against the prediction.
+        assignment: How its detections were shared out.
     """
 
     def __init__(self, model: Model, **options: Any) -> None:
@@ -85,6 +86,7 @@ class Program:
         self.dtype: torch.dtype = getattr(torch, self.options.dtype)
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
         self.innovations: Innovations | None = None
+        self.assignment: Assignment | None = None
         self.birth: Birth | None = None  # that of the last scan
         self.conditions: Mapping[str, Tensor] = {}
         self.planned: frozenset[str] | None = None  # the sites that may appear; None is any
@@ -156,7 +158,7 @@ class Program:
                 self.model.observe(parent, timed.scan, detections)
             daughter = self.filter.posterior(innovations, mixture, assignment)
             state.update({**parent, **self.stored(daughter, timed)})
-        self.innovations, self._memo = innovations, None
+        self.innovations, self.assignment, self._memo = innovations, assignment, None
 
     def __call__(self, scans: Sequence[Scan]) -> None:
         """The model as one Pyro program over a few scans, for `pyro.render_model` and traces.

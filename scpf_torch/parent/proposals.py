@@ -102,8 +102,9 @@ class Clusters(NamedTuple):
         return terms.masked_fill((values.labels[:, None] != self.labels).any(-1), -math.inf)
 
     def log_density(self, values: Values) -> Tensor:
-        """(G,) that of `draw`, up to a constant."""
-        return self._log_terms(values).logsumexp(1)
+        """(G,) that of `draw`."""
+        constant = self.means.shape[1] * math.log(2 * math.pi) / 2
+        return self._log_terms(values).logsumexp(1) - constant
 
     def jitter(self, values: Values) -> Values:
         """The values shrunk towards their clusters and shaken, which keeps the moments of each."""
@@ -119,6 +120,14 @@ def walk(values: Values) -> Values:
     # From ter Braak's best length for a Gaussian down to a thirtieth of it.
     lengths = 2.38 / math.sqrt(2 * max(size, 1)) * 30 ** -torch.rand_like(points[:, :1])
     return values._replace(points=points + lengths * apart)
+
+
+def leap(values: Values) -> Values:
+    """A symmetric step along one coordinate, of one to 300 times the points' own spread."""
+    points, (number, size) = values.points, values.points.shape
+    along = identity(size, points)[torch.randint(size, (number,))]
+    lengths = torch.randn_like(points[:, :1]) * 300 ** torch.rand_like(points[:, :1])
+    return values._replace(points=points + along * lengths * points.std(0))
 
 
 def _moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -67,15 +67,16 @@ class Filter(ScanFilter):
         causal = reviewed(result, self._record, axes)
         if not (self.options.smooth and self._program.plan.static and lapses(causal)):
             return causal
-        assert self._engine is not None and self._past is not None
-        record = FitRecord()
+        record, scans = FitRecord(), self._past
+        assert self._engine is not None and scans is not None
         try:
             with self._running(0):
-                for step, belief in enumerate(self._engine.hindsight(self._past)):
-                    _recorded(record, step, self._past[step], belief)
+                evidence = self._engine.hindsight(
+                    scans, lambda k, x: _recorded(record, k, scans[k], x)
+                )
         except ImpossibleScan:
             return causal
-        return mended(causal, reviewed(result, record, axes))
+        return mended(causal, reviewed(result, record, axes), evidence)
 
     def state(self) -> Arrays:
         """Plain arrays from which a filter with the same model and options can `restore` itself."""
