@@ -178,14 +178,16 @@ def _are_looks(bursts: Indices, times: Floats, points: Floats) -> bool:
     spread = np.flatnonzero(times[starts[1:-1] - 1] > times[starts[:-2]])
     within: list[float] = []
     onward: list[float] = []
-    for burst in np.random.default_rng(0).permutation(spread):
+    rng = np.random.default_rng(0)
+    for burst in rng.permutation(spread):
         first, end, after = starts[burst : burst + 3]
-        # Scans of many detections that were taken apart in time are compared across that time.
-        cut = first + np.searchsorted(times[first:end], times[(first + end) // 2])
-        cut = cut if cut > first else first + np.searchsorted(times[first:end], times[cut], "right")
-        early = points[first:cut][-SAMPLE:]
-        within.extend(KDTree(points[cut:end]).query(early)[0])
-        onward.extend(KDTree(points[end:after]).query(early)[0])
+        # Its moments are dealt into two halves, so that one seldom stays with the next.
+        moment = np.unique(times[first:end], return_inverse=True)[1]
+        dealt = rng.permutation(moment[-1] + 1)[moment] % 2 == 0
+        own = points[first:end]
+        half = own[dealt][-SAMPLE:]
+        within.extend(KDTree(own[~dealt]).query(half)[0])
+        onward.extend(KDTree(points[end:after]).query(half)[0])
         if len(within) >= SAMPLE:
             break
     if len(within) < FEWEST_DETECTIONS / 2:

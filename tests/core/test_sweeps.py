@@ -89,3 +89,10 @@ def test_windows_of_a_given_length_begin_in_the_pause():
     single = scpf.read_scans(table, options=scpf.ReadOptions(sweep="none"))
     grouped, order = in_windows(single, 1.0)
     np.testing.assert_array_equal(grouped.points, single.points[order])
+
+
+def test_one_long_pause_does_not_make_two_sweeps_of_an_object_that_goes_out_and_back():
+    out = np.linspace(0, 10, 200)
+    times = np.r_[np.arange(200), 300 + np.arange(200)] / 4
+    table = pd.DataFrame({"time": times, "x": np.r_[out, out[::-1] + 0.01], "y": 1.0})
+    assert len(scpf.read_scans(table)) == 400
