@@ -94,5 +94,6 @@ def test_windows_of_a_given_length_begin_in_the_pause():
 def test_one_long_pause_does_not_make_two_sweeps_of_an_object_that_goes_out_and_back():
     out = np.linspace(0, 10, 200)
     times = np.r_[np.arange(200), 300 + np.arange(200)] / 4
-    table = pd.DataFrame({"time": times, "x": np.r_[out, out[::-1] + 0.01], "y": 1.0})
+    places = np.random.default_rng(0).normal(np.r_[out, out[::-1]], 0.1, (2, 400))
+    table = pd.DataFrame({"time": times, "x": places[0], "y": places[1]})
     assert len(scpf.read_scans(table)) == 400

@@ -86,3 +86,18 @@ def test_one_mode_has_the_likelihood_of_the_kalman_filter():
 def test_the_lists_of_the_modes_must_agree():
     with pytest.raises(scpf.InputError, match="as long as mode_noises"):
         Settings(mode_noises=[0.1, 1.0], mode_shares=[1.0])
+
+
+def test_a_smoothed_track_follows_its_turns_within_its_error_bars():
+    case = scene("turning", 1)
+    modes = {"mode_noises": [1.7, 0.05], "mode_shares": [0.2, 0.8], "switch_rate": 0.07}
+    given = {name: x for name, x in case.settings.items() if name != "object_noise"}
+    model = Track.build(Settings(**given, **modes), case.recording)
+    objects = scpf.infer(model, case.recording).objects
+    assert score(objects, case.truth)["GOSPA"] < 17
+    pairs = case.truth.merge(objects, on="frame", suffixes=("_true", ""))
+    pairs["apart"] = np.hypot(pairs.x - pairs.x_true, pairs.y - pairs.y_true)
+    nearest = (
+        pairs.sort_values("apart").drop_duplicates(["frame", "label_true"]).query("apart < 15")
+    )
+    assert ((nearest.x - nearest.x_true) / nearest.x_sd).std() == pytest.approx(1, abs=0.2)

@@ -20,6 +20,7 @@ from scpf_torch.kernels.interface import HISTORY_BASE, UpdateTerms
 from scpf_torch.limits import MAX_COMPONENTS
 from scpf_torch.parent.columns import Arrays, Columns
 from scpf_torch.parent.smc import ImpossibleScan
+from scpf_torch.workflow.trajectories.modes import mode_changes, smoothed_modes
 from scpf_torch.workflow.trajectories.scene import Conditioned, values
 
 _BLOCK = 256  # scans between clearings of the nodes of dead tracks, which bound the memory
@@ -36,6 +37,7 @@ class Tracks(NamedTuple):
         detection: (L,) its number among all the scans' detections, or -1 for a miss.
         exists: (L,) the probability that the object exists and has not died yet.
         states: (L, D) estimates, near which the model is linearised.
+        modes: (L, K) the chance of each mode of a switching motion. For any other, K is 0.
         prior_mean, prior_covariance: (I, D), (I, D, D) of the state in the first row.
         diffuse: (I,) whether it was born diffusely, so that its position has no prior.
     """
@@ -45,6 +47,7 @@ class Tracks(NamedTuple):
     detection: Integers
     exists: Floats
     states: Floats
+    modes: Floats
     prior_mean: Floats
     prior_covariance: Floats
     diffuse: np.ndarray
@@ -58,7 +61,7 @@ class Tracks(NamedTuple):
         """The rows that a mask (L,) keeps, and the tracks that have any."""
         lengths = np.bincount(self.track[keep], minlength=len(self.diffuse))
         starts = np.append(0, lengths[lengths > 0].cumsum())
-        return Tracks(starts, *(x[keep] for x in self[1:5]), *(x[lengths > 0] for x in self[5:]))
+        return Tracks(starts, *(x[keep] for x in self[1:6]), *(x[lengths > 0] for x in self[6:]))
 
 
 class Evidence(NamedTuple):
@@ -84,7 +87,7 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     known = program.model.objects or GaussianMixture.empty(size, program.like)
     daughter = pmb.start(known.to(program.like), 1)
     lattice, log = _Lattice(len(known.weights), program.model.set_aside), Columns()
-    first = 0
+    first, changes = 0, []
     for index, (scan, dt, dynamics, sensor) in enumerate(given.moments()):
         prediction = pmb.predict(daughter, dynamics, dt, backend)
         innovations = pmb.innovate(prediction, scan, sensor, dynamics.birth, first, backend)
@@ -100,6 +103,9 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
         place = values(assignment.history)[0] % HISTORY_BASE
         detection = np.where(place > 0, first + place - 1, -1)
         branches = branches_of(dynamics.motion, dt)
+        if (change := mode_changes(dynamics.motion, dt)) is not None:
+            changes.append(change)
+            lattice.modes = len(change)
         lattice.add(index, terms, branches, mixture, values(assignment.origin)[0], detection)
         objects, clutter = (values(x).item() for x in terms.counts[:2])
         born, false = (values(x).ravel() for x in (terms.newborn.weights, terms.clutter_density))
@@ -113,14 +119,19 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
         first += len(scan.detections)
     found = log.arrays()
     total = float(found["log_likelihood"].sum())
-    return lattice.tracks(), Evidence(found["background"], found["births"], total, found["cut"])
+    tracks = lattice.tracks()
+    modes = tracks.modes[:, :0]
+    if changes and len(changes) == len(given.scans):
+        modes = smoothed_modes(tracks.modes, tracks.starts, tracks.scan, np.array(changes))
+    evidence = Evidence(found["background"], found["births"], total, found["cut"])
+    return tracks._replace(modes=modes), evidence
 
 
 class _Lattice:
     """The nodes so far. Where objects are `passive`, one out of view needs no new node."""
 
     def __init__(self, known: int, passive: bool) -> None:
-        self.passive, self.count = passive, 0
+        self.passive, self.count, self.modes = passive, 0, 0
         self.latest = np.full(known, -1)  # the node of each of the filter's components
         self.labels = self.latest
         self.nodes, self.priors = Columns(), Columns()
@@ -177,7 +188,7 @@ class _Lattice:
         """Trace back the tracks that have died out, and drop their nodes."""
         nodes, priors = self.nodes.arrays(), self.priors.arrays()
         dead = ~np.isin(nodes["label"], alive)
-        rows = _traced({name: x[dead] for name, x in nodes.items()}, self.labels)
+        rows = _traced({name: x[dead] for name, x in nodes.items()}, self.labels, self.modes)
         first = priors["number"].searchsorted(rows["number"][rows["parent"] < 0])
         self.finished.append(rows)
         self.finished_priors.append({name: x[first] for name, x in priors.items()})
@@ -195,13 +206,16 @@ class _Lattice:
         starts = np.append(np.flatnonzero(rows["parent"] < 0), len(rows["parent"]))
         return Tracks(
             starts,
-            *(rows[name] for name in ("scan", "detection", "exists", "state")),
+            *(rows[name] for name in ("scan", "detection", "exists", "state", "modes")),
             *(priors[name] for name in ("mean", "covariance", "diffuse")),
         )
 
 
-def _traced(nodes: Arrays, alive: Integers) -> Arrays:
-    """The nodes on the likeliest line of each real track, by label and scan, with `exists`."""
+def _traced(nodes: Arrays, alive: Integers, modes: int) -> Arrays:
+    """The nodes on the likeliest line of each real track, by label and scan.
+
+    Each gets `exists`, and the filter's weight for each of so many `modes`.
+    """
     order = np.lexsort((-nodes["weight"], nodes["scan"], nodes["label"]))
     label, scan = nodes["label"][order], nodes["scan"][order]
     opens = (np.diff(label, prepend=-1) != 0) | (np.diff(scan, prepend=-1) != 0)
@@ -227,4 +241,8 @@ def _traced(nodes: Arrays, alive: Integers) -> Arrays:
         current = parents[current]
         current = current[current >= 0]
     kept = on_line[order]
-    return {name: x[order[kept]] for name, x in nodes.items()} | {"exists": exists[step[kept]]}
+    weights, mode = np.zeros((len(label), modes)), nodes["state"][order, -1]
+    for k in range(modes):
+        weights[:, k] = np.bincount(step, nodes["weight"][order] * (mode.round() == k + 1))
+    own = {"exists": exists[step[kept]], "modes": weights[step[kept]]}
+    return {name: x[order[kept]] for name, x in nodes.items()} | own

@@ -14,6 +14,7 @@ from scpf_torch.daughter.switching import Switching
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.parent.columns import Columns
 from scpf_torch.workflow.trajectories.lineage import Tracks
+from scpf_torch.workflow.trajectories.modes import mixed_step
 from scpf_torch.workflow.trajectories.scene import Conditioned, Moment, values
 
 
@@ -73,7 +74,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
     before = np.roll(tracks.states, 1, 0)
     before[tracks.starts[:-1]] = tracks.states[tracks.starts[:-1]]
     states, earlier = (torch.from_numpy(x[order]).to(like) for x in (tracks.states, before))
-    columns = given.columns
+    columns, modes = given.columns, tracks.modes[order]
     width = max(scan.detections.shape[1] for scan in given.scans)
     rows, scans, steps, looks = Columns(), Columns(), _Shared(), _Shared()
     exact = True
@@ -92,7 +93,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
             continue
         state = states[None, part]
         number, size = state.shape[1:]
-        offset, transition, noise, lives = _motion(moment, earlier[None, part], state)
+        offset, transition, noise, lives = _motion(moment, earlier[None, part], state, modes[part])
         moved = columns if given.program.moves_objects else 1
         seen = sensor.measurement.linearise(state, _tight(state))
         jacobian, errors = (_first(values(x), 3) for x in seen[1:])
@@ -126,7 +127,7 @@ def _is_linear(moment: Moment) -> bool:
 
 
 def _motion(
-    moment: Moment, before: torch.Tensor, state: torch.Tensor
+    moment: Moment, before: torch.Tensor, state: torch.Tensor, modes: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The offsets (C|1, J, D), F and Q (J|1, D, D), and survivals (J|1,) of a step to states."""
     size, dt, motion = state.shape[-1], moment.dt, moment.dynamics.motion
@@ -134,7 +135,10 @@ def _motion(
         return np.zeros((1, 1, size)), np.eye(size)[None], np.zeros((1, size, size)), np.ones(1)
     if switches := isinstance(motion, Switching):
         before = torch.cat([before[..., :-1], state[..., -1:]], -1)
-    moved, transition, noise = map(values, motion.linearise(before, _tight(before), dt))
+    if modes.shape[1]:
+        moved, transition, noise = mixed_step(motion, before, modes, dt)
+    else:
+        moved, transition, noise = map(values, motion.linearise(before, _tight(before), dt))
     transition, noise = _first(transition, 3), _first(noise, 3)
     if switches:  # the mode is given
         transition = transition * (np.arange(size) < size - 1)

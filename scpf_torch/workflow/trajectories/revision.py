@@ -48,6 +48,7 @@ def led_in(tracks: Tracks) -> tuple[Tracks, np.ndarray]:
         detection=np.where(early, -1, tracks.detection[source]),
         exists=tracks.exists[source],
         states=tracks.states[source],
+        modes=tracks.modes[source],
     )
     return longer, early
 
