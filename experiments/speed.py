@@ -156,8 +156,9 @@ def torch_back_end(repeats: int, device: str) -> None:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    if sys.platform == "linux":  # where a new process inherits the `ru_maxrss` of its parent
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def whole_run(
