@@ -26,6 +26,9 @@ _PILOTS, _PROGRESS = 3, 0.005
 # A pilot takes the first scans, until it has this many detections, within these many scans.
 _PILOT_DETECTIONS, _PILOT_SCANS = 10_000, (20, 300)
 _PILOT_WINDOWS = 8.0  # times the longest interval between reports, in place of the upper limit
+# A first guess that is far too rough breeds hypotheses without end, at the square of their number
+# in cost. A pilot keeps this many for each detection of a scan, or the second number if greater.
+_PILOT_HYPOTHESES, _LEAST_PILOT_CAP = 60, 3000
 _FITTED, _PIECE = 3000, 100  # the detections that modes are fitted to, in pieces of tracks
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
@@ -140,7 +143,11 @@ def _step(recording: Recording) -> float:
 
 def _conditioned(settings: TrackSettings, stretch: Recording, make: Any, scans: int) -> Conditioned:
     prepared = settings.replace(window=None).scans_from(stretch)[:scans]  # windowed already
-    return Conditioned(Program(make(settings), particles=1), prepared, {})
+    cap = settings.reduction().max_components
+    if not settings.window:  # a window's few reports say nothing of the number of objects
+        largest = int(np.diff(stretch.starts).max(initial=0))
+        cap = min(cap, max(_PILOT_HYPOTHESES * largest, _LEAST_PILOT_CAP))
+    return Conditioned(Program(make(settings), particles=1, max_components=cap), prepared, {})
 
 
 def _first_pilot(settings: TrackSettings, stretch: Recording, make: Any) -> TrackSettings:
