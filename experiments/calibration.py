@@ -9,7 +9,6 @@ memory     the peak memory of a gradient, with and without segments
 from __future__ import annotations
 
 import itertools
-import resource
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -26,6 +25,7 @@ from torch import Tensor
 from typer import Typer
 
 import scpf_torch as scpf
+from experiments.memory import peak_megabytes
 from experiments.paper.scenes import make_scene
 from models.drift import Drift
 
@@ -193,9 +193,9 @@ def memory(scans: int = 1000, segment: int | None = None) -> None:
     recording = scpf.simulate(Still(0.3, 8.0), scans).recording
     noise = torch.tensor(0.3, requires_grad=True)
     scpf.log_likelihood(Still(noise, 8.0), recording[:2]).backward()
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before, began = peak_megabytes(), time.process_time()
     scpf.log_likelihood(Still(noise, 8.0), recording, segment=segment).backward()
-    more = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    more = peak_megabytes() - before
     print(f"{scans} scans, segment {segment}: {more:.0f} MB, {time.process_time() - began:.1f} s")
 
 

@@ -10,9 +10,7 @@ from __future__ import annotations
 import argparse
 import multiprocessing
 import os
-import resource
 import statistics
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -26,6 +24,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
 from experiments.calibration import gradient_seconds
+from experiments.memory import peak_megabytes
 from experiments.paper.scenes import make_scene
 from scpf_torch.cli.problem import Request
 
@@ -152,13 +151,6 @@ def torch_back_end(repeats: int, device: str) -> None:
             with OperatorCount() as count:
                 tracker.step(last)
             print(f"{filter:7}{len(last.detections):4} detections: {count.calls:6} operator calls")
-
-
-def peak_megabytes() -> float:
-    """The most memory that this process has held."""
-    if sys.platform == "linux":  # where a new process inherits the `ru_maxrss` of its parent
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def whole_run(

@@ -17,7 +17,7 @@ from scpf_torch.checks.record import Looks, Strays
 from scpf_torch.checks.stretches import Stretches, count_surprise, share, surprising
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.kernels.interface import TINY
+from scpf_torch.parent.smoothing import totals_by
 
 # The share of the objects in view that may vanish at once. Where the objects are the whole answer
 # it is the second; a parent can do without half of them.
@@ -70,7 +70,7 @@ def vanished_check(stretches: Stretches, looks: Looks, has_parent: bool) -> Chec
     surprise = np.bincount(scan, gone * np.minimum(evidence, surest[scan]), total) - ways
     surprise[max(total - _CONFIRMED + 1, 1) :] = -np.inf
     # An object at the edge of the view, which is seldom detected anyway, counts for little.
-    part = np.bincount(scan, gone * chance, total) / np.bincount(scan, chance, total).clip(TINY)
+    part = share(totals_by(scan, gone * chance, total), totals_by(scan, chance, total), 0.0)
     limit = _VANISHED if has_parent else _VANISHED_ALONE
     failing = (part > limit) & (surprise > surprising(total))
     at = int(np.where(failing | ~failing.any(), surprise, -np.inf).argmax())

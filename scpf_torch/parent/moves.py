@@ -80,8 +80,7 @@ class Mover:
         budget = 0 if scans is None else _PASSES * len(scans) + _ALLOWANCE
         replays = self.replayed < budget
         if scans is not None and not early and self.replayed < budget / 2 and self._lost():
-            clusters = Clusters.fit(self.sites.encode(population.static), before.softmax(0))
-            population.regroup(resample(before.softmax(0), "systematic", _MORE_IF_LOST * groups))
+            clusters = self._resample(population, before.softmax(0), _MORE_IF_LOST * groups)
             self._move(population, clusters, 0.0, timed, scans)
             before = population.group_weights
         for stage in range(_MOST_STAGES):
@@ -97,8 +96,7 @@ class Mover:
                 inner = inner.nan_to_num(-math.inf, None, -math.inf)
                 population.smc.log_weights = (weights.log_softmax(0)[:, None] + inner).flatten()
                 break
-            clusters = Clusters.fit(self.sites.encode(population.static), weights.softmax(0))
-            population.regroup(resample(weights.softmax(0), "systematic", groups))
+            clusters = self._resample(population, weights.softmax(0), groups)
             if scans is None:
                 self._jitter(population, clusters, timed)
             elif replays:
@@ -156,6 +154,12 @@ class Mover:
             before, points = points, self.sites.encode(population.static).points
             if (points.std(0) <= _WIDENED * before.std(0)).all():
                 break
+
+    def _resample(self, population: Population, weights: Tensor, groups: int) -> Clusters:
+        """Draw so many groups by weights (G,), and return the clusters of the weighted ones."""
+        clusters = Clusters.fit(self.sites.encode(population.static), weights)
+        population.regroup(resample(weights, "systematic", groups))
+        return clusters
 
     def _clusters(self, population: Population) -> Clusters:
         return Clusters.fit(self.sites.encode(population.static), population.group_weights.exp())
