@@ -43,22 +43,22 @@ from scpf_torch.evaluation.bound import known_association_bound
 from scpf_torch.evaluation.jobs import run_jobs
 from scpf_torch.evaluation.metrics import gospa, ospa
 from scpf_torch.evaluation.simulate import Simulation, simulate
+from scpf_torch.inference.filter import Estimate
+from scpf_torch.inference.observer import Observer
+from scpf_torch.inference.sampled.guides import BootstrapGuide, ScanGuide
+from scpf_torch.inference.smc import ParticleFilter
 from scpf_torch.io.checkpoint import Checkpoint
 from scpf_torch.io.corrected import corrected_copy, write_corrected
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.read import read_columns, read_scans, read_table
 from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
 from scpf_torch.io.table import Table
-from scpf_torch.parent.filter import Estimate
-from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
-from scpf_torch.parent.hooks import Hooks
-from scpf_torch.parent.model import Model, Parent
-from scpf_torch.parent.observer import Observer
-from scpf_torch.parent.options import Options
-from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.program import Program
-from scpf_torch.parent.sites import jumpy_normal
-from scpf_torch.parent.smc import ParticleFilter
+from scpf_torch.model.base import Model, Parent
+from scpf_torch.model.hooks import Hooks
+from scpf_torch.model.options import Options
+from scpf_torch.model.plan import Plan
+from scpf_torch.model.program import Program
+from scpf_torch.model.sites import jumpy_normal
 from scpf_torch.parts.odometry import Odometry
 from scpf_torch.parts.polar import FieldOfView, check_bearings
 from scpf_torch.parts.profile import Profile

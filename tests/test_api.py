@@ -12,8 +12,9 @@ import scpf_torch as scpf
 from tests.reference import PAGE, entries, render
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["", "core", "kernels", "daughter", "parent", "checks", "calibration", "parts"]
-LAYERS += ["evaluation", "io", "report", "workflow", "apps", "api", "cli", "__main__"]
+LAYERS = ["", "core", "kernels", "daughter", "model", "inference", "checks", "smoothing"]
+LAYERS += ["calibration", "parts", "evaluation", "io", "report", "workflow", "apps", "api", "cli"]
+LAYERS += ["__main__"]
 
 
 def test_the_public_signatures_are_those_of_the_reference():

@@ -1,4 +1,4 @@
-"""A model's dynamics and sensor as the arrays that `adjoint_step` takes.
+"""A model's dynamics and sensor as the arrays that `adjoint.step` takes.
 
 The model's own parts make every number, in torch and under autograd. Where it hands over the same
 tensors scan after scan, they are asked once for many scans.
@@ -23,7 +23,7 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Clutter, Sensor, evaluate
 from scpf_torch.core.tensors import identity, trusted
 from scpf_torch.daughter.gated import _newborn, _odds_against
-from scpf_torch.kernels.compiled.adjoint_records import Moves, Points, Readings
+from scpf_torch.kernels.adjoint.records import Moves, Points, Readings
 
 # A tensor, the sizes that its second dimension may have, and the shape of the rest. With no
 # sizes, it is one number a particle.
@@ -37,7 +37,7 @@ class OddShape(Exception):
 
 
 class Block(NamedTuple):
-    """A record of `adjoint_step`, and the tensors that need a gradient, by place in it."""
+    """A record of `adjoint.step`, and the tensors that need a gradient, by place in it."""
 
     arrays: Any
     tensors: dict[int, Tensor]

@@ -11,7 +11,7 @@ import pandas as pd
 from scpf_torch.calibration.bounds import Coordinate
 from scpf_torch.calibration.scoring import Array
 from scpf_torch.markup import as_html, as_text
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 from scpf_torch.posteriors import arviz_posterior, check_draws
 
 

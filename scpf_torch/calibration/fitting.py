@@ -36,13 +36,13 @@ from scpf_torch.calibration.scoring import (
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.parent import context
-from scpf_torch.parent.engine import Engine
-from scpf_torch.parent.gaussian import GaussianProgram
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.planner import make_plan
-from scpf_torch.parent.program import Program
+from scpf_torch.inference.engine import Engine
+from scpf_torch.inference.gaussian.program import GaussianProgram
+from scpf_torch.inference.planning.planner import make_plan
+from scpf_torch.model import context
+from scpf_torch.model.base import Model
+from scpf_torch.model.plan import Plan
+from scpf_torch.model.program import Program
 
 _FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
 _ROUGH, _CLOSE = 2.0, 0.1  # what may be left to gain on a part, and on the whole, in nats

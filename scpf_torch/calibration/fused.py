@@ -27,10 +27,10 @@ from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.bernoulli import LEAST_MISS, MultiBernoulli
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
-from scpf_torch.kernels.compiled.adjoint_records import Rules
+from scpf_torch.kernels.adjoint.records import Rules
 from scpf_torch.kernels.interface import search_axes
-from scpf_torch.parent.program import DAUGHTER, Program, Timed
-from scpf_torch.parent.sites import Sites
+from scpf_torch.model.program import DAUGHTER, Program, Timed
+from scpf_torch.model.sites import Sites
 
 # These kernels take one particle at a time, and the filter's own take all at once. Those were
 # measured to be the quicker beyond so many particles, with a gradient and without.

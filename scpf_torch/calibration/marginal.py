@@ -21,14 +21,14 @@ from scpf_torch.calibration.segments import Carry, summed, tensors_of
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import common_batch
 from scpf_torch.errors import InputError
-from scpf_torch.parent import context
-from scpf_torch.parent.driven import Driven
-from scpf_torch.parent.linear import rates_and_noises
-from scpf_torch.parent.methods import DEFAULT, method_named
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.probe import pick_scans
-from scpf_torch.parent.program import Program
-from scpf_torch.parent.smc import ImpossibleScan
+from scpf_torch.inference.gaussian.linear import rates_and_noises
+from scpf_torch.inference.planning.probe import pick_scans
+from scpf_torch.inference.smc import ImpossibleScan
+from scpf_torch.model import context
+from scpf_torch.model.base import Model
+from scpf_torch.model.methods import DEFAULT, method_named
+from scpf_torch.model.program import Program
+from scpf_torch.model.reparameterised import Reparameterised
 
 PARTICLES = 32
 _SEGMENT = 256  # scans, whose graph takes about 100 MB
@@ -121,7 +121,7 @@ def _parameters(program: Program, scans: Sequence[Scan]) -> tuple[tuple[int, ...
     """
     model, shapes, parts = program.model, list[tuple[int, ...]](), list[Any]()
     with program.defaults(), context.seeded(program.device, 0):
-        driver = Driven(program.like.new_zeros(1, 0))
+        driver = Reparameterised(program.like.new_zeros(1, 0))
         parent = program.batched(driver.run(model.initial), 1, "initial")
         states = program.like.new_ones(1, 1, program.layout.state_size())
         for place in {scans[k].sensor: k for k in pick_scans(scans)[::-1]}.values():

@@ -26,12 +26,12 @@ from scpf_torch.calibration.fused import Fused
 from scpf_torch.calibration.segments import Carry
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
-from scpf_torch.parent import context
-from scpf_torch.parent.driven import Driven
-from scpf_torch.parent.guides import BootstrapGuide, ScanGuide
-from scpf_torch.parent.program import Program
-from scpf_torch.parent.sites import log_density
-from scpf_torch.parent.smc import ImpossibleScan, ParticleFilter
+from scpf_torch.inference.sampled.guides import BootstrapGuide, ScanGuide
+from scpf_torch.inference.smc import ImpossibleScan, ParticleFilter
+from scpf_torch.model import context
+from scpf_torch.model.program import Program
+from scpf_torch.model.reparameterised import Reparameterised
+from scpf_torch.model.sites import log_density
 
 _WEIGHTS = "replay.log_weights"
 
@@ -76,7 +76,7 @@ def is_random(program: Program, scans: Iterable[Scan]) -> bool:
     """Whether the parent draws anything over these scans. If not, one particle is exact."""
     if not program.shapes:
         return False
-    driver = Driven(program.like.new_zeros(1, 0))
+    driver = Reparameterised(program.like.new_zeros(1, 0))
     with program.defaults(), context.seeded(program.device, 0):
         parent = program.batched(driver.run(program.model.initial), 1, "initial")
         for last, scan in pairwise(scans):

@@ -1,4 +1,4 @@
-"""A step of `adjoint_step` restated for the torch back end, which has every derivative.
+"""A step of `adjoint.step` restated for the torch back end, which has every derivative.
 
 The step's records, here of tensors, are dressed as the parts of a model.
 """
@@ -24,7 +24,7 @@ from scpf_torch.core.sensor import Clutter, Sensor
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
-from scpf_torch.kernels.compiled.adjoint_records import Rules
+from scpf_torch.kernels.adjoint.records import Rules
 from scpf_torch.kernels.interface import TINY
 
 

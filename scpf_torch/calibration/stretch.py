@@ -1,4 +1,4 @@
-"""Steps of N daughters in the kernel of `adjoint_step`, as one node of autograd's graph.
+"""Steps of N daughters in the kernel of `adjoint.step`, as one node of autograd's graph.
 
 The node keeps the daughters before each step, and its backward pass takes each step again.
 """
@@ -19,9 +19,9 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
-from scpf_torch.kernels.compiled.adjoint_records import Inputs, Objects, Rules
-from scpf_torch.kernels.compiled.adjoint_step import step as compiled_step
-from scpf_torch.kernels.compiled.adjoint_tape import NODE
+from scpf_torch.kernels.adjoint.records import Inputs, Objects, Rules
+from scpf_torch.kernels.adjoint.step import step as compiled_step
+from scpf_torch.kernels.adjoint.tape import NODE
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 _NODES = 1000  # on the first tape, for each component and detection: enough for most scans

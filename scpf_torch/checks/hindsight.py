@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from scpf_torch.checks.table import AnyResult, Check, check_rows, with_checks
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.inference.tables import ResultTables
 
 HINDSIGHT = "hindsight"
 _LAPSES = ("lost", "vanished")

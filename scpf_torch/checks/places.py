@@ -16,8 +16,8 @@ from scpf_torch.checks.matching import Counts
 from scpf_torch.checks.record import Looks, Strays
 from scpf_torch.checks.stretches import Stretches, count_surprise, share, surprising
 from scpf_torch.checks.table import Check
+from scpf_torch.inference.backward import totals_by
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.smoothing import totals_by
 
 # The share of the objects in view that may vanish at once. Where the objects are the whole answer
 # it is the second; a parent can do without half of them.

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from scpf_torch.checks.matching import Counts, Matched, Moments, match_arrays
+from scpf_torch.core.columns import Arrays, Columns, nest, part
 from scpf_torch.kernels.compiled.jit import Floats, Integers, array
 from scpf_torch.kernels.interface import UpdateTerms, search_axes
-from scpf_torch.parent.columns import Arrays, Columns, nest, part
 
 _DIMENSIONS = 2, 2, 2, 2, 3, 4, 4, 4, 2, 2, 2, 1, 1, 2, 2  # of the arrays that `match` passes on
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.inference.tables import ResultTables
 
 AnyResult = TypeVar("AnyResult", bound=ResultTables)
 WIDENING = "widening"  # the check whose rows hold the factor on each quantity's error bars

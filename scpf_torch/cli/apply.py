@@ -25,7 +25,7 @@ from scpf_torch.io.names import NANOMETRES
 from scpf_torch.io.options import ReadOptions
 from scpf_torch.io.sheet import Floats, counted
 from scpf_torch.io.table import Table
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 from scpf_torch.report.save import SETTINGS
 from scpf_torch.workflow.result import Result, read_result
 

@@ -13,7 +13,7 @@ from typing import Any, get_args
 from scpf_torch.cli.models import built_in_folder
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.parent.options import Options
+from scpf_torch.model.options import Options
 
 
 def merge(

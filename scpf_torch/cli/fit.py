@@ -20,7 +20,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.io import folder as folders
 from scpf_torch.io import results
 from scpf_torch.io.table import Table
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 from scpf_torch.report.board import FOLDER, Log, follow_fit, log_fit, trial_name
 from scpf_torch.report.save import SETTINGS
 

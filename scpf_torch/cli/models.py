@@ -17,7 +17,7 @@ import torch
 
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 
 _PACKAGE = "scpf_torch.models"
 

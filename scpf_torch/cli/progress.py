@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from numba.core import event
 
 from scpf_torch.cli.console import say
-from scpf_torch.parent.filter import ScanFilter
+from scpf_torch.inference.filter import ScanFilter
 from scpf_torch.workflow.progress import Bar, Display, Lines, screen
 
 Tell = Callable[[str], None]

@@ -15,8 +15,8 @@ from scpf_torch.io import checkpoint as checkpoints
 from scpf_torch.io.folder import read_summary
 from scpf_torch.io.results import all_settings, plain
 from scpf_torch.io.table import Table
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.options import Options
+from scpf_torch.model.base import Model
+from scpf_torch.model.options import Options
 
 CHECKPOINT = "checkpoint.npz"
 # Release 0.1.0 did not record this, which is how its runs are known.

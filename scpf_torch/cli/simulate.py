@@ -18,7 +18,7 @@ from scpf_torch.evaluation.simulate import Simulation, simulate
 from scpf_torch.io.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
 from scpf_torch.io.results import settings_toml, write_csv, write_text
 from scpf_torch.io.sheet import counted
-from scpf_torch.parent.methods import PARTICLES_ALONE
+from scpf_torch.model.methods import PARTICLES_ALONE
 from scpf_torch.report.save import SETTINGS
 from scpf_torch.workflow.result import read_result
 

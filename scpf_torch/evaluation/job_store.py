@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from scpf_torch.compat.first_names import field_values, first_name
 from scpf_torch.errors import InputError
-from scpf_torch.evaluation.first_names import field_values, first_name
 
 
 def encode(result: Any) -> bytes:

@@ -21,10 +21,10 @@ from scpf_torch.core.scans import Recording, Scan, check_order, checked
 from scpf_torch.core.sensor import Sensor, evaluate
 from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
-from scpf_torch.parent import context
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.program import Program
-from scpf_torch.parent.sites import Sites, conditions
+from scpf_torch.model import context
+from scpf_torch.model.base import Model
+from scpf_torch.model.program import Program
+from scpf_torch.model.sites import Sites, conditions
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,13 +24,13 @@ from typing import Any, Self
 import numpy as np
 
 from scpf_torch.atomic import remove_scratch, replacing
+from scpf_torch.core.columns import Arrays, nest, part
 from scpf_torch.core.scans import Scan, content
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.job_store import fingerprint
+from scpf_torch.inference.filter import Estimate, ScanFilter
+from scpf_torch.inference.observer import Observer
 from scpf_torch.io.results import all_settings, plain
-from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.filter import Estimate, ScanFilter
-from scpf_torch.parent.observer import Observer
 
 FORMAT_VERSION = 2
 # A model's defaults may have changed since format 1, so a run of that format keeps its own.

@@ -8,10 +8,10 @@ import numpy as np
 
 from scpf_torch import limits
 from scpf_torch.atomic import replacing
+from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io.names import NANOMETRES
 from scpf_torch.io.sheet import Floats
 from scpf_torch.io.table import Table
-from scpf_torch.parent.tables import ResultTables
 
 NAME = "picasso_drift.txt"
 

@@ -22,16 +22,16 @@ import pyarrow.compute
 import pyarrow.csv
 
 from scpf_torch.atomic import replacing
+from scpf_torch.core.columns import Arrays, nest, part
 from scpf_torch.errors import InputError
+from scpf_torch.inference.paths import Paths
+from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io import dates
 from scpf_torch.io.folder import SUMMARY, read_summary
 from scpf_torch.io.results import STAMP, TABLES, checks_name, plain
 from scpf_torch.io.table import Table
-from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.options import Options
-from scpf_torch.parent.paths import Paths
-from scpf_torch.parent.plan import Plan
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.model.options import Options
+from scpf_torch.model.plan import Plan
 
 ARRAYS = "result.npz"
 _TABLE_FILE = re.compile(r"(?!corrected\.)(\w[\w-]*|checks\.scpf)\.csv")

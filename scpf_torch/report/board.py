@@ -27,12 +27,12 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from scpf_torch.calibration.fitted import Fit
+from scpf_torch.inference.filter import Estimate, ScanFilter
+from scpf_torch.inference.observer import Observer
+from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io.folder import earlier_files, writing_to
 from scpf_torch.io.results import plain
-from scpf_torch.parent.filter import Estimate, ScanFilter
-from scpf_torch.parent.observer import Observer
-from scpf_torch.parent.options import Options
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.model.options import Options
 
 FOLDER = "tensorboard"
 MOST_STEPS = 1000  # TensorBoard keeps no more of a scalar than this

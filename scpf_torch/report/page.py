@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from scpf_torch.checks.table import check_rows
-from scpf_torch.parent.options import Options
+from scpf_torch.model.options import Options
 
 if TYPE_CHECKING:
     from scpf_torch.report.figures import Section

@@ -13,12 +13,12 @@ import pandas as pd
 
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
+from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io import drift_file, results, saved
 from scpf_torch.io.corrected import rows_of, write_corrected, write_labelled
 from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
 from scpf_torch.io.table import Table
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.model.base import Model
 from scpf_torch.report.view import View
 
 if TYPE_CHECKING:

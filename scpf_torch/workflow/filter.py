@@ -9,16 +9,16 @@ from scpf_torch.checks.hindsight import lapses, mended
 from scpf_torch.checks.matching import Matched
 from scpf_torch.checks.record import FitRecord, match, split_totals
 from scpf_torch.checks.review import reviewed, series
+from scpf_torch.core.columns import Arrays, nest, part
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
+from scpf_torch.inference.engine import Belief
+from scpf_torch.inference.filter import ScanFilter
+from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.kernels.interface import UpdateTerms
-from scpf_torch.parent.columns import Arrays, nest, part
-from scpf_torch.parent.engine import Belief
-from scpf_torch.parent.filter import ScanFilter
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.smc import ImpossibleScan
+from scpf_torch.model.base import Model
+from scpf_torch.smoothing.trajectories.tables import smoothed_objects
 from scpf_torch.workflow.result import Result
-from scpf_torch.workflow.trajectories.tables import smoothed_objects
 
 
 def _recorded(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:

@@ -13,7 +13,7 @@ from scpf_torch.calibration import fitting
 from scpf_torch.calibration.fitted import Fit
 from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Scan
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 from scpf_torch.workflow.infer import log_folder
 from scpf_torch.workflow.progress import Bar
 

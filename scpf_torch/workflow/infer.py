@@ -12,13 +12,13 @@ import numpy as np
 from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
+from scpf_torch.inference.observer import Observer
 from scpf_torch.io.results import summarise
-from scpf_torch.parent.model import Model
-from scpf_torch.parent.observer import Observer
+from scpf_torch.model.base import Model
+from scpf_torch.smoothing.trajectories.tables import smoothed_objects
 from scpf_torch.workflow.filter import Filter
 from scpf_torch.workflow.progress import Bar
 from scpf_torch.workflow.result import Result
-from scpf_torch.workflow.trajectories.tables import smoothed_objects
 
 
 def infer(

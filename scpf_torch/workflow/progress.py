@@ -16,8 +16,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from scpf_torch.errors import InputError
-from scpf_torch.parent.filter import Estimate, ScanFilter
-from scpf_torch.parent.observer import Observer
+from scpf_torch.inference.filter import Estimate, ScanFilter
+from scpf_torch.inference.observer import Observer
 
 LONG_WORK = 2.0  # seconds: a bar that nobody asked for should not flash by
 _SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_DRAWINGS = 30.0, 0.25

@@ -11,7 +11,7 @@ import scpf_torch as scpf
 from scpf_torch.checks.record import FitRecord
 from scpf_torch.checks.review import FILTER_CHECKS, SERIES
 from scpf_torch.checks.table import widening
-from scpf_torch.parent.columns import part
+from scpf_torch.core.columns import part
 
 SQUARE, NOISE, SCANS = [-30, 30, -30, 30], 0.2, 30
 STARS = np.random.default_rng(0).uniform(-25, 25, (14, 2))

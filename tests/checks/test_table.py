@@ -3,8 +3,8 @@ import math
 import pandas as pd
 
 from scpf_torch.checks.table import Check, check_table, widening, with_checks, without_checks
-from scpf_torch.parent.options import Options
-from scpf_torch.parent.tables import ResultTables
+from scpf_torch.inference.tables import ResultTables
+from scpf_torch.model.options import Options
 
 BLANK = ResultTables(*[pd.DataFrame()] * 5, Options(), warnings=("earlier",))
 ROWS = [

@@ -13,7 +13,7 @@ from scpf_torch.core.tensors import on_host
 from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.kernels.eager import search
 from scpf_torch.kernels.shift import Gaussians, best_shifts
-from scpf_torch.parent.sites import Sites, checked_later
+from scpf_torch.model.sites import Sites, checked_later
 from tests.scenes import tensor
 
 

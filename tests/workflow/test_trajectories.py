@@ -10,7 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import scpf_torch as scpf
-from scpf_torch.workflow.trajectories import lineage
+from scpf_torch.smoothing.trajectories import lineage
 
 SQUARE = [-200, 200, -200, 200]
 

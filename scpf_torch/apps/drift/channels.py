@@ -19,8 +19,8 @@ from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.checks.table import Check
 from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
+from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.tables import with_deviations
 
 _OVERLAP = 0.5  # channels that share less of their time than this were taken one after the other
 

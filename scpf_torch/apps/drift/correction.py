@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.core.scans import Recording
+from scpf_torch.inference.tables import ResultTables
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.tables import ResultTables
 
 
 def without_drift(recording: Recording, result: ResultTables, centre: Floats) -> Floats:

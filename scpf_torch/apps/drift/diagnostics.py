@@ -18,8 +18,8 @@ from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.checks.table import Check
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.inference.tables import name_scans
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.tables import name_scans
 from scpf_torch.workflow.result import Result
 
 # Two drifts disagree where they lie this many deviations apart, and more than a detection's

@@ -20,8 +20,8 @@ from scpf_torch.apps.drift.turning import turn_check
 from scpf_torch.checks.review import FILTER_CHECKS
 from scpf_torch.checks.table import with_checks, without_checks
 from scpf_torch.core.scans import Scan
+from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.tables import with_deviations
 from scpf_torch.workflow.result import Result
 
 _SAME_MATCHES = 3  # paths within this many spreads of each other lead the smoother to one fit

@@ -22,8 +22,8 @@ from scpf_torch.apps.drift.pairs import BOX, CLUSTER
 from scpf_torch.apps.drift.validation import Gain
 from scpf_torch.checks.table import Check
 from scpf_torch.errors import InputError
+from scpf_torch.inference.tables import name_scans
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.parent.tables import name_scans
 
 Complexes = NDArray[np.complex128]
 _WIDTHS = 3.0, 3.0, 2.0, 1.5  # of the weights on pairs, in spreads: wide at first, for the rim

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scpf_torch.apps.registration.settings import NetworkSettings
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
-from scpf_torch.parent.model import Model
+from scpf_torch.model.base import Model
 from scpf_torch.workflow.infer import infer
 
 Floats = NDArray[np.float64]

@@ -11,7 +11,7 @@ from scpf_torch.apps.slam.matches import GATE, polar_errors
 from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.core.scans import Scan
 from scpf_torch.parts.odometry import Floats
-from scpf_torch.workflow.trajectories.revision import Candidates, matched
+from scpf_torch.smoothing.trajectories.revision import Candidates, matched
 
 POSE = ["x", "y", "heading"]
 _AT_REST = 0.25  # of `mover_speed`: 3% of the movers are slower

@@ -16,10 +16,10 @@ from scpf_torch.core.axes import matched
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording
 from scpf_torch.core.sweeps import in_windows
-from scpf_torch.parent.program import Program
-from scpf_torch.workflow.trajectories.lineage import trace
-from scpf_torch.workflow.trajectories.scene import Conditioned
-from scpf_torch.workflow.trajectories.tables import Trajectories, trajectories
+from scpf_torch.model.program import Program
+from scpf_torch.smoothing.trajectories.lineage import trace
+from scpf_torch.smoothing.trajectories.scene import Conditioned
+from scpf_torch.smoothing.trajectories.tables import Trajectories, trajectories
 
 # A third pilot is run where the second explained this share more of the detections.
 _PILOTS, _PROGRESS = 3, 0.005

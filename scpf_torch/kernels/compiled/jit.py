@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import zlib
 from collections.abc import Callable, Sized
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from scpf_torch.kernels.compiled.caching import RecoveringCache
 from scpf_torch.kernels.compiled.linking import Callee, uncollected
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -21,7 +23,7 @@ Integers: TypeAlias = NDArray[np.int64]
 
 _ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(rb"^from (scpf_torch[\w.]*) import", re.MULTILINE)
-_COMPILED = Path(__file__).parent
+_COMPILED = {Path(__file__).parent, Path(__file__).parents[1] / "adjoint"}
 
 
 @cache
@@ -30,7 +32,7 @@ def _sources(file: Path) -> frozenset[Path]:
     found = {file}
     for module in _IMPORT.findall(file.read_bytes()):
         other = _ROOT.joinpath(*module.decode().split(".")).with_suffix(".py")
-        if other.parent == _COMPILED:
+        if other.parent in _COMPILED:
             found |= _sources(other)
         elif other.is_file():
             found.add(other)
@@ -48,12 +50,11 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # No fastmath: it lets each inlined copy of a function round in its own way, and a process that
     # has just compiled need not run the same copy as one that loads the cache.
     options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-    try:
-        compiled: Any = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # there is no folder that the cache could be written to
-        compiled = numba.njit(function, **options)
+    compiled: Any = numba.njit(function, **options)
     if hasattr(compiled, "compile"):  # it has not, under NUMBA_DISABLE_JIT
         compiled.compile = uncollected()(compiled.compile)
+        with suppress(RuntimeError):  # there is no folder that the cache could be written to
+            compiled._cache = RecoveringCache(function)
     return compiled
 
 

@@ -1,0 +1,1 @@
+"""Names and formats of earlier releases. Nothing outside this folder knows of those."""

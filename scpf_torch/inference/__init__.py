@@ -1,0 +1,1 @@
+"""Filtering: the posterior of the parent and the objects, one scan after another."""

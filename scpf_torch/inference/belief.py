@@ -1,0 +1,127 @@
+"""What the particles say after a scan, brought to the host in one read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.core.gaussian import diagonal
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.tensors import on_host
+from scpf_torch.daughter.extract import Detectable
+from scpf_torch.inference.gaussian.passive import PASSIVE, Loaded, PassiveMap, as_daughter
+from scpf_torch.inference.gaussian.program import OBJECTS
+from scpf_torch.inference.population import Population, Report, Values
+from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.kernels.interface import UpdateTerms
+
+
+class Belief(NamedTuple):
+    """The posterior after one scan.
+
+    Attributes:
+        names: Those of the Q quantities.
+        mean: (Q,).
+        deviation: (Q,).
+        count_moments: The mean and variance of the number of objects.
+        effective_size: That of the particles; NaN where nothing is sampled.
+        log_evidence: The log density of all scans so far.
+        mixture: (J,) the intensity under the likeliest parent.
+        listing: The same on the host. From a device, its covariances have only their diagonals.
+        detectable: What the sensor could see of that parent's prediction.
+        terms: Gives (1, J) the scan set against that prediction. A Gaussian part is at its
+            posterior mean.
+        noise: For each normal site in that parent's Gaussian part, the posterior mean and
+            variance (S,) of its standard noise at this scan.
+        dt: The time since the scan before.
+    """
+
+    names: list[str]
+    mean: Floats
+    deviation: Floats
+    count_moments: tuple[float, float]
+    effective_size: float
+    log_evidence: float
+    mixture: GaussianMixture
+    listing: GaussianMixture
+    detectable: Detectable
+    terms: Callable[[], UpdateTerms]
+    noise: dict[str, tuple[Floats, Floats]]
+    dt: float = 0.0
+
+
+def _heaviest(weights: Values) -> Values:
+    """(1,) the place of the greatest. As an index, one of the shape () would wait for a device."""
+    return weights.argmax()[None]
+
+
+def _mixed(weights: Values, means: Values, variances: Any) -> tuple[Values, Values]:
+    """The mean and variance (...) of a mixture of laws (N, ...), as arrays or as tensors."""
+    heaviest = means[_heaviest(weights)][0]
+    mean = heaviest + weights @ (means - heaviest)  # exact where all are equal
+    return mean, weights @ ((means - mean) ** 2 + variances)
+
+
+def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[float, float]:
+    """The mean and variance of a mixture of N laws."""
+    overall, spread = _mixed(*on_host(weights, mean, variance))
+    return float(overall), float(spread)
+
+
+def belief_of(population: Population, report: Report | None) -> Belief:
+    """The belief of a population that has taken a step, whose report may be at hand."""
+    program, smc, update = population.program, population.smc, population.update
+    names, values, loadings = report or population.report()
+    assert update is not None
+    daughter, size, terms = program.daughter(smc.state), len(names), update.innovations.terms
+    count = program.filter.count(daughter)
+    if PASSIVE + "weights" in smc.state:
+        stored = as_daughter(PassiveMap.of(smc.state).mixture, 0 * daughter.unseen)
+        more = program.filter.count(stored)
+        count = count[0] + more[0], count[1] + more[1]
+
+    # Particles on a device are summed up there. Any others are quicker to sum as arrays.
+    far = isinstance(values, Tensor)
+    given = smc.log_weights.exp(), update.weights, *count, terms.found, terms.missed
+    weights, latest, *counts, found, missed = given if far else on_host(*given)
+    best, likeliest = _heaviest(weights), _heaviest(latest)
+    found, missed = found[likeliest], missed[likeliest]
+    variances = 0.0 if loadings is None else (loadings[:, :size] ** 2).sum(-1)
+    moments = _mixed(weights, values[:, :size], variances)
+    sums = [*_mixed(weights, *counts), weights @ weights, found.sum(), (missed * (found > 0)).sum()]
+
+    if far:
+        mixture = daughter.mixture[best][0]
+        fields = mixture.weights, mixture.means, diagonal(mixture.covariances), mixture.labels
+        read = on_host(*fields, *moments, likeliest, torch.stack([x.double() for x in sums]))
+        *own, mean, variance, likeliest, sums = read  # type: ignore[assignment]
+        own[2] = own[2][..., None] * np.eye(own[2].shape[-1], dtype=own[2].dtype)
+        listing = GaussianMixture.trusted(*map(torch.from_numpy, own))
+    else:
+        (mean, variance), place = moments, int(best[0])
+        if loadings is None:
+            listing = daughter.mixture[place]
+        else:
+            listing = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(place)
+        mixture = listing
+    objects, spread, concentration, *seen = map(float, sums)
+    index = int(likeliest[0])
+    return Belief(
+        names,
+        mean,
+        np.sqrt(np.maximum(variance, 0)),
+        (objects, spread),
+        1 / concentration if program.plan.particles > 1 else math.nan,
+        smc.log_evidence,
+        mixture,
+        listing,
+        Detectable(*seen),
+        cache(lambda: terms.particle(index)),
+        {} if update.step is None else update.step.noise(index),
+    )

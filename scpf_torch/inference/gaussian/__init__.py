@@ -1,0 +1,1 @@
+"""The Rao-Blackwellised filter, which holds sample sites in a Gaussian and draws none of them."""

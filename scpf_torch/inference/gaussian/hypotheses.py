@@ -1,0 +1,59 @@
+"""Several distant explanations, each a particle with a Gaussian part and an exact weight.
+
+Nothing is drawn here. A run starts with one particle, branches where a scan is ambiguous, and
+drops or merges the branches as later scans settle the matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scpf_torch.inference.gaussian.linear import Affine
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+
+UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `check` finds that others matter
+# An explanation gets a particle from this share of the weight, and keeps it down to the second.
+# The gap gives one that a few false detections speak against the time to recover.
+_BRANCH, _DROP = 1e-3, 1e-6
+# Parents count as the same where their means differ by less than this many deviations, and the
+# logs of their deviations by less than half of it: mixing them changes a deviation by a tenth.
+_ALIKE = 0.5
+
+
+class Ambiguous(Exception):
+    """A step needs more particles: one for each of these `ancestors` and `ranks`, each (N',)."""
+
+    def __init__(self, ancestors: Integers, ranks: Integers) -> None:
+        self.ancestors, self.ranks = ancestors, ranks
+
+
+def asked(ranks: Integers) -> Integers:
+    """(N,) the ranks to ask the search for."""
+    return np.where(ranks == UNDECIDED, 0, ranks)
+
+
+def check(ranks: Integers, log_weights: Floats, most: int) -> None:
+    """Stop an undecided step if a lesser mode, of those (N, R), is among the `most` that matter."""
+    if ranks[0] != UNDECIDED or (log_weights[:, 1:] == -math.inf).all():
+        return
+    shares, modes = log_weights - np.logaddexp.reduce(log_weights, None), log_weights.shape[1]
+    shares[(np.arange(modes) > 0) & (shares < math.log(_BRANCH))] = -math.inf
+    best = np.sort(np.argsort(-shares, None, "stable")[: min(most, (shares > -math.inf).sum())])
+    if (best % modes).any():
+        raise Ambiguous(best // modes, best % modes)
+
+
+def tidy(parent: Affine, weights: Floats) -> tuple[Integers, Floats]:
+    """(N,) the hypothesis that each joins, perhaps itself, and (N,) the weight of each then."""
+    deviations = parent.deviations
+    apart = abs(parent.mean[:, None] - parent.mean) <= _ALIKE * deviations
+    wider, narrower = (x(deviations[:, None], deviations) for x in (np.maximum, np.minimum))
+    alike = (apart & (wider <= math.exp(_ALIKE / 2) * narrower)).min(-1, initial=True).tolist()
+    leaders, joins = list[int](), list(range(len(weights)))
+    for own in np.argsort(-weights, kind="stable").tolist():
+        joins[own] = next((leader for leader in leaders if alike[own][leader]), own)
+        leaders += [own] * (joins[own] == own)
+    totals = np.bincount(joins, weights, len(weights)).astype(float)
+    return np.array(joins), totals * (totals > _DROP)

@@ -1,0 +1,1 @@
+"""MCMC rejuvenation of the static parameters that particles carry."""

@@ -1,0 +1,155 @@
+"""The outcome of a run over a whole recording."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from scpf_torch.core.columns import Arrays
+from scpf_torch.errors import InputError
+from scpf_torch.inference.paths import Paths
+from scpf_torch.model.options import Options
+from scpf_torch.model.plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class ResultTables:
+    """Tables whose first column is the scan's frame or time. Scans that share one share a row.
+
+    Attributes:
+        parent: Each quantity and its `<name>_sd`, smoothed unless the option `smooth` was off.
+        filtered: The same from each scan and those before it alone.
+        counts: The `mean` and `variance` of the number of objects.
+        objects: A row for each object in each scan: `label`, `weight`, its state and their `_sd`.
+        diagnostics: A row for each scan that was filtered: `effective_size`, `log_evidence` so
+            far, the number of `components`, and `seconds`.
+        options: Those that the run used.
+        warnings: What the user should know before trusting the rest.
+        tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
+        checks: A row for each check of fit. Those that fail are also in `warnings`.
+        estimator: What produced `parent`: the filter, or the name that a model's `refine` gave.
+        plan: How each of the model's sites was treated.
+        paths: What `sample` draws from.
+    """
+
+    parent: pd.DataFrame
+    filtered: pd.DataFrame
+    counts: pd.DataFrame
+    objects: pd.DataFrame
+    diagnostics: pd.DataFrame
+    options: Options
+    warnings: tuple[str, ...] = ()
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    checks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    estimator: str = "filter"
+    plan: Plan | None = None
+    paths: Paths | None = None
+
+    @property
+    def time_name(self) -> str:
+        """The name of each table's first column: "frame" or "time"."""
+        return str(self.parent.columns[0])
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of the parent's quantities."""
+        return list(self.parent.columns[1::2])
+
+    @property
+    def log_evidence(self) -> float:
+        """The log density of the whole recording."""
+        return float(self.diagnostics["log_evidence"].iloc[-1])
+
+    @property
+    def seconds_per_scan(self) -> float:
+        """The filter's time, compilation left out, over the scans, however many it pooled."""
+        scans = max(len(self.diagnostics), len(self.parent))
+        return float(self.diagnostics["seconds"].sum()) / scans
+
+    def sample(self, n: int, seed: int = 0) -> Arrays:
+        """Joint draws (n, rows of `parent`) of the whole path, for each quantity by name.
+
+        They have the means and deviations of `parent`. Where a check has widened those, or a
+        model's `refine` has replaced them, the filter's draws are shifted and scaled to match.
+        """
+        if not (isinstance(n, int | np.integer) and n >= 1):
+            raise InputError(f"the number of draws must be a whole number of 1 or more, not {n!r}")
+        if self.paths is None:
+            raise InputError("this result has no paths to draw from: run with smooth=True")
+        paths, draws = self.paths, {}
+        rows = (paths.times.searchsorted(self.parent[self.time_name], "right") - 1).clip(0)
+        drawn, (means, deviations) = paths.draw(n, seed)[:, rows], (x[rows] for x in paths.moments)
+        for name in self.quantities:
+            if name not in paths.names:
+                raise InputError(f"the filter has no draws of {name!r}, which the model added")
+            k = paths.names.index(name)
+            mean, deviation = (self.parent[x].to_numpy() for x in (name, f"{name}_sd"))
+            own = deviations[:, k]
+            moved = mean + (drawn[..., k] - means[:, k]) * deviation / np.where(own > 0, own, 1)
+            draws[name] = np.where((mean == means[:, k]) & (deviation == own), drawn[..., k], moved)
+        return draws
+
+    @classmethod
+    def gather(
+        cls,
+        scans: Arrays,
+        objects: Arrays,
+        paths: Paths | None,
+        names: Sequence[str],
+        state_names: Sequence[str],
+        time_name: str,
+        options: Options,
+    ) -> Self:
+        """Build the tables from a filter's history."""
+        times = scans["times"]
+        if time_name == "frame" and (times % 1 == 0).all():
+            times = times.astype(np.int64)
+        last = np.append(np.diff(times) > 0, True)
+
+        def table(rows: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+            return pd.DataFrame({time_name: times} | columns)[rows].reset_index(drop=True)
+
+        filtered = table(last, **with_deviations(names, scans["mean"], scans["deviation"]))
+        tracks = {
+            time_name: times[objects["scan"]],
+            "label": objects["labels"],
+            "weight": objects["weights"],
+        }
+        tracks |= with_deviations(state_names, objects["means"], objects["deviations"])
+        checks = ("effective_size", "log_evidence", "components", "seconds")
+        diagnostics = table(np.ones_like(last), **{name: scans[name] for name in checks})
+        return cls(
+            parent=filtered
+            if paths is None
+            else table(last, **with_deviations(names, *paths.moments)),
+            filtered=filtered,
+            counts=table(last, mean=scans["count"][:, 0], variance=scans["count"][:, 1]),
+            objects=pd.DataFrame(tracks)[last[objects["scan"]]].reset_index(drop=True),
+            diagnostics=diagnostics,
+            options=options,
+            paths=paths,
+        )
+
+
+def with_deviations(names: Sequence[str], mean: np.ndarray, deviation: np.ndarray) -> Arrays:
+    """Means and deviations (T, Q) as the columns name, name_sd, name, name_sd, ..."""
+    return {
+        name + suffix: values[:, index]
+        for index, name in enumerate(names)
+        for suffix, values in (("", mean), ("_sd", deviation))
+    }
+
+
+def name_scans(times: np.ndarray, flagged: np.ndarray, time_name: str, most: int = 8) -> str:
+    """The flagged (T,) scans in words, such as "frames 3 to 9, 40"."""
+    edges = np.flatnonzero(np.diff(np.r_[False, flagged, False])).reshape(-1, 2)
+    spans = [
+        f"{times[start]:.12g}" + (f" to {times[stop - 1]:.12g}" if stop - start > 1 else "")
+        for start, stop in edges[:most]
+    ]
+    more = f" and {len(edges) - most} more stretches" if len(edges) > most else ""
+    return f"{time_name}{'s' if flagged.sum() > 1 else ''} {', '.join(spans)}{more}"

@@ -1,0 +1,1 @@
+"""A compiled filter step with its hand-written gradient."""

@@ -1,0 +1,47 @@
+"""What a program finds out about the form of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+
+from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.errors import InputError
+from scpf_torch.model.base import Model, Parent
+
+
+def overrides(model: Model, name: str) -> bool:
+    """Whether a model has its own form of a method."""
+    return getattr(getattr(model, name), "__func__", None) is not getattr(Model, name)
+
+
+def check_model(model: Model) -> None:
+    """Refuse what is no model, or has attributes of the wrong kind."""
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
+    if not isinstance(model.objects, GaussianMixture | None):
+        raise InputError(f"the model's objects cannot be {model.objects!r}")
+    Dynamics(model.motion, model.birth, model.survival)
+
+
+def check_state_size(dynamics: Dynamics, size: int) -> None:
+    """Refuse dynamics whose objects have a state of another size."""
+    axes = getattr(dynamics.birth, "axes", None)
+    if axes is not None and (given := dynamics.motion.state_size(axes)) != size:
+        raise InputError(
+            f"dynamics() gives the objects a state of {given} numbers, but the model's attributes "
+            f"one of {size}: set `motion` and `birth` to ones of the same kind"
+        )
+
+
+def own_shapes(single: Parent, double: Parent) -> dict[str, tuple[int, ...]]:
+    """Each entry's shape without the particles, from the parents of one case and of two."""
+    if not isinstance(single, Mapping):
+        raise InputError(f"initial() must return a dict of tensors, not {single!r}")
+    shapes = {}
+    for name, value in single.items():
+        one, two = torch.as_tensor(value).shape, torch.as_tensor(double[name]).shape
+        shapes[name] = tuple(one if one == two else one[1:])
+    return shapes

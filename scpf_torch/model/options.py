@@ -1,0 +1,131 @@
+"""How a model is run, as opposed to what it says about the world."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field, field_validator
+
+from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.settings import Settings
+from scpf_torch.daughter.association import Association
+from scpf_torch.daughter.filters import filter_named
+from scpf_torch.errors import InputError
+from scpf_torch.model.methods import DEFAULT, PARTICLES_ALONE, Method, method_named
+
+Treatment = Literal["gaussian", "sampled", "guided"]
+
+
+class Options(Settings):
+    """The keyword arguments of `infer`, `Filter` and `Program`.
+
+    Attributes:
+        filter: The daughter filter: phd, so-phd, cphd or pmb. By default the model's, or phd.
+        method: How the parent is inferred. By default the model's choice, or "auto".
+        likelihood: "association" weighs particles by the paper's L2 instead.
+        particles: The number of parent particles. "auto" takes it as a budget, and "laplace"
+            has one.
+        seed: Fixes every random draw. Torch's global generator is left as it was.
+        smooth: Whether `infer` estimates the parent from the whole recording.
+        device: Where the tensors live.
+        dtype: Their precision. Weights and count laws are always float64, as is all of a run
+            with a Gaussian part.
+        backend: "auto" takes Numba on the CPU, and torch on a GPU or for gradients.
+        resampling: The scheme.
+        resample_below: The effective share of the particles at which to resample.
+        rank: The number of directions, besides the parent's own, in which a Gaussian part keeps
+            the correlation between objects. Beside sampled sites it keeps a third of them.
+        gate, prune, merge, max_components: See `Reduction`. By default, the model's.
+        association_threshold, association_first_threshold, association_group_cap: See
+            `Association`. A cap of 0 lifts the cap.
+        sites: How "auto" is to treat named sites, whatever it would choose: "gaussian",
+            "sampled", or "guided", which is sampled with proposals from the scan.
+    """
+
+    filter: str = "phd"
+    method: str | None = None
+    likelihood: Literal["full", "association"] = "full"
+    particles: Annotated[int, Field(ge=1)] = 300
+    seed: Annotated[int, Field(ge=0)] = 0
+    smooth: bool = True
+    device: str = "cpu"
+    dtype: Literal["float32", "float64"] = "float64"
+    backend: Literal["auto", "numba", "torch"] = "auto"
+    resampling: Literal["systematic", "roulette"] = "systematic"
+    resample_below: Annotated[float, Field(gt=0, le=1)] = 0.5
+    rank: Annotated[int, Field(ge=0, le=1000)] = 12
+    gate: float | None = None
+    prune: float | None = None
+    merge: float | None = None
+    max_components: int | None = None
+    association_threshold: Annotated[float, Field(ge=0)] = Association.threshold
+    association_first_threshold: Annotated[float, Field(ge=0)] = Association.first_threshold
+    association_group_cap: Annotated[int, Field(ge=0)] = Association.group_cap or 0
+    sites: dict[str, Treatment] | None = None
+
+    @field_validator("device", "dtype", mode="before")
+    @classmethod
+    def _name(cls, value: Any) -> Any:
+        named = isinstance(value, torch.device | torch.dtype)
+        return str(value).removeprefix("torch.") if named else value
+
+    @field_validator("filter")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        filter_named(name)
+        return name
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, name: str | None) -> str | None:
+        method_named(name or DEFAULT)
+        return name
+
+    @field_validator("device")
+    @classmethod
+    def _present(cls, name: str) -> str:
+        try:
+            torch.zeros(1, dtype=torch.float64, device=name).item()
+        except (RuntimeError, AssertionError, TypeError, ImportError):
+            present = ["cpu", *(f"cuda:{i}" for i in range(torch.cuda.device_count()))]
+            raise ValueError(
+                f"this device is not available, or has no float64; here are {', '.join(present)}"
+            ) from None
+        return name
+
+    @property
+    def reduction(self) -> Reduction:
+        """The limits on the mixture, with the library's own where these options are silent."""
+        limits = {name: getattr(self, name) for name in asdict(Reduction())}
+        return Reduction(**{name: x for name, x in limits.items() if x is not None})
+
+    @property
+    def allowed(self) -> Method:
+        """What the method may do."""
+        return method_named(self.method or DEFAULT)
+
+    @property
+    def has_particles(self) -> bool:
+        """Whether `particles` has a meaning for the method."""
+        return self.allowed.samples
+
+    def completed(self, method: str, filter: str | None, reduction: Reduction) -> Options:
+        """These options, with a model's choices where they are silent."""
+        if self.likelihood == "association":
+            if not self.allowed.samples:
+                raise InputError(
+                    "the association likelihood needs particles: use the method bootstrap or guided"
+                )
+            method = PARTICLES_ALONE if method_named(method).gaussian else method
+        defaults = asdict(reduction) | {"method": method}
+        changes = {name: x for name, x in defaults.items() if getattr(self, name) is None}
+        if filter is not None and "filter" not in self.model_fields_set:
+            changes["filter"] = filter
+        allowed = method_named(self.method or method)
+        if not allowed.samples:
+            changes["dtype"] = "float64"
+        if self.sites and not allowed.chooses:
+            raise InputError(f"the option sites needs the method {DEFAULT}")
+        return self.replace(**changes)

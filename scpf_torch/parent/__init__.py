@@ -1,1 +1,0 @@
-"""Inference of the parent: the Pyro model, its engines, smoothing and fitting."""

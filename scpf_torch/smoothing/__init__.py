@@ -1,0 +1,1 @@
+"""Estimates that use the whole recording, made after the filter has passed over it."""

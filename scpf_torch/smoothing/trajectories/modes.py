@@ -1,0 +1,64 @@
+"""The modes of a `Switching` motion along whole tracks.
+
+The likeliest line of hypotheses begins a turn too late and ends it too soon, and a smoother that
+believed it would cut the corner with small error bars. So each step is a mixture over the modes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.core.motion import Motion
+from scpf_torch.daughter.switching import Switching
+from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.trajectories.scene import values
+
+_PRUNED = 1e-9  # the share of a mode that has no hypothesis left, so that each can be divided by
+
+
+def mode_changes(motion: Motion, dt: float | None) -> Floats | None:
+    """(K, K) the chance of each mode given the one `dt` before, if the motion just switches."""
+    if type(motion) is not Switching:
+        return None
+    stays, shares = np.exp(-(dt or 0.0) * float(motion.rate)), values(motion.shares)
+    return stays * np.eye(len(shares)) + (1 - stays) * shares
+
+
+def smoothed_modes(weights: Floats, starts: Integers, scan: Integers, changes: Floats) -> Floats:
+    """(L, K) each row's chances of the modes given its whole track, by Kim's recursion.
+
+    Args:
+        weights: (L, K) in proportion to the chances given the scans so far.
+        starts: (I + 1,) the first row of each track.
+        scan: (L,).
+        changes: (T, K, K) the `mode_changes` into each scan.
+    """
+    chances = weights + _PRUNED * weights.sum(1, keepdims=True).clip(_PRUNED)
+    chances /= chances.sum(1, keepdims=True)
+    first, rows = starts[:-1], starts[1:] - 1
+    while (more := rows > first).any():
+        first, rows = first[more], rows[more] - 1
+        joint = chances[rows, :, None] * changes[scan[rows + 1]]
+        chances[rows] = (joint * (chances[rows + 1] / joint.sum(1))[:, None]).sum(2)
+    return chances
+
+
+def mixed_step(
+    motion: Motion, before: Tensor, chances: Floats, dt: float
+) -> tuple[Floats, Floats, Floats]:
+    """The mean (1, J, D), F and Q (J, D, D) of a step from states (1, J, D) by chances (J, K).
+
+    The mean's mode is left as it is in `before`.
+    """
+    copies = before.repeat(chances.shape[1], 1, 1)
+    copies[..., -1] = torch.arange(1, len(copies) + 1).to(copies)[:, None]
+    spread = copies.new_zeros(*copies.shape, copies.shape[-1])
+    moved, jacobians, noises = map(values, motion.linearise(copies, spread, dt))
+    mean = np.einsum("jk,kja->ja", chances, moved)
+    apart = moved - mean
+    apart[..., -1], mean[:, -1] = 0.0, values(before)[0, :, -1]
+    noises = noises + apart[..., None] * apart[..., None, :]
+    transition, noise = (np.einsum("jk,kjab->jab", chances, x) for x in (jacobians, noises))
+    return mean[None], transition, noise
