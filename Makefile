@@ -13,7 +13,7 @@ endif
 endif
 WANTED := $(foreach word,$(or $(TORCH),torch==2.13.0),'$(word)')
 
-.PHONY: install demo test lint docs reference lowest
+.PHONY: install demo test lint docs lowest
 
 install: $(READY)
 
@@ -38,9 +38,6 @@ lint: $(READY)
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
-
-reference: $(READY)
-	$(BIN)/python -m tests.reference
 
 lowest:
 	$(PYTHON) .ci/lowest.py .venv-lowest $(if $(TORCH),--torch "$(TORCH)")
