@@ -19,12 +19,12 @@ from scpf_torch.cli.models import blaming, built_in_names
 from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
-from scpf_torch.io import folder as folders
-from scpf_torch.io.corrected import write_corrected
-from scpf_torch.io.names import NANOMETRES
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats, counted
-from scpf_torch.io.table import Table
+from scpf_torch.io.results import folder as folders
+from scpf_torch.io.results.corrected import write_corrected
+from scpf_torch.io.tables.names import NANOMETRES
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats, counted
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 from scpf_torch.report.save import SETTINGS
 from scpf_torch.workflow.result import Result, read_result

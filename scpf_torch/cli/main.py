@@ -90,7 +90,7 @@ def run(
     from scpf_torch.cli.batch import run_all
     from scpf_torch.cli.problem import Request
     from scpf_torch.cli.run import Policy
-    from scpf_torch.io.options import ReadOptions
+    from scpf_torch.io.tables.options import ReadOptions
 
     request = Request.parse(
         model,
@@ -136,7 +136,7 @@ def apply(
     """Correct other files, such as another channel or the whole field, by a finished run."""
     _import_library()
     from scpf_torch.cli.apply import Run, apply_command
-    from scpf_torch.io.options import ReadOptions
+    from scpf_torch.io.tables.options import ReadOptions
 
     reading = ReadOptions(
         encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
@@ -185,7 +185,7 @@ def fit(
     _import_library()
     from scpf_torch.cli.fit import fit_command
     from scpf_torch.cli.problem import Request
-    from scpf_torch.io.options import ReadOptions
+    from scpf_torch.io.tables.options import ReadOptions
 
     reading = ReadOptions(
         encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written

@@ -11,8 +11,8 @@ from scpf_torch.cli.config import find_config, merge
 from scpf_torch.cli.models import blaming, load_model, model_file
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.io.folder import earlier_files
 from scpf_torch.io.read import ReadOptions, Table, read_table
+from scpf_torch.io.results.folder import earlier_files
 from scpf_torch.model.base import Model
 from scpf_torch.model.options import Options
 from scpf_torch.report.save import SETTINGS

@@ -11,10 +11,10 @@ from scpf_torch.cli.config import merge
 from scpf_torch.cli.models import blaming, built_in_folder, model_file
 from scpf_torch.cli.problem import Problem
 from scpf_torch.errors import InputError
-from scpf_torch.io import checkpoint as checkpoints
-from scpf_torch.io.folder import read_summary
-from scpf_torch.io.results import all_settings, plain
-from scpf_torch.io.table import Table
+from scpf_torch.io.results import checkpoint as checkpoints
+from scpf_torch.io.results.files import all_settings, plain
+from scpf_torch.io.results.folder import read_summary
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 from scpf_torch.model.options import Options
 

@@ -15,17 +15,17 @@ from scpf_torch.cli.problem import Problem
 from scpf_torch.cli.progress import Reporter, Tell, noting_compilation
 from scpf_torch.cli.resuming import CHECKPOINT
 from scpf_torch.errors import InputError
-from scpf_torch.io import checkpoint as checkpoints
-from scpf_torch.io.folder import (
+from scpf_torch.io.results import checkpoint as checkpoints
+from scpf_torch.io.results.files import plain
+from scpf_torch.io.results.folder import (
     SUMMARY,
     claimed,
     earlier_files,
     read_summary,
     refuse_to_replace,
 )
-from scpf_torch.io.results import plain
-from scpf_torch.io.sheet import counted
-from scpf_torch.io.table import Table
+from scpf_torch.io.tables.sheet import counted
+from scpf_torch.io.tables.table import Table
 from scpf_torch.report.board import live_log
 from scpf_torch.report.page import show
 from scpf_torch.report.save import REPORT, SETTINGS, check_names, file_names, write_files

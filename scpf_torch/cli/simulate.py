@@ -15,9 +15,9 @@ from scpf_torch.cli.run import Policy, run_line, run_one
 from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.simulate import Simulation, simulate
-from scpf_torch.io.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
-from scpf_torch.io.results import settings_toml, write_csv, write_text
-from scpf_torch.io.sheet import counted
+from scpf_torch.io.results.files import settings_toml, write_csv, write_text
+from scpf_torch.io.results.folder import SUMMARY, claimed, protect, refuse_to_replace, staged
+from scpf_torch.io.tables.sheet import counted
 from scpf_torch.model.methods import PARTICLES_ALONE
 from scpf_torch.report.save import SETTINGS
 from scpf_torch.workflow.result import read_result

@@ -1,147 +1,23 @@
-"""A folder of results, which changes from one whole set of files to the next."""
+"""Moved to `scpf_torch.io.results.folder`."""
 
-from __future__ import annotations
+from scpf_torch.io.results.folder import (
+    SUMMARY,
+    claimed,
+    earlier_files,
+    protect,
+    read_summary,
+    refuse_to_replace,
+    staged,
+    writing_to,
+)
 
-import json
-import os
-import shutil
-import sys
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
-from typing import Any
-
-from scpf_torch.errors import InputError
-
-SUMMARY, PROGRAM = "summary.json", "scpf-torch"
-_STAGE = ".scpf-unfinished"
-
-
-def read_summary(folder: Path) -> dict[str, Any]:
-    """The summary of the finished run in a folder, or nothing. Other programs use its name too."""
-    with suppress(OSError, ValueError):
-        summary = json.loads((folder / SUMMARY).read_bytes())
-        if isinstance(summary, dict) and summary.get("program") == PROGRAM:
-            return summary
-    return {}
-
-
-def refuse_to_replace(folder: Path, names: Iterable[str], advice: str = "") -> None:
-    """Stop if a file with one of these names is there."""
-    if taken := [name for name in names if os.path.lexists(folder / name)]:
-        raise InputError(
-            f"{folder} already holds {taken[0]}; "
-            f"choose another folder{advice}, or replace earlier results with --overwrite"
-        )
-
-
-def protect(folder: Path, names: Iterable[str], sources: Collection[Path]) -> None:
-    """Stop if writing or removing these names would take away a file that the run reads."""
-    read = {place for path in sources for place in (path.resolve(), _located(path))}
-    for name in names:
-        if _located(folder / name) in read:
-            raise InputError(
-                f"{folder / name} is an input of this run, and the results would replace it; "
-                "choose another folder"
-            )
-        if (folder / name).is_dir():
-            raise InputError(f"{folder / name} is a folder; move it, or choose another folder")
-
-
-def _located(path: Path) -> Path:
-    return path.parent.resolve() / path.name
-
-
-@contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Make a folder and keep other runs out of it. If it is new and stays empty, it goes again."""
-    with ExitStack() as stack:
-        try:
-            for level in reversed([p for p in (folder, *folder.parents) if not p.is_dir()]):
-                level.mkdir(exist_ok=True)
-                if level == folder:
-                    stack.callback(_remove_if_empty, level)
-            _lock(folder, stack)
-            shutil.rmtree(folder / _STAGE, ignore_errors=True)
-            (folder / _STAGE).mkdir()  # a folder that takes no files shows before the work
-            (folder / _STAGE).rmdir()
-        except BlockingIOError:
-            raise InputError(f"another run is writing to {folder}; choose another folder") from None
-        except OSError as error:
-            reason = (
-                "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
-            )
-            raise InputError(
-                f"cannot write to {folder}: {reason}; choose another folder"
-            ) from error
-        yield
-
-
-def _lock(folder: Path, stack: ExitStack) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    stack.callback(os.close, handle)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise
-    except OSError:
-        pass  # some network file systems have no locks
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
-
-
-def earlier_files(folder: Path) -> list[str]:
-    """What the finished run in a folder wrote. A name that leads out of the folder is ignored."""
-    names = [name for name in read_summary(folder).get("files", []) if isinstance(name, str)]
-    return [name for name in names if _located(folder / name).is_relative_to(folder.resolve())]
-
-
-@contextmanager
-def staged(folder: Path, replaces: Collection[str] = ()) -> Iterator[Path]:
-    """A scratch folder, whose files move into `folder` only once all of them are written.
-
-    So a full disk leaves earlier results whole. `summary.json` goes first and comes last: where
-    it stands, the files that it lists are of one run. Those named in `replaces` are removed.
-    """
-    stage = folder / _STAGE
-    try:
-        with writing_to(folder):
-            stage.mkdir()
-            yield stage
-            _move_in(stage, folder, replaces)
-    except InputError as error:
-        error.args = (str(error).replace(str(stage), str(folder)),)
-        raise
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-
-
-def _move_in(stage: Path, folder: Path, replaces: Collection[str]) -> None:
-    names = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
-    for name in names:
-        (folder / name).parent.mkdir(exist_ok=True)
-    if (stage / SUMMARY).exists():
-        (folder / SUMMARY).unlink(missing_ok=True)
-    for stale in set(map(Path, replaces)) - set(names):
-        (folder / stale).unlink(missing_ok=True)
-    for name in sorted(names, key=lambda name: name == Path(SUMMARY)):
-        (stage / name).replace(folder / name)
-
-
-@contextmanager
-def writing_to(folder: Path) -> Iterator[None]:
-    """Word a failure of the disk for the user."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror or error}; "
-            "make room or choose another folder"
-        ) from error
+__all__ = [
+    "SUMMARY",
+    "claimed",
+    "earlier_files",
+    "protect",
+    "read_summary",
+    "refuse_to_replace",
+    "staged",
+    "writing_to",
+]

@@ -9,16 +9,16 @@ import numpy as np
 from scpf_torch.core.scans import Recording
 from scpf_torch.core.sweeps import takes_turns
 from scpf_torch.errors import InputError
-from scpf_torch.io.assembly import assemble
-from scpf_torch.io.boxes import SIDES, find_boxes
-from scpf_torch.io.extras import SOURCES, extra_requests
-from scpf_torch.io.geography import GEOGRAPHIC, find_places
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.roles import Roles, checked_choices, wanted_keys
-from scpf_torch.io.sheet import Floats, Request
+from scpf_torch.io.formats.motchallenge import SIDES, find_boxes
 from scpf_torch.io.sources import Source, open_sheet
-from scpf_torch.io.table import Table
-from scpf_torch.io.values import SPATIAL, Values
+from scpf_torch.io.tables.assembly import assemble
+from scpf_torch.io.tables.extras import SOURCES, extra_requests
+from scpf_torch.io.tables.geography import GEOGRAPHIC, find_places
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.roles import Roles, checked_choices, wanted_keys
+from scpf_torch.io.tables.sheet import Floats, Request
+from scpf_torch.io.tables.table import Table
+from scpf_torch.io.tables.values import SPATIAL, Values
 
 __all__ = ["ReadOptions", "Table", "read_columns", "read_scans", "read_table"]
 

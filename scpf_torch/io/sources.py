@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.rapidstorm import NESTED, TracksSheet
-from scpf_torch.io.records import JsonSheet
-from scpf_torch.io.sheet import Sheet
-from scpf_torch.io.smlm import MANIFEST, SmlmSheet
-from scpf_torch.io.stream import Stream
-from scpf_torch.io.text import TextSheet
-from scpf_torch.io.typed import ArraySheet, FrameSheet, ParquetSheet
+from scpf_torch.io.formats.json_records import JsonSheet
+from scpf_torch.io.formats.rapidstorm import NESTED, TracksSheet
+from scpf_torch.io.formats.shareloc import MANIFEST, SmlmSheet
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Sheet
+from scpf_torch.io.tables.stream import Stream
+from scpf_torch.io.tables.text import TextSheet
+from scpf_torch.io.tables.typed import ArraySheet, FrameSheet, ParquetSheet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
 
@@ -89,7 +89,7 @@ def _open_archive(path: Path, start: bytes, wanted: Collection[str], options: Re
             return SmlmSheet(path, options)
         if not any(name.startswith("xl/") or name == "content.xml" for name in members):
             raise InputError(f"{path} is an archive or a damaged workbook; unpack or save it again")
-    from scpf_torch.io.workbook import open_workbook  # openpyxl is slow to import
+    from scpf_torch.io.formats.workbook import open_workbook  # openpyxl is slow to import
 
     return open_workbook(path, wanted, options)
 
@@ -106,7 +106,7 @@ def _open_binary(
         if start.startswith((ZIP, OLD_WORKBOOK)):
             return _open_archive(path, start, wanted, options)
         if start.startswith((b"\x89HDF", b"MATLAB ")):
-            from scpf_torch.io.hdf5 import open_hdf5, open_matlab  # h5py is slow to import
+            from scpf_torch.io.formats.hdf5 import open_hdf5, open_matlab  # h5py is slow to import
 
             return (open_matlab if start.startswith(b"M") else open_hdf5)(path, options)
         if start.startswith(b"\x93NUMPY"):

@@ -7,7 +7,7 @@ import pytest
 from scpf_torch import InputError, Options, Settings
 from scpf_torch.cli import config
 from scpf_torch.cli.problem import Request
-from scpf_torch.io.results import settings_toml
+from scpf_torch.io.results.files import settings_toml
 
 
 class Rig(Settings):

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from scpf_torch.io import results
-from scpf_torch.io.folder import claimed
+from scpf_torch.io.results import files as results
+from scpf_torch.io.results.folder import claimed
 
 pytestmark = pytest.mark.usefixtures("drift", "no_pictures")
 RUN = "run mine.py in.csv --method guided --particles 12"

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import scpf_torch as scpf
-from scpf_torch.io import checkpoint
+from scpf_torch.io.results import checkpoint
 from tests.scenes import Walk
 
 STORED = Path(__file__).with_name("checkpoints")

@@ -11,7 +11,7 @@ import pytest
 from scipy.io import savemat
 
 import scpf_torch as scpf
-from scpf_torch.io.corrected import write_labelled
+from scpf_torch.io.results.corrected import write_labelled
 
 FRAME = pd.DataFrame({"frame": [2, 1, 1], "x": [500.0, 100.0, 300.0], "y": [64.0, 16.0, 32.0]})
 POINTS = [[100, 16], [300, 32], [500, 64]]

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.cells import split
-from scpf_torch.io.corrected import corrected_copy, write_corrected
 from scpf_torch.io.read import read_table
+from scpf_torch.io.results.corrected import corrected_copy, write_corrected
+from scpf_torch.io.tables.cells import split
 
 FRAME = pd.DataFrame(
     {"y": [6, 4], "x": np.float32([5, 3]), "frame": [2, 0], "note": ["007", "a"]}, index=[8, 9]

@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.corrected import write_corrected
 from scpf_torch.io.read import read_table
+from scpf_torch.io.results.corrected import write_corrected
 
 FIELD = '<field identifier="{}" semantic="a, b" unit="{}" />'
 RAPIDSTORM = "".join(

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.corrected import write_corrected
 from scpf_torch.io.read import read_table
+from scpf_torch.io.results.corrected import write_corrected
 
 EXAMPLES = int(os.environ.get("SCPF_EXAMPLES", 150))
 seeded = settings(max_examples=EXAMPLES, derandomize=True, deadline=None, database=None)

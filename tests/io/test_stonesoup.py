@@ -7,7 +7,7 @@ import torch
 
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
-from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
+from scpf_torch.io.formats.stonesoup import from_stonesoup, to_stonesoup
 
 Detection = pytest.importorskip("stonesoup.types.detection").Detection
 CLOCK = {"start": datetime(2024, 1, 1), "step": timedelta(milliseconds=100)}

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from scpf_torch.errors import InputError
-from scpf_torch.io import stream
-from scpf_torch.io.corrected import write_corrected
 from scpf_torch.io.read import ReadOptions, read_table
+from scpf_torch.io.results.corrected import write_corrected
+from scpf_torch.io.tables import stream
 
 HEADER = "frame,x,y\n"
 BODY = "3,1200.5,-2.25\n3,10.5,4\n6,7.75,0.5\n"

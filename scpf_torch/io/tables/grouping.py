@@ -13,8 +13,8 @@ from scpf_torch import limits
 from scpf_torch.core.scans import Recording
 from scpf_torch.core.sweeps import in_sweeps, in_windows
 from scpf_torch.errors import InputError
-from scpf_torch.io.dates import RowError
-from scpf_torch.io.sheet import Floats, Indices, Mask, Sheet, counted
+from scpf_torch.io.tables.dates import RowError
+from scpf_torch.io.tables.sheet import Floats, Indices, Mask, Sheet, counted
 
 LARGEST_EXACT_INTEGER = 2**53
 # Runs of so many empty frames would take minutes, and are no part of a recording's rhythm.

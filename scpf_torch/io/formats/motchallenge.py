@@ -6,12 +6,12 @@ import re
 
 import numpy as np
 
-from scpf_torch.io.layout import Row, filled
-from scpf_torch.io.numerals import is_number
-from scpf_torch.io.options import WHITESPACE
-from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Floats, Mask
-from scpf_torch.io.text import TextSheet
+from scpf_torch.io.tables.layout import Row, filled
+from scpf_torch.io.tables.numerals import is_number
+from scpf_torch.io.tables.options import WHITESPACE
+from scpf_torch.io.tables.roles import Roles
+from scpf_torch.io.tables.sheet import Floats, Mask
+from scpf_torch.io.tables.text import TextSheet
 
 PLACES = {"frame": 0, "x": 2, "y": 3, "width": 4, "height": 5, "score": 6}
 IDENTITY = 1

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.sheet import Floats, Mask, shown
+from scpf_torch.io.tables.sheet import Floats, Mask, shown
 
 MISSING = r"(?i)^(|[+-]?(nan|inf|infinity)|n/?a|#n/a|<na>|null|none|-+|\?)$"
 # Full-width digits, the minus sign, no-break spaces and the Swiss apostrophe, in UTF-8 and then

@@ -11,15 +11,15 @@ import numpy as np
 import pyarrow as pa
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.boxes import SIDES, ignored_boxes
-from scpf_torch.io.extras import name_unused, read_extras
-from scpf_torch.io.geography import Projection, off_the_globe
-from scpf_torch.io.grouping import group, named_codes, swept
-from scpf_torch.io.names import RADIANS
-from scpf_torch.io.screening import Screen
-from scpf_torch.io.sheet import Floats, Mask, listed
-from scpf_torch.io.table import Placement, Table
-from scpf_torch.io.values import SPATIAL, Values, unit_axis
+from scpf_torch.io.formats.motchallenge import SIDES, ignored_boxes
+from scpf_torch.io.tables.extras import name_unused, read_extras
+from scpf_torch.io.tables.geography import Projection, off_the_globe
+from scpf_torch.io.tables.grouping import group, named_codes, swept
+from scpf_torch.io.tables.names import RADIANS
+from scpf_torch.io.tables.screening import Screen
+from scpf_torch.io.tables.sheet import Floats, Mask, listed
+from scpf_torch.io.tables.table import Placement, Table
+from scpf_torch.io.tables.values import SPATIAL, Values, unit_axis
 
 
 def assemble(

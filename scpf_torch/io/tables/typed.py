@@ -15,12 +15,12 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.dates import is_date
-from scpf_torch.io.names import unit_of
-from scpf_torch.io.numerals import Numerals
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Column, Floats, Request, Sheet, numbered, shown
-from scpf_torch.io.stream import readable
+from scpf_torch.io.tables.dates import is_date
+from scpf_torch.io.tables.names import unit_of
+from scpf_torch.io.tables.numerals import Numerals
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Column, Floats, Request, Sheet, numbered, shown
+from scpf_torch.io.tables.stream import readable
 
 
 class TypedSheet(Sheet):

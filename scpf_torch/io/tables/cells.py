@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.options import WHITESPACE
-from scpf_torch.io.sheet import Indices, Mask
+from scpf_torch.io.tables.options import WHITESPACE
+from scpf_torch.io.tables.sheet import Indices, Mask
 
 Bytes = NDArray[np.uint8]
 QUOTE, RETURN, NEWLINE = b'"\r\n'

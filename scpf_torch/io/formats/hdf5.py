@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.picasso import PicassoSheet
-from scpf_torch.io.sheet import Floats, Sheet
-from scpf_torch.io.typed import ColumnSheet, kept_where_nan
+from scpf_torch.io.formats.picasso import PicassoSheet
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats, Sheet
+from scpf_torch.io.tables.typed import ColumnSheet, kept_where_nan
 
 SMAP_GROUP = "saveloc/loc"
 SMAP_UNITS = dict.fromkeys(["xnmerr", "ynmerr", "locprecnm", "locprecznm"], "nm")

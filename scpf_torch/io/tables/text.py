@@ -15,13 +15,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.cells import QUOTE, Block, blocks, split
-from scpf_torch.io.layout import filled, find_layout
-from scpf_torch.io.numerals import Numerals
-from scpf_torch.io.options import DELIMITERS, WHITESPACE, ReadOptions
-from scpf_torch.io.rows import RowReader
-from scpf_torch.io.sheet import Column, Floats, Indices, Request, Sheet, shown
-from scpf_torch.io.stream import Stream, readable
+from scpf_torch.io.tables.cells import QUOTE, Block, blocks, split
+from scpf_torch.io.tables.layout import filled, find_layout
+from scpf_torch.io.tables.numerals import Numerals
+from scpf_torch.io.tables.options import DELIMITERS, WHITESPACE, ReadOptions
+from scpf_torch.io.tables.rows import RowReader
+from scpf_torch.io.tables.sheet import Column, Floats, Indices, Request, Sheet, shown
+from scpf_torch.io.tables.stream import Stream, readable
 
 HEAD_BYTES = 1 << 19
 

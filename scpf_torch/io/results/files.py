@@ -22,8 +22,8 @@ from scpf_torch.atomic import replacing
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import ResultTables
-from scpf_torch.io.folder import PROGRAM, SUMMARY
-from scpf_torch.io.table import Table
+from scpf_torch.io.results.folder import PROGRAM, SUMMARY
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.options import Options
 
 STAMP = {"format_version": 1, "program": PROGRAM, "version": __version__}

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.names import NANOMETRES, aliases, key, key_and_unit
-from scpf_torch.io.sheet import Sheet, listed, shown
+from scpf_torch.io.tables.names import NANOMETRES, aliases, key, key_and_unit
+from scpf_torch.io.tables.sheet import Sheet, listed, shown
 
 IGNORE = "none"
 # A tool is known by names that all stand in its header.

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats
-from scpf_torch.io.typed import ColumnSheet, kept_where_nan
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats
+from scpf_torch.io.tables.typed import ColumnSheet, kept_where_nan
 
 MANIFEST = "manifest.json"
 # The format's specification has these in nm, unless a file says otherwise.

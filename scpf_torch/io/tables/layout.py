@@ -8,13 +8,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.cells import Block, split
-from scpf_torch.io.dates import is_date
-from scpf_torch.io.names import UNITS, key, key_and_unit, unit_of
-from scpf_torch.io.numerals import is_missing, is_number
-from scpf_torch.io.options import DELIMITERS, WHITESPACE
-from scpf_torch.io.sheet import numbered, shown
-from scpf_torch.io.stream import readable
+from scpf_torch.io.tables.cells import Block, split
+from scpf_torch.io.tables.dates import is_date
+from scpf_torch.io.tables.names import UNITS, key, key_and_unit, unit_of
+from scpf_torch.io.tables.numerals import is_missing, is_number
+from scpf_torch.io.tables.options import DELIMITERS, WHITESPACE
+from scpf_torch.io.tables.sheet import numbered, shown
+from scpf_torch.io.tables.stream import readable
 
 COMMENT = (b"#", b"%", b"//")
 SAMPLE_ROWS = 100

@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.cells import Block, byte_set
-from scpf_torch.io.dates import DATE, is_date
-from scpf_torch.io.layout import (
+from scpf_torch.io.tables.cells import Block, byte_set
+from scpf_torch.io.tables.dates import DATE, is_date
+from scpf_torch.io.tables.layout import (
     SAMPLE_ROWS,
     Layout,
     Row,
@@ -23,9 +23,9 @@ from scpf_torch.io.layout import (
     is_value,
     lacks_values,
 )
-from scpf_torch.io.numerals import Numerals, is_missing, matches
-from scpf_torch.io.options import WHITESPACE
-from scpf_torch.io.sheet import Column, Indices, Mask, Request, counted, shown
+from scpf_torch.io.tables.numerals import Numerals, is_missing, matches
+from scpf_torch.io.tables.options import WHITESPACE
+from scpf_torch.io.tables.sheet import Column, Indices, Mask, Request, counted, shown
 
 SUMMARY = re.compile(rb"(?i)(grand |sub)?(totals?|sum|summe|mean|average|median|count|min|max)\b")
 COMMENT_START = byte_set(b"#%/")

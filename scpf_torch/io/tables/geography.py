@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Floats, Mask
+from scpf_torch.io.tables.roles import Roles
+from scpf_torch.io.tables.sheet import Floats, Mask
 
 GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
 EARTH_RADIUS = 6.371e6  # metres

@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats, shown
-from scpf_torch.io.stream import Stream
-from scpf_torch.io.typed import TypedSheet
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats, shown
+from scpf_torch.io.tables.stream import Stream
+from scpf_torch.io.tables.typed import TypedSheet
 
 
 class JsonSheet(TypedSheet):

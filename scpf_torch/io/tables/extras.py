@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scpf_torch.io.grouping import named_codes
-from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Floats, Mask, Request, listed, shown
-from scpf_torch.io.values import Values
+from scpf_torch.io.tables.grouping import named_codes
+from scpf_torch.io.tables.roles import Roles
+from scpf_torch.io.tables.sheet import Floats, Mask, Request, listed, shown
+from scpf_torch.io.tables.values import Values
 
 # Roles that would change the answer of a model that used them.
 MEANINGFUL = (

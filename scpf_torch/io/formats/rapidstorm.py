@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.layout import rapidstorm_fields
-from scpf_torch.io.numerals import Numerals
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats
-from scpf_torch.io.stream import Stream
-from scpf_torch.io.typed import ColumnSheet
+from scpf_torch.io.tables.layout import rapidstorm_fields
+from scpf_torch.io.tables.numerals import Numerals
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats
+from scpf_torch.io.tables.stream import Stream
+from scpf_torch.io.tables.typed import ColumnSheet
 
 # The header of a track file has one list of fields inside another.
 NESTED = re.compile(rb"\s*# *(<localizations[^\r\n]*?)(<localizations[^\r\n]*)")

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.sheet import Floats, shown
+from scpf_torch.io.tables.sheet import Floats, shown
 
 MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]m)?"

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 from python_calamine import CalamineWorkbook
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.names import key_and_unit
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.sheet import Floats, listed, shown
-from scpf_torch.io.stream import Stream
-from scpf_torch.io.text import TextSheet
+from scpf_torch.io.tables.names import key_and_unit
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.sheet import Floats, listed, shown
+from scpf_torch.io.tables.stream import Stream
+from scpf_torch.io.tables.text import TextSheet
 
 
 def open_workbook(path: Path, wanted: Collection[str], options: ReadOptions) -> WorkbookSheet:

@@ -8,7 +8,7 @@ import numpy as np
 
 from scpf_torch.core.outliers import isolated, misplaced
 from scpf_torch.errors import InputError
-from scpf_torch.io.sheet import Floats, Mask, Sheet, counted
+from scpf_torch.io.tables.sheet import Floats, Mask, Sheet, counted
 
 # A stray time lies beyond a gap of this many times the recording's length.
 STRAY_LENGTHS = 10.0

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scpf_torch.errors import InputError
-from scpf_torch.io import dates
-from scpf_torch.io.names import NAMED_SPEEDS, NANOMETRES, RADIANS, SECONDS, rate_of
-from scpf_torch.io.numerals import matches
-from scpf_torch.io.options import ReadOptions
-from scpf_torch.io.roles import Roles
-from scpf_torch.io.sheet import Column, Floats, Mask, Request, counted
+from scpf_torch.io.tables import dates
+from scpf_torch.io.tables.names import NAMED_SPEEDS, NANOMETRES, RADIANS, SECONDS, rate_of
+from scpf_torch.io.tables.numerals import matches
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.roles import Roles
+from scpf_torch.io.tables.sheet import Column, Floats, Mask, Request, counted
 
 # Picasso's own rendering assumes this ratio where a table has no axial precision.
 AXIAL_TO_LATERAL = 2.0
