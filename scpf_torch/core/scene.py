@@ -1,7 +1,8 @@
-"""The settings for objects and clutter that models share, and the parts that they stand for."""
+"""The settings for objects and clutter that models share, and the parts that they describe."""
 
 from __future__ import annotations
 
+import math
 from typing import Any, Literal, Self
 
 from pydantic import Field
@@ -9,6 +10,7 @@ from pydantic import Field
 from scpf_torch.core.birth import UniformBirth
 from scpf_torch.core.counts import CountLaw, Panjer, Poisson
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, Static
+from scpf_torch.core.sampling import survival_settings
 from scpf_torch.core.settings import Settings
 from scpf_torch.core.tensors import TensorLike, as_tensor, ratio
 from scpf_torch.errors import InputError
@@ -18,15 +20,17 @@ class SceneSettings(Settings):
     """Subclass this to add a model's own settings. Each noise is a standard deviation.
 
     Attributes:
-        object_motion: `Static`, `Brownian` or `ConstantVelocity`.
-        object_noise: That motion's noise.
-        birth_speed: The deviation of a newborn object's velocity along each axis.
-        survival: The probability of living through one unit of time.
+        object_motion: "static", "brownian" (a random walk) or "ncv" (nearly constant velocity).
+        object_noise: The process noise of that motion, as in `Brownian` and `ConstantVelocity`.
+        birth_speed: The standard deviation of a new object's velocity along each axis.
+        survival: The probability that an object lives for a time of `survival_time`.
+        survival_time: The time to which `survival` refers. It is estimated along with `survival`,
+            and stays 1 unless the probability for one unit of time is too near 0 or 1 for a float.
         detection: The probability that an object in view is detected in a scan.
-        initial_objects: The mean number at the first scan. By default, `birth_rate`.
-        birth_rate, birth_variance: Of the number born in one unit of time.
-        clutter_rate, clutter_variance: Of the number of false detections in one scan.
-            A count without a variance is Poisson.
+        initial_objects: The mean number of objects at the first scan. By default, `birth_rate`.
+        birth_rate, birth_variance: The mean and variance of the births in one unit of time.
+        clutter_rate, clutter_variance: The mean and variance of the number of false detections
+            in one scan. A count without a variance is Poisson.
         region: [xmin, xmax, ymin, ymax, ...], where objects are born.
     """
 
@@ -34,6 +38,7 @@ class SceneSettings(Settings):
     object_noise: float = Field(default=0.1, ge=0)
     birth_speed: float = Field(default=0.1, ge=0)
     survival: float = Field(default=0.99, ge=0, le=1)
+    survival_time: float = Field(default=1.0, gt=0)
     detection: float = Field(default=0.9, ge=0, le=1)
     initial_objects: float | None = Field(default=None, ge=0)
     birth_rate: float = Field(default=1.0, ge=0)
@@ -50,6 +55,23 @@ class SceneSettings(Settings):
         """A copy with these values for the settings that were not given."""
         return self.replace(**{name: x for name, x in guesses.items() if self.given(name) is None})
 
+    def survival_over(self, dt: float) -> float:
+        """The probability that an object lives for a time of `dt`."""
+        return float(self.survival ** (dt / self.survival_time))
+
+    def survival_for(self, death_rate: float, step: float) -> dict[str, float]:
+        """Estimates of `survival` and `survival_time`, of those two that were not given.
+
+        Args:
+            death_rate: The deaths of one object per unit of time, which is 1 / its mean lifetime.
+            step: The usual time between scans.
+        """
+        if self.given("survival") is not None:
+            return {}
+        if self.given("survival_time") is not None:
+            return {"survival": math.exp(-death_rate * self.survival_time)}
+        return survival_settings(death_rate, step)
+
     def motion(self) -> Motion:
         """How the objects move."""
         if self.object_motion == "static":
@@ -57,7 +79,7 @@ class SceneSettings(Settings):
         return (ConstantVelocity if self.object_motion == "ncv" else Brownian)(self.object_noise)
 
     def birth(self) -> UniformBirth:
-        """How they appear."""
+        """How the objects appear."""
         if self.region is None:
             raise InputError("the model needs the setting `region`, or its method build()")
         count: CountLaw = Poisson(self.birth_rate)
@@ -67,7 +89,7 @@ class SceneSettings(Settings):
         return UniformBirth(self.region, count, self.birth_speed, initial)
 
     def clutter_count(self, rate: TensorLike | None = None) -> CountLaw:
-        """The law of the clutter's count. At another rate (...), variance / mean stays the same."""
+        """The distribution of the clutter's count. Another rate (...) keeps variance / mean."""
         mean = as_tensor(self.clutter_rate if rate is None else rate, "the clutter rate")
         if self.clutter_variance is None:
             return Poisson(mean)
