@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import scpf_torch as scpf
-from scpf_torch.io.checkpoint import remove_checkpoint, write_checkpoint
 from scpf_torch.io.results import summarise, write_tables, write_text
+from scpf_torch.io.results.checkpoint import remove_checkpoint, write_checkpoint
 from scpf_torch.report.board import write_log
 from scpf_torch.report.figures import picture, sections
 from scpf_torch.report.page import page

@@ -17,9 +17,9 @@ from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.cli.progress import Reporter, noting_compilation
 from scpf_torch.cli.run import run_line
 from scpf_torch.errors import InputError
-from scpf_torch.io import folder as folders
 from scpf_torch.io import results
-from scpf_torch.io.table import Table
+from scpf_torch.io.results import folder as folders
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 from scpf_torch.report.board import FOLDER, Log, follow_fit, log_fit, trial_name
 from scpf_torch.report.save import SETTINGS

@@ -30,8 +30,8 @@ from scpf_torch.calibration.fitted import Fit
 from scpf_torch.inference.filter import Estimate, ScanFilter
 from scpf_torch.inference.observer import Observer
 from scpf_torch.inference.tables import ResultTables
-from scpf_torch.io.folder import earlier_files, writing_to
 from scpf_torch.io.results import plain
+from scpf_torch.io.results.folder import earlier_files, writing_to
 from scpf_torch.model.options import Options
 
 FOLDER = "tensorboard"

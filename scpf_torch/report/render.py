@@ -10,7 +10,7 @@ from matplotlib.figure import FigureBase
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from scpf_torch.io.sheet import Floats
+from scpf_torch.io.tables.sheet import Floats
 from scpf_torch.report.view import View, sample
 
 CAPTION = (

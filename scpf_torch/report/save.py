@@ -14,10 +14,18 @@ import pandas as pd
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import ResultTables
-from scpf_torch.io import drift_file, results, saved
-from scpf_torch.io.corrected import rows_of, write_corrected, write_labelled
-from scpf_torch.io.folder import SUMMARY, claimed, earlier_files, protect, refuse_to_replace, staged
-from scpf_torch.io.table import Table
+from scpf_torch.io import results
+from scpf_torch.io.results import picasso_drift, saved
+from scpf_torch.io.results.corrected import rows_of, write_corrected, write_labelled
+from scpf_torch.io.results.folder import (
+    SUMMARY,
+    claimed,
+    earlier_files,
+    protect,
+    refuse_to_replace,
+    staged,
+)
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 from scpf_torch.report.view import View
 
@@ -58,7 +66,7 @@ def file_names(table: Table | None = None, result: ResultTables | None = None) -
     if table is not None:
         sheet = table.sheet
         copies = [f"corrected{suffix}" for suffix in (sheet.suffix, *sheet.sidecars())]
-        copies.append(drift_file.NAME)
+        copies.append(picasso_drift.NAME)
         if result is not None and _associations(result) is not None:
             copies += [f"labelled{end}" for end in (sheet.extended_suffix, *sheet.sidecars())]
     return [SUMMARY, *tables, *copies, SETTINGS, REPORT, saved.ARRAYS]
@@ -125,7 +133,7 @@ def write_files(
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
                 write_corrected(table, view.corrected, stage)
-            drift_file.write_picasso_drift(result, table, stage)
+            picasso_drift.write_picasso_drift(result, table, stage)
             remarks = (str(each.message) for each in caught if each.category is UserWarning)
             result = replace(result, warnings=(*result.warnings, *remarks))
         if table is not None and (associations := _associations(result)) is not None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import FigureBase
 
-from scpf_torch.io.sheet import Floats
+from scpf_torch.io.tables.sheet import Floats
 from scpf_torch.report.view import View, cartesian, has_pose, literal, sample
 
 MOST_DOTS = 40_000

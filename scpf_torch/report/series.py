@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from numpy.typing import ArrayLike
 
-from scpf_torch.io.sheet import Floats
+from scpf_torch.io.tables.sheet import Floats
 from scpf_torch.report.view import View
 
 MOST_QUANTITIES = 12

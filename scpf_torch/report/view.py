@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import ResultTables
-from scpf_torch.io.sheet import Floats
-from scpf_torch.io.table import Table
+from scpf_torch.io.tables.sheet import Floats
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 
 

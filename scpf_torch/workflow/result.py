@@ -14,8 +14,8 @@ from scpf_torch.core.columns import Arrays
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import ResultTables
-from scpf_torch.io.saved import ARRAYS, read_tables
-from scpf_torch.io.sheet import counted
+from scpf_torch.io.results.saved import ARRAYS, read_tables
+from scpf_torch.io.tables.sheet import counted
 from scpf_torch.markup import as_html, as_text
 from scpf_torch.model.base import Model
 from scpf_torch.posteriors import arviz_posterior, check_draws

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import scpf_torch as scpf
-from scpf_torch.io.saved import ARRAYS
+from scpf_torch.io.results.saved import ARRAYS
 from scpf_torch.report import figures
 from tests.scenes import Walk
 
