@@ -1,17 +1,7 @@
-"""The public names, which `scpf_torch` hands out on first use."""
+"""The names that a modeller needs, which `scpf_torch` hands out on first use."""
 
-from scpf_torch.apps.clutter.rates import follow_count
-from scpf_torch.apps.drift.pooling import pool_scans
-from scpf_torch.apps.drift.refining import refine_drift
-from scpf_torch.apps.drift.settings import DriftSettings
-from scpf_torch.apps.drift.tuning import DriftTuning, tune_drift
-from scpf_torch.apps.registration.pilot import rehearse
-from scpf_torch.apps.registration.settings import NetworkSettings
-from scpf_torch.apps.slam.postprocess import refine_slam
-from scpf_torch.apps.slam.settings import RobotSettings
-from scpf_torch.apps.slam.settling import Settling
 from scpf_torch.calibration.fitted import Fit
-from scpf_torch.calibration.initial import Census, InitialEstimates, estimate_settings, take_census
+from scpf_torch.calibration.initial import InitialEstimates, estimate_settings
 from scpf_torch.calibration.marginal import log_likelihood
 from scpf_torch.checks.table import Check, with_checks, without_checks
 from scpf_torch.core.axes import matched as match_axes
@@ -36,8 +26,6 @@ from scpf_torch.core.settings import Settings
 from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.exact import Posterior, update
 from scpf_torch.daughter.extract import Objects, extract
-from scpf_torch.daughter.filters import register_filter
-from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.bound import known_association_bound
 from scpf_torch.evaluation.jobs import run_jobs
@@ -47,12 +35,12 @@ from scpf_torch.inference.filter import Estimate
 from scpf_torch.inference.observer import Observer
 from scpf_torch.inference.sampled.guides import BootstrapGuide, ScanGuide
 from scpf_torch.inference.smc import ParticleFilter
-from scpf_torch.io.checkpoint import Checkpoint
-from scpf_torch.io.corrected import corrected_copy, write_corrected
-from scpf_torch.io.options import ReadOptions
+from scpf_torch.io.formats.stonesoup import from_stonesoup, to_stonesoup
 from scpf_torch.io.read import read_columns, read_scans, read_table
-from scpf_torch.io.stonesoup import from_stonesoup, to_stonesoup
-from scpf_torch.io.table import Table
+from scpf_torch.io.results.checkpoint import Checkpoint
+from scpf_torch.io.results.corrected import corrected_copy, write_corrected
+from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model, Parent
 from scpf_torch.model.hooks import Hooks
 from scpf_torch.model.options import Options
@@ -68,25 +56,19 @@ from scpf_torch.workflow.fit import fit
 from scpf_torch.workflow.infer import infer
 from scpf_torch.workflow.result import Result, read_result
 
-Sightings = DetectionLikelihood
-
 __all__ = [
     "Birth",
     "BootstrapGuide",
     "Box",
     "Brownian",
     "Cardinality",
-    "Census",
     "Check",
     "Checkpoint",
     "Clutter",
     "ConstantVelocity",
     "CountLaw",
-    "DaughterFilter",
     "DetectionBirth",
     "DetectionLikelihood",
-    "DriftSettings",
-    "DriftTuning",
     "Dynamics",
     "Estimate",
     "FieldOfView",
@@ -102,7 +84,6 @@ __all__ = [
     "Measurement",
     "Model",
     "Motion",
-    "NetworkSettings",
     "NonlinearMeasurement",
     "NonlinearMotion",
     "Objects",
@@ -123,14 +104,11 @@ __all__ = [
     "Recording",
     "Reduction",
     "Result",
-    "RobotSettings",
     "Scan",
     "ScanGuide",
     "SceneSettings",
     "Sensor",
     "Settings",
-    "Settling",
-    "Sightings",
     "Simulation",
     "Static",
     "Table",
@@ -140,7 +118,6 @@ __all__ = [
     "estimate_settings",
     "extract",
     "fit",
-    "follow_count",
     "from_stonesoup",
     "gospa",
     "infer",
@@ -149,20 +126,13 @@ __all__ = [
     "log_likelihood",
     "match_axes",
     "ospa",
-    "pool_scans",
     "read_columns",
     "read_result",
     "read_scans",
     "read_table",
-    "refine_drift",
-    "refine_slam",
-    "register_filter",
-    "rehearse",
     "run_jobs",
     "simulate",
-    "take_census",
     "to_stonesoup",
-    "tune_drift",
     "update",
     "with_checks",
     "without_checks",

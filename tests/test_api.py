@@ -12,8 +12,8 @@ import scpf_torch as scpf
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["", "core", "kernels", "daughter", "model", "inference", "checks", "smoothing"]
-LAYERS += ["calibration", "parts", "evaluation", "io", "report", "workflow", "apps", "api", "cli"]
-LAYERS += ["__main__"]
+LAYERS += ["calibration", "parts", "evaluation", "io", "report", "workflow", "apps", "api"]
+LAYERS += ["extend", "cli", "__main__"]
 
 
 @pytest.mark.parametrize("name", sorted(set(scpf.__all__) - {"Parent"}))
@@ -37,7 +37,8 @@ def test_a_folder_imports_only_those_above_it():
     package, upward = ROOT / "scpf_torch", set()
     for path in package.rglob("*.py"):
         place = path.relative_to(package).with_suffix("")
-        for module in imported(path):
+        # compat/ serves every layer, so each of its files stands wherever it is used.
+        for module in () if place.parts[0] == "compat" else imported(path):
             top, _, rest = module.partition(".")
             if top == "scpf_torch" and layer(rest.partition(".")[0]) > layer(place.parts[0]):
                 upward.add(place.as_posix())

@@ -1,7 +1,7 @@
-"""What the public names were called in release 0.1.0.
+"""The module and name under which each public function and class was first released.
 
-A stored job is known by the module and name of its functions and classes. These stay the ones of
-that release, wherever the code has moved since, so that its results are still found.
+`run_jobs` recognises a stored job by its arguments, and a function or class among those by its
+module and name. It keeps using the first ones, so that stored results are found after code moves.
 """
 
 from __future__ import annotations
@@ -64,13 +64,25 @@ _MODULES = {
     "scans": "Recording Scan",
     "sensor": "Clutter Sensor",
     "settings": "Settings",
+    # These came with the second release.
+    "checks.table": "Check with_checks without_checks",
+    "core.axes": "match_axes",
+    "core.dynamics": "Dynamics",
+    "daughter.filters": "register_filter",
+    "daughter.interface": "DaughterFilter",
+    "parent.hooks": "Hooks",
+    "parent.plan": "Plan",
+    "workflow.result": "read_result",
 }
+# Where a function was defined under another name than its public one.
+_DEFINED_AS = {"match_axes": "matched"}
 # How many fields each record had.
 _FIELDS = {
     "DriftTuning": 4,
     "Estimate": 10,
     "Fit": 9,
     "GaussianMixture": 4,
+    "Plan": 11,
     "Posterior": 5,
     "ReadOptions": 5,
     "Recording": 8,
@@ -91,7 +103,7 @@ def first_name(value: Any) -> tuple[str, str]:
             for old in old_names.split():
                 now = getattr(scpf_torch, old)
                 if (now.__module__, now.__qualname__) == (module, head):
-                    return f"scpf_torch.{old_module}", old + dot + rest
+                    return f"scpf_torch.{old_module}", _DEFINED_AS.get(old, old) + dot + rest
     return module, name
 
 
@@ -102,5 +114,11 @@ def field_values(record: Any) -> list[Any]:
     count = _FIELDS.get(name, len(fields)) if module.startswith("scpf_torch.") else len(fields)
     values = [getattr(record, field.name) for field in fields]
     later = zip(fields[count:], values[count:], strict=True)
-    added = [[field.name, x] for field, x in later if field.compare and x is not field.default]
+    added = [[field.name, x] for field, x in later if field.compare and not _is_default(field, x)]
     return values[:count] + added
+
+
+def _is_default(field: dataclasses.Field[Any], value: Any) -> bool:
+    if field.default_factory in (dict, list):
+        return isinstance(value, dict | list) and not value
+    return value is field.default

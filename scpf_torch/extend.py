@@ -1,0 +1,24 @@
+"""What the author of a filter, a smoother or a file format needs, besides `scpf_torch` itself."""
+
+from scpf_torch.core.regions import Region
+from scpf_torch.daughter.filters import register_filter
+from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.interface import DaughterFilter
+from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.kernels.eager.room import Room
+from scpf_torch.kernels.interface import Assignment, Backend, Components, Loadings, Pairs
+
+__all__ = [
+    "Assignment",
+    "Backend",
+    "Components",
+    "Daughter",
+    "DaughterFilter",
+    "Innovations",
+    "Loadings",
+    "Pairs",
+    "Prediction",
+    "Region",
+    "Room",
+    "register_filter",
+]
