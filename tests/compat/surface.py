@@ -10,8 +10,6 @@ import scpf_torch as scpf
 from scpf_torch.cli.main import app
 from scpf_torch.cli.models import load_model
 
-MODELS = ("clutter", "drift", "registration", "slam")
-
 
 def parameters(function):
     """The name, kind and default of each parameter, in order. A required one has no default."""
@@ -34,8 +32,8 @@ def settings(kind):
     }
 
 
-def model_settings():
-    return {name: settings(load_model(name).Settings) for name in MODELS}
+def model_settings(model):
+    return settings(load_model(model).Settings)
 
 
 def constructor(value):

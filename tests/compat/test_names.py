@@ -1,12 +1,14 @@
-"""Every name, argument, attribute, setting and flag that release 0.1.0 documents is still there.
+"""Every name, argument, attribute, setting and flag that a release documents is still there.
 
-More may be added. released.json was written by that release: see make.py.
+More may be added. Each release wrote its own record: see make_first.py and make_second.py.
 """
 
 import dataclasses
 import inspect
-import json
-from pathlib import Path
+import pickle
+import subprocess
+import sys
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -14,12 +16,23 @@ import torch
 
 import scpf_torch as scpf
 from scpf_torch import limits
+from scpf_torch.compat import first_names, paths
 from tests.compat import surface, user_models
+from tests.compat.releases import RELEASES, each_of
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Defaults that were changed on purpose, as "owner.name", each with its reason.
 CHANGED_DEFAULTS: dict[str, str] = {}
+DOCUMENTED_PATHS = [
+    "apps.drift.batch:__name__",
+    "kernels.eager.room:Room",
+    "limits:MAX_SCANS",
+    "models.clutter:ChangingClutter",
+    "models.drift:Drift",
+    "models.registration:Registration",
+    "models.slam:Slam",
+    "models.track:Track",
+]
 
 
 def broken_calls(owner, then, now):
@@ -77,6 +90,7 @@ INSTANCES = {
     "Box": lambda: scpf.Box([0, 1]),
     "Cardinality": lambda: scpf.Cardinality([0.5, 0.5]),
     "Checkpoint": lambda: scpf.Checkpoint("unused.npz", []),
+    "DaughterFilter": lambda: scpf.DaughterFilter(scpf.Poisson),
     "Filter": lambda: scpf.Filter(user_models.Plain()),
     "Measurement": lambda: scpf.Position(0.1),
     "ParticleFilter": lambda: stepped_program()[1],
@@ -96,9 +110,9 @@ def has_attribute(name, attribute):
     return name in INSTANCES and hasattr(INSTANCES[name](), attribute)
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_documented_name_keeps_its_arguments_members_attributes_and_settings(name):
-    then, value, faults = RELEASED["names"][name], getattr(scpf, name), []
+@pytest.mark.parametrize(("release", "name"), each_of("names"))
+def test_a_documented_name_keeps_its_arguments_members_attributes_and_settings(release, name):
+    then, value, faults = RELEASES[release]["names"][name], getattr(scpf, name), []
     assert name in scpf.__all__
     if then["call"] is not None:
         faults += broken_calls(name, then["call"], surface.parameters(value))
@@ -116,18 +130,65 @@ def test_a_documented_name_keeps_its_arguments_members_attributes_and_settings(n
     assert faults == []
 
 
-@pytest.mark.parametrize("model", RELEASED["models"])
-def test_a_built_in_model_keeps_its_settings(model):
-    now = surface.model_settings()[model]
-    assert broken_settings(model, RELEASED["models"][model], now) == []
+@pytest.mark.parametrize(("release", "model"), each_of("models"))
+def test_a_built_in_model_keeps_its_settings(release, model):
+    then = RELEASES[release]["models"][model]
+    assert broken_settings(model, then, surface.model_settings(model)) == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_keeps_its_arguments_and_flags(command):
-    then, now = RELEASED["commands"][command], surface.commands()[command]
+@pytest.mark.parametrize(("release", "command"), each_of("commands"))
+def test_a_command_keeps_its_arguments_and_flags(release, command):
+    then, now = RELEASES[release]["commands"][command], surface.commands()[command]
     assert now["arguments"] == then["arguments"]
     assert {flag: now["flags"].get(flag) for flag in then["flags"]} == then["flags"]
 
 
 def test_the_limits_keep_their_names():
-    assert [name for name in RELEASED["limits"] if not hasattr(limits, name)] == []
+    assert [name for _, name in each_of("limits") if not hasattr(limits, name)] == []
+
+
+def test_a_star_import_gives_every_released_name_though_dir_lists_only_todays():
+    names = {}
+    exec("from scpf_torch import *", names)
+    assert {name for _, name in each_of("names")} <= set(names)
+    assert ("infer" in dir(scpf), "take_census" in dir(scpf)) == (True, False)
+
+
+def test_every_moved_module_imports_and_so_do_its_successors():
+    for old, homes in paths.MOVED.items():
+        module, *successors = (import_module(f"scpf_torch.{x}") for x in (old, *homes.split()))
+        assert any(hasattr(module, x) for x in vars(successors[0]) if x[0] != "_"), old
+
+
+def test_a_public_name_is_found_where_it_was_first_defined():
+    for name in {name for _, name in each_of("names")} - {"Parent"}:
+        module, then = first_names.first_name(getattr(scpf, name))
+        assert callable(getattr(import_module(module), then)), name
+
+
+@pytest.mark.parametrize("path", DOCUMENTED_PATHS)
+def test_a_module_that_a_released_page_names_is_still_there(path):
+    module, _, name = path.partition(":")
+    assert hasattr(import_module(f"scpf_torch.{module}"), name)
+
+
+def test_a_public_name_is_found_at_its_old_path_after_its_module_moves_again(monkeypatch):
+    monkeypatch.setitem(paths.MOVED, "parent.plan", "gone.plan")
+    assert paths.old_attribute("scpf_torch.parent.plan", "Plan") is scpf.Plan
+
+
+def test_renamed_classes_and_pickles_follow_the_move():
+    from scpf_torch.parent.driven import Driven
+    from scpf_torch.parent.moves import Mover
+
+    assert (Driven.__name__, Mover.__name__) == ("Reparameterised", "Rejuvenation")
+    assert pickle.loads(b"cscpf_torch.parent.plan\nPlan\n.") is scpf.Plan
+    with pytest.raises(ImportError):
+        from scpf_torch.parent.plan import Nothing  # noqa: F401
+    with pytest.raises(ModuleNotFoundError):
+        import_module("scpf_torch.parent.nothing")
+
+
+def test_an_old_path_imports_nothing_until_it_is_used():
+    check = "import sys, scpf_torch.parent.model; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)

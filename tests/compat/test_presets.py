@@ -1,4 +1,4 @@
-"""A run that release 0.1.0 began with a preset goes on with that release's values."""
+"""A run that the first release began with a preset goes on with that release's values."""
 
 from scpf_torch.cli.problem import Request
 from scpf_torch.cli.resuming import presets_as_then

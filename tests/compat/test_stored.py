@@ -1,4 +1,4 @@
-"""Checkpoints, results, settings and jobs that release 0.1.0 stored still open: see make.py.
+"""Checkpoints, results, settings and jobs that either release stored still open.
 
 The engines have changed since, so what follows a checkpoint is held to the release's answer within
 the error bars, and what the checkpoint holds must come back as it was.
@@ -6,7 +6,7 @@ the error bars, and what the checkpoint holds must come back as it was.
 
 import json
 import sys
-import zipfile
+from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,29 +18,14 @@ import scpf_torch as scpf
 from scpf_torch.cli.main import main
 from scpf_torch.cli.models import load_model
 from scpf_torch.cli.problem import Request
-from scpf_torch.report import figures
+from tests.compat.releases import RELEASES, each_of
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
-RUNS = RELEASED["runs"]
+pytestmark = pytest.mark.usefixtures("stored")
+every_run = pytest.mark.parametrize(("release", "name"), each_of("runs"))
+first, second = (pytest.mark.parametrize("release", [name]) for name in RELEASES)
 DEVIATIONS = 4  # of the difference of two estimates, were they independent
 # Few particles leave error bars near 0. These are then added: a detection's noise in that scene.
 NOISES = {"range_bias": 2.0, "bearing_bias": 0.004, "": 0.1}
-
-
-@pytest.fixture(autouse=True)
-def stored(tmp_path, monkeypatch):
-    """The archive, unpacked in the working folder."""
-    with zipfile.ZipFile(Path(__file__).with_name("released.zip")) as archive:
-        archive.extractall(tmp_path)
-    for path in (*tmp_path.rglob("*.toml"), *tmp_path.rglob("*.json")):
-        path.write_bytes(path.read_bytes().replace(b"@ROOT@", tmp_path.as_posix().encode()))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
-    monkeypatch.setattr(figures, "sections", lambda view: [])
-    monkeypatch.setattr("os.fsync", lambda handle: None)
-    monkeypatch.setenv("SCPF_TRACEBACK", "1")
-    yield
-    sys.modules.pop("user_models", None)
 
 
 def command(line, capsys):
@@ -54,7 +39,8 @@ def assert_as_released(name, parent, counts, objects):
     then = {x: pd.read_csv(f"finished/{name}/{x}.csv") for x in ("parent", "counts", "objects")}
     np.testing.assert_allclose(parent.iloc[:, 0], then["parent"].iloc[:, 0])
     summary = json.loads(Path(f"finished/{name}/summary.json").read_text())
-    gaussian = summary["settings"]["method"] == "laplace"
+    gaussian = pd.read_csv(f"finished/{name}/diagnostics.csv")["effective_size"].isna().all()
+    gaussian |= summary["settings"]["method"] == "laplace"
     for quantity in summary["quantities"]:
         old, new = then["parent"][f"{quantity}_sd"], parent[f"{quantity}_sd"]
         noise = 0 if gaussian else next(x for end, x in NOISES.items() if quantity.endswith(end))
@@ -76,9 +62,9 @@ def flags_of(line):
     return configs, options | ({"smooth": False} if "--no-smooth" in words else {})
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_resumes_from_python(name):
-    (line, steps), path = RUNS[name], f"stopped/{name}/checkpoint.npz"
+@every_run
+def test_a_checkpoint_resumes_from_python(release, name):
+    (line, steps), path = RELEASES[release]["runs"][name], f"stopped/{name}/checkpoint.npz"
     (kind, source), (configs, options) = line.split()[:2], flags_of(line)
     with np.load(path) as archive:
         keys = ("times", "mean", "log_evidence")
@@ -96,9 +82,9 @@ def test_a_checkpoint_resumes_from_python(name):
     assert_as_released(name, result.parent, result.counts, result.objects)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_resumes_from_the_command(name, capsys):
-    line, steps = RUNS[name]
+@every_run
+def test_a_checkpoint_resumes_from_the_command(release, name, capsys):
+    line, steps = RELEASES[release]["runs"][name]
     out = command(f"run {line} --out stopped/{name} --resume", capsys)
     assert f"Resuming after step {steps} of" in out
     tables = (pd.read_csv(f"stopped/{name}/{x}.csv") for x in ("parent", "counts", "objects"))
@@ -110,6 +96,7 @@ def test_a_checkpoint_resumes_from_the_command(name, capsys):
     assert {file for file in then["files"] if "/" not in file} <= set(now["files"])
 
 
+@first
 def test_a_checkpoint_of_listed_scans_with_controls_resumes():
     import user_models
 
@@ -120,25 +107,28 @@ def test_a_checkpoint_of_listed_scans_with_controls_resumes():
     np.testing.assert_allclose(result.parent.iloc[-1][result.quantities], [3.5, -1.75], atol=0.02)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_finished_run_is_recognised_and_left_as_it_is(name, capsys):
+@every_run
+def test_a_finished_run_is_recognised_and_left_as_it_is(release, name, capsys):
     folder = Path("finished", name)
     before = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-    assert "already finished" in command(f"run {RUNS[name][0]} --out {folder} --resume", capsys)
+    line = RELEASES[release]["runs"][name][0]
+    assert "already finished" in command(f"run {line} --out {folder} --resume", capsys)
     assert {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()} == before
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_settings_file_gives_the_settings_of_its_run(name):
-    problem = Request.parse(RUNS[name][0].split()[0], [f"finished/{name}/settings.toml"]).load()
+@every_run
+def test_a_settings_file_gives_the_settings_of_its_run(release, name):
+    kind = RELEASES[release]["runs"][name][0].split()[0]
+    problem = Request.parse(kind, [f"finished/{name}/settings.toml"]).load()
     now = json.loads(problem.options.model_dump_json())
     now |= json.loads(problem.settings.model_dump_json())
     then = json.loads(Path(f"finished/{name}/summary.json").read_text())["settings"]
     assert {key: now[key] for key in then} == then
 
 
-def test_each_hook_of_a_users_model_is_still_called(capsys):
-    line, called = RUNS["hooked"][0], set()
+@first
+def test_each_hook_of_a_users_model_is_still_called(release, capsys):
+    line, called = RELEASES[release]["runs"]["hooked"][0], set()
     for words in (f"run {line}", f"simulate {line.split()[0]} --scans 3"):
         command(f"{words} --out {words.split()[0]}", capsys)
         called |= sys.modules["scpf_model_user_models"].Hooked.calls
@@ -157,10 +147,51 @@ def test_each_hook_of_a_users_model_is_still_called(capsys):
     assert summary["settings"]["middle"] == round(recording.points.mean(), 3)
 
 
-def test_stored_jobs_are_reused():
-    import user_models
-
-    jobs = user_models.jobs(RELEASED["names"])
-    outcome = scpf.run_jobs(user_models.job, jobs, folder="jobs", workers=1)
+@pytest.mark.parametrize(
+    ("release", "module"), [("first", "user_models"), ("second", "second_models")]
+)
+def test_stored_jobs_are_reused(release, module):
+    user = import_module(module)
+    jobs = user.jobs(RELEASES[release]["names"])
+    outcome = scpf.run_jobs(user.job, jobs, folder="jobs", workers=1)
     assert set(jobs) - set(outcome.reused) == set()
-    assert outcome.results["records"]["values"] == [1.5, "two"]
+    assert outcome.results["records"] == user.job(outcome.results["records"]["seed"], None)
+
+
+@every_run
+def test_a_result_folder_is_read_whole(release, name):
+    folder = Path("finished", name)
+    result, summary = scpf.read_result(folder), json.loads((folder / "summary.json").read_text())
+    for table in ("parent", "counts", "objects", "diagnostics", *result.tables):
+        then = pd.read_csv(folder / f"{table}.csv")
+        now = result.tables.get(table, getattr(result, table, None))
+        pd.testing.assert_frame_equal(now[list(then)], then, check_dtype=False)
+    assert list(result.warnings) == summary["warnings"]
+    if release == "second":  # the first saved none of this
+        read = json.loads(Path(f"finished/{name}.json").read_text())
+        assert (sorted(result.tables), result.estimator) == (read["tables"], summary["estimator"])
+        assert len(result.checks) == len(pd.read_csv(folder / "checks.csv"))
+        np.testing.assert_equal(result.filtered.to_dict("list"), read["filtered"])
+        plan, draws = json.loads(result.plan.to_json()), result.sample(2, seed=1)
+        assert {key: plan[key] for key in read["plan"]} == read["plan"]
+        assert set(draws) == set(read["draws"])
+        for quantity, values in read["draws"].items():
+            np.testing.assert_allclose(draws[quantity], values, rtol=1e-6, atol=1e-9)
+
+
+@second
+def test_a_finished_run_corrects_other_files_as_it_did(capsys):
+    command("apply finished/drift drift/detections.csv --out again", capsys)
+    tables = (pd.read_csv(f"{x}/corrected.csv") for x in ("again", "applied"))
+    pd.testing.assert_frame_equal(*tables)
+
+
+@second
+def test_the_state_of_a_live_filter_is_restored(release):
+    live, then = scpf.Filter(import_module("second_models").Walk()), RELEASES[release]["answers"]
+    with np.load("live.npz") as state:
+        live.restore(dict(state))
+    last = [live.step(scan) for scan in scpf.read_scans("walk/detections.csv")[5:]][-1]
+    assert last.parent == pytest.approx(then["live"]["parent"], abs=0.01)  # a fifth of its sd
+    assert last.parent_sd == pytest.approx(then["live"]["parent_sd"], rel=0.1)
+    assert last.count_mean == pytest.approx(then["live"]["count"], abs=0.1)

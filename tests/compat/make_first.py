@@ -1,7 +1,7 @@
-"""Writes released.json and released.zip. Run it once, with the Python of release 0.1.0:
+"""Writes first.json and first.zip. Run it once, with the Python of the first release:
 
-git worktree add ../released 974d55c && (cd ../released && make install)
-../released/.venv/bin/python tests/compat/make.py
+git worktree add ../first 974d55c && (cd ../first && make install)
+../first/.venv/bin/python tests/compat/make_first.py
 """
 
 import inspect
@@ -129,9 +129,9 @@ def write_runs():
         scpf.infer(user_models.Plain(), scans, observers=observers, method="laplace")
 
 
-def write_archive(root):
+def write_archive(root, release):
     """The folder that the runs were made in is written as @ROOT@."""
-    with zipfile.ZipFile(HERE / "released.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(HERE / f"{release}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for path in sorted(path for path in root.rglob("*") if path.is_file()):
             data = path.read_bytes().replace(bytes(root), b"@ROOT@")
             archive.writestr(path.relative_to(root).as_posix(), data)
@@ -148,20 +148,24 @@ def write_all(root):
         write_runs()
     outcome = scpf.run_jobs(user_models.job, user_models.jobs(names), folder="jobs", workers=1)
     assert not outcome.failures
-    write_archive(root)
+    write_archive(root, "first")
+    write_surface("first", names, ("clutter", "drift", "registration", "slam"), runs=RUNS)
+
+
+def write_surface(release, names, models, **more):
     released = {
         "names": names,
-        "models": surface.model_settings(),
+        "models": {model: surface.model_settings(model) for model in models},
         "commands": surface.commands(),
         "limits": [name for name in vars(limits) if name.startswith("MAX_")],
-        "runs": RUNS,
+        **more,
     }
     lines = (
         f"{json.dumps(part)}: "
         + (json.dumps(value) if isinstance(value, list) else "{\n" + _entries(value) + "\n}")
         for part, value in released.items()
     )
-    (HERE / "released.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (HERE / f"{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def _entries(mapping):

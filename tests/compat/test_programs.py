@@ -1,0 +1,45 @@
+"""Programs that were written from the second release's manual run as they did."""
+
+import runpy
+from importlib import import_module
+
+import numpy as np
+import pytest
+import torch
+
+import scpf_torch as scpf
+from scpf_torch.daughter.filters import FILTERS
+from tests.compat.releases import RELEASES
+
+pytestmark = [pytest.mark.usefixtures("stored"), pytest.mark.parametrize("release", ["second"])]
+
+
+def test_a_users_filter_has_its_overrides_called_and_their_effect(release):
+    scans, known = scpf.read_scans("walk/detections.csv")[:4], set(FILTERS)
+    try:
+        answers = import_module("second_models").filter_answers(scans)
+    finally:
+        for name in set(FILTERS) - known:
+            del FILTERS[name]
+    assert answers == RELEASES[release]["answers"]["filters"]
+
+
+@pytest.mark.slow
+def test_the_daughter_step_is_one_graph_in_a_room(monkeypatch):
+    compile_ = torch.compile  # tracing shows that it is one graph; making machine code is torch's
+    monkeypatch.setattr(torch, "compile", lambda f, **x: compile_(f, backend="eager", **x))
+    names = runpy.run_path("pages/devices.py")
+    assert names["room"].fits() and names["log_likelihood"].shape == (50,)
+    assert names["log_likelihood"].isfinite().all() and names["log_likelihood"].std() > 0
+    found = scpf.extract(names["after"].mixture).means[:, 0]
+    assert (found + names["offsets"] - torch.tensor([5.1, 4.9])).abs().max() < 0.02
+
+
+@pytest.mark.slow
+def test_the_page_on_writing_a_model_runs():
+    names = runpy.run_path("pages/models.py")
+    found, true = names["result"].parent, names["truth"].parent
+    assert (np.abs(found["offset_0"] - true["offset_0"]) <= 4 * found["offset_0_sd"]).all()
+    assert names["paths"].shape == (100, 20)
+    last = true[["offset_0", "offset_1"]].iloc[-1].to_numpy()
+    assert names["offset"].tolist() == pytest.approx(last, abs=4 * found["offset_0_sd"].iloc[-1])
