@@ -51,6 +51,7 @@ class ChangingClutter(scpf.Model):
     def __init__(self, settings: ClutterSettings, profile: scpf.Profile | None = None) -> None:
         self.settings, self.profile = settings, profile
         self.motion, self.survival = settings.motion(), settings.survival
+        self.survival_time = settings.survival_time
         self.birth = birth = settings.birth()
         self.region = birth.region
         self.position = scpf.Position(settings.measurement_noise, axes=birth.axes)
@@ -101,7 +102,7 @@ class ChangingClutter(scpf.Model):
         return scpf.Sensor(self.position, detection, scpf.Clutter(count, self.profile, self.region))
 
     def observe(self, parent: scpf.Parent, scan: scpf.Scan, sightings: scpf.Sightings) -> None:
-        lives = self.settings.survival**scan.dt
+        lives = self.settings.survival_over(scan.dt)
         pyro.factor("sightings", sightings.log_ratio(parent["log_odds"].sigmoid(), lives))
 
     def quantities(self, parent: scpf.Parent) -> dict[str, Tensor]:

@@ -32,6 +32,7 @@ class Registration(scpf.Model):
     def __init__(self, settings: NetworkSettings) -> None:
         self.settings = given = settings
         self.motion, self.birth, self.survival = given.motion(), given.birth(), given.survival
+        self.survival_time = given.survival_time
         # Left to itself, "auto" may sample wide biases, with hundreds of particles.
         sites = [f"{name}_bias" for name in given.sensors if name not in given.known]
         sites += [

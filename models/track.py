@@ -24,7 +24,7 @@ class Track(scpf.Model):
         self.settings = given = settings
         birth = given.birth()
         self.motion, self.birth, self.survival = given.motion(), birth, given.survival
-        self.reduction = given.reduction()
+        self.survival_time, self.reduction = given.survival_time, given.reduction()
         self.position = scpf.Position(given.measurement_noise, axes=birth.axes)
         density = given.clutter_density(birth.region.volume)
         self.clutter = scpf.Clutter(given.clutter_count(), density, birth.region)
@@ -45,7 +45,8 @@ class Track(scpf.Model):
         return model, [scpf.Scan(time, torch.zeros(0, 2)) for time in range(scans)]
 
     def dynamics(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Dynamics:
-        return scpf.Dynamics(self.settings.motion_in(scan, self.motion), self.birth, self.survival)
+        motion = self.settings.motion_in(scan, self.motion)
+        return scpf.Dynamics(motion, self.birth, self.survival, self.survival_time)
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
         return self.settings.scans_from(scans)

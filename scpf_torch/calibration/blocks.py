@@ -20,7 +20,7 @@ from scpf_torch.core.measurement import LinearMeasurement, Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
 from scpf_torch.core.scans import Scan
-from scpf_torch.core.sensor import Clutter, Sensor, evaluate
+from scpf_torch.core.sensor import Clutter, Sensor
 from scpf_torch.core.tensors import identity, trusted
 from scpf_torch.daughter.gated import _newborn, _odds_against
 from scpf_torch.kernels.adjoint.records import Moves, Points, Readings
@@ -106,7 +106,7 @@ class Blocks:
             born = self.zero if birth is None else birth.count_since(dt).mean
             if not dt:
                 return self._moves(self.eye, 0 * self.eye, self.zero[None] + 1, born)
-            lives = evaluate(dynamics.survival, self.origin, "the survival probability") ** dt
+            lives = dynamics.survival_over(dt, self.origin)
             _, matrix, noise = motion.linearise(self.origin, self.eye[None], dt)
             return self._moves(matrix, noise, lives, born)
 
@@ -114,7 +114,8 @@ class Blocks:
         counts = (x for law in laws for x in vars(law).values())
         when = "first" if dt is None else float(dt)
         sources = motion.noise, dynamics.survival, getattr(birth, "per_scan", None), *counts
-        return self._remembered(make, type(motion).__name__, when, *sources)
+        span = float(dynamics.survival_time)
+        return self._remembered(make, type(motion).__name__, when, span, *sources)
 
     def readings(self, sensor: Sensor, mixture: GaussianMixture | None) -> Block:
         """The sensor at a predicted mixture (N, J). Without one, it must be affine."""

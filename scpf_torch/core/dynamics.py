@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
+
+from torch import Tensor
 
 from scpf_torch.core.birth import Birth
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.motion import Motion, Static
+from scpf_torch.core.sensor import evaluate
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 
@@ -18,13 +22,16 @@ class Dynamics:
     Attributes:
         motion: How they move.
         birth: How they appear, if they do.
-        survival: The probability of living through one unit of time: a constant (...), or a
+        survival: The probability of living for a time of `survival_time`: a constant (...), or a
             function from states (N, J, D) to (N, J).
+        survival_time: A number. Change it where objects live for a tiny part of the unit of time,
+            or for very many units, so that `survival` is not rounded to 0 or 1.
     """
 
     motion: Motion = field(default_factory=Static)
     birth: Birth | None = None
     survival: TensorLike | StateFunction = 0.99
+    survival_time: float = 1.0
 
     def __post_init__(self) -> None:
         for name, kind in (("motion", Motion), ("birth", Birth | None)):
@@ -32,3 +39,10 @@ class Dynamics:
                 raise InputError(f"the model's {name} cannot be {getattr(self, name)!r}")
         if not callable(self.survival):
             as_tensor(self.survival, "the survival probability", 0, 1)
+        if not 0 < self.survival_time < math.inf:
+            raise InputError(f"survival_time must be above 0, not {self.survival_time!r}")
+
+    def survival_over(self, dt: float, states: Tensor) -> Tensor:
+        """(..., J) or (..., 1) the probability that states (..., J, D) live for a time of `dt`."""
+        survival = evaluate(self.survival, states, "the survival probability")
+        return survival ** (dt / self.survival_time)

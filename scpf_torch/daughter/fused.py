@@ -62,11 +62,12 @@ def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | Non
 def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str) -> Prediction:
     """As `predict.predict`."""
     (mixture, unseen, count, _), survival, birth = daughter, dynamics.survival, dynamics.birth
-    particles, _, size = mixture.means.shape
+    (particles, _, size), span = mixture.means.shape, dynamics.survival_time
     step = _linear(dynamics.motion, size, dt) if dt and not callable(survival) else None
     if step is None or not dt or callable(survival) or len(step[1]) not in (1, particles):
-        return plain.predict(daughter, dynamics.motion, survival, birth, dt, backend)
-    (matrix, noise), lives = step, array(as_tensor(survival, plain.SURVIVAL, 0, 1), 1) ** dt
+        return plain.predict(daughter, dynamics.motion, survival, birth, dt, backend, span)
+    matrix, noise = step
+    lives = array(as_tensor(survival, plain.SURVIVAL, 0, 1), 1) ** (dt / span)
     means = mapped(matrix[None], np.zeros((1, size)), strided(mixture.means))
     covariances = spread(matrix[None, None], noise, strided(mixture.covariances))
     moved = map(from_numpy, (lives[:, None] * strided(mixture.weights), means, covariances))

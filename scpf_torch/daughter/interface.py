@@ -50,7 +50,8 @@ class DaughterFilter:
         """The objects `dt` later. It is None at the first scan."""
         if fused.applies(backend, daughter.unseen):
             return fused.predict(daughter, dynamics, dt, backend)
-        return predict(daughter, dynamics.motion, dynamics.survival, dynamics.birth, dt, backend)
+        parts = dynamics.motion, dynamics.survival, dynamics.birth
+        return predict(daughter, *parts, dt, backend, dynamics.survival_time)
 
     def innovate(
         self,

@@ -29,18 +29,19 @@ def predict(
     birth: Birth | None,
     dt: float | None,
     backend: str = "auto",
+    survival_time: float = 1.0,
 ) -> Prediction:
     """Let objects die, move and be born over `dt`, which is None at the first scan.
 
-    `survival` is the probability of living through one unit of time: a constant, or a function
-    from states (N, J, D) to (N, J).
+    `survival` is the probability of living for a time of `survival_time`: a constant, or a
+    function from states (N, J, D) to (N, J).
     """
     mixture, unseen, count, _ = daughter
     jacobian = identity(mixture.means.shape[-1], mixture.means)
     if dt:
         if isinstance(motion, Switching):
             mixture = motion.branched(mixture, dt)
-        lives = evaluate(survival, mixture.means, SURVIVAL) ** dt
+        lives = evaluate(survival, mixture.means, SURVIVAL) ** (dt / survival_time)
         step = motion.linearise(mixture.means, mixture.covariances, dt)
         inputs = (*step, lives, mixture.weights, mixture.covariances, unseen, *vars(count).values())
         kernels = choose_backend(backend, *inputs)
@@ -49,7 +50,7 @@ def predict(
             lives * mixture.weights, step.mean, covariances, mixture.labels
         )
         if callable(survival):
-            left = unseen * _mean_survival(survival, birth, mixture.means, dt)
+            left = unseen * _mean_survival(survival, birth, mixture.means, dt / survival_time)
             average = ratio(moved.mass + left, mixture.mass + unseen).clamp(max=1)
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]

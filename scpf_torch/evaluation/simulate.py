@@ -18,7 +18,7 @@ from scpf_torch.core.birth import DetectionBirth
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import wrap
 from scpf_torch.core.scans import Recording, Scan, check_order, checked
-from scpf_torch.core.sensor import Sensor, evaluate
+from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
 from scpf_torch.model import context
@@ -141,7 +141,7 @@ class _World:
     def advance(self, dynamics: Dynamics, dt: float | None, sensor: Sensor) -> int:
         """Let objects die, move and be born; return how many at the end must be detected."""
         if dt:
-            lives = evaluate(dynamics.survival, self.states[None], "the survival probability") ** dt
+            lives = dynamics.survival_over(dt, self.states[None])
             alive = torch.rand(len(self.states)) < lives.flatten()
             self.states, self.labels = self.states[alive], self.labels[alive]
             points = 1e-18 * identity(self.size, self.states).expand(len(self.states), -1, -1)

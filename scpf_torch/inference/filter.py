@@ -124,7 +124,8 @@ class ScanFilter(Runner):
         if scan is None or not filter.is_intensity:
             return tracks.objects(found, mixture, filter.is_intensity)
         lives = 1.0 if callable(survival) else float(np.mean(as_array(survival, "survival")))
-        return tracks.objects(found, mixture, True, scan.detectable, lives**scan.dt)
+        lives **= scan.dt / self.model.survival_time
+        return tracks.objects(found, mixture, True, scan.detectable, lives)
 
     def forecast(self, time: float, control: Any = None) -> Estimate:
         """What the scans so far say about a later time. The filter stays as it was.

@@ -35,8 +35,9 @@ class Model(Hooks):
     Attributes:
         motion: How objects move.
         birth: How they appear, if they do.
-        survival: The probability of living through one unit of time: a number, or a function from
-            states (N, J, D) to (N, J).
+        survival: The probability of living for a time of `survival_time`, which is 1 by default:
+            a number, or a function from states (N, J, D) to (N, J).
+        survival_time: See `Dynamics`.
         objects: (J,) those known before the first scan, such as a star catalogue.
         method: The method used unless the caller names another.
         sites: How "auto" is to treat named sites, as in `Options`.
@@ -52,6 +53,7 @@ class Model(Hooks):
     motion: Motion = Static()
     birth: Birth | None = None
     survival: TensorLike | StateFunction = 0.99
+    survival_time: float = 1.0
     objects: GaussianMixture | None = None
     method: str = DEFAULT
     sites: Mapping[str, Treatment] | None = None
@@ -73,7 +75,7 @@ class Model(Hooks):
 
     def dynamics(self, parent: Parent, scan: Scan) -> Dynamics:
         """How the objects reach this scan, given the parent (N, ...) after its transition."""
-        return Dynamics(self.motion, self.birth, self.survival)
+        return Dynamics(self.motion, self.birth, self.survival, self.survival_time)
 
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
         """The sensor that made this scan, given the parent (N, ...)."""

@@ -23,7 +23,7 @@ def check_model(model: Model) -> None:
         raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
     if not isinstance(model.objects, GaussianMixture | None):
         raise InputError(f"the model's objects cannot be {model.objects!r}")
-    Dynamics(model.motion, model.birth, model.survival)
+    Dynamics(model.motion, model.birth, model.survival, model.survival_time)
 
 
 def check_state_size(dynamics: Dynamics, size: int) -> None:

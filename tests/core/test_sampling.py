@@ -70,3 +70,22 @@ def test_an_estimated_survival_holds_in_any_unit_of_time(step):
 def test_a_given_survival_stays_per_unit_of_time():
     assert scpf.SceneSettings(survival=0.5).survival_for(1e3, 1e-5) == {}
     assert scpf.SceneSettings(survival=0.5).survival_over(2) == 0.25
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_survival_refers_to_the_survival_time_in_the_filter_and_the_likelihood(backend):
+    class Stars(scpf.Model):
+        def __init__(self, unit):
+            self.survival, self.survival_time = 0.8, unit
+            self.birth = scpf.UniformBirth([0, 9], scpf.Poisson(1 / unit), initial=scpf.Poisson(2))
+
+        def sensor(self, parent, scan):
+            return scpf.Sensor(scpf.Position(0.1, axes=1), 0.7, scpf.Clutter(scpf.Poisson(1), 0.1))
+
+    found = []
+    for unit in (1.0, 1e-7):
+        scans = [scpf.Scan(t * unit, [[2.0], [5.0]][: 2 - t % 2]) for t in (0, 1, 2, 5, 6)]
+        result = scpf.infer(Stars(unit), scans, backend=backend)
+        evidence = scpf.log_likelihood(Stars(unit), scans, backend=backend).item()
+        found.append([*result.counts["mean"], *result.objects["weight"], evidence])
+    assert found[1] == pytest.approx(found[0])

@@ -10,7 +10,6 @@ import torch
 from scpf_torch.core.columns import Columns
 from scpf_torch.core.measurement import LinearMeasurement, Position
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
-from scpf_torch.core.sensor import evaluate
 from scpf_torch.daughter.switching import Switching
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.trajectories.lineage import Tracks
@@ -142,9 +141,9 @@ def _motion(
     transition, noise = _first(transition, 3), _first(noise, 3)
     if switches:  # the mode is given
         transition = transition * (np.arange(size) < size - 1)
-    lives = evaluate(moment.dynamics.survival, before, "the survival probability")
+    lives = moment.dynamics.survival_over(dt, before)
     offset = moved - (transition @ values(before)[0, :, :, None])[..., 0]
-    return offset, transition, noise, _first(values(lives), 1) ** dt
+    return offset, transition, noise, _first(values(lives), 1)
 
 
 def _tight(states: torch.Tensor) -> torch.Tensor:
