@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from torch import Tensor
 
 from scpf_torch.core.tensors import as_array, trusted
 from scpf_torch.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,8 @@ class Recording(Sequence[Scan]):
         extras: (R,) further values of each detection, by name.
         channels: The names that the numbers 0, 1, ... in `extras["channel"]` stand for.
         units: The unit of each axis, or "", where a table stated them.
+        groups: (R,) the labels in each column of the table that was not otherwise used and has
+            only a few distinct values, such as a well or a file number, by the column's name.
     """
 
     times: NDArray[np.float64]
@@ -148,6 +153,7 @@ class Recording(Sequence[Scan]):
     extras: Mapping[str, NDArray[np.float64]] | None = None
     channels: tuple[str, ...] | None = field(default=None, compare=False)
     units: tuple[str, ...] | None = field(default=None, compare=False)
+    groups: Mapping[str, pd.Categorical] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("times", "points", "uncertainty"):
@@ -242,7 +248,7 @@ class Recording(Sequence[Scan]):
 
     def regrouped(self, index: NDArray[Any], **changes: Any) -> Recording:
         """A recording of the detections at `index`, with `starts` and any other fields changed."""
-        names = ("points", "uncertainty", "rows", "time_offsets", "extras")
+        names = ("points", "uncertainty", "rows", "time_offsets", "extras", "groups")
         picked = {name: _each(lambda x: x[index], getattr(self, name)) for name in names}
         return replace(self, **picked | changes)
 
