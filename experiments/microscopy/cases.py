@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 import scpf_torch as scpf
 from experiments.microscopy.command import XY
-from scpf_torch.apps.drift.grid import condense
+from scpf_torch.smoothing.static_map.grid import condense
 
 Case = tuple[pd.DataFrame, np.ndarray]
 ORIGAMI_PIXEL = 117.0

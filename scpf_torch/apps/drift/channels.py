@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from scpf_torch.apps.drift.arrays import TINY, sample
-from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import SCAN_POINTS, SEARCH_NEIGHBOURS, STRONG
 from scpf_torch.apps.drift.diagnostics import APART, MOST_APART
 from scpf_torch.apps.drift.initial import initial_estimates
-from scpf_torch.apps.drift.matching import OUTLYING, Query, Reference
-from scpf_torch.apps.drift.path import Known
 from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.checks.table import Check
 from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import TINY, sample
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import SCAN_POINTS, SEARCH_NEIGHBOURS, STRONG
+from scpf_torch.smoothing.static_map.estimator import EMITTER_MAP, BatchFit
+from scpf_torch.smoothing.static_map.matching import OUTLYING, Query, Reference
+from scpf_torch.smoothing.static_map.path import Known
 
 _OVERLAP = 0.5  # channels that share less of their time than this were taken one after the other
 
@@ -144,16 +144,16 @@ def _apart(one: BatchFit, other: BatchFit) -> float:
 
 
 def _offset(one: BatchFit, other: BatchFit, separate: bool) -> Floats:
-    """(Z,) the shift from one map to the other, if they show the same sites."""
+    """(Z,) the shift from one map to the other, if they show the same emitters."""
     none = np.zeros(len(one.cloud.varying))
-    if {one.name, other.name} != {SITE_MAP} or (one.cloud.varying != other.cloud.varying).any():
+    if {one.name, other.name} != {EMITTER_MAP} or (one.cloud.varying != other.cloud.varying).any():
         return none
     unit = np.maximum(one.fit.spread, other.fit.spread)
-    sites = Reference(one.fit.sites / unit, one.cloud.extent / unit)
-    query = Query(sample(other.fit.sites, SCAN_POINTS, np.random.default_rng(0)) / unit)
-    match = sites.search(query, np.zeros(len(unit)), SEARCH_NEIGHBOURS)
+    emitters = Reference(one.fit.emitters / unit, one.cloud.extent / unit)
+    query = Query(sample(other.fit.emitters, SCAN_POINTS, np.random.default_rng(0)) / unit)
+    match = emitters.search(query, np.zeros(len(unit)), SEARCH_NEIGHBOURS)
     # Two labels in one cell match at any small shift, better than points that fall at random.
-    beside = sites.polish(query, match.shift + OUTLYING)
+    beside = emitters.polish(query, match.shift + OUTLYING)
     if match.evidence < STRONG + 2 * max(beside.evidence, 0):
         return none
     differences = _differences(one, other)[0]

@@ -9,17 +9,17 @@ from scipy.ndimage import label
 from scipy.spatial import KDTree
 from scipy.special import xlogy
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
-from scpf_torch.apps.drift.batch import REPRODUCED, SITE_MAP, SUPPORT, BatchFit
-from scpf_torch.apps.drift.lost import SURELY_SEEN
 from scpf_torch.apps.drift.settings import DriftSettings
-from scpf_torch.apps.drift.sites import GATE
-from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.checks.table import Check
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.inference.tables import name_scans
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.alternation import StaticFit
+from scpf_torch.smoothing.static_map.arrays import TINY, Flags
+from scpf_torch.smoothing.static_map.emitters import GATE
+from scpf_torch.smoothing.static_map.estimator import EMITTER_MAP, REPRODUCED, SUPPORT, BatchFit
+from scpf_torch.smoothing.static_map.lost import SURELY_SEEN
 from scpf_torch.workflow.result import Result
 
 # Two drifts disagree where they lie this many deviations apart, and more than a detection's
@@ -27,7 +27,7 @@ from scpf_torch.workflow.result import Result
 APART, MOST_APART = 4.0, 0.05
 _LONG_GAP = 0.01  # of the recording; the prior bridges a shorter one well
 _LOOSE = 3  # times the usual error bar
-# The sites with this share of the typical count, if there are this many, lie along one direction
+# The emitters with this share of the typical count, if there are this many, lie along one direction
 # where this share of the steps to their nearest neighbours does. Crossed filaments give about 0.4.
 _BRIGHT, _FEWEST_SITES, _ALIGNED = 1 / 4, 8, 0.7
 # The filter has lock in a scan that gains this share of the usual evidence. It never had any if
@@ -52,7 +52,7 @@ _MESSAGES = {
     "continuity": (
         "lock was lost at {}: nothing seen before is seen again after, "
         "so the offset of the drift from there on is unknown",
-        "the same sites tie each scan to those before it",
+        "the same emitters tie each scan to those before it",
     ),
     "precision": (
         "the data fix the drift less well than a single detection's position in {}",
@@ -124,8 +124,8 @@ def _held_out_checks(batch: BatchFit, where: str) -> list[Check]:
         f"a drift fitted to half of the molecules makes the other half {np.exp(gain.mean):.3g} "
         f"times as dense as no correction does ({gain.score:+.1f} standard errors{part})"
     )
-    # A site map need only do no harm: halves that agree confirm a drift too small to sharpen.
-    limit = gain.error * (-SUPPORT[0] if batch.name == SITE_MAP else SUPPORT[1])
+    # An emitter map need only do no harm: halves that agree confirm a drift too small to sharpen.
+    limit = gain.error * (-SUPPORT[0] if batch.name == EMITTER_MAP else SUPPORT[1])
     passed = batch.kept == 1 and gain.mean >= limit
     if batch.kept < 1:
         reported = f"shrunk to {batch.kept:.0%} of the fitted one" if batch.kept else "given as 0"
@@ -168,13 +168,13 @@ def agreement_check(batch: BatchFit, path: Floats, sd: Floats, time_name: str) -
 
 
 def aligned(fit: StaticFit) -> bool:
-    """Whether most detections lie on chains of sites that run in one direction."""
-    typical = np.average(fit.site_counts, None, fit.site_counts)
-    sites = fit.sites[fit.site_counts >= _BRIGHT * typical]
-    if sites.shape[1] < 2 or len(sites) < _FEWEST_SITES:
+    """Whether most detections lie on chains of emitters that run in one direction."""
+    typical = np.average(fit.emitter_counts, None, fit.emitter_counts)
+    emitters = fit.emitters[fit.emitter_counts >= _BRIGHT * typical]
+    if emitters.shape[1] < 2 or len(emitters) < _FEWEST_SITES:
         return False
-    distance, nearest = KDTree(sites / fit.spread).query(sites / fit.spread, 2)
-    angles = np.angle((sites[nearest[:, 1]] - sites)[:, :2] @ [1, 1j])
+    distance, nearest = KDTree(emitters / fit.spread).query(emitters / fit.spread, 2)
+    angles = np.angle((emitters[nearest[:, 1]] - emitters)[:, :2] @ [1, 1j])
     return bool(np.abs(np.mean((distance[:, 1] < 2 * GATE) * np.exp(2j * angles))) > _ALIGNED)
 
 

@@ -7,29 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scpf_torch.apps.drift.batch import SHAKING, BatchFit, estimate_static
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import (
-    POOLS,
-    MatchScale,
-    persists,
-    scale_at,
-    scale_of_pools,
-    scale_of_scans,
-)
-from scpf_torch.apps.drift.matching import OUTLYING
 from scpf_torch.apps.drift.motion import fit_motion
-from scpf_torch.apps.drift.pairs import BOX, CLUSTER
-from scpf_torch.apps.drift.path import (
-    Known,
-    PathPrior,
-    Series,
-    find_jumps,
-    fit_prior,
-    outlying_steps,
-)
 from scpf_torch.apps.drift.settings import MOST_DETECTION
-from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.apps.drift.tracks import (
     PRIOR_COUNT,
     LinkedTracks,
@@ -40,6 +19,27 @@ from scpf_torch.apps.drift.tracks import (
     unlinked,
 )
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.alternation import StaticFit
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import (
+    POOLS,
+    MatchScale,
+    persists,
+    scale_at,
+    scale_of_pools,
+    scale_of_scans,
+)
+from scpf_torch.smoothing.static_map.estimator import SHAKING, BatchFit, estimate_static
+from scpf_torch.smoothing.static_map.matching import OUTLYING
+from scpf_torch.smoothing.static_map.pairs import BOX, CLUSTER
+from scpf_torch.smoothing.static_map.path import (
+    Known,
+    PathPrior,
+    Series,
+    find_jumps,
+    fit_prior,
+    outlying_steps,
+)
 
 # The tracker reads a stretch of at most this many scans and detections.
 STRETCH = 150, 20_000
@@ -49,9 +49,9 @@ LONG_STRETCH = 1000, 200_000
 _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
 _MOST_LINKINGS, _SETTLED = 5, 0.1
 BRIEF = 20  # a track may be a blink if the recording is this many times as long
-_SPARSE_POOLS = 100  # the filter's steps, where a pool would still miss most of the sites
-_SHORTEST_LIFE = 2  # scans: what is seen only once is no site
-_FEWEST_DEATHS = 0.1  # the share of the sites that may end, where none was seen to
+_SPARSE_POOLS = 100  # the filter's steps, where a pool would still miss most of the emitters
+_SHORTEST_LIFE = 2  # scans: what is seen only once is no emitter
+_FEWEST_DEATHS = 0.1  # the share of the emitters that may end, where none was seen to
 # Placeholders where nothing is seen twice: a drift and a noise as shares of the view, and rates.
 _BLIND_DRIFT, _BLIND_NOISE = 0.1, 1e-3
 _NO_OBJECTS = Rates(objects=1e-3, detection=0.5, survival=0.9, birth=1e-3, clutter=0.0)
@@ -134,7 +134,7 @@ def _estimate_blinks(
     motion: ObjectMotion,
     rates: Rates,
 ) -> DriftEstimates | None:
-    """Static objects, where short tracks that seem to move are blinks of lasting sites.
+    """Static objects, where short tracks that seem to move are blinks of lasting emitters.
 
     A neighbour that lights up pulls a fitted position along, which looks like motion.
     """
@@ -199,7 +199,7 @@ def _estimate_static(
     batch = estimate_static(cloud, known, _scales(cloud, scale, pool), lasting=scale is not None)
     if batch is None:
         return None
-    fit, rates = batch.fit, _rates_of_sites(batch.cloud, batch.fit)
+    fit, rates = batch.fit, _rates_of_emitters(batch.cloud, batch.fit)
     least = 1 if scale and len(cloud) <= LONG_STRETCH[0] else batch.pool
     pool = pool or max(least, _calm_pool(cloud, fit, rates.detection))
     steps = np.diff(fit.path, axis=0, prepend=0)[fit.jumps]
@@ -216,16 +216,16 @@ def _calm_pool(cloud: Cloud, fit: StaticFit, detection: float) -> int:
     return pool
 
 
-def _rates_of_sites(cloud: Cloud, fit: StaticFit) -> Rates:
-    """The rates of objects that live as long as a typical site and are seen as often."""
+def _rates_of_emitters(cloud: Cloud, fit: StaticFit) -> Rates:
+    """The rates of objects that live as long as a typical emitter and are seen as often."""
     scans, matched = len(cloud), float(fit.matched.sum())
     life = min(max(fit.lifetime + 1, _SHORTEST_LIFE), scans)
-    # Weighted by size, so that the many faint sites on the fringe of a bright one do not count.
-    typical = (fit.site_counts**2).sum() / fit.site_counts.sum()
+    # Weighted by size, so that the many faint emitters on the fringe of a bright one do not count.
+    typical = (fit.emitter_counts**2).sum() / fit.emitter_counts.sum()
     looks = int(cloud.looks[-1])
     detection = float(min(typical / life * scans / looks, MOST_DETECTION))
     objects = matched / looks / detection
-    # A site seen in most of the recording may well outlive it.
+    # An emitter seen in most of the recording may well outlive it.
     death = max(2 * (1 - life / scans) / life, _FEWEST_DEATHS / scans)
     clutter = (len(cloud.points) - matched + PRIOR_COUNT) / looks
     return Rates(objects, detection, 1 - min(death, 1 / _SHORTEST_LIFE), objects * death, clutter)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from scpf_torch.apps.drift.arrays import TINY
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.kalman import forward
 from scpf_torch.apps.drift.tracks import LEAST_HITS, LinkedTracks, ObjectMotion
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import TINY
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.kalman import forward
 
 MOST_ENTRIES = 12_000  # differences, which fix a noise to about 1%
 # The log likelihood that a richer motion must gain.

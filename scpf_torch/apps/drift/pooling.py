@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from scpf_torch.apps.drift.cloud import missing_scans, within_long_runs
 from scpf_torch.apps.drift.settings import DriftSettings
-from scpf_torch.apps.drift.sites import gather
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.cloud import missing_scans, within_long_runs
+from scpf_torch.smoothing.static_map.emitters import gather
 from scpf_torch.workflow.result import Result
 
 _LONGEST_RUN = 50  # empty pools that are stepped through, so that counts fade as they should

@@ -9,12 +9,8 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.apps.drift import diagnostics
-from scpf_torch.apps.drift.batch import SITE_MAP, BatchFit, burst_map, site_map_from
-from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.initial import BRIEF, initial_estimates
-from scpf_torch.apps.drift.jumps import start_from_path
 from scpf_torch.apps.drift.pooling import as_recording, interpolated, on_every_scan, pool_scans
-from scpf_torch.apps.drift.smoother import smooth_static
 from scpf_torch.apps.drift.tuning import DriftTuning
 from scpf_torch.apps.drift.turning import turn_check
 from scpf_torch.checks.review import FILTER_CHECKS
@@ -22,6 +18,15 @@ from scpf_torch.checks.table import with_checks, without_checks
 from scpf_torch.core.scans import Scan
 from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.alternation import smooth_static
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.estimator import (
+    EMITTER_MAP,
+    BatchFit,
+    burst_map,
+    emitter_map_from,
+)
+from scpf_torch.smoothing.static_map.jumps import start_from_path
 from scpf_torch.workflow.result import Result
 
 _SAME_MATCHES = 3  # paths within this many spreads of each other lead the smoother to one fit
@@ -74,7 +79,7 @@ def _path_at(result: Result, cloud: Cloud) -> tuple[Floats, Floats]:
 
 
 def _batch_fit(result: Result, cloud: Cloud, tuning: DriftTuning, own: bool) -> BatchFit | None:
-    """The batch estimator's answer, or its site map from the filter's path if that is likelier.
+    """The batch estimator's answer, or its emitter map from the filter's path if that is likelier.
 
     `own` says whether the cloud is the one that the settings were estimated from.
     """
@@ -82,7 +87,7 @@ def _batch_fit(result: Result, cloud: Cloud, tuning: DriftTuning, own: bool) -> 
     if found is None:
         found = initial_estimates(cloud, tuning.known, "static", settings.pool)
     batch = found.batch
-    if (batch and (settings.pool > 1 or batch.name != SITE_MAP)) or (own and not found.informed):
+    if (batch and (settings.pool > 1 or batch.name != EMITTER_MAP)) or (own and not found.informed):
         return batch
     path = _path_at(result, cloud)[0]
     if batch and (np.ptp(path - batch.fit.path, axis=0) < _SAME_MATCHES * batch.fit.spread).all():
@@ -92,7 +97,7 @@ def _batch_fit(result: Result, cloud: Cloud, tuning: DriftTuning, own: bool) -> 
     fit = smooth_static(cloud, start, tuning.known)
     if not fit or not fit.lasting or (batch and batch.fit.log_likelihood >= fit.log_likelihood):
         return batch
-    return site_map_from(cloud, tuning.known, fit)
+    return emitter_map_from(cloud, tuning.known, fit)
 
 
 def _map_of_tracks(result: Result, cloud: Cloud, tuning: DriftTuning) -> BatchFit | None:
@@ -117,11 +122,11 @@ def _with_fit(result: Result, batch: BatchFit) -> Result:
     def table(columns: dict[str, Floats]) -> pd.DataFrame:
         return interpolated(pd.DataFrame({times.name: cloud.times} | columns)[last], times)
 
-    sites = np.tile(cloud.origin, (len(fit.sites), 1))
-    sites[:, cloud.varying] = fit.sites
+    emitters = np.tile(cloud.origin, (len(fit.emitters), 1))
+    emitters[:, cloud.varying] = fit.emitters
     tables = {
         "precision": table(dict(zip(names, cloud.widen(fit.precision).T, strict=True))),
-        "sites": pd.DataFrame(sites, columns=names).assign(detections=fit.site_counts),
+        "sites": pd.DataFrame(emitters, columns=names).assign(detections=fit.emitter_counts),
     }
     parent = table(with_deviations(names, cloud.widen(fit.path), cloud.widen(fit.sd)))
     return replace(result, parent=parent, tables=result.tables | tables, estimator=batch.name)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import sample
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import FEWEST_POINTS
-from scpf_torch.apps.drift.matching import MATCHED, Matcher, Reference
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map import kalman
+from scpf_torch.smoothing.static_map.arrays import sample
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import FEWEST_POINTS
+from scpf_torch.smoothing.static_map.matching import MATCHED, Matcher, Reference
 
 FADED = 0.003  # the probability of existence at which a track is closed
 LEAST_HITS = 3  # two detections are often linked by chance, and three seldom
@@ -95,12 +96,8 @@ class _Live:
         self.labels, self.existence = np.zeros(0, np.int64), np.zeros(0)
 
     def predict(self, dt: float) -> None:
-        x, v, xx, xv, vv = self.state
-        push = self.motion.acceleration**2
-        x += dt * v
-        xx += dt * (2 * xv + dt * vv + self.motion.walk**2) + push * dt**4 / 4
-        xv += dt * vv + push * dt**3 / 2
-        vv += push * dt**2
+        variances = self.motion.walk**2 * dt, self.motion.acceleration**2
+        self.state = np.stack(kalman.predict(tuple(self.state), dt, *variances))
         self.existence *= self.rates.survival
 
     def likely(self) -> Floats:
@@ -130,11 +127,8 @@ class _Live:
         self.existence *= (1 - detection) / (1 - self.existence * detection)
 
     def hit(self, pairs: Assignment, points: Floats, noise: Floats) -> None:
-        x, v, xx, xv, vv = self.state[:, pairs.track]
-        total = xx + noise
-        step, kept = (points - x) / total, noise / total
-        updated = x + xx * step, v + xv * step, xx * kept, xv * kept, vv - xv**2 / total
-        self.state[:, pairs.track] = updated
+        seen = tuple(self.state[:, pairs.track])
+        self.state[:, pairs.track] = kalman.update(seen, points, 1 / noise)[0]
         self.existence[pairs.track] = (pairs.odds + self.existence[pairs.track]) / (pairs.odds + 1)
 
     def renew(self, labels: Integers, points: Floats, noise: Floats, births: float) -> None:

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from scpf_torch.apps.drift.arrays import thinned
 from scpf_torch.apps.drift.channels import Channels, compare_channels
-from scpf_torch.apps.drift.cloud import FOR_QUANTILES, Cloud
 from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
-from scpf_torch.apps.drift.pairs import BOX
-from scpf_torch.apps.drift.path import Known
 from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import thinned
+from scpf_torch.smoothing.static_map.cloud import FOR_QUANTILES, Cloud
+from scpf_torch.smoothing.static_map.pairs import BOX
+from scpf_torch.smoothing.static_map.path import Known
 
 # Where the smoother has a map of more objects than the first, the filter follows the second number:
 # its search for a jump grows with their square.

@@ -12,18 +12,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import sample
-from scpf_torch.apps.drift.batch import SHAKING
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import FEWEST_POINTS, MOST_POINTS, scale_of_pools, scale_of_scans
 from scpf_torch.apps.drift.initial import LONG_STRETCH
-from scpf_torch.apps.drift.matching import MATCHED, Matcher, Reference
-from scpf_torch.apps.drift.pairs import BOX, CLUSTER
-from scpf_torch.apps.drift.validation import Gain
 from scpf_torch.checks.table import Check
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import name_scans
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import sample
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import (
+    FEWEST_POINTS,
+    MOST_POINTS,
+    scale_of_pools,
+    scale_of_scans,
+)
+from scpf_torch.smoothing.static_map.estimator import SHAKING
+from scpf_torch.smoothing.static_map.matching import MATCHED, Matcher, Reference
+from scpf_torch.smoothing.static_map.pairs import BOX, CLUSTER
+from scpf_torch.smoothing.static_map.validation import Gain
 
 Complexes = NDArray[np.complex128]
 _WIDTHS = 3.0, 3.0, 2.0, 1.5  # of the weights on pairs, in spreads: wide at first, for the rim

@@ -15,12 +15,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from scpf_torch.apps.drift.arrays import TINY, thinned
-from scpf_torch.apps.drift.bursts import find_bursts, merged
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.jumps import STRETCHES
-from scpf_torch.apps.drift.smoother import StaticFit
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.alternation import StaticFit
+from scpf_torch.smoothing.static_map.arrays import TINY, thinned
+from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.jumps import STRETCHES
 
 _RANKS = [1, 2, 4, 8]  # the nearest see the finest detail, and the others steady the estimate
 _CLASSES = 8  # stretches of time are dealt into these; each is judged by the five not next to it

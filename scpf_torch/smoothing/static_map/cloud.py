@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from scpf_torch.apps.drift.arrays import Flags, thinned
-from scpf_torch.apps.drift.pairs import resolution
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import Flags, thinned
+from scpf_torch.smoothing.static_map.pairs import resolution
 
 # A scan with this many detections is not followed by an empty one by chance.
 FULL = 10

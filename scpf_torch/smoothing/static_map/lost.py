@@ -2,7 +2,7 @@
 
 In a lost stretch the map is matched no more often than by chance. A path that is free to follow
 chance matches looks precise, and is wrong. So the smoother leaves these stretches out, and the
-prior bridges them as it does a gap. At a break, no site is seen on both sides.
+prior bridges them as it does a gap. At a break, no emitter is seen on both sides.
 """
 
 from __future__ import annotations
@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import find_objects, label, uniform_filter1d
 
-from scpf_torch.apps.drift.arrays import Flags
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.sites import SPACING, SiteMap
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
+from scpf_torch.smoothing.static_map.arrays import Flags
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.emitters import SPACING, EmitterMap
 
 # To find none of this many expected detections is no chance: its probability is 3e-7.
 SURELY_SEEN = 15.0
 # A poor stretch has this part of the usual matches, and costs this log likelihood at each end.
 POOR = 0.15
 SWITCH = 7.0
-# False detections make faint sites among themselves. One with more detections than this is real.
-REAL_SITE = 4.5
+# False detections make faint emitters among themselves. One with more detections than this is real.
+REAL_EMITTER = 4.5
 _BEYOND_CHANCE = 3  # standard deviations of a count
 _LONE_TIE = 1.5  # between one tie, which any stray detection can make, and two
 _DIP = 1 / 4  # ties that fall to this share of those on both sides are looked at
@@ -32,33 +32,33 @@ _NO_COUNT = 1e-9  # stands for a count of 0, above the rounding of a running mea
 
 @dataclass(frozen=True)
 class Links:
-    """The L detections whose nearest site is a real one, in the order of their scans.
+    """The L detections whose nearest emitter is a real one, in the order of their scans.
 
     Attributes:
-        scan, site, share: (L,) each one's scan, that site, and the probability that it is its own.
-        covered: The share of the view that lies within reach of a real site.
+        scan, emitter, share: (L,) each one's scan, that emitter, and the link's probability.
+        covered: The share of the view that lies within reach of a real emitter.
     """
 
     scan: Integers
-    site: Integers
+    emitter: Integers
     share: Floats
     covered: float
 
     @classmethod
-    def of(cls, cloud: Cloud, sites: SiteMap, spread: Floats) -> Links:
+    def of(cls, cloud: Cloud, emitters: EmitterMap, spread: Floats) -> Links:
         """Those of a map whose detections scatter by `spread` (D,)."""
-        site, share = sites.candidates[:, 0].astype(np.int64), sites.shares[:, 0]
-        real = np.bincount(site, share, sites.size + 1) > REAL_SITE
+        emitter, share = emitters.candidates[:, 0].astype(np.int64), emitters.shares[:, 0]
+        real = np.bincount(emitter, share, emitters.size + 1) > REAL_EMITTER
         covered = real.sum() * np.minimum(2 * SPACING * spread / cloud.extent, 1).prod()
-        rows = real[site]
-        return cls(cloud.scan_of_point[rows], site[rows], share[rows], float(covered))
+        rows = real[emitter]
+        return cls(cloud.scan_of_point[rows], emitter[rows], share[rows], float(covered))
 
 
 @kernel
-def _ties(site: Integers, share: Floats, totals: Floats) -> Floats:
-    """(L,) after each link, the sum over sites of the lesser of their counts before and after."""
-    seen, ties, total = np.zeros_like(totals), np.empty(len(site)), 0.0
-    for i, k in enumerate(site):
+def _ties(emitter: Integers, share: Floats, totals: Floats) -> Floats:
+    """(L,) after each link, the sum over emitters of the lesser count, before it or after."""
+    seen, ties, total = np.zeros_like(totals), np.empty(len(emitter)), 0.0
+    for i, k in enumerate(emitter):
         total -= min(seen[k], totals[k] - seen[k])
         seen[k] += share[i]
         total += min(seen[k], totals[k] - seen[k])
@@ -69,19 +69,19 @@ def _ties(site: Integers, share: Floats, totals: Floats) -> Floats:
 def find_breaks(links: Links, scans: int) -> Flags:
     """(T,) the scans at which the ties between earlier and later dip to what chance gives."""
     breaks = np.zeros(scans, bool)
-    if not len(links.site):
+    if not len(links.emitter):
         return breaks
     ends = np.flatnonzero(np.diff(links.scan))
-    totals = np.bincount(links.site, links.share)
-    ties = _ties(links.site, links.share, totals)[ends]
+    totals = np.bincount(links.emitter, links.share)
+    ties = _ties(links.emitter, links.share, totals)[ends]
     before = links.share.cumsum()[ends]
     chance = links.covered * np.minimum(before, totals.sum() - before)
-    # Chance ties come a whole site at a time.
+    # Chance ties come a whole emitter at a time.
     chance += _LONE_TIE + _BEYOND_CHANCE * np.sqrt(chance * np.median(totals[totals > 0]))
     around = np.minimum(np.maximum.accumulate(ties), np.maximum.accumulate(ties[::-1])[::-1])
     for (dip,) in find_objects(label(ties < around * _DIP)[0]) if len(ties) else ():
         at = dip.start + ties[dip].argmin()
-        breaks[links.scan[ends[at] + 1]] = ties[at] < chance[at] and around[at] > REAL_SITE / 2
+        breaks[links.scan[ends[at] + 1]] = ties[at] < chance[at] and around[at] > REAL_EMITTER / 2
     return breaks
 
 
@@ -102,8 +102,8 @@ def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Float
     """(T,) the scans that have detections, in stretches whose matches chance can explain.
 
     Args:
-        counts, matched: (T,) each scan's detections, and those that come from a site.
-        covered: The share of the view that lies within reach of a site.
+        counts, matched: (T,) each scan's detections, and those that come from an emitter.
+        covered: The share of the view that lies within reach of an emitter.
         freedom: (T,) how far the path is free to follow each scan by itself, from 0 to 1.
     """
     width = 2 * int(SURELY_SEEN * len(counts) / max(matched.sum(), 1) / 2) + 1

@@ -1,7 +1,7 @@
-"""The path and the sites together, along one axis, once the detections are shared out.
+"""The path and the emitters together, along one axis, once the detections are shared out.
 
-This is a linear Gaussian model. Eliminating the sites leaves (M - C) path = pull, where M holds
-the path's prior and each scan's weight, and C couples scans that see the same sites. A Kalman
+This is a linear Gaussian model. Eliminating the emitters leaves (M - C) path = pull, where M holds
+the path's prior and each scan's weight, and C couples scans that see the same emitters. A Kalman
 smoother inverts M, which makes it the preconditioner of conjugate gradients.
 """
 
@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.path import PathPrior, Series
-from scpf_torch.apps.drift.prefetch import AHEAD, prefetch
-from scpf_torch.apps.drift.sites import SiteMap
 from scpf_torch.kernels.compiled.jit import Floats, Integers, kernel
+from scpf_torch.smoothing.static_map.arrays import TINY, Flags
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.emitters import EmitterMap
+from scpf_torch.smoothing.static_map.path import PathPrior, Series
+from scpf_torch.smoothing.static_map.prefetch import AHEAD, prefetch
 
 # Conjugate gradients stop once a step could gain no more than this in twice the log likelihood.
 _SOLVED, _MOST_ITERATIONS = 1e-3, 60
@@ -36,17 +36,17 @@ def _links(
     shares: Floats,
     positions: Floats,
     variances: Floats,
-    sites: int,
+    emitters: int,
     weights: Floats,
-    site: NDArray[np.int32],
+    emitter: NDArray[np.int32],
 ) -> tuple[NDArray[np.int32], Floats, Floats, Floats]:
-    """Fill in the values and columns of the sparse (T, K) weights of scans on sites.
+    """Fill in the values and columns of the sparse (T, K) weights of scans on emitters.
 
     Returns their row starts, each scan's weight (T,) and weighted sum of positions (T,), and the
-    same two for each site (K, 2).
+    same two for each emitter (K, 2).
     """
     scans, link = len(starts) - 1, 0
-    rows, totals = np.zeros(scans + 1, np.int32), np.zeros((sites, 2))
+    rows, totals = np.zeros(scans + 1, np.int32), np.zeros((emitters, 2))
     scan_weight, moment = np.zeros(scans), np.zeros(scans)
     for t in range(scans):
         for i in range(starts[t], starts[t + 1]):
@@ -54,7 +54,7 @@ def _links(
             for c in range(shares.shape[1]):
                 if shares[i, c] != 0:
                     k, weight = candidates[i, c], shares[i, c] / variances[i]
-                    weights[link], site[link] = weight, k
+                    weights[link], emitter[link] = weight, k
                     totals[k, 0] += weight
                     totals[k, 1] += weight * positions[i]
                     scan_weight[t] += weight
@@ -68,13 +68,13 @@ class Joint:
     """The model along one axis, linearised at a path.
 
     Attributes:
-        series: What each scan says of the drift if the sites are taken as known.
+        series: What each scan says of the drift if the emitters are taken as known.
     """
 
     def __init__(
         self,
         cloud: Cloud,
-        sites: SiteMap,
+        emitters: EmitterMap,
         positions: Floats,
         variances: Floats,
         path: Floats,
@@ -83,22 +83,22 @@ class Joint:
         scatter: float,
     ) -> None:
         """Take the corrected `positions` (R,), their `variances` (R,), and the `path` (T,)."""
-        count = np.count_nonzero(sites.shares != 0)
-        weights, site = np.empty(count), np.empty(count, np.int32)
+        count = np.count_nonzero(emitters.shares != 0)
+        weights, emitter = np.empty(count), np.empty(count, np.int32)
         rows, weight, moment, totals = _links(
             cloud.starts,
-            sites.candidates,
-            sites.shares,
+            emitters.candidates,
+            emitters.shares,
             positions,
             variances * (scatter / sharpness**2),
-            sites.size,
+            emitters.size,
             weights,
-            site,
+            emitter,
         )
-        self.links = csr_array((weights, site, rows), shape=(len(cloud), sites.size))
-        self.by_site = self.links.T
-        self.site_variance = 1 / np.maximum(totals[:, 0], TINY)
-        pull = moment - self.links @ (totals[:, 1] * self.site_variance)
+        self.links = csr_array((weights, emitter, rows), shape=(len(cloud), emitters.size))
+        self.by_emitter = self.links.T
+        self.emitter_variance = 1 / np.maximum(totals[:, 0], TINY)
+        pull = moment - self.links @ (totals[:, 1] * self.emitter_variance)
         self.variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
         self.path = path
         self.series = Series(cloud.times, path + pull * self.variance / sharpness, weight, jumps)
@@ -110,7 +110,7 @@ class Joint:
         return sums
 
     def _couple(self, path: Floats) -> Floats:
-        return self.links @ (self.site_variance * (self.by_site @ path))
+        return self.links @ (self.emitter_variance * (self.by_emitter @ path))
 
     def _solve(
         self, smooth: Callable[[Floats], Floats], residual: Floats, enough: float = _SOLVED
@@ -136,9 +136,9 @@ class Joint:
         return path - path @ self.series.weights / self.series.weights.sum()
 
     def best_path(self, prior: PathPrior) -> tuple[Floats, Floats]:
-        """(T,) the most probable path, and (T,) its variance if the sites were known."""
+        """(T,) the most probable path, and (T,) its variance if the emitters were known."""
         path, variance = self.series.smooth(prior)[:2]
-        # The constant offset is free, and is kept where it was so that the sites stay put.
+        # The constant offset is free, and is kept where it was so that the emitters stay put.
         change = self._centred(path - self.path)
         change += self._solve(self.series.smoother(prior), self._couple(change))
         return self.path + self._centred(change), variance
@@ -146,30 +146,30 @@ class Joint:
     def variances(self, prior: PathPrior, rough: PathPrior) -> Floats:
         """(2, T) the variance of the path about its own mean level, and about its first scan.
 
-        `rough` is the prior to take for the part that would remain if the sites were known.
+        `rough` is the prior to take for the part that would remain if the emitters were known.
         """
         weights = self.series.weights.copy()
         weights[0] = max(weights[0], _FAINT * weights.mean())
         unit = np.eye(1, len(weights))[0] / weights[0]
         with_first, own = replace(self.series, weights=weights).smooth(rough, unit)[:2]
         from_first = np.maximum(own + own[0] - 2 * with_first, 0)
-        errors = self._errors_from_sites(prior)
+        errors = self._errors_from_emitters(prior)
         return np.stack(
             [own + (errors**2).mean(0), from_first + ((errors - errors[:, :1]) ** 2).mean(0)]
         )
 
-    def _errors_from_sites(self, prior: PathPrior) -> Floats:
-        """(S, T) simulated errors of the path that come from not knowing where the sites are."""
+    def _errors_from_emitters(self, prior: PathPrior) -> Floats:
+        """(S, T) simulated errors of the path that come from not knowing where the emitters are."""
         rng, errors = np.random.default_rng(0), []
         roots, smooth = np.sqrt(self.links.data), self.series.smoother(prior)
-        # With millions of detections the sites are known well, and a rough figure will do.
+        # With millions of detections the emitters are known well, and a rough figure will do.
         for _ in range(int(np.clip(_DRAW_BUDGET // len(roots), *_DRAWS))):
             truth = self.series.draw(prior, rng)
             noise = roots * rng.standard_normal(len(roots), np.float32)
             seen = truth + self._by_scan(noise) * self.variance
             error = self._centred(smooth(seen) - truth)
-            site_error = np.bincount(self.links.indices, noise, len(self.site_variance))
-            residual = self._couple(error) - self.links @ (self.site_variance * site_error)
+            emitter_error = np.bincount(self.links.indices, noise, len(self.emitter_variance))
+            residual = self._couple(error) - self.links @ (self.emitter_variance * emitter_error)
             residual -= self.series.weights * residual.sum() / self.series.weights.sum()
             errors.append(self._centred(self._solve(smooth, residual, _ROUGHLY)))
         return np.array(errors)

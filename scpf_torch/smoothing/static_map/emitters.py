@@ -1,7 +1,7 @@
 """A map of static objects: a Gaussian mixture over all detections, with the drift removed.
 
 With a static intensity, the PHD likelihood of a whole recording is that of a Poisson mixture.
-A component is a *site*: a bead, a binding site, or a short stretch of an extended structure.
+A component is an *emitter*: a bead, a binding site, or a short stretch of an extended structure.
 Each detection is judged against the map as it would be without the scans around its own, so
 that neither it nor the rest of its blink can vouch for the current path.
 """
@@ -15,39 +15,39 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import TINY
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.grid import Grid, cells, condense, peaks
-from scpf_torch.apps.drift.matching import CELL
-from scpf_torch.apps.drift.pairs import BOX
-from scpf_torch.apps.drift.prefetch import AHEAD, prefetch
 from scpf_torch.kernels.compiled.jit import Floats, Integers, axes_of, kernel
+from scpf_torch.smoothing.static_map.arrays import TINY
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.grid import Grid, cells, condense, peaks
+from scpf_torch.smoothing.static_map.matching import CELL
+from scpf_torch.smoothing.static_map.pairs import BOX
+from scpf_torch.smoothing.static_map.prefetch import AHEAD, prefetch
 
-# In standard deviations of a detection: the least distance between sites, and a site's reach.
+# In standard deviations of a detection: the least distance between emitters, and their gate.
 SPACING = 3.0
 GATE = 5.5
-_TILE = 4 * GATE  # so wide that the sites of most detections share one
-CANDIDATES = 4  # at that spacing, no more sites than this share a detection
-# The scans that are left out around a detection: this share of a site's life, up to this many.
+_TILE = 4 * GATE  # so wide that the emitters of most detections share one
+CANDIDATES = 4  # at that spacing, no more emitters than this share a detection
+# The scans that are left out around a detection: this share of an emitter's life, up to this many.
 _BLINK_SHARE, LONGEST_BLINK = 1 / 16, 256
 _NEGLIGIBLE = 3e-3  # a smaller share of a detection is dropped, which keeps the links sparse
-_DISCOUNT = 0.5  # detections off each site's count, so that those which chance made die out
+_DISCOUNT = 0.5  # detections off each emitter's count, so that those which chance made die out
 NOISE_FALL = 1 / 4  # the most that the noise's variance falls in one Newton step
 # Steps are divided by the sharpness and weights by the scatter, so neither may come near 0.
 _LEAST_SHARPNESS, _LEAST_SCATTER = 0.05, 0.01
 
 
 @dataclass
-class SiteMap:
-    """Which of K sites each of R detections may come from.
+class EmitterMap:
+    """Which of K emitters each of R detections may come from.
 
     Attributes:
         size: K.
-        candidates: (R, C) the nearest sites, or K for none.
+        candidates: (R, C) the nearest emitters, or K for none.
         shares: (R, C) the probability of each. What is missing from 1 is that of clutter.
         clutter: The expected number of false detections.
         window: The scans on either side of a detection that are left out when it is judged.
-        lifetime: The scans between a typical site's first detection and its last.
+        lifetime: The scans between a typical emitter's first detection and its last.
     """
 
     size: int
@@ -64,10 +64,10 @@ class Tally:
 
     Attributes:
         log_likelihood: Of the detections, each given the map without its neighbours in time.
-        matched: (T,) the expected number of each scan's detections that come from a site.
+        matched: (T,) the expected number of each scan's detections that come from an emitter.
         noise: (D,) the variance left unexplained by each detection's stated one.
         sharpness: (D,) the share of the information on the drift that survives not knowing
-            which site a detection comes from: 1 for isolated sites, 0 for a featureless sheet.
+            which emitter a detection comes from: 1 if they are isolated, 0 for a featureless sheet.
         scatter: (D,) the variance of the detections' pulls on the path, over the nominal one.
     """
 
@@ -89,28 +89,28 @@ def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Flo
     return np.stack(centres, 1), totals, cluster
 
 
-def seed_sites(cloud: Cloud, points: Floats, spread: Floats) -> SiteMap:
-    """Put sites on the densest spots of the corrected points (R, D), for a noise `spread` (D,)."""
+def seed_emitters(cloud: Cloud, points: Floats, spread: Floats) -> EmitterMap:
+    """Put emitters on the densest spots of corrected points (R, D) with the noise `spread` (D,)."""
     points = points / spread
     centres, counts = condense(points, CELL)
-    sites = peaks(centres, counts.astype(float), SPACING)
+    emitters = peaks(centres, counts.astype(float), SPACING)
     # Neighbours in space become neighbours in memory, where a large map is read at random.
-    sites = sites[cells(sites / _TILE)[0].argsort(kind="stable")]
-    candidates = Grid(sites, GATE).nearest(points, CANDIDATES)
+    emitters = emitters[cells(emitters / _TILE)[0].argsort(kind="stable")]
+    candidates = Grid(emitters, GATE).nearest(points, CANDIDATES)
     nearest = candidates[:, 0]
     shares = np.zeros(candidates.shape)
-    shares[:, 0] = nearest < len(sites)
+    shares[:, 0] = nearest < len(emitters)
 
     scan = cloud.scan_of_point
-    first_seen, last_seen = np.full(len(sites) + 1, len(cloud)), np.zeros(len(sites) + 1, int)
+    first_seen, last_seen = np.full(len(emitters) + 1, len(cloud)), np.zeros(len(emitters) + 1, int)
     np.minimum.at(first_seen, nearest, scan)
     np.maximum.at(last_seen, nearest, scan)
-    members = np.bincount(nearest, minlength=len(sites) + 1)
+    members = np.bincount(nearest, minlength=len(emitters) + 1)
     lives = (last_seen - first_seen)[nearest[members[nearest] > 2]]
     lifetime = float(np.median(lives)) if len(lives) else 0.0
     window = int(min(lifetime * _BLINK_SHARE, LONGEST_BLINK))
     clutter = max(float((members == 1).sum()), 1.0)
-    return SiteMap(len(sites), candidates, shares, clutter, window, lifetime)
+    return EmitterMap(len(emitters), candidates, shares, clutter, window, lifetime)
 
 
 @kernel
@@ -125,7 +125,7 @@ def _count(
     candidates: NDArray[np.int32],
     shares: Floats,
 ) -> None:
-    """Add detections to each site's count, precision and weighted sum (K + 1, D, 3)."""
+    """Add detections to each emitter's count, precision and weighted sum (K + 1, D, 3)."""
     for i in range(first, last):
         for c in range(candidates.shape[1]):
             prefetch(totals, candidates[min(i + AHEAD, len(points) - 1), c])
@@ -156,7 +156,7 @@ def _sweep(
     """The E step. Fills in `updated` shares. Returns each scan's matches, sums and log L."""
     scans, dims, slots = len(starts) - 1, len(axes), candidates.shape[1]
     matched, sums = np.zeros(scans), np.zeros((7, dims))
-    # For each of a detection's sites that are alive: its slot, its term of the density, and along
+    # For each of a detection's candidate emitters: its slot, its term of the density, and along
     # each axis the precision of the detection's error, and that times the error.
     alive, terms = np.empty(slots, np.int64), np.empty(slots)
     precision, scaled = np.empty((slots, dims)), np.empty((slots, dims))
@@ -178,9 +178,9 @@ def _sweep(
                 if totals[k, 0, 0] > _DISCOUNT:
                     square, height = 0.0, 1.0
                     for d in range(dims):
-                        site_variance = 1 / totals[k, d, 1]
-                        error = points[i, d] - totals[k, d, 2] * site_variance
-                        inverse = precision[used, d] = 1 / (variances[i, d] + site_variance)
+                        emitter_variance = 1 / totals[k, d, 1]
+                        error = points[i, d] - totals[k, d, 2] * emitter_variance
+                        inverse = precision[used, d] = 1 / (variances[i, d] + emitter_variance)
                         scaled[used, d] = error * inverse
                         square += error * error * inverse
                         height *= inverse
@@ -218,48 +218,50 @@ def _sweep(
     return matched, sums, log_likelihood
 
 
-def site_totals(sites: SiteMap, points: Floats, variances: Floats) -> Floats:
-    """(K + 1, D, 3) each site's count, precision, and precision times position."""
-    totals = np.zeros((sites.size + 1, points.shape[1], 3))
+def emitter_totals(emitters: EmitterMap, points: Floats, variances: Floats) -> Floats:
+    """(K + 1, D, 3) each emitter's count, precision, and precision times position."""
+    totals = np.zeros((emitters.size + 1, points.shape[1], 3))
     axes = axes_of(points.shape[1], unrolled=True)
-    _count(axes, totals, 1.0, 0, len(points), points, variances, sites.candidates, sites.shares)
+    _count(
+        axes, totals, 1.0, 0, len(points), points, variances, emitters.candidates, emitters.shares
+    )
     return totals
 
 
 def assign(
-    sites: SiteMap,
+    emitters: EmitterMap,
     cloud: Cloud,
     points: Floats,
     noise: Floats,
     path_variance: Floats,
     block: int = 1,
 ) -> Tally:
-    """Share the corrected points (R, D) out anew among the sites, which are changed in place.
+    """Share the corrected points (R, D) out anew among the emitters, which are changed in place.
 
     Args:
         noise: (D,) the variance that is added to each detection's stated one.
         path_variance: (T, D) the variance of the path.
-        block: Detections of one site within this many scans may err together, as in a blink.
+        block: Detections of one emitter within this many scans may err together, as in a blink.
     """
     variances = cloud.variances + noise
     volume = np.prod(np.maximum(cloud.extent, np.sqrt(2 * np.pi * noise) * BOX))
-    updated = np.zeros(sites.shares.shape)  # NumPy asks for large pages, and Numba does not
+    updated = np.zeros(emitters.shares.shape)  # NumPy asks for large pages, and Numba does not
     matched, sums, log_likelihood = _sweep(
         axes_of(cloud.dims, unrolled=True),
-        site_totals(sites, points, variances),
+        emitter_totals(emitters, points, variances),
         cloud.starts,
         points,
         variances,
         path_variance,
-        sites.candidates,
-        sites.shares,
-        float(sites.clutter / volume),
-        sites.window,
+        emitters.candidates,
+        emitters.shares,
+        float(emitters.clutter / volume),
+        emitters.window,
         block,
         updated,
     )
-    sites.shares = updated
-    sites.clutter = max(len(points) - float(matched.sum()), 1.0)
+    emitters.shares = updated
+    emitters.clutter = max(len(points) - float(matched.sum()), 1.0)
     excess, curvature, nominal, observed, pulls, absorbed, together = sums
     curvature, nominal, pulls = (np.maximum(each, TINY) for each in (curvature, nominal, pulls))
     sharpness = np.clip(observed / nominal, _LEAST_SHARPNESS, 1.0)

@@ -8,15 +8,15 @@ from scipy.spatial import KDTree
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample, dendrite, short_tracks
-from scpf_torch.apps.drift import smoother
-from scpf_torch.apps.drift.batch import BURST_MAP, SITE_MAP, estimate_static
-from scpf_torch.apps.drift.bursts import find_bursts, merged
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import scale_of_pools
-from scpf_torch.apps.drift.grid import Grid, cells, peaks
-from scpf_torch.apps.drift.jumps import start_from_path
-from scpf_torch.apps.drift.path import Known
-from scpf_torch.apps.drift.validation import log_densities, validate
+from scpf_torch.smoothing.static_map import alternation
+from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import scale_of_pools
+from scpf_torch.smoothing.static_map.estimator import BURST_MAP, EMITTER_MAP, estimate_static
+from scpf_torch.smoothing.static_map.grid import Grid, cells, peaks
+from scpf_torch.smoothing.static_map.jumps import start_from_path
+from scpf_torch.smoothing.static_map.path import Known
+from scpf_torch.smoothing.static_map.validation import log_densities, validate
 
 
 def cloud_of(table):
@@ -28,7 +28,7 @@ def estimate(cloud):
 
 
 @pytest.fixture(scope="module")
-def sites():
+def emitters():
     cloud = cloud_of(Sample(frames=800, rate=4, emitters=60, blink=2).draw(0)[0])
     return cloud, estimate(cloud)
 
@@ -49,26 +49,26 @@ def test_the_outline_of_a_filled_shape_shows_a_drift_that_is_there():
     assert (np.abs(batch.fit.path - drift) <= 3 * batch.fit.sd).mean() > 0.95
 
 
-def test_lasting_sites_get_a_site_map_that_two_halves_reproduce(sites):
-    _, batch = sites
-    assert (batch.name, batch.kept, batch.widening) == (SITE_MAP, 1, 1)
+def test_lasting_emitters_get_an_emitter_map_that_two_halves_reproduce(emitters):
+    _, batch = emitters
+    assert (batch.name, batch.kept, batch.widening) == (EMITTER_MAP, 1, 1)
     assert batch.validation.gain.score > 10
     stated = np.sqrt((batch.fit.precision**2).sum(1).mean())
     assert stated / 3 < batch.validation.error < 1.5 * stated
 
 
-def test_a_costly_map_that_is_kept_gives_the_drift_of_a_new_one(sites, monkeypatch):
-    cloud, batch = sites
-    monkeypatch.setattr(smoother, "_COSTLY_MAP", 0)
+def test_a_costly_map_that_is_kept_gives_the_drift_of_a_new_one(emitters, monkeypatch):
+    cloud, batch = emitters
+    monkeypatch.setattr(alternation, "_COSTLY_MAP", 0)
     start = start_from_path(
         cloud, batch.fit.path + 3 * np.sin(cloud.steady(0.02)), batch.fit.spread
     )
-    fit = smoother.smooth_static(cloud, start, Known())
+    fit = alternation.smooth_static(cloud, start, Known())
     assert (fit.path - batch.fit.path).std(0).max() < batch.fit.precision.mean() / 2
 
 
-def test_a_path_that_follows_its_own_detections_fails_on_the_others(sites):
-    cloud, batch = sites
+def test_a_path_that_follows_its_own_detections_fails_on_the_others(emitters):
+    cloud, batch = emitters
     still = cloud.without(batch.fit.path)
 
     def follow(half):

@@ -2,15 +2,49 @@
 
 Over a step dt the position takes a random step of a given variance, and a constant random
 acceleration acts on both. This serves a drift path and an object's track alike. The smoother is
-the backward recursion of de Jong (1989), which needs no matrix inverse and also tells how much
-the data ask for an extra step at each time.
+the backward recursion of de Jong (1989, "Smoothing and interpolation with the state-space model"),
+which needs no matrix inverse and also gives the evidence for a jump at each time.
+
+`smoothing.trajectories.smoother` has the same recursion for states of any size. This scalar form is
+kept because it is 28 times as fast (21 against 590 ns a scan), and one fit makes thousands of
+passes over the recording.
 """
 
 from __future__ import annotations
 
+from typing import Any, TypeAlias
+
 import numpy as np
+from numba.extending import register_jitable
 
 from scpf_torch.kernels.compiled.jit import Floats, kernel
+
+# The position x and velocity v, and their covariances xx, xv and vv: numbers in compiled code, or
+# arrays of one shape.
+State: TypeAlias = tuple[Any, Any, Any, Any, Any]
+
+
+@register_jitable
+def predict(state: State, dt: float, step: float, acceleration: float) -> State:
+    """The state a time `dt` later, given the variances of the random step and the acceleration."""
+    x, v, xx, xv, vv = state
+    return (
+        x + dt * v,
+        v,
+        xx + (dt * (2 * xv + dt * vv) + step + acceleration * dt**4 / 4),
+        xv + (dt * vv + acceleration * dt**3 / 2),
+        vv + acceleration * dt**2,
+    )
+
+
+@register_jitable(error_model="numpy")
+def update(state: State, value: Any, weight: Any) -> tuple[State, Any]:
+    """The state given a position with this inverse variance, and that of its innovation."""
+    x, v, xx, xv, vv = state
+    kept = 1 / (1 + weight * xx)
+    innovation, precision = value - x, weight * kept
+    x, v = x + xx * precision * innovation, v + xv * precision * innovation
+    return (x, v, xx * kept, xv * kept, np.maximum(vv - xv * xv * precision, 0.0)), precision
 
 
 @kernel
@@ -39,25 +73,13 @@ def forward(
         innovation, the innovation's inverse variance, and the filtered velocity.
     """
     out = np.empty((6, len(values)))
-    x = v = xx = xv = vv = 0.0
+    state = first = 0.0, 0.0, vague, 0.0, speed
     for t in range(len(values)):
-        h = dt[t]
-        if np.isnan(h):
-            x, v, xx, xv, vv = 0.0, 0.0, vague, 0.0, speed
-        else:
-            x += h * v
-            xx += h * (2 * xv + h * vv) + steps[t] + acceleration * h**4 / 4
-            xv += h * vv + acceleration * h**3 / 2
-            vv += acceleration * h**2
-        kept = 1 / (1 + weights[t] * xx)
-        innovation, precision = values[t] - x, weights[t] * kept
-        out[0, t], out[1, t], out[2, t], out[3, t], out[4, t] = x, xx, xv, innovation, precision
-        x += xx * precision * innovation
-        v += xv * precision * innovation
-        vv = max(vv - xv * xv * precision, 0.0)
-        xx *= kept
-        xv *= kept
-        out[5, t] = v
+        state = first if np.isnan(dt[t]) else predict(state, dt[t], steps[t], acceleration)
+        x, _, xx, xv, _ = state
+        out[0, t], out[1, t], out[2, t], out[3, t] = x, xx, xv, values[t] - x
+        state, out[4, t] = update(state, values[t], weights[t])
+        out[5, t] = state[1]
     return out
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from scpf_torch.apps.drift.path import Known, PathPrior, Series, find_jumps, fit_prior
+from scpf_torch.smoothing.static_map.path import Known, PathPrior, Series, find_jumps, fit_prior
 
 
 def covariance(series, prior):

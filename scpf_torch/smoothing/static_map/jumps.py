@@ -8,12 +8,12 @@ import numpy as np
 from scipy.ndimage import label
 from scipy.special import softmax
 
-from scpf_torch.apps.drift.arrays import Flags, sample
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import SPREAD_POINTS, PoolShifts, spread_between
-from scpf_torch.apps.drift.matching import CELL, Reference
-from scpf_torch.apps.drift.path import FEWEST_STEPS, outlying_steps
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import Flags, sample
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import SPREAD_POINTS, PoolShifts, spread_between
+from scpf_torch.smoothing.static_map.matching import CELL, Reference
+from scpf_torch.smoothing.static_map.path import FEWEST_STEPS, outlying_steps
 
 STRETCHES = 64  # a blink that lasts longer than this part of the recording is as good as a bead
 _PROBES = 4  # samples of one half, each against a thinning of its own of the other
@@ -42,8 +42,8 @@ class Start:
         return self.variance * np.isin(span, span[jumps])[:, None]
 
 
-def spread_of_sites(cloud: Cloud, path: Floats) -> Floats | None:
-    """(D,) the scatter of one site's detections once a path (T, D) is removed, if sites show."""
+def spread_of_emitters(cloud: Cloud, path: Floats) -> Floats | None:
+    """(D,) the scatter of one emitter's detections once a path (T, D) is removed, if any show."""
     points, rng = cloud.corrected(path), np.random.default_rng(0)
     # Alternate stretches of time, long enough that few blinks span two of them.
     odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // STRETCHES, 1) % 2 == 1, cloud.counts)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import betainc
 
-from scpf_torch.apps.drift.arrays import TINY, squares, thinned
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import TINY, squares, thinned
 
 # Values count as rounded if this share of the gaps between them is one step of a grid, and their
 # range spans enough steps that they are not just a few objects. A sample shows that well enough.

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import squares
-from scpf_torch.apps.drift.grid import Grid, cells, condense
-from scpf_torch.apps.drift.pairs import displacements
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import squares
+from scpf_torch.smoothing.static_map.grid import Grid, cells, condense
+from scpf_torch.smoothing.static_map.pairs import displacements
 
 # The share of the detections that the reference explains is unknown; the best of these is used.
 SHARES = np.array([0.02, 0.1, 0.4, 0.9])
@@ -67,14 +67,14 @@ class Reference:
     @cached_property
     def tree(self) -> KDTree:
         """The centres, for a search beyond the reach of their kernels."""
-        return KDTree(self.grid.sites, balanced_tree=False)
+        return KDTree(self.grid.emitters, balanced_tree=False)
 
     def _near(self, points: Floats) -> tuple[Integers, Floats, Floats]:
         """For L pairs of a point (M, D) and a kernel: the point, its offset (L, D), the height."""
         nearest = self.grid.nearest(points, _KERNELS)
         point, slot = np.nonzero(nearest < len(self.heights))
         nearest = nearest[point, slot]
-        offsets = points.take(point, 0) - self.grid.sites.take(nearest, 0)
+        offsets = points.take(point, 0) - self.grid.emitters.take(nearest, 0)
         return point, offsets, self.heights[nearest]
 
     def ratio(self, points: Floats) -> Floats:

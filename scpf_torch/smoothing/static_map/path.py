@@ -10,10 +10,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize
 
-from scpf_torch.apps.drift.arrays import TINY, Flags
-from scpf_torch.apps.drift.kalman import backward, forward, resmooth
-from scpf_torch.apps.drift.matching import OUTLYING
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import TINY, Flags
+from scpf_torch.smoothing.static_map.kalman import backward, forward, resmooth
+from scpf_torch.smoothing.static_map.matching import OUTLYING
 
 _VAGUE = 100  # a variance of this many squared ranges biases a position by a negligible part
 _FEWEST_BINS = 20  # to fit a prior's two numbers

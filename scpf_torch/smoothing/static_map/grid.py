@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from scpf_torch.apps.drift.arrays import Flags
-from scpf_torch.apps.drift.prefetch import prefetch
 from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, kernel
+from scpf_torch.smoothing.static_map.arrays import Flags
+from scpf_torch.smoothing.static_map.prefetch import prefetch
 
 Indices = NDArray[np.int32]
 
@@ -57,20 +57,20 @@ def _spaced(points: Floats, spacing: float, slots: int) -> Flags:
 
 
 @kernel
-def _sorted(sites: Floats, radius: float, slots: int) -> tuple[Indices, Indices, Floats]:
-    """Where each slot starts (slots + 1,) among the sites in their slots' order, and those."""
-    starts, home = np.zeros(slots + 1, np.int32), np.empty(len(sites), np.int64)
-    for j in range(len(sites)):
-        home[j] = _slot(sites, j, radius, 0, slots)
+def _sorted(emitters: Floats, radius: float, slots: int) -> tuple[Indices, Indices, Floats]:
+    """Where each slot starts (slots + 1,) among the emitters in their slots' order, and those."""
+    starts, home = np.zeros(slots + 1, np.int32), np.empty(len(emitters), np.int64)
+    for j in range(len(emitters)):
+        home[j] = _slot(emitters, j, radius, 0, slots)
         starts[home[j]] += 1
     for slot in range(slots):
         starts[slot + 1] += starts[slot]
-    order, places = np.empty(len(sites), np.int32), np.empty(sites.shape)
-    for j in range(len(sites)):
+    order, places = np.empty(len(emitters), np.int32), np.empty(emitters.shape)
+    for j in range(len(emitters)):
         starts[home[j]] -= 1
         order[starts[home[j]]] = j
-        for d in range(sites.shape[1]):
-            places[starts[home[j]], d] = sites[j, d]
+        for d in range(emitters.shape[1]):
+            places[starts[home[j]], d] = emitters[j, d]
     return starts, order, places
 
 
@@ -78,7 +78,7 @@ def _sorted(sites: Floats, radius: float, slots: int) -> tuple[Indices, Indices,
 def _nearest(
     points: Floats, starts: Indices, order: Indices, places: Floats, radius: float, found: Indices
 ) -> Indices:
-    """Fill in the nearest sites (N, most), and return how many (N,) lie within the radius."""
+    """Fill in the nearest emitters (N, most), and return how many (N,) lie within the radius."""
     most, corners = found.shape[1], 1 << points.shape[1]
     counts, squares = np.zeros(len(points), np.int32), np.empty(most)
     spans = np.empty((_BATCH, corners, 2), np.int32)
@@ -158,19 +158,19 @@ def peaks(points: Floats, weights: Floats, spacing: float) -> Floats:
 
 
 class Grid:
-    """Sites (K, D), to be looked up within a radius."""
+    """Emitters (K, D), to be looked up within a radius."""
 
-    def __init__(self, sites: Floats, radius: float) -> None:
-        self.sites, self.radius = np.ascontiguousarray(sites), float(radius)
-        self._table = _sorted(self.sites, self.radius, _slots(len(sites)))
+    def __init__(self, emitters: Floats, radius: float) -> None:
+        self.emitters, self.radius = np.ascontiguousarray(emitters), float(radius)
+        self._table = _sorted(self.emitters, self.radius, _slots(len(emitters)))
 
     def nearest(self, points: Floats, most: int) -> Indices:
-        """(N, most) the nearest sites of each point (N, D), in order, and then K."""
-        found = np.full((len(points), most), len(self.sites), np.int32)
+        """(N, most) the nearest emitters of each point (N, D), in order, and then K."""
+        found = np.full((len(points), most), len(self.emitters), np.int32)
         _nearest(np.ascontiguousarray(points), *self._table, self.radius, found)
         return found
 
     def count(self, points: Floats) -> Indices:
-        """(N,) the number of sites near each point (N, D)."""
+        """(N,) the number of emitters near each point (N, D)."""
         none = np.empty((len(points), 0), np.int32)
         return _nearest(np.ascontiguousarray(points), *self._table, self.radius, none)

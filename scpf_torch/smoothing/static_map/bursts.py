@@ -2,7 +2,7 @@
 
 A static map takes each detection for a fresh draw from the sample. A molecule that blinks a few
 times and bleaches, or a short track, breaks that: its detections are one draw, seen several times.
-Counted singly they outvote the path's prior, and the path then piles unrelated bursts into sites.
+Counted singly they outweigh the path's prior, and the path then stacks unrelated bursts together.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import threads_for
-from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import threads_for
+from scpf_torch.smoothing.static_map.cloud import Cloud
 
 _NEIGHBOURS = 16  # in space; a burst has a member among them unless it lies in a crowd of bursts
 # Two detections are linked if chance would put fewer than this many as near in space and time.

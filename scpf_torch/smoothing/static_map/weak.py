@@ -1,7 +1,7 @@
 """Scans with few matched detections on a stage that shakes by more than the noise.
 
 There one chance match can carry the path off, and no small step leads back. So each such scan is
-placed anew: every way to put one of its detections on a site is weighed against the others, and
+placed anew: every way to put one of its detections on an emitter is weighed against the others, and
 against what the well-matched scans around it predict.
 """
 
@@ -13,18 +13,18 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from scpf_torch.apps.drift.arrays import Flags
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.pairs import BOX
-from scpf_torch.apps.drift.path import PathPrior, Series, find_jumps
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import Flags
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.pairs import BOX
+from scpf_torch.smoothing.static_map.path import PathPrior, Series, find_jumps
 
 MOST_DETECTIONS = 100  # of a scan, as the work grows with their square
 # Expected counts of matches that round to at most one, two and three. One match can be had
 # anywhere, and two by luck, so these are weak wherever a scan usually has more.
 _ONE, _TWO, _THREE = 1.5, 2.5, 3.5
 _POOR = 0.3  # and so is this share of the usual matches
-_NEAREST = 3  # the sites that each detection may be put on
+_NEAREST = 3  # the emitters that each detection may be put on
 _PLAUSIBLE = 5  # standard deviations of the predicted offset
 
 
@@ -46,12 +46,12 @@ def predict(series: list[Series], priors: list[PathPrior], weak: Flags) -> tuple
 
 
 class Placer:
-    """Weighs the offsets of single scans against sites (K, D) with these counts (K,)."""
+    """Weighs the offsets of single scans against emitters (K, D) with these counts (K,)."""
 
     def __init__(
-        self, cloud: Cloud, sites: Floats, counts: Floats, spread: Floats, clutter: float
+        self, cloud: Cloud, emitters: Floats, counts: Floats, spread: Floats, clutter: float
     ) -> None:
-        self.cloud, self.spread, self.tree = cloud, spread, KDTree(sites / spread)
+        self.cloud, self.spread, self.tree = cloud, spread, KDTree(emitters / spread)
         volume = np.prod(np.maximum(cloud.extent / spread / np.sqrt(2 * np.pi), 1))
         self.heights = counts * volume / clutter
 

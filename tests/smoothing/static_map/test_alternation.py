@@ -5,14 +5,14 @@ import pytest
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
-from scpf_torch.apps.drift import arrays
-from scpf_torch.apps.drift.cloud import Cloud
 from scpf_torch.apps.drift.diagnostics import aligned
 from scpf_torch.apps.drift.initial import initial_estimates
-from scpf_torch.apps.drift.jumps import start_from_path
-from scpf_torch.apps.drift.path import Known
-from scpf_torch.apps.drift.smoother import smooth_static
-from scpf_torch.apps.drift.weak import Placer
+from scpf_torch.smoothing.static_map import arrays
+from scpf_torch.smoothing.static_map.alternation import smooth_static
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.jumps import start_from_path
+from scpf_torch.smoothing.static_map.path import Known
+from scpf_torch.smoothing.static_map.weak import Placer
 
 SPARSE = Sample(frames=5000, rate=1.5, emitters=120)
 
@@ -84,7 +84,7 @@ def test_a_single_straight_filament_gets_a_warning_and_crossed_ones_do_not():
         assert aligned(fit) == (filaments == 1)
 
 
-def test_the_outline_of_a_scene_is_no_site():
+def test_the_outline_of_a_scene_is_no_emitter():
     points = np.random.default_rng(0).normal(0, 10, (1000, 2))
     cloud = Cloud.of(scpf.Recording(np.arange(50.0), 20 * np.arange(51), points))
     start = start_from_path(cloud, np.zeros((50, 2)), np.ones(2))
@@ -103,7 +103,7 @@ def test_noise_along_z_is_learned_apart_from_that_along_x_and_y():
     assert miss[:, 2].std() < 3
 
 
-def test_blinks_whose_fitted_position_wanders_are_still_static_sites():
+def test_blinks_whose_fitted_position_wanders_are_still_static_emitters():
     table, drift = Sample(frames=1500, rate=8, emitters=100, blink=8, noise=3).draw(0)
     # A smooth field of errors in time and place, which differs from one emitter to the next.
     phase = (table["x"] - drift[table["frame"], 0]) / 500
@@ -125,10 +125,10 @@ def test_a_lone_bead_is_smoothed_and_not_copied():
 
 
 def test_a_scan_with_two_equal_placements_is_drawn_to_their_mean():
-    sites = np.array([[0.0, 0.0], [1000.0, 1000.0]])
-    points = np.vstack([sites + np.array([[10.0, 0.0], [-10.0, 0.0]]), sites])
+    emitters = np.array([[0.0, 0.0], [1000.0, 1000.0]])
+    points = np.vstack([emitters + np.array([[10.0, 0.0], [-10.0, 0.0]]), emitters])
     cloud = Cloud.of(scpf.Recording(np.arange(2.0), np.array([0, 2, 4]), points))
-    placer = Placer(cloud, sites, np.full(2, 100.0), np.ones(2), clutter=1.0)
+    placer = Placer(cloud, emitters, np.full(2, 100.0), np.ones(2), clutter=1.0)
     best, pull, variance = placer.place(0, np.zeros(2), np.full(2, 900.0))
     assert abs(best[0]) == pytest.approx(10)
     assert (best + pull, variance[0]) == (pytest.approx([0, 0], abs=0.01), pytest.approx(100, 0.01))

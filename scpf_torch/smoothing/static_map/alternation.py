@@ -7,13 +7,23 @@ from itertools import zip_longest
 
 import numpy as np
 
-from scpf_torch.apps.drift.arrays import TINY, Flags, each_axis
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.coarse import BLINK
-from scpf_torch.apps.drift.joint import Joint
-from scpf_torch.apps.drift.jumps import Start, spread_of_sites
-from scpf_torch.apps.drift.lost import Links, find_breaks, lost_scans
-from scpf_torch.apps.drift.path import (
+from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.arrays import TINY, Flags, each_axis
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.coarse import BLINK
+from scpf_torch.smoothing.static_map.emitters import (
+    NOISE_FALL,
+    EmitterMap,
+    Tally,
+    assign,
+    emitter_totals,
+    gather,
+    seed_emitters,
+)
+from scpf_torch.smoothing.static_map.joint import Joint
+from scpf_torch.smoothing.static_map.jumps import Start, spread_of_emitters
+from scpf_torch.smoothing.static_map.lost import Links, find_breaks, lost_scans
+from scpf_torch.smoothing.static_map.path import (
     Known,
     PathPrior,
     Series,
@@ -21,17 +31,7 @@ from scpf_torch.apps.drift.path import (
     fit_prior,
     roughest_prior,
 )
-from scpf_torch.apps.drift.sites import (
-    NOISE_FALL,
-    SiteMap,
-    Tally,
-    assign,
-    gather,
-    seed_sites,
-    site_totals,
-)
-from scpf_torch.apps.drift.weak import Placer, predict, weak_scans
-from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.smoothing.static_map.weak import Placer, predict, weak_scans
 
 MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two maps of two or three
 # Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
@@ -39,15 +39,15 @@ MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two map
 _SETTLED = 0.15
 _SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
 _FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
-_SINGLE = 1.5  # a site with fewer detections than this has only one
+_SINGLE = 1.5  # an emitter with fewer detections than this has only one
 FITTED_SCANS = 2000  # a slow path's prior is fitted to this many bins of scans, to save time
-_LASTING = 1 / 4  # of a recording too short to show that sites outlive a blink
+_LASTING = 1 / 4  # of a recording too short to show that emitters outlive a blink
 _COSTLY_MAP = 1_000_000  # detections, from which a map takes seconds and is kept while it holds
 
 
 @dataclass(frozen=True)
 class StaticFit:
-    """The drift in T scans and a map of K sites, along D axes.
+    """The drift in T scans and a map of K emitters, along D axes.
 
     Attributes:
         path: (T, D), 0 at the first scan.
@@ -56,13 +56,13 @@ class StaticFit:
         breaks: (T,) True where nothing ties a scan and those after it to those before.
         lost: (T,) True where a scan's detections match the map no better than by chance.
         jumps: (T,) True where the stage jumped into a scan.
-        matched: (T,) how many of each scan's detections come from a site.
+        matched: (T,) how many of each scan's detections come from an emitter.
         noise: (D,) the standard deviation of a detection, beyond its stated one.
         spread: (D,) the same with the typical stated one.
         priors: The path's prior along each axis.
-        sites: (K, D) positions.
-        site_counts: (K,) the number of detections of each.
-        lifetime: The scans between a typical site's first detection and its last.
+        emitters: (K, D) positions.
+        emitter_counts: (K,) the number of detections of each.
+        lifetime: The scans between a typical emitter's first detection and its last.
         log_likelihood: Of the detections, each given the map without its neighbours in time.
         complexity: What the path's freedom costs in log likelihood.
     """
@@ -77,15 +77,15 @@ class StaticFit:
     noise: Floats
     spread: Floats
     priors: list[PathPrior]
-    sites: Floats
-    site_counts: Floats
+    emitters: Floats
+    emitter_counts: Floats
     lifetime: float
     log_likelihood: float
     complexity: float
 
     @property
     def lasting(self) -> bool:
-        """Whether the sites last. Objects that come and go leave no map: the filter has them."""
+        """Whether the emitters last. Objects that come and go leave no map: the filter has them."""
         return self.lifetime >= min(BLINK, len(self.path) * _LASTING)
 
     def is_calm(self, pool: int) -> bool:
@@ -97,7 +97,7 @@ class StaticFit:
 class _Alternation:
     """The state of EM. `noise` (D,), `path_variance` and `rivals` (T, D) are variances."""
 
-    sites: SiteMap
+    emitters: EmitterMap
     tally: Tally
     seeded: tuple[Floats, Floats]  # the spread and the path that the map was made with
     series: list[Series]
@@ -119,7 +119,7 @@ class _Alternation:
 
     def new_map(self) -> None:
         points = self.cloud.corrected(self.path)
-        self.sites = seed_sites(self.cloud, points, self.spread)
+        self.emitters = seed_emitters(self.cloud, points, self.spread)
         self.seeded = self.spread, self.path.copy()
         self.share_out(points)
 
@@ -127,25 +127,27 @@ class _Alternation:
         return bool(np.abs(np.log(self.spread / self.seeded[0])).max() < _SETTLED)
 
     def map_holds(self) -> bool:
-        """Whether each detection would be offered the same sites by a new map."""
+        """Whether each detection would be offered the same emitters by a new map."""
         return self.spread_holds() and bool(
             (np.abs(self.path - self.seeded[1]) < self.spread).all()
         )
 
     def links(self) -> Links:
-        return Links.of(self.cloud, self.sites, self.spread)
+        return Links.of(self.cloud, self.emitters, self.spread)
 
     def leave_out_lost_scans(self) -> None:
-        cloud, sites, links = self.cloud, self.sites, self.links()
+        cloud, emitters, links = self.cloud, self.emitters, self.links()
         matched = np.bincount(links.scan, links.share, len(cloud)).astype(float)
         self.lost = lost_scans(cloud.counts, matched, links.covered, self.freedom)
         rows = np.repeat(self.lost, cloud.counts)
-        sites.candidates[rows], sites.shares[rows] = sites.size, 0
+        emitters.candidates[rows], emitters.shares[rows] = emitters.size, 0
         self.jumps = self.jumps & ~self.lost
 
     def share_out(self, points: Floats) -> None:
-        block = max(min(self.block, self.sites.window), 1)
-        self.tally = assign(self.sites, self.cloud, points, self.noise, self.path_variance, block)
+        block = max(min(self.block, self.emitters.window), 1)
+        self.tally = assign(
+            self.emitters, self.cloud, points, self.noise, self.path_variance, block
+        )
         self.noise = np.where(np.isnan(self.given), self.tally.noise, self.given**2)
 
     def joint(self, axis: int) -> Joint:
@@ -153,7 +155,7 @@ class _Alternation:
         positions = cloud.points[:, axis] - np.repeat(path, cloud.counts)
         variances = cloud.variances[:, axis] + self.noise[axis]
         quality = self.tally.sharpness[axis], self.tally.scatter[axis]
-        return Joint(cloud, self.sites, positions, variances, path, self.jumps, *quality)
+        return Joint(cloud, self.emitters, positions, variances, path, self.jumps, *quality)
 
     def new_path(self) -> float:
         """Fit the prior and the path. Returns the change, in the path's standard deviations."""
@@ -177,9 +179,11 @@ class _Alternation:
         return float(np.sqrt(np.mean((self.path - before) ** 2 / (self.path_variance + TINY))))
 
     def map(self) -> tuple[Floats, Floats]:
-        """The positions (K, D) and counts (K,) of the objects: sites, joined where they touch."""
+        """The positions (K, D) and counts (K,) of the emitters, merged where they overlap."""
         cloud = self.cloud
-        totals = site_totals(self.sites, cloud.corrected(self.path), cloud.variances + self.noise)
+        totals = emitter_totals(
+            self.emitters, cloud.corrected(self.path), cloud.variances + self.noise
+        )
         totals = totals[totals[:, 0, 0] > _SINGLE]
         positions, counts = totals[..., 2] / totals[..., 1], totals[:, 0, 0]
         return gather(positions, counts, self.spread)[:2] if len(counts) else (positions, counts)
@@ -193,25 +197,25 @@ class _Alternation:
             return
         series = [self.joint(axis).series for axis in range(self.cloud.dims)]
         (mean, variance), self.jumps = predict(series, self.priors, weak)
-        placer = Placer(self.cloud, *self.map(), self.spread, self.sites.clutter)
+        placer = Placer(self.cloud, *self.map(), self.spread, self.emitters.clutter)
         self.pull[:] = self.rivals[:] = 0
         for scan in np.flatnonzero(weak & (self.cloud.counts > 0)).tolist():
             placed = placer.place(scan, mean[scan], variance[scan])
             self.path[scan], self.pull[scan], self.rivals[scan] = placed
 
     def variances(self, axis: int) -> Floats:
-        """(2, T) as from `Joint.variances`, with the errors of the sites and of the prior."""
+        """(2, T) as from `Joint.variances`, with the errors of the emitters and of the prior."""
         joint, prior = self.joint(axis), self.priors[axis]
         if self.known.walk is not None:
             return joint.variances(prior, prior)
-        # Errors that a blink shares, or that the sites absorb, hide the walk from single scans.
+        # Errors that a blink shares, or that the emitters absorb, hide the walk from single scans.
         binned = joint.series.binned(min(self.block // _SPANS**2, len(self.cloud) // _FEWEST_BINS))
         return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
 
 
 def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
     """Refine a first path. Returns None where no object is seen again and again."""
-    spread = spread_of_sites(cloud, start.path)
+    spread = spread_of_emitters(cloud, start.path)
     if spread is None:
         return None
     state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
@@ -231,8 +235,8 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
                 break
         if attempt > 0 and change < 2 * _SETTLED and state.spread_holds():
             break
-    sites, site_counts = state.map()
-    if not len(sites) or cloud.is_outline(np.sqrt(2) * state.spread):
+    emitters, emitter_counts = state.map()
+    if not len(emitters) or cloud.is_outline(np.sqrt(2) * state.spread):
         return None
     own, from_first = np.stack(each_axis(state.variances, cloud.points), -1)
     unsure = start.variance_of(state.jumps) + state.rivals * ~state.lost[:, None]
@@ -252,9 +256,9 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         matched=state.tally.matched,
         noise=np.sqrt(state.noise),
         priors=state.priors,
-        sites=sites + path[0],
-        site_counts=site_counts,
-        lifetime=state.sites.lifetime,
+        emitters=emitters + path[0],
+        emitter_counts=emitter_counts,
+        lifetime=state.emitters.lifetime,
         log_likelihood=state.tally.log_likelihood,
         complexity=sum(map(Series.complexity, state.series, state.priors)),
     )

@@ -7,11 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.arrays import Flags, sample
-from scpf_torch.apps.drift.cloud import Cloud
-from scpf_torch.apps.drift.matching import MATCHED, Match, Matcher, Query, Reference
-from scpf_torch.apps.drift.pairs import BOX, CLUSTER, around_peak, displacements, peak_spread
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.smoothing.static_map.arrays import Flags, sample
+from scpf_torch.smoothing.static_map.cloud import Cloud
+from scpf_torch.smoothing.static_map.matching import MATCHED, Match, Matcher, Query, Reference
+from scpf_torch.smoothing.static_map.pairs import (
+    BOX,
+    CLUSTER,
+    around_peak,
+    displacements,
+    peak_spread,
+)
 
 # Where the drift is slow enough, scans are pooled until about this many pools are left.
 POOLS = 400
@@ -189,7 +195,7 @@ def spread_between(probes: list[tuple[Floats, Floats]], floor: Floats) -> Floats
     """(D,) the spread of the displacements between pairs of sets that show the same things."""
     rng, neighbours = np.random.default_rng(0), _NEIGHBOURS
     spread = None
-    # Nearest neighbours in a crowded site lie closer than its pairs do, so thin the earlier set
+    # Nearest neighbours in a crowded emitter lie closer than its pairs do, so thin the earlier set
     # until most lists of neighbours reach beyond the peak.
     largest = max((len(before) for before, _ in probes), default=0)
     for most in (size for size in _THINNINGS if size <= _NEIGHBOURS * largest):
