@@ -2,12 +2,74 @@ site_name: scpf-torch
 site_dir: out/site
 use_directory_urls: false
 
-# The hook makes the README the first page, takes the order of the others from its links, and adds
-# a page for each notebook and for each source file that a page links to.
+nav:
+  - Home: index.md
+  - Installing: install.md
+  - Tutorial: tutorial.md
+  - Concepts: concepts.md
+  - Guides:
+      - models.md
+      - examples.md
+      - python.md
+      - notebook.md
+      - checks.md
+      - fitting.md
+      - studies.md
+      - devices.md
+      - input.md
+      - command-line.md
+  - Built-in models:
+      - drift.md
+      - tracking.md
+      - registration.md
+      - slam.md
+      - clutter.md
+  - Reference:
+      - Overview: api.md
+      - reference/models.md
+      - reference/objects.md
+      - reference/sensors.md
+      - reference/inference.md
+      - reference/fitting.md
+      - reference/data.md
+      - reference/evaluation.md
+      - reference/extend.md
+  - Background:
+      - mathematics.md
+      - paper.md
+      - figures.md
+      - architecture.md
+      - contributing.md
+
+# The hook adds the README, CONTRIBUTING.md, each notebook, and each source file that a page links to.
 hooks:
   - .ci/pages.py
 
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [.ci/reference.py]
+            # Docstrings describe related arguments together, as "a, b: ...".
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
 validation:
+  omitted_files: warn
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
@@ -18,10 +80,12 @@ theme:
   features:
     - content.code.copy
     - navigation.footer
+    - navigation.sections
 
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}

@@ -11,6 +11,7 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files, InclusionLevel
 
+_ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 _CODE_OR_LINK = re.compile(r"(?s)```.*?```|\]\((?!\w+:|/)([^)#\s]+)(#[^)]*)?\)")
 
 
@@ -20,13 +21,14 @@ class _Site:
     def __init__(self, files: Files, config: Any) -> None:
         self.files, self.config, self.docs = files, config, Path(config.docs_dir).resolve()
         self.root, self.pages = self.docs.parent, dict[Path, str]()
+        self.at_root = {self.root / name: place for name, place in _ROOT_PAGES.items()}
 
     def page(self, path: Path) -> str:
         """The place on the site of a file or folder, which gets its page at the first call."""
         if path.is_relative_to(self.docs) and path.suffix not in (".md", ".ipynb"):
             return path.relative_to(self.docs).as_posix()
         if path not in self.pages:
-            in_manual = path.is_relative_to(self.docs) or path == self.root / "README.md"
+            in_manual = path.is_relative_to(self.docs) or path in self.at_root
             self.pages[path] = place = self._place(path)
             if known := self.files.get_file_from_path(place):
                 self.files.remove(known)
@@ -36,8 +38,8 @@ class _Site:
         return self.pages[path]
 
     def _place(self, path: Path) -> str:
-        if path == self.root / "README.md":
-            return "index.md"
+        if path in self.at_root:
+            return self.at_root[path]
         if path.is_relative_to(self.docs):
             return path.relative_to(self.docs).with_suffix(".md").as_posix()
         return f"source/{path.relative_to(self.root).as_posix()}.md".replace("/.", "/")
@@ -65,11 +67,9 @@ class _Site:
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Add the pages, and list them in the order of the README's last links to them."""
+    """Add the pages that stand outside docs/, the notebooks, and whatever any of them links to."""
     site = _Site(files, config)
-    readme = site.root / "README.md"
-    text = readme.read_text(encoding="utf-8")
-    manual = sorted(path for path in site.docs.iterdir() if path.suffix in (".md", ".ipynb"))
-    manual.sort(key=lambda path: text.rfind(f"](docs/{path.name})") % len(text))
-    config.nav = [{"Home": site.page(readme)}, *map(site.page, manual)]
+    for path in (*site.at_root, *sorted(site.docs.rglob("*.md")), *site.docs.glob("*.ipynb")):
+        if path.exists():
+            site.page(path)
     return files

@@ -1,13 +1,17 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
+
+import scpf_torch as scpf
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("[RC]*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_blocks(page):
@@ -17,6 +21,7 @@ def run_blocks(page):
     return names
 
 
+@pytest.mark.slow
 def test_the_readmes_model_gives_the_answer_that_it_prints():
     page = ROOT / "README.md"
     names = run_blocks(page)
@@ -29,6 +34,7 @@ def test_the_readmes_model_gives_the_answer_that_it_prints():
     assert printed == pytest.approx([float(x) for x in stated.groups()], abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_manuals_model_finds_its_drift():
     names = run_blocks(ROOT / "docs" / "models.md")
     found, true = names["result"].parent, names["truth"].parent
@@ -46,3 +52,9 @@ def test_every_link_has_its_file_and_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+
+
+def test_the_package_its_metadata_and_its_citation_have_one_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert project["version"] == citation["version"] == scpf.__version__

@@ -13,8 +13,10 @@ ROOT = Path(__file__).parents[1]
 def build(folder, link):
     for name in (".ci", "docs", "models"):
         (folder / name).mkdir()
-    for name in ("mkdocs.yml", ".ci/pages.py"):
-        shutil.copy(ROOT / name, folder / name)
+    shutil.copy(ROOT / ".ci/pages.py", folder / ".ci")
+    own = "nav: [index.md, page.md]\nplugins: []\ntheme: {name: mkdocs}\n"
+    (folder / "mkdocs.yml").write_text("INHERIT: real.yml\n" + own)
+    shutil.copy(ROOT / "mkdocs.yml", folder / "real.yml")
     (folder / "README.md").write_text("# Home\n\n[page](docs/page.md#a-part)\n")
     (folder / "docs/page.md").write_text(f"# Page\n\n## A part\n\n[link]({link})\n")
     (folder / "models/mine.py").write_text("distinctive = table['a'](missing)\n")
