@@ -1,8 +1,11 @@
-"""A Griffe extension that shows in the reference what `help` shows of the running package."""
+"""Griffe extensions, so that the reference shows what `help` shows of the running package."""
 
+import re
 from typing import Any
 
 import griffe
+
+_SEVERAL_NAMES = re.compile(r"^    \w+(, \w+)+:", re.MULTILINE)
 
 
 class AsAtRunTime(griffe.Extension):
@@ -17,6 +20,15 @@ class AsAtRunTime(griffe.Extension):
                 member.docstring = next((x.docstring for x in overridden if x.docstring), None)
         if any(base.name == "Settings" for base in bases) and "__init__" not in cls.members:
             cls.set_member("__init__", _constructor(cls))
+
+
+class SeveralNames(griffe.Extension):
+    """Keeps an entry "a, b: text" whole. Griffe would read all after the first space as a type."""
+
+    def on_instance(self, *, obj: griffe.Object, **others: Any) -> None:
+        if obj.docstring:
+            text = obj.docstring.value
+            obj.docstring.value = _SEVERAL_NAMES.sub(lambda x: x[0].replace(", ", ",\xa0"), text)
 
 
 def _constructor(settings: griffe.Class) -> griffe.Function:
