@@ -7,6 +7,9 @@ from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.kernels.eager.room import Room
 from scpf_torch.kernels.interface import Assignment, Backend, Components, Loadings, Pairs
+from scpf_torch.smoothing.interface import Smoother
+from scpf_torch.smoothing.run import Run
+from scpf_torch.smoothing.smoothers import register_smoother
 
 __all__ = [
     "Assignment",
@@ -20,5 +23,8 @@ __all__ = [
     "Prediction",
     "Region",
     "Room",
+    "Run",
+    "Smoother",
     "register_filter",
+    "register_smoother",
 ]

@@ -36,7 +36,7 @@ from scpf_torch.calibration.scoring import (
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
-from scpf_torch.inference.engine import Engine
+from scpf_torch.inference.gaussian.method import Gaussian
 from scpf_torch.inference.gaussian.program import GaussianProgram
 from scpf_torch.inference.planning.planner import make_plan
 from scpf_torch.model import context
@@ -193,8 +193,12 @@ def _gaussian_terms(like: Program, plan: Plan, scans: Sequence[Scan]) -> Array:
     program = GaussianProgram(like.model, **dict(like.options))
     program.plan = replace(plan, hypotheses=1)
     with program.defaults(), context.seeded(program.device, 0):
-        engine = Engine(program, smooth=False)
-        return np.diff([0.0, *(engine.step(scan, None).log_evidence for scan in scans)])
+        method, totals = Gaussian(program), [0.0]
+        state = method.init(None, history=False)
+        for scan in scans:
+            state, _ = method.step(state, scan)
+            totals.append(state.log_evidence)
+        return np.diff(totals)
 
 
 @torch.no_grad()

@@ -155,18 +155,17 @@ def replay(
             if fused:
                 rows.append(_weighed(own, fused.step, state, place, own.ancestors))
             else:
-                rows.append(_weighed(own, program.step, state, ahead[place]))
+                rows.append(_weighed(own, program.assimilate, state, ahead[place]))
         terms = torch.stack(rows)
         if fused:
             terms = terms + pad(fused.finish(state), (0, 0, int(not part[0]), 0))
-    program.innovations = None  # it holds the graph
     log_weights = carry[_WEIGHTS] if carry else terms.new_tensor(-math.log(particles))
     if not apart:
         terms, log_weights = _evidence(terms, [choices[index] for index in part], log_weights)
     return {**state, _WEIGHTS: log_weights}, terms
 
 
-def _weighed(choices: Choices, step: Callable[..., None], *arguments: Any) -> Tensor:
+def _weighed(choices: Choices, step: Callable[..., object], *arguments: Any) -> Tensor:
     """(N,) what a step with these choices adds to the log weights."""
     with poutine.trace() as tracer, poutine.condition(data=choices.values):
         step(*arguments)

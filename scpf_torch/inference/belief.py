@@ -16,8 +16,9 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.tensors import on_host
 from scpf_torch.daughter.extract import Detectable
 from scpf_torch.inference.gaussian.passive import PASSIVE, Loaded, PassiveMap, as_daughter
-from scpf_torch.inference.gaussian.program import OBJECTS
-from scpf_torch.inference.population import Population, Report, Values
+from scpf_torch.inference.gaussian.program import OBJECTS, GaussianStepInfo
+from scpf_torch.inference.method import Method, Outcome, Values
+from scpf_torch.inference.population import Population
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.kernels.interface import UpdateTerms
 
@@ -53,7 +54,7 @@ class Belief(NamedTuple):
     detectable: Detectable
     terms: Callable[[], UpdateTerms]
     noise: dict[str, tuple[Floats, Floats]]
-    dt: float = 0.0
+    dt: float
 
 
 def _heaviest(weights: Values) -> Values:
@@ -74,21 +75,20 @@ def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[floa
     return float(overall), float(spread)
 
 
-def belief_of(population: Population, report: Report | None) -> Belief:
-    """The belief of a population that has taken a step, whose report may be at hand."""
-    program, smc, update = population.program, population.smc, population.update
-    names, values, loadings = report or population.report()
-    assert update is not None
-    daughter, size, terms = program.daughter(smc.state), len(names), update.innovations.terms
+def belief_of(method: Method, state: Population, info: Outcome) -> Belief:
+    """The belief after a method's step."""
+    program, entries, step = method.program, state.entries, info.step
+    names, values, loadings = info.report or method.report(state)
+    daughter, size, terms = program.daughter(entries), len(names), step.innovations.terms
     count = program.filter.count(daughter)
-    if PASSIVE + "weights" in smc.state:
-        stored = as_daughter(PassiveMap.of(smc.state).mixture, 0 * daughter.unseen)
+    if PASSIVE + "weights" in entries:
+        stored = as_daughter(PassiveMap.of(entries).mixture, 0 * daughter.unseen)
         more = program.filter.count(stored)
         count = count[0] + more[0], count[1] + more[1]
 
     # Particles on a device are summed up there. Any others are quicker to sum as arrays.
     far = isinstance(values, Tensor)
-    given = smc.log_weights.exp(), update.weights, *count, terms.found, terms.missed
+    given = state.log_weights.exp(), info.weights, *count, terms.found, terms.missed
     weights, latest, *counts, found, missed = given if far else on_host(*given)
     best, likeliest = _heaviest(weights), _heaviest(latest)
     found, missed = found[likeliest], missed[likeliest]
@@ -108,7 +108,7 @@ def belief_of(population: Population, report: Report | None) -> Belief:
         if loadings is None:
             listing = daughter.mixture[place]
         else:
-            listing = Loaded(daughter.mixture, smc.state[OBJECTS]).marginal(place)
+            listing = Loaded(daughter.mixture, entries[OBJECTS]).marginal(place)
         mixture = listing
     objects, spread, concentration, *seen = map(float, sums)
     index = int(likeliest[0])
@@ -118,10 +118,11 @@ def belief_of(population: Population, report: Report | None) -> Belief:
         np.sqrt(np.maximum(variance, 0)),
         (objects, spread),
         1 / concentration if program.plan.particles > 1 else math.nan,
-        smc.log_evidence,
+        state.log_evidence,
         mixture,
         listing,
         Detectable(*seen),
         cache(lambda: terms.particle(index)),
-        {} if update.step is None else update.step.noise(index),
+        step.noise(index) if isinstance(step, GaussianStepInfo) else {},
+        step.dt,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +20,38 @@ History: TypeAlias = list[Arrays]
 Where a Gaussian part is linked from scan to scan, there are also:
 
     loadings            (n, Q + P, K) those of the values on u
-    shift, gain, rest   as in `gaussian.Step`
+    shift, gain, rest   as in `GaussianStepInfo`
     joins, shares       (n',) where those of the scan before were merged: into which, and as what
                         share of it
 
 Where it is left to a replay, there are `ranks` (n,) and the values of the sites that were drawn.
 """
+
+
+class Log(NamedTuple):
+    """A history that grows in constant time, and whose earlier versions stay as they were.
+
+    The versions share one list, of which each owns the first `length` rows.
+    """
+
+    shared: History
+    length: int
+
+    @classmethod
+    def of(cls, rows: History) -> Log:
+        """A log that takes over this list."""
+        return cls(rows, len(rows))
+
+    @property
+    def rows(self) -> History:
+        """One for each scan so far."""
+        return self.shared[: self.length]
+
+    def plus(self, row: Arrays) -> Log:
+        """The log with one more scan."""
+        rows = self.shared if len(self.shared) == self.length else self.rows
+        rows.append(row)
+        return Log.of(rows)
 
 
 def pack(rows: Sequence[Mapping[str, np.ndarray]]) -> Arrays:

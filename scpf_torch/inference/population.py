@@ -1,229 +1,116 @@
-"""Pyro's particle filter over a program, with the history of its particles."""
+"""The state that a method carries from scan to scan: weighted particles, in groups."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from scpf_torch.core.birth import Birth
-from scpf_torch.core.columns import Arrays
+from scpf_torch.core.columns import Arrays, nest, part
 from scpf_torch.core.logspace import LOG_ZERO
-from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import identity, on_host, placed, trusted
-from scpf_torch.daughter.gated import Innovations
+from scpf_torch.core.tensors import identity
 from scpf_torch.inference import history as histories
-from scpf_torch.inference.gaussian import hypotheses
-from scpf_torch.inference.gaussian.linear import changes
-from scpf_torch.inference.gaussian.program import DRAW, RANK, GaussianProgram, Step
-from scpf_torch.inference.sampled.guides import BootstrapGuide, ScanGuide
-from scpf_torch.inference.smc import ParticleFilter
-from scpf_torch.kernels.compiled.jit import Floats, strided
-from scpf_torch.kernels.compiled.modes import DRAWN, MERGED
-from scpf_torch.model.program import SITE, Program
-
-Values = (
-    Any  # an array; or a tensor, where the particles are on a device and it is not worth a copy
-)
+from scpf_torch.inference.history import Log
+from scpf_torch.inference.smc import selected
 
 
-class Report(NamedTuple):
-    """The Q `names`; the `values` (N, Q + P) of those and of the parent; and their `loadings`."""
+class Population(NamedTuple):
+    """N particles in G groups of equal size. Those of a group share their static parameters.
 
-    names: list[str]
-    values: Values
-    loadings: Floats | None
-
-
-class Update(NamedTuple):
-    """The last scan's `innovations`, `birth` and Gaussian `step`, and its particles' `weights`."""
-
-    innovations: Innovations
-    birth: Birth | None
-    step: Step | None
-    weights: Tensor
-
-
-def to_arrays(tensors: Mapping[str, Tensor]) -> Arrays:
-    """Tensors as NumPy arrays."""
-    return {name: x.numpy(force=True) for name, x in tensors.items()}
-
-
-class Population:
-    """G groups of particles. Those of a group share their static sites.
-
-    Args:
-        program: What a particle does.
-        static: (G, ...) the values of the static sites, if there are any.
-        history: Whether to keep one.
-        size: The particles in a group. By default, the plan's.
-        groups: G, where there are no static sites.
+    A step returns a new population, and leaves the old one as it was.
 
     Attributes:
-        linked: Whether the history holds the Gaussian parts. Many particles' would be too large.
-        earlier, latest: (G,) each group's log likelihood of the scans before the last, and of it.
+        entries: (N, ...) the program's state: each particle's parent and daughter, by name.
+        log_weights: (N,) normalised.
+        log_evidence: The log density of all scans so far.
+        group_size: N / G.
+        earlier: (G,) each group's log likelihood of the scans before the last.
+        latest: (G,) that of the last scan.
+        history: What smoothing needs of each scan so far, if it is kept.
+        replayed: The number of scans that Metropolis moves have replayed, out of their budget.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        static: Mapping[str, Tensor],
-        history: bool,
-        size: int | None = None,
-        groups: int = 1,
-    ) -> None:
-        options, plan, self.program = program.options, program.plan, program
-        self.size, groups = size or plan.group_size, max(map(len, static.values()), default=groups)
-        self.smc = smc = ParticleFilter(
-            program,
-            ScanGuide(program) if plan.guided else BootstrapGuide(),
-            groups * self.size,
-            ess_threshold=options.resample_below,
-            resampling=options.resampling,
-            device=program.device,
-        )
-        smc.group_size = self.size
-        smc.init({name: x.repeat_interleave(self.size, 0) for name, x in static.items()})
-        self.history: histories.History | None = [] if history else None
-        self.linked = plan.gaussian and plan.particles == 1
-        self.earlier = self.group_weights + smc.log_evidence + math.log(groups)
-        self.latest = torch.zeros_like(self.earlier)
-        self.update: Update | None = None
+    entries: Mapping[str, Tensor]
+    log_weights: Tensor
+    log_evidence: float
+    group_size: int
+    earlier: Tensor
+    latest: Tensor
+    history: Log | None
+    replayed: int = 0
 
-    def copy(self) -> Population:
-        """One that later steps of this leave alone, once its history is cut back to its length."""
-        other = trusted(Population, **vars(self))
-        other.smc = trusted(ParticleFilter, **vars(self.smc))
-        other.smc.state = state = dict.__new__(type(self.smc.state))
-        state.update(self.smc.state)
-        vars(state).update(vars(self.smc.state))
-        return other
+    @property
+    def size(self) -> int:
+        """N."""
+        return len(self.log_weights)
 
     @property
     def group_weights(self) -> Tensor:
         """(G,) the log of each group's weight."""
-        return self.smc.log_weights.view(-1, self.size).logsumexp(1)
+        return self.log_weights.view(-1, self.group_size).logsumexp(1)
 
-    @property
-    def static(self) -> dict[str, Tensor]:
-        """(G, ...) the values of the static sites."""
-        return {
-            name: self.smc.state[SITE + name][:: self.size] for name in self.program.plan.static
-        }
+    def select(self, index: Tensor, log_weights: Tensor) -> Population:
+        """The particles at `index` (N',), which may be more or fewer, with these weights (N',)."""
+        return self._replace(entries=selected(self.entries, index), log_weights=log_weights)
 
-    def step(self, scan: Scan, ranks: Tensor | None = None) -> Report | None:
-        """Take in a scan, in the modes of these ranks (N,). The report is that for the history."""
-        smc, program, plan = self.smc, self.program, self.program.plan
-        before = self.group_weights + smc.log_evidence if plan.static else None
-        row: dict[str, Values] = {}
-        if ranks is None and plan.hypotheses > 1 and not program.blind:
-            row = self._branch(scan)
-        else:
-            if plan.gaussian:
-                rank = MERGED if self.linked or program.blind else DRAWN
-                smc.state[RANK] = self._ranks(rank) if ranks is None else ranks
-            smc.step(scan)
-            row = {} if smc.ancestors is None else {"ancestors": smc.ancestors}
-        if before is not None:
-            gain = (self.group_weights + smc.log_evidence - before).nan_to_num(
-                -math.inf, None, -math.inf
-            )
-            self.earlier, self.latest = self.earlier + self.latest, gain
-        assert program.innovations is not None
-        step = program.last if isinstance(program, GaussianProgram) else None
-        self.update = Update(program.innovations, program.birth, step, smc.log_weights.exp())
-        return None if self.history is None else self._record(self.history, row, self.update)
+    def members(self, groups: Tensor) -> Tensor:
+        """(G' group_size,) the places of the particles of these groups (G',)."""
+        return (groups[:, None] * self.group_size + torch.arange(self.group_size)).flatten()
 
-    def _ranks(self, rank: int) -> Tensor:
-        return placed(np.full(self.smc.num_particles, rank), self.program.like)
-
-    def _branch(self, scan: Scan) -> dict[str, Values]:
-        """Take a step with as many hypotheses as it needs; return how they descend."""
-        smc, program, row = self.smc, self.program, {}
-        assert isinstance(program, GaussianProgram)
-        if smc.num_particles > 1:
-            own = np.exp(strided(smc.log_weights))
-            joins, weights = hypotheses.tidy(program.affine(smc.state), own)
-            kept, joined = np.flatnonzero(weights), weights[joins]
-            if (joins != np.arange(len(joins))).any():
-                row = {"joins": joins, "shares": np.divide(own, joined, 0 * own, where=joined > 0)}
-            if len(kept) < len(joins):
-                row["ancestors"] = kept
-                smc.select(*(placed(x, program.like) for x in (kept, np.log(weights[kept]))))
-        smc.state[RANK] = self._ranks(hypotheses.UNDECIDED)
-        try:
-            smc.step(scan)
-        except hypotheses.Ambiguous as found:
-            row["ancestors"] = row.get("ancestors", np.arange(smc.num_particles))[found.ancestors]
-            index = placed(found.ancestors, program.like)
-            smc.select(index, smc.log_weights[index])
-            smc.state[RANK] = placed(found.ranks, program.like)
-            smc.step(scan)
-        return row
-
-    def _record(self, history: histories.History, row: dict[str, Values], update: Update) -> Report:
-        report, step = self.report(), update.step
-        row |= {"values": report.values, "weights": update.weights}
-        if step is not None and report.loadings is not None and self.linked:
-            row |= {
-                "loadings": report.loadings,
-                "shift": step.shift,
-                "gain": step.gain,
-                "rest": step.rest,
-            }
-        elif step is not None:
-            drawn = step.driver.draws.items() if history else ()
-            row |= {DRAW + k: x.value[: len(step.shift)] for k, x in drawn if not x.driven}
-            row["ranks"] = step.explanation.ranks
-        history.append(
-            {name: x.copy() for name, x in zip(row, on_host(*row.values()), strict=True)}
-        )
-        return report
-
-    def report(self) -> Report:
-        """The particles' quantities and parents."""
-        program, state, particles = self.program, self.smc.state, self.smc.num_particles
-        parent = program.parent(state)
-        if not isinstance(program, GaussianProgram):
-            own = program.reports(parent, particles)
-            numbers = program.host_numbers if program.like.is_cpu else program.numbers
-            columns = {f"{k}": x for k, x in enumerate([*own.values(), *parent.values()])}
-            return Report(list(own), numbers(columns, particles), None)
-        affine = program.affine(state)
-        copies = len(affine.stencil)
-        own = program.reports(program.from_host(affine.stencil, parent), copies * particles)
-        values = program.host_numbers(own, copies * particles)
-        loadings = [affine.carry(changes(values, copies, particles)), affine.loadings]
-        values = np.concatenate([values[:particles], affine.mean], 1)
-        return Report(list(own), values, np.concatenate(loadings, 1))
-
-    def regroup(self, groups: Tensor, other: Population | None = None) -> None:
-        """Keep these groups (G',), with equal weights, counting on through another population."""
-        everyone, size = [self] if other is None else [self, other], self.size
-        index = (groups[:, None] * size + torch.arange(size)).flatten()
-        weights = torch.cat([each.smc.log_weights for each in everyone]).view(-1, size)[groups]
-        weights = weights.log_softmax(1).flatten() - math.log(len(groups))
-        if other is not None and other.update is not None:
-            first = self.smc.num_particles
-            shares = index.bincount(weights.exp(), first + other.smc.num_particles)[first:]
-            if shares.any():  # those taken from there are a sample of the posterior too
-                self.update = other.update._replace(weights=shares / shares.sum())
-        state = {
-            name: _joined(name, [each.smc.state[name] for each in everyone])[index]
-            for name in self.smc.state
-        }
-        self.smc.assign(state, weights)
-        self.earlier = torch.cat([each.earlier for each in everyone])[groups]
-        self.latest = torch.cat([each.latest for each in everyone])[groups]
+    def regrouped(self, groups: Tensor, *others: Population) -> Population:
+        """These groups (G',), with equal weights. Their numbers count on through the `others`."""
+        everyone, size, index = [self, *others], self.group_size, self.members(groups)
+        weights = torch.cat([each.log_weights for each in everyone]).view(-1, size)[groups]
+        history = None
         if self.history is not None:
-            self.history = histories.regroup(
-                [x.history or [] for x in everyone], index.cpu().numpy(), size
-            )
+            rows = [each.history.rows for each in everyone if each.history is not None]
+            history = Log.of(histories.regroup(rows, index.cpu().numpy(), size))
+        return self._replace(
+            entries={
+                name: _joined(name, [each.entries[name] for each in everyone])[index]
+                for name in self.entries
+            },
+            log_weights=weights.log_softmax(1).flatten() - math.log(len(groups)),
+            earlier=torch.cat([each.earlier for each in everyone])[groups],
+            latest=torch.cat([each.latest for each in everyone])[groups],
+            history=history,
+        )
+
+    def arrays(self) -> Arrays:
+        """Plain arrays for a checkpoint."""
+        own = {name: getattr(self, name) for name in ("log_weights", "earlier", "latest")}
+        totals = {name: np.array(getattr(self, name)) for name in ("log_evidence", "replayed")}
+        history = histories.pack([] if self.history is None else self.history.rows)
+        return _on_host(own) | totals | nest(particles=_on_host(self.entries), history=history)
+
+    def restored(self, arrays: Arrays) -> Population:
+        """The population that gave these `arrays`, in a run that began with this one."""
+
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.tensor(np.ascontiguousarray(values), device=self.log_weights.device)
+
+        entries = {name: tensor(x) for name, x in part(arrays, "particles").items()}
+        if lacking := self.entries.keys() - entries.keys():
+            raise KeyError(min(lacking))
+        kept = self.history is not None
+        return self._replace(
+            entries=entries,
+            log_weights=tensor(arrays["log_weights"]),
+            log_evidence=float(arrays["log_evidence"]),
+            earlier=tensor(arrays["earlier"]),
+            latest=tensor(arrays["latest"]),
+            history=Log.of(histories.unpack(part(arrays, "history"))) if kept else None,
+            replayed=int(arrays.get("replayed", 0)),
+        )
+
+
+def _on_host(tensors: Mapping[str, Tensor]) -> Arrays:
+    return {name: x.numpy(force=True) for name, x in tensors.items()}
 
 
 def _joined(name: str, tensors: Sequence[Tensor]) -> Tensor:

@@ -45,6 +45,14 @@ def resample(weights: Tensor, scheme: Resampling, size: int | None = None) -> Te
     return torch.searchsorted(totals[..., :-1].contiguous(), spots * totals[..., -1:], right=True)
 
 
+def selected(entries: Mapping[str, Tensor], index: Tensor) -> dict[str, Tensor]:
+    """The rows `index` (N',) of tensors (N, ...). One that all particles share is not copied."""
+    return {
+        name: x if len(x) == len(index) and x.stride(0) == 0 else x.index_select(0, index)
+        for name, x in entries.items()
+    }
+
+
 class ParticleFilter(SMCFilter):
     """An `SMCFilter` that resamples at the start of a step, so its weights can be read after one.
 
@@ -71,6 +79,7 @@ class ParticleFilter(SMCFilter):
         )
         self.log_evidence = 0.0
         self.ancestors: Tensor | None = None
+        self._returned: Any = None  # Pyro drops the model's trace, so `_update_weights` saves this
 
     @property
     def log_weights(self) -> Tensor:
@@ -87,8 +96,11 @@ class ParticleFilter(SMCFilter):
         weights = self.log_weights.exp()
         return 1 / float(weights @ weights)
 
-    def step(self, *args: Any, **kwargs: Any) -> None:
-        """Resample if the weights have grown uneven, then take a step. An error undoes both."""
+    def step(self, *args: Any, **kwargs: Any) -> Any:
+        """Resample if the weights have grown uneven, then take a step. An error undoes both.
+
+        Returns what the model's `step` returned.
+        """
         before, log_weights, self.ancestors = dict(self.state), self.log_weights, None
         try:
             if self.group_size != 1:
@@ -98,6 +110,8 @@ class ParticleFilter(SMCFilter):
         except BaseException:
             self.assign(before, log_weights)
             raise
+        returned, self._returned = self._returned, None
+        return returned
 
     def _resample(self) -> None:
         if (self.group_size or self.num_particles) != self.num_particles or not readable(
@@ -124,16 +138,11 @@ class ParticleFilter(SMCFilter):
 
     def select(self, index: Tensor, log_weights: Tensor) -> None:
         """Keep the particles at `index` (N',), which may be more or fewer, with these weights."""
-        same = len(index) == self.num_particles
-
-        def taken(values: Tensor) -> Tensor:
-            return values if same and values.stride(0) == 0 else values.index_select(0, index)
-
-        self.assign({name: taken(x) for name, x in self.state.items()}, log_weights)
+        self.assign(selected(self.state, index), log_weights)
 
     def assign(self, state: Mapping[str, Tensor], log_weights: Tensor) -> None:
         """Replace the particles by others, with the weights (N',)."""
-        if len(log_weights) != self.num_particles:
+        if len(log_weights) != self.num_particles or not hasattr(self, "particle_plate"):
             self.num_particles = self.state._num_particles = len(log_weights)
             with poutine.block():
                 self.particle_plate = pyro.plate("particles", self.num_particles, dim=-1)
@@ -143,7 +152,7 @@ class ParticleFilter(SMCFilter):
 
     @torch.no_grad()
     def _update_weights(self, model_trace: Trace, guide_trace: Trace) -> None:
-        log_weights = self.log_weights
+        log_weights, self._returned = self.log_weights, model_trace.nodes["_RETURN"]["value"]
         for name, site in model_trace.nodes.items():
             if site["type"] != "sample" or site_is_subsample(site):
                 continue

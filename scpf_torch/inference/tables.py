@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -32,7 +32,7 @@ class ResultTables:
         tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
         checks: A row for each check of fit. Those that fail are also in `warnings`.
         estimator: What produced `parent`: the filter, or the name that a model's `refine` gave.
-        plan: How each of the model's sites was treated.
+        plan: What ran at each stage, and how each of the model's sites was treated.
         paths: What `sample` draws from.
     """
 
@@ -93,6 +93,13 @@ class ResultTables:
             draws[name] = np.where((mean == means[:, k]) & (deviation == own), drawn[..., k], moved)
         return draws
 
+    def with_paths(self, paths: Paths) -> Self:
+        """This result with `parent` and the draws of `sample` taken from a smoothed posterior."""
+        last = np.append(np.diff(paths.times) > 0, True)
+        columns = with_deviations(paths.names, *(x[last] for x in paths.moments))
+        parent = pd.DataFrame({self.time_name: self.filtered[self.time_name]} | columns)
+        return replace(self, parent=parent, paths=paths)
+
     @classmethod
     def gather(
         cls,
@@ -122,17 +129,15 @@ class ResultTables:
         tracks |= with_deviations(state_names, objects["means"], objects["deviations"])
         checks = ("effective_size", "log_evidence", "components", "seconds")
         diagnostics = table(np.ones_like(last), **{name: scans[name] for name in checks})
-        return cls(
-            parent=filtered
-            if paths is None
-            else table(last, **with_deviations(names, *paths.moments)),
+        causal = cls(
+            parent=filtered,
             filtered=filtered,
             counts=table(last, mean=scans["count"][:, 0], variance=scans["count"][:, 1]),
             objects=pd.DataFrame(tracks)[last[objects["scan"]]].reset_index(drop=True),
             diagnostics=diagnostics,
             options=options,
-            paths=paths,
         )
+        return causal if paths is None else causal.with_paths(paths)
 
 
 def with_deviations(names: Sequence[str], mean: np.ndarray, deviation: np.ndarray) -> Arrays:

@@ -42,6 +42,7 @@ class Model(Hooks):
         method: The method used unless the caller names another.
         sites: How "auto" is to treat named sites, as in `Options`.
         filter: The daughter filter used unless the caller names another.
+        smoothers: The names of the smoothers that it wants besides the default ones.
         reduction: The limits on the mixture, unless the caller names others.
         set_aside: Whether a Gaussian part, under phd or pmb, may keep the components out of view
             in a passive map, so that a large map costs little. They must keep still and last.
@@ -58,6 +59,7 @@ class Model(Hooks):
     method: str = DEFAULT
     sites: Mapping[str, Treatment] | None = None
     filter: str | None = None
+    smoothers: tuple[str, ...] = ()
     reduction: Reduction = Reduction()
     set_aside: bool = False
     pose: str | None = None

@@ -28,7 +28,9 @@ class Options(Settings):
         particles: The number of parent particles. "auto" takes it as a budget, and "laplace"
             has one.
         seed: Fixes every random draw. Torch's global generator is left as it was.
-        smooth: Whether `infer` estimates the parent from the whole recording.
+        smooth: Whether `infer` estimates the parent and the objects' trajectories from the whole
+            recording. "parent" leaves the trajectories out.
+        smoothers: The names of further smoothers to run, in place of the model's own choice.
         device: Where the tensors live.
         dtype: Their precision. Weights and count laws are always float64, as is all of a run
             with a Gaussian part.
@@ -49,7 +51,7 @@ class Options(Settings):
     likelihood: Literal["full", "association"] = "full"
     particles: Annotated[int, Field(ge=1)] = 300
     seed: Annotated[int, Field(ge=0)] = 0
-    smooth: bool = True
+    smooth: bool | Literal["parent"] = True
     device: str = "cpu"
     dtype: Literal["float32", "float64"] = "float64"
     backend: Literal["auto", "numba", "torch"] = "auto"
@@ -64,6 +66,7 @@ class Options(Settings):
     association_first_threshold: Annotated[float, Field(ge=0)] = Association.first_threshold
     association_group_cap: Annotated[int, Field(ge=0)] = Association.group_cap or 0
     sites: dict[str, Treatment] | None = None
+    smoothers: tuple[str, ...] | None = None
 
     @field_validator("device", "dtype", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""How a run treats each of a model's sites, and with how many particles."""
+"""What runs at each stage: the filter, the treatment of each site, and the smoothers."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class Plan:
             the start and never change.
         warnings: What this plan cannot do well.
         passes: How often a Gaussian part linearises each scan, as in the iterated Kalman filter.
+        smoothers: The smoothers that follow the filter, in their order. They do not count in `==`.
     """
 
     filter: str
@@ -46,6 +47,7 @@ class Plan:
     constants: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
     passes: int = 1
+    smoothers: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def plain(cls, options: Options) -> Plan:
@@ -78,7 +80,7 @@ class Plan:
         return "filter (Pyro SMC, Gaussian parent)" if self.gaussian else "filter"
 
     def runs_like(self, other: Plan) -> bool:
-        """Whether an engine made for one plan serves the other too."""
+        """Whether a method made for one plan serves the other too."""
         names = ("filter", "gaussian", "guided", "static", "groups", "group_size", "hypotheses")
         alike = all(getattr(self, name) == getattr(other, name) for name in names)
         return alike and not (self.gaussian and self.sampled != other.sampled)
@@ -105,4 +107,5 @@ class Plan:
         for name, (treatment, reason) in self.sites.items():
             moved = ", and moved by Metropolis steps" * (name in self.static)
             lines.append(f"  {name}: {treatment}{moved}" + f" ({reason})" * bool(reason))
+        lines += [f"Smoothers: {', '.join(self.smoothers)}"] * bool(self.smoothers)
         return "\n".join(lines)

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,23 @@ class Timed(NamedTuple):
         return not self.first and (self.scan.dt > 0 or self.scan.control is not None)
 
 
+@dataclass(frozen=True, eq=False)
+class StepInfo:
+    """What a program's step found, besides the new state.
+
+    Attributes:
+        innovations: The scan, set against each particle's predicted objects.
+        assignment: How its detections were shared out between objects, births and clutter.
+        birth: The model's birth process at this scan.
+        dt: The time since the scan before.
+    """
+
+    innovations: Innovations
+    assignment: Assignment
+    birth: Birth | None
+    dt: float
+
+
 class Program:
     """The `init` and `step` of a model, for Pyro's `SMCFilter` with `max_plate_nesting=0`.
 
@@ -73,8 +91,8 @@ class Program:
     "likelihood". Every site is sampled. The keyword arguments are those of `Options`.
 
     Attributes:
-        innovations: The last scan, as set against the prediction.
-        assignment: How its detections were shared out.
+        innovations, assignment: Those of the last `step`, since Pyro's own `SMCFilter` drops what
+            a step returns.
     """
 
     def __init__(self, model: Model, **options: Any) -> None:
@@ -87,7 +105,6 @@ class Program:
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
         self.innovations: Innovations | None = None
         self.assignment: Assignment | None = None
-        self.birth: Birth | None = None  # that of the last scan
         self.conditions: Mapping[str, Tensor] = {}
         self.planned: frozenset[str] | None = None  # the sites that may appear; None is any
         self.reported: list[str] | None = None  # the quantities to keep; None is all
@@ -132,6 +149,20 @@ class Program:
             finally:
                 self._in_defaults = False
 
+    @contextmanager
+    def running(self, stream: int = 0) -> Iterator[None]:
+        """The context of a run: hidden from the caller's handlers, and with no gradient.
+
+        Each step draws from a random `stream` of its own, so a resumed run repeats an unbroken one.
+        """
+        with (
+            self.defaults(),
+            context.seeded(self.device, self.options.seed, stream),
+            poutine.block(),
+            torch.no_grad(),
+        ):
+            yield
+
     @property
     def encounter(self) -> Innovations | None:
         """Another name for `innovations`."""
@@ -144,15 +175,22 @@ class Program:
             state.update(self.batched(self.model.initial(), particles, "initial"))
         state.update({SITE + name: x for name, x in (static or {}).items()} | self.blank(particles))
 
-    def step(self, state: Any, scan: Scan) -> None:
-        """Move the parent, update the daughters with a scan, and score it."""
+    def step(self, state: Any, scan: Scan) -> Any:
+        """`assimilate`, under the name that `SMCFilter` calls."""
+        info = self.assimilate(state, scan)
+        if isinstance(info, StepInfo):
+            self.innovations, self.assignment = info.innovations, info.assignment
+        return info
+
+    def assimilate(self, state: Any, scan: Scan) -> Any:
+        """Move the parent, update the daughters with a scan, and score it. Returns a `StepInfo`."""
         particles = state._num_particles
         with self.defaults(), Sites(particles, self.conditions, None, self.planned):
             timed, parent = self.timed(state, scan), self.parent(state)
             if timed.moves:
                 parent = self.model.transition(parent, timed.scan)
                 parent = self.batched(parent, particles, "transition")
-            _, innovations = self.innovate(state, timed, parent)
+            _, innovations, birth = self.innovate(state, timed, parent)
             mixture, assignment = self._update(innovations)
             factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
             if self.weighs and not self.blind:
@@ -160,7 +198,8 @@ class Program:
                 self.model.observe(parent, timed.scan, detections)
             daughter = self.filter.posterior(innovations, mixture, assignment)
             state.update({**parent, **self.stored(daughter, timed)})
-        self.innovations, self.assignment, self._memo = innovations, assignment, None
+        self._memo = None
+        return StepInfo(innovations, assignment, birth, timed.scan.dt)
 
     def __call__(self, scans: Sequence[Scan]) -> None:
         """The model as one Pyro program over a few scans, for `pyro.render_model` and traces.
@@ -273,16 +312,15 @@ class Program:
 
     def innovate(
         self, state: State, timed: Timed, parent: Parent
-    ) -> tuple[Prediction, Innovations]:
-        """The objects' prediction under this parent, and the scan set against it."""
+    ) -> tuple[Prediction, Innovations, Birth | None]:
+        """The objects' prediction under this parent, the scan set against it, and the birth."""
         scan, backend = timed.scan, self.options.backend
         dynamics = self.dynamics(parent, scan)
         prediction, sensor = self.predict(state, timed, dynamics), self.sensor(parent, scan)
-        self.birth = birth = dynamics.birth
         innovations = self.filter.innovate(
-            prediction, scan, sensor, birth, timed.first_label, backend
+            prediction, scan, sensor, dynamics.birth, timed.first_label, backend
         )
-        return prediction, innovations
+        return prediction, innovations, dynamics.birth
 
     def batched(self, parent: Parent, rows: int, source: str) -> Parent:
         """A parent that the model returned, with every tensor as (rows, ...)."""

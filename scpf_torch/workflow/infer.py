@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.inference.observer import Observer
 from scpf_torch.io.results import summarise
 from scpf_torch.model.base import Model
-from scpf_torch.smoothing.trajectories.tables import smoothed_objects
+from scpf_torch.workflow import stages
 from scpf_torch.workflow.filter import Filter
 from scpf_torch.workflow.progress import Bar
 from scpf_torch.workflow.result import Result
@@ -60,17 +61,22 @@ def infer(
 
 
 def _run(tracker: Filter, scans: Sequence[Scan], observers: Sequence[Observer]) -> Result:
+    """Plan, filter, and then the stages of `stages.finish`."""
     prepared = tracker.model.prepare(scans, tracker.options)
     tracker.preview(prepared)
+    _filter(tracker, prepared, observers)
+    time_name = scans.time_name if isinstance(scans, Recording) else "time"
+    run = replace(tracker.run(time_name), given=scans)
+    return stages.finish(run, lambda result: tracker.model.refine(result, scans))
+
+
+def _filter(tracker: Filter, scans: Sequence[Scan], observers: Sequence[Observer]) -> None:
     for observer in observers:
-        observer.start(tracker, len(prepared))
-    for index in range(tracker.steps, len(prepared)):
-        estimate = tracker.step(prepared[index])
+        observer.start(tracker, len(scans))
+    for index in range(tracker.steps, len(scans)):  # an observer may have restored a checkpoint
+        estimate = tracker.step(scans[index])
         for observer in observers:
             observer.step(tracker, estimate)
-    time_name = scans.time_name if isinstance(scans, Recording) else "time"
-    own = tracker._checked(time_name)
-    return smoothed_objects(tracker, own, tracker.model.refine(own, scans), prepared, scans)
 
 
 def log_folder(tensorboard: object) -> Path | None:

@@ -7,13 +7,14 @@ drops or merges the branches as later scans settle the matter.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from scpf_torch.inference.gaussian.linear import Affine
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
-UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `check` finds that others matter
+UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `branches` finds that others matter
 # An explanation gets a particle from this share of the weight, and keeps it down to the second.
 # The gap gives one that a few false detections speak against the time to recover.
 _BRANCH, _DROP = 1e-3, 1e-6
@@ -22,11 +23,16 @@ _BRANCH, _DROP = 1e-3, 1e-6
 _ALIKE = 0.5
 
 
-class Ambiguous(Exception):
-    """A step needs more particles: one for each of these `ancestors` and `ranks`, each (N',)."""
+class Branches(NamedTuple):
+    """The hypotheses that an ambiguous scan calls for.
 
-    def __init__(self, ancestors: Integers, ranks: Integers) -> None:
-        self.ancestors, self.ranks = ancestors, ranks
+    Attributes:
+        ancestors: (N',) the particle from which each descends.
+        ranks: (N',) the explanation of the scan that it takes; 0 is its ancestor's likeliest.
+    """
+
+    ancestors: Integers
+    ranks: Integers
 
 
 def asked(ranks: Integers) -> Integers:
@@ -34,15 +40,14 @@ def asked(ranks: Integers) -> Integers:
     return np.where(ranks == UNDECIDED, 0, ranks)
 
 
-def check(ranks: Integers, log_weights: Floats, most: int) -> None:
-    """Stop an undecided step if a lesser mode, of those (N, R), is among the `most` that matter."""
+def branches(ranks: Integers, log_weights: Floats, most: int) -> Branches | None:
+    """The `most` likeliest of N particles' modes (N, R), unless each needs only its best."""
     if ranks[0] != UNDECIDED or (log_weights[:, 1:] == -math.inf).all():
-        return
+        return None
     shares, modes = log_weights - np.logaddexp.reduce(log_weights, None), log_weights.shape[1]
     shares[(np.arange(modes) > 0) & (shares < math.log(_BRANCH))] = -math.inf
     best = np.sort(np.argsort(-shares, None, "stable")[: min(most, (shares > -math.inf).sum())])
-    if (best % modes).any():
-        raise Ambiguous(best // modes, best % modes)
+    return Branches(best // modes, best % modes) if (best % modes).any() else None
 
 
 def tidy(parent: Affine, weights: Floats) -> tuple[Integers, Floats]:

@@ -11,12 +11,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyro
 from torch import Tensor
 
+from scpf_torch.core.birth import Birth
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import placed
@@ -39,7 +41,7 @@ from scpf_torch.kernels.compiled.jit import Floats, array, strided
 from scpf_torch.kernels.interface import Components, Loadings, Pairs
 from scpf_torch.kernels.shift import Explanation, explain
 from scpf_torch.model.base import Model
-from scpf_torch.model.program import DAUGHTER, SITE, Program, State, Timed
+from scpf_torch.model.program import DAUGHTER, SITE, Program, State, StepInfo, Timed
 from scpf_torch.model.reparameterised import Reparameterised
 from scpf_torch.model.sites import NOT_A_DENSITY, factor
 
@@ -51,8 +53,9 @@ PARENT, OBJECTS, RANK, DRAW = "gaussian.parent", "gaussian.objects", "gaussian.r
 _RANK_DIVISOR = 3
 
 
-class Step(NamedTuple):
-    """What a step leaves besides its state.
+@dataclass(frozen=True, eq=False)
+class GaussianStepInfo(StepInfo):
+    """What a step with a Gaussian part found, besides what every step does.
 
     Attributes:
         shift, gain, rest: The last scan's u is shift (N, K) + gain (N, K, K) u + N(0, rest).
@@ -84,7 +87,6 @@ class GaussianProgram(Program):
 
     def __init__(self, model: Model, **options: Any) -> None:
         super().__init__(model, **options | {"dtype": "float64"})
-        self.last: Step | None = None
         self.passive = passive.serves(model, self.filter)
         self.pose = invariant.pose_place(self)
         self._tangents = Tangents(self)
@@ -110,8 +112,12 @@ class GaussianProgram(Program):
         if self.passive:
             state.update(passive.PassiveMap.empty(self.daughter(state).mixture, size).entries())
 
-    def step(self, state: Any, scan: Scan) -> None:
-        """Move the parent, update u and the daughters with a scan, and score it."""
+    def assimilate(self, state: Any, scan: Scan) -> GaussianStepInfo | hypotheses.Branches:
+        """Move the parent, update u and the daughters with a scan, and score it.
+
+        If the scan calls for more hypotheses, the step stops there and returns them. Its caller
+        then takes it again, from the state as it was, with a particle for each.
+        """
         with self.defaults(), np.errstate(all="ignore"):
             timed = self.timed(state, scan)
             prefix, before = SITE if timed.first else DRAW, self.affine(state)
@@ -122,7 +128,12 @@ class GaussianProgram(Program):
                 sensor = self.call(len(before.mean), self.sensor, centre, timed.scan)
                 heading = None if self.pose is None else state[PARENT][:, self.pose + 2]
                 state.update(passive.exchange(self, state, sensor, OBJECTS, heading))
-            innovations, moves, found = self._explained(state, timed, moved)
+            innovations, moves, birth, found = self._explained(state, timed, moved)
+            if self.plan.hypotheses > 1:
+                known = strided(state._log_weights) + moved.log_weight
+                ranks, modes = array(state[RANK], 1), known[:, None] + found.modes
+                if branches := hypotheses.branches(ranks, modes, self.plan.hypotheses):
+                    return branches
 
             # From here on u stands for the posterior's own standard variables.
             terms, root = innovations.terms, square_root(found.covariance)
@@ -140,8 +151,9 @@ class GaussianProgram(Program):
             daughter = self.filter.posterior(innovations, mixture, assignment)
             state.update(entries | self.stored(daughter, timed))
             state[RANK] = placed(found.ranks, self.like)
-        self.innovations, self.assignment, self._memo = innovations, assignment, None
-        self.last = Step(*link, pairs, moved.driver, found)
+        self._memo = None
+        common = innovations, assignment, birth, timed.scan.dt
+        return GaussianStepInfo(*common, *link, pairs, moved.driver, found)
 
     def affine(self, state: State) -> Affine:
         """The parent of a state. A report and the next step both ask, so the last one is kept."""
@@ -154,23 +166,20 @@ class GaussianProgram(Program):
 
     def _explained(
         self, state: Any, timed: Timed, moved: Advance
-    ) -> tuple[Innovations, Moves, Explanation]:
-        """The scan at u = 0, its loadings, and the posterior of u in the mode of each rank."""
+    ) -> tuple[Innovations, Moves, Birth | None, Explanation]:
+        """The scan at u = 0, its loadings, the birth, and u's posterior in each ranked mode."""
         held, ranks, gate = strided(state[OBJECTS]), array(state[RANK], 1), self.reduction.gate
-        innovations, moves = self._tangents.scan(state, held, timed, moved)
+        innovations, moves, birth = self._tangents.scan(state, held, timed, moved)
         for _ in range(self.plan.passes - 1):  # again, about the likeliest explanation
             about = explain(innovations.terms, moves.expected, moved.prior, gate, 0 * ranks).mean
-            innovations, moves = self._tangents.scan(state, held, timed, moved, about)
+            innovations, moves, birth = self._tangents.scan(state, held, timed, moved, about)
         asked = hypotheses.asked(ranks)
         found = explain(innovations.terms, moves.expected, moved.prior, gate, asked)
         if math.isnan(found.covariance.sum() + found.mean.sum() + moved.log_weight.sum()):
             raise InputError(NOT_A_DENSITY)
         if self.pose is not None and not self.filter.is_intensity:
             found = found._replace(mean=exclusive_mean(innovations.terms, moves.expected, found))
-        if self.plan.hypotheses > 1:
-            known = strided(state._log_weights) + moved.log_weight
-            hypotheses.check(ranks, known[:, None] + found.modes, self.plan.hypotheses)
-        return innovations, moves, found
+        return innovations, moves, birth, found
 
     def _folded(
         self, state: State, moved: Advance, shift: Floats, root: Floats, parts: Components
@@ -178,7 +187,7 @@ class GaussianProgram(Program):
         """Keep the K directions of u that matter most, and fold the others into the covariances.
 
         The variables of the step were `shift` (N, K + S) + `root` (N, K + S, K + S) u. Returns the
-        mixture (N, J), the link of a `Step`, and the state's entries other than the daughter's.
+        mixture (N, J), the link between scans, and the state's entries other than the daughter's.
         """
         size, parent, like = state[PARENT].shape[-1], moved.parent, self.like
         weights, moments, covariances = map(strided, parts[1:4])

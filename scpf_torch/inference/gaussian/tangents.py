@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from scpf_torch.core.birth import DiffuseBirth
+from scpf_torch.core.birth import Birth, DiffuseBirth
 from scpf_torch.core.tensors import placed, tiled
 from scpf_torch.daughter import readings
 from scpf_torch.daughter.gated import Innovations
@@ -118,8 +118,8 @@ class Tangents:
 
     def scan(
         self, state: State, held: Floats, timed: Timed, at: Advance, about: Floats | None = None
-    ) -> tuple[Innovations, Moves]:
-        """The scan at u = 0, and its loadings, by the tangent at u = `about` (N, K).
+    ) -> tuple[Innovations, Moves, Birth | None]:
+        """The scan at u = 0, its loadings and the birth, by the tangent at u = `about` (N, K).
 
         `held` (N, J, D, K) are the loadings of the state's components.
         """
@@ -127,9 +127,11 @@ class Tangents:
         if about is not None:
             parent = Affine(parent.at(about), parent.loadings)
         centre = program.from_host(parent.mean, at.like)
-        prediction, innovations = program.call(len(held), program.innovate, state, timed, centre)
+        prediction, innovations, birth = program.call(
+            len(held), program.innovate, state, timed, centre
+        )
         terms, jacobian = innovations.terms, strided(prediction.jacobian)
-        own = self._through_parent(state, timed, terms, parent, at.like)
+        own = self._through_parent(state, timed, terms, parent, at.like, birth)
         if about is not None:
             innovations = innovations._replace(terms=shifted(terms, own, -about))
         if jacobian.ndim > 2 and jacobian.shape[-3] > held.shape[1] > 0:  # the motion branches
@@ -137,10 +139,16 @@ class Tangents:
         moved = np.zeros(own.mixture.shape)
         moved[:, : held.shape[1], :, : held.shape[3]] = jacobian @ held
         expected = own.expected + strided(terms.expected.jacobian) @ moved
-        return innovations, Moves(own.mixture + moved, expected, own.newborn)
+        return innovations, Moves(own.mixture + moved, expected, own.newborn), birth
 
     def _through_parent(
-        self, state: State, timed: Timed, terms: UpdateTerms, parent: Affine, like: Parent
+        self,
+        state: State,
+        timed: Timed,
+        terms: UpdateTerms,
+        parent: Affine,
+        like: Parent,
+        birth: Birth | None,
     ) -> Moves:
         """How the components, their expected detections and the newborn move with the parent."""
         (copies, particles, _), size = parent.stencil.shape, parent.loadings.shape[-1]
@@ -168,7 +176,7 @@ class Tangents:
             mixture = carried(strided(moved_means(dynamics, before, timed)))
             expected = expected + strided(terms.expected.jacobian) @ mixture
         newborn = np.zeros((particles, len(terms.detections), means.shape[-1], size))
-        if isinstance(program.birth, DiffuseBirth):
+        if isinstance(birth, DiffuseBirth):
             places = readings.locate(sensor.measurement, terms.detections)
             newborn[:, :, : places.shape[-1]] = carried(places)
         return Moves(mixture, expected, newborn)

@@ -1,8 +1,11 @@
-"""Keeping the static sites' particles alive: Chopin's IBIS, or SMC^2 where other sites are sampled.
+"""MCMC rejuvenation of static parameters (IBIS; Chopin 2002, Biometrika 89).
 
-When the groups' weights grow uneven they are resampled, and moved by Metropolis steps whose
-likelihood is a replay of all scans so far, for all proposals in one batch. A scan that would leave
-too few groups is let in by degrees (tempering), with a move after each.
+A static site is one of `initial` whose effect lasts. Resampling alone would soon leave a single
+value of it. So when the groups' weights grow uneven they are resampled, and then moved by
+Metropolis steps whose likelihood is a replay of all scans so far, for all proposals in one batch.
+Where a group holds several particles for the other sampled sites, this is SMC^2 (Chopin, Jacob and
+Papaspiliopoulos 2013). A scan that would leave too few groups is let in by degrees (tempering),
+with a move after each.
 """
 
 from __future__ import annotations
@@ -14,11 +17,13 @@ import torch
 from torch import Tensor
 
 from scpf_torch.core.scans import Scan
+from scpf_torch.inference.method import Method, Report, Stepped
 from scpf_torch.inference.population import Population
+from scpf_torch.inference.sampled.method import Sampled
 from scpf_torch.inference.smc import ImpossibleScan, resample
 from scpf_torch.inference.static.proposals import Clusters, Values, leap, walk
 from scpf_torch.inference.static.sites import StaticSites
-from scpf_torch.model.program import SITE, Program, Timed
+from scpf_torch.model.program import SITE, StepInfo, Timed
 
 # A prior is wide and a first scan is cheap, so a run starts with this many times the groups, for
 # this many scans at the most.
@@ -48,43 +53,65 @@ def _effective(log_weights: Tensor) -> float:
     return 1 / float(log_weights.softmax(0).square().sum())
 
 
-class Rejuvenation:
-    """Starts and moves the groups of a program's populations.
+class Rejuvenated(Method):
+    """Another method, whose static sites are moved whenever their weights have grown uneven."""
 
-    Attributes:
-        replayed: The number of scans that have been replayed.
-    """
+    def __init__(self, inner: Sampled) -> None:
+        super().__init__(inner.program)
+        self.inner, self.sites = inner, StaticSites(inner.program)
 
-    def __init__(self, program: Program) -> None:
-        self.program, self.sites, self.replayed = program, StaticSites(program), 0
-
-    def start(self, first: Timed, history: bool) -> Population:
-        """The population before the first scan. The prior is cut to what the model accepts."""
-        plan = self.program.plan
+    def init(self, first: Scan | None, history: bool) -> Population:
+        """The prior is cut to the values that the model accepts at the first scan."""
+        program, plan = self.program, self.program.plan
+        if first is None:
+            return self.inner.start(self.sites.draw(1), history)
         values = self.sites.draw(plan.groups * (_MORE_AT_FIRST if plan.group_size == 1 else 2))
-        allowed = self.sites.log_prior(values, first) > -math.inf
+        allowed = self.sites.log_prior(values, program.after(math.nan, first)) > -math.inf
         values = {name: x[allowed] for name, x in values.items()} if allowed.any() else values
-        return Population(self.program, values, history)
+        return self.inner.start(values, history)
 
-    def settle(
-        self, population: Population, before: Tensor, timed: Timed, scans: Sequence[Scan] | None
-    ) -> float:
+    def step(self, state: Population, scan: Scan, past: Sequence[Scan] | None = None) -> Stepped:
+        """Without the `past` there can be no replay, so the static sites are only jittered."""
+        timed, scans = self.program.timed(state.entries, scan), [*(past or ()), scan]
+        stepped = self.inner.step(state, scan)
+        (after, info), evidence = self._settle(
+            stepped, state.group_weights, timed, None if past is None else scans
+        )
+        after = after._replace(log_evidence=state.log_evidence + evidence)
+        return Stepped(after, info._replace(report=None))
+
+    def report(self, state: Population) -> Report:
+        return self.inner.report(state)
+
+    def redrawn(self, state: Population, first: Scan) -> tuple[Population, Tensor]:
+        """G new groups near these, before the first scan, and their log importance weights (G,)."""
+        clusters, number = self._clusters(state), self.program.plan.groups
+        values, log_jacobian = self.sites.decode(drawn := clusters.draw(number))
+        log_prior = self.sites.log_prior(values, self.program.after(math.nan, first))
+        log_ratios = log_prior + log_jacobian - clusters.log_density(drawn)
+        allowed = log_ratios > -math.inf
+        again = self.inner.start({k: x[allowed] for k, x in values.items()}, False)
+        return again, log_ratios[allowed] - math.log(number)
+
+    def _settle(
+        self, now: Stepped, before: Tensor, timed: Timed, scans: Sequence[Scan] | None
+    ) -> tuple[Stepped, float]:
         """Move the groups if `timed`, the last of the scans, has left them uneven.
 
-        `before` (G,) are their log weights before it. Without the scans, they are only jittered.
-        Returns the log density of the last scan.
+        `before` (G,) are their log weights before it. Also returns the log density of that scan.
         """
         early = scans is not None and len(scans) < _FIRST_SCANS
-        groups = self.program.plan.groups * (_MORE_KEPT if early and population.size == 1 else 1)
+        single = now.state.group_size == 1
+        groups = self.program.plan.groups * (_MORE_KEPT if early and single else 1)
         heat, evidence = 0.0, 0.0
         budget = 0 if scans is None else _PASSES * len(scans) + _ALLOWANCE
-        replays = self.replayed < budget
-        if scans is not None and not early and self.replayed < budget / 2 and self._lost():
-            clusters = self._resample(population, before.softmax(0), _MORE_IF_LOST * groups)
-            self._move(population, clusters, 0.0, timed, scans)
-            before = population.group_weights
+        replays = now.state.replayed < budget
+        if scans and not early and now.state.replayed < budget / 2 and _is_lost(now.info.step):
+            now, clusters = self._resample(now, before.softmax(0), _MORE_IF_LOST * groups)
+            now = self._move(now, clusters, 0.0, timed, scans)
+            before = now.state.group_weights
         for stage in range(_MOST_STAGES):
-            rise, latest = 1 - heat, population.latest
+            rise, latest = 1 - heat, now.state.latest
             tempers = replays and stage < _MOST_STAGES - 1
             if tempers and _effective(before + rise * latest) < _TEMPER_BELOW * groups:
                 rise = _rise(before, latest, rise, _STAGE_LEAVES * groups)
@@ -92,138 +119,151 @@ class Rejuvenation:
             heat, evidence = 1.0 if done else heat + rise, evidence + float(weights.logsumexp(0))
             even = _effective(weights) >= self.program.options.resample_below * groups
             if done and even and (len(weights) <= groups or early):
-                inner = population.smc.log_weights.view(len(weights), -1).log_softmax(1)
-                inner = inner.nan_to_num(-math.inf, None, -math.inf)
-                population.smc.log_weights = (weights.log_softmax(0)[:, None] + inner).flatten()
-                break
-            clusters = self._resample(population, weights.softmax(0), groups)
+                return now._replace(state=_reweighted(now.state, weights)), evidence
+            now, clusters = self._resample(now, weights.softmax(0), groups)
             if scans is None:
-                self._jitter(population, clusters, timed)
+                now = now._replace(state=self._jittered(now.state, clusters, timed))
             elif replays:
-                self._move(population, clusters, heat, timed, scans)
-            before = population.group_weights
+                now = self._move(now, clusters, heat, timed, scans)
+            before = now.state.group_weights
             if done:
-                if stage and scans is not None and not early:
-                    self._spread(population, timed, scans)
                 break
-        return evidence
-
-    def redrawn(self, population: Population, first: Timed) -> tuple[Population, Tensor]:
-        """G new groups like these, before the first scan, and the log (G,) of their weights."""
-        clusters, number = self._clusters(population), self.program.plan.groups
-        values, stretch = self.sites.decode(drawn := clusters.draw(number))
-        log_ratios = self.sites.log_prior(values, first) + stretch - clusters.log_density(drawn)
-        allowed = log_ratios > -math.inf
-        again = Population(self.program, {k: x[allowed] for k, x in values.items()}, False)
-        return again, log_ratios[allowed] - math.log(number)
-
-    def _lost(self) -> bool:
-        """Whether every particle of the last step missed most objects, among enough detections."""
-        innovations, assignment = self.program.innovations, self.program.assignment
-        assert innovations is not None and assignment is not None
-        due = innovations.terms.counts.object_mean * (1 - innovations.miss)
-        found, detections = assignment.from_object.sum(-1), assignment.from_object.shape[-1]
-        surprise = due - found + torch.xlogy(found, found / due)
-        return bool(((found < _LOST * due) & (surprise > _SURPRISE) & (detections > due / 2)).all())
+        if stage and scans and not early:
+            now = self._spread(now, timed, scans)
+        return now, evidence
 
     def _move(
-        self,
-        population: Population,
-        clusters: Clusters,
-        heat: float,
-        timed: Timed,
-        scans: Sequence[Scan],
-    ) -> None:
-        groups, noisy = len(population.latest), population.size > 1
+        self, now: Stepped, clusters: Clusters, heat: float, timed: Timed, scans: Sequence[Scan]
+    ) -> Stepped:
+        """Rounds of Metropolis steps, with the last scan's likelihood to the power `heat`."""
+        groups, noisy = len(now.state.latest), now.state.group_size > 1
         moved = torch.zeros(groups, dtype=torch.bool)
         for number in range(_NOISY_ROUNDS if noisy else _ROUNDS):
-            clusters = self._clusters(population) if number else clusters
-            moved |= self._round(population, clusters, walk if number else None, heat, timed, scans)
+            clusters = self._clusters(now.state) if number else clusters
+            now, accepted = self._round(now, clusters, walk if number else None, heat, timed, scans)
+            moved |= accepted
             if moved.double().mean() >= (_NOISY_MOVED if noisy else _MOVED):
                 break
+        return now
 
-    def _spread(self, population: Population, timed: Timed, scans: Sequence[Scan]) -> None:
+    def _spread(self, now: Stepped, timed: Timed, scans: Sequence[Scan]) -> Stepped:
         """Take long steps while they widen the cloud.
 
         Where the likelihood is a step, as at a change point, tempering leaves copies of the few
         groups that were inside it, and proposals fitted to those are as narrow as they are.
         """
-        points = self.sites.encode(population.static).points
+        points = self._values(now.state).points
         for _ in range(_LEAPS if points.shape[1] else 0):
-            self._round(population, self._clusters(population), leap, 1.0, timed, scans)
-            before, points = points, self.sites.encode(population.static).points
+            now, _ = self._round(now, self._clusters(now.state), leap, 1.0, timed, scans)
+            before, points = points, self._values(now.state).points
             if (points.std(0) <= _WIDENED * before.std(0)).all():
                 break
+        return now
 
-    def _resample(self, population: Population, weights: Tensor, groups: int) -> Clusters:
-        """Draw so many groups by weights (G,), and return the clusters of the weighted ones."""
-        clusters = Clusters.fit(self.sites.encode(population.static), weights)
-        population.regroup(resample(weights, "systematic", groups))
-        return clusters
+    def _static(self, state: Population) -> dict[str, Tensor]:
+        """(G, ...) the values of the static sites."""
+        return {k: state.entries[SITE + k][:: state.group_size] for k in self.sites.names}
 
-    def _clusters(self, population: Population) -> Clusters:
-        return Clusters.fit(self.sites.encode(population.static), population.group_weights.exp())
+    def _values(self, state: Population) -> Values:
+        return self.sites.encode(self._static(state))
+
+    def _clusters(self, state: Population) -> Clusters:
+        return Clusters.fit(self._values(state), state.group_weights.exp())
+
+    def _resample(self, now: Stepped, weights: Tensor, groups: int) -> tuple[Stepped, Clusters]:
+        """So many groups, drawn by weights (G,), and the clusters of the weighted ones."""
+        clusters = Clusters.fit(self._values(now.state), weights)
+        drawn = now.state.regrouped(resample(weights, "systematic", groups))
+        return now._replace(state=drawn), clusters
 
     def _round(
         self,
-        population: Population,
+        now: Stepped,
         clusters: Clusters,
         step: Callable[[Values], Values] | None,
         heat: float,
         timed: Timed,
         scans: Sequence[Scan],
-    ) -> Tensor:
+    ) -> tuple[Stepped, Tensor]:
         """Two Metropolis steps: a symmetric `step` or a draw, and then a draw from the clusters.
 
-        Returns (G,) whether each group took a draw. A short step is hardly a move.
+        Also returns (G,) whether each group took a draw. A short step is hardly a move.
         """
-        current, groups = self.sites.encode(population.static), len(population.latest)
+        state = now.state._replace(replayed=now.state.replayed + len(scans))
+        current, groups = self._values(state), len(state.latest)
         # Independent proposals do not depend on the last step, so two share one replay.
         tries = (step(current) if step else clusters.draw(groups)).joined(clusters.draw(groups))
         everyone, own = current.joined(tries), torch.arange(groups)
-        values, stretch = self.sites.decode(everyone)
-        log_prior = self.sites.log_prior(values, timed) + stretch
+        values, log_jacobian = self.sites.decode(everyone)
+        log_prior = self.sites.log_prior(values, timed) + log_jacobian
         stand_ins = torch.where(log_prior > -math.inf, torch.arange(3 * groups), own.tile(3))
         allowed = {name: x[stand_ins[groups:]] for name, x in values.items()}
-        if (trial := self._replay(allowed, scans, population)) is None:
-            return torch.zeros(groups, dtype=torch.bool)
-        earlier = torch.cat([population.earlier, trial.earlier])
-        target = log_prior + earlier + heat * torch.cat([population.latest, trial.latest])
+        if (trial := self._replay(allowed, scans, state.history is not None)) is None:
+            return Stepped(state, now.info), torch.zeros(groups, dtype=torch.bool)
+        earlier = torch.cat([state.earlier, trial.state.earlier])
+        target = log_prior + earlier + heat * torch.cat([state.latest, trial.state.latest])
         excess, chosen = target - clusters.log_density(everyone), own
         for first, score in ((groups, target if step else excess), (2 * groups, excess)):
             accepted = torch.rand(groups).log() < score[first + own] - score[chosen]
             chosen = torch.where(accepted, first + own, chosen)
-        population.regroup(chosen, trial)
-        return chosen >= (2 * groups if step else groups)
+        took_a_draw = chosen >= (2 * groups if step else groups)
+        return _chosen(Stepped(state, now.info), trial, chosen), took_a_draw
 
     def _replay(
-        self, values: dict[str, Tensor], scans: Sequence[Scan], like: Population
-    ) -> Population | None:
-        """A population at these values after the scans, unless none of them explains those."""
-        self.replayed += len(scans)
+        self, values: dict[str, Tensor], scans: Sequence[Scan], history: bool
+    ) -> Stepped | None:
+        """Groups with these values after the scans, unless none of them explains those."""
         try:
-            trial = Population(self.program, values, like.history is not None)
+            state = self.inner.start(values, history)
             for scan in scans:
-                trial.step(scan)
+                state, info = self.inner.step(state, scan)
         except ImpossibleScan:
             return None
-        return trial
+        return Stepped(state, info)
 
-    def _jitter(self, population: Population, clusters: Clusters, timed: Timed) -> None:
-        """Liu and West's move. Entries of the parent that are as `initial` made them follow."""
-        state, old = population.smc.state, population.static
+    def _jittered(self, state: Population, clusters: Clusters, timed: Timed) -> Population:
+        """Liu and West's (2001) move. Entries of the parent still as `initial` made them follow."""
+        entries, old, size = dict(state.entries), self._static(state), state.group_size
         new = self.sites.decode(clusters.jitter(self.sites.encode(old)))[0]
         allowed = self.sites.log_prior(new, timed) > -math.inf
         new = {
             k: torch.where(allowed.view(-1, *[1] * (x.dim() - 1)), x, old[k])
             for k, x in new.items()
         }
-        (was, _), (now, _), size = self.sites.start(old), self.sites.start(new), population.size
+        (was, _), (now, _) = self.sites.start(old), self.sites.start(new)
         for name, value in now.items():
-            if value.dtype == state[name].dtype:
-                still = state[name].isclose(was[name].repeat_interleave(size, 0), 1e-12, 0).all(0)
-                state[name] = torch.where(still, value.repeat_interleave(size, 0), state[name])
-        state.update({SITE + name: x.repeat_interleave(size, 0) for name, x in new.items()})
+            if value.dtype == (held := entries[name]).dtype:
+                still = held.isclose(was[name].repeat_interleave(size, 0), 1e-12, 0).all(0)
+                entries[name] = torch.where(still, value.repeat_interleave(size, 0), held)
+        entries |= {SITE + name: x.repeat_interleave(size, 0) for name, x in new.items()}
+        return state._replace(entries=entries)
+
+
+def _is_lost(step: StepInfo) -> bool:
+    """Whether every particle of a step missed most objects, among enough detections."""
+    innovations, from_object = step.innovations, step.assignment.from_object
+    due = innovations.terms.counts.object_mean * (1 - innovations.miss)
+    found, detections = from_object.sum(-1), from_object.shape[-1]
+    surprise = due - found + torch.xlogy(found, found / due)
+    return bool(((found < _LOST * due) & (surprise > _SURPRISE) & (detections > due / 2)).all())
+
+
+def _reweighted(state: Population, log_weights: Tensor) -> Population:
+    """The groups with these log weights (G,), and the same shares within each."""
+    within = state.log_weights.view(len(log_weights), -1).log_softmax(1)
+    within = within.nan_to_num(-math.inf, None, -math.inf)
+    return state._replace(log_weights=(log_weights.log_softmax(0)[:, None] + within).flatten())
+
+
+def _chosen(now: Stepped, trial: Stepped, groups: Tensor) -> Stepped:
+    """The groups (G,) that Metropolis steps chose. Their numbers count on through the trial's."""
+    state, first = now.state.regrouped(groups, trial.state), now.state.size
+    places = now.state.members(groups)
+    shares = places.bincount(state.log_weights.exp(), first + trial.state.size)[first:]
+    if not shares.any():
+        return Stepped(state, now.info)
+    # The accepted proposals are a sample of the posterior too, and their last step is at hand.
+    return Stepped(state, trial.info._replace(weights=shares / shares.sum()))
 
 
 def _rise(before: Tensor, latest: Tensor, most: float, wanted: float) -> float:

@@ -11,10 +11,12 @@ import pandas as pd
 
 from scpf_torch.core.birth import UniformBirth
 from scpf_torch.core.scans import Recording, Scan
-from scpf_torch.inference.filter import ScanFilter
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.inference.tables import ResultTables, with_deviations
 from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.model.program import Program
+from scpf_torch.smoothing.interface import Smoother
+from scpf_torch.smoothing.run import Run
 from scpf_torch.smoothing.trajectories.lineage import Evidence, Tracks, trace
 from scpf_torch.smoothing.trajectories.linear import linearise
 from scpf_torch.smoothing.trajectories.revision import (
@@ -85,39 +87,38 @@ def trajectories(given: Conditioned) -> Trajectories:
     return Trajectories(tracks, rows.variance, labels, owner, probability, evidence)
 
 
-def smoothed_objects(
-    tracker: ScanFilter,
-    own: Tables,
-    refined: Tables,
-    prepared: Sequence[Scan],
-    scans: Sequence[Scan],
-) -> Tables:
-    """The `refined` result with whole trajectories, where it still rests on the filter's `own`.
+class WholeTrajectories(Smoother):
+    """Replaces the filter's `objects` by smoothed trajectories, and adds "associations".
 
-    The filter ran on the `prepared` form of the `scans`. A model whose `refine` has put in other
-    objects, another estimator's parent, or rows for scans that were pooled, keeps its result.
+    It leaves a result alone that no longer rests on the filter's: one in which a model's `refine`
+    has put other objects, another estimator's parent, or rows for scans that were pooled.
     """
-    if (
-        not tracker.options.smooth
-        or refined.estimator != own.estimator
-        or refined.objects is not own.objects
-    ):
-        return refined
-    if len(refined.parent) != len(own.parent) and _sizes(prepared) != _sizes(scans):
-        return refined
-    draws = int(_DRAWN_ROWS / max(own.counts["mean"].sum(), sum(_sizes(prepared)), len(prepared)))
-    if (paths := tracker.parent_path(min(max(draws, _FEWEST_DRAWS), _MOST_DRAWS))) is None:
-        return refined
-    try:
-        return with_trajectories(
-            refined, Conditioned(tracker.program, list(prepared), paths), scans
-        )
-    except ImpossibleScan:
-        warning = (
-            "the objects are not smoothed, since the detections cannot be explained if each object "
-            "gives at most one a scan: allow for clutter or births"
-        )
-        return replace(refined, warnings=(*refined.warnings, warning))
+
+    by_default = True
+
+    def applies(self, program: Program, scans: Sequence[Scan]) -> bool:
+        return program.options.smooth != "parent"
+
+    def run(self, run: Run, result: Tables) -> Tables:
+        own, scans, given = run.filtered, run.scans, run.given
+        if scans is None or given is None or result.paths is None:
+            return result
+        if result.estimator != run.plan.estimator or result.objects is not own.objects:
+            return result
+        if len(result.parent) != len(own.parent) and _sizes(scans) != _sizes(given):
+            return result
+        rows = max(own.counts["mean"].sum(), sum(_sizes(scans)), len(scans))
+        draws = min(max(int(_DRAWN_ROWS / rows), _FEWEST_DRAWS), _MOST_DRAWS)
+        if (paths := run.parent_path(result.paths, draws)) is None:
+            return result
+        try:
+            return with_trajectories(result, Conditioned(run.program, list(scans), paths), given)
+        except ImpossibleScan:
+            warning = (
+                "the objects are not smoothed, since the detections cannot be explained if each "
+                "object gives at most one a scan: allow for clutter or births"
+            )
+            return replace(result, warnings=(*result.warnings, warning))
 
 
 def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan]) -> Tables:

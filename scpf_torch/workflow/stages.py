@@ -1,0 +1,89 @@
+"""The stages that turn a filtered run into its result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from scpf_torch.checks.hindsight import lapses, mended
+from scpf_torch.checks.matching import Matched
+from scpf_torch.checks.record import FitRecord, match
+from scpf_torch.checks.review import reviewed
+from scpf_torch.checks.table import check_rows, check_table
+from scpf_torch.core.scans import Scan
+from scpf_torch.inference.belief import Belief, belief_of
+from scpf_torch.inference.convergence import convergence
+from scpf_torch.inference.queries import distinct_constants
+from scpf_torch.inference.smc import ImpossibleScan
+from scpf_torch.inference.static.rejuvenation import Rejuvenated
+from scpf_torch.smoothing.run import Run
+from scpf_torch.smoothing.smoothers import smoother_named
+from scpf_torch.workflow.result import Result
+
+
+def finish(run: Run, refine: Callable[[Result], Result] = lambda result: result) -> Result:
+    """The stages after the filter, in their order. `refine` is the model's own last word."""
+    result = tabulate(run)
+    result = smooth(run, result, before_checks=True)
+    result = check(run, result)
+    result = refine(result)
+    return smooth(run, result, before_checks=False)
+
+
+def tabulate(run: Run) -> Result:
+    """The causal estimates, as the result that the later stages improve."""
+    result = Result(**vars(run.filtered))
+    return replace(result, plan=run.plan, estimator=run.plan.estimator, warnings=run.plan.warnings)
+
+
+def smooth(run: Run, result: Result, *, before_checks: bool) -> Result:
+    """Run the plan's smoothers of one kind. The result's plan keeps those that had an effect."""
+    for name in run.plan.smoothers:
+        if (smoother := smoother_named(name)).before_checks != before_checks:
+            continue
+        before, result = result, smoother.run(run, result)
+        if result is before and result.plan is not None:
+            others = tuple(x for x in result.plan.smoothers if x != name)
+            result = replace(result, plan=replace(result.plan, smoothers=others))
+    return result
+
+
+def check(run: Run, result: Result) -> Result:
+    """Add the checks of the inference and of the model's fit, and widen error bars to match."""
+    rows = convergence(result, run.plan, distinct_constants(run.program, run.state))
+    failed = rows["message"][~rows["passed"]]
+    checks = [*check_rows(rows), *check_rows(result.checks)]
+    result = replace(result, checks=check_table(checks), warnings=(*result.warnings, *failed))
+    axes = (*run.model.axes, *run.model.optional_axes)
+    causal = reviewed(result, run.record, axes)
+    if not (run.options.smooth and isinstance(run.method, Rejuvenated) and lapses(causal)):
+        return causal
+    try:
+        record, log_evidence = _replayed(run, run.method)
+    except ImpossibleScan:
+        return causal
+    return mended(causal, reviewed(result, record, axes), log_evidence)
+
+
+def record_fit(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:
+    """Add the fit of a scan to a record."""
+    matched, checksum = match(belief.terms())
+    record.add(step, scan.time, scan.sensor, checksum, matched)
+    for site, moments in belief.noise.items():
+        record.add_noise(scan.time, site, *moments)
+    return matched
+
+
+def _replayed(run: Run, method: Rejuvenated) -> tuple[FitRecord, float]:
+    """The fit of the scans with the static sites drawn near their posterior from the start.
+
+    Also returns the log evidence, by importance sampling.
+    """
+    assert run.scans is not None
+    record = FitRecord()
+    with run.program.running():
+        state, log_ratios = method.redrawn(run.state, run.scans[0])
+        for index, scan in enumerate(run.scans):
+            state, info = method.inner.step(state, scan)
+            record_fit(record, index, scan, belief_of(method, state, info))
+        return record, float((log_ratios + state.earlier + state.latest).logsumexp(0))
