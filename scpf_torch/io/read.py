@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -22,11 +23,14 @@ from scpf_torch.io.tables.values import SPATIAL, Values
 
 __all__ = ["ReadOptions", "Table", "read_columns", "read_scans", "read_table"]
 
+# A column with one of these words in its name may be y, so the table is not read without it.
+_LIKE_Y = ("y", "yc", "cy", "ym", "py", "yy", "row", "north", "northing")
+
 
 def read_table(
     source: Source,
     *,
-    axes: Sequence[str] = ("x", "y"),
+    axes: Sequence[str] | None = None,
     optional_axes: Sequence[str] = ("z",),
     sensor: bool = False,
     columns: Mapping[str, str] | None = None,
@@ -40,8 +44,8 @@ def read_table(
     Args:
         source: A row for each detection. Without names, the columns are taken in the order
             frame or time, sensor, axes.
-        axes: The coordinates that must be there. Lengths among x, y and z come out in the unit
-            of the first, and angles in radians.
+        axes: The coordinates that must be there: by default x and y, or x alone in a table that
+            has no y. Lengths come out in the unit of x, and angles in radians.
         optional_axes: Coordinates that are taken where their column is there and varies.
             y and z count only beside x.
         sensor: Whether each row names its sensor.
@@ -53,6 +57,8 @@ def read_table(
         asynchronous: Whether objects that each report at their own times are expected, and so
             need no warning.
     """
+    if axes is None:
+        axes, other_axes = ("x", "y"), (*other_axes, ("x",))
     if not axes or optional_axes is None:
         raise InputError('axes and optional_axes must be names, such as ("x", "y") and ()')
     options = options or ReadOptions()
@@ -67,10 +73,18 @@ def read_table(
     hints = wanted_keys([*known, "left", "top"], choices)
     roles = Roles(open_sheet(source, hints, options), choices)
     roles.sheet.pixel_size = options.pixel_size or roles.sheet.pixel_size
-    axes = next((each for each in (axes, *other_axes) if all(map(roles.has, each))), axes)
+    others = [tuple(each) for each in other_axes]
+    several = (each for each in (axes, *others) if tuple(each) != ("x",))
+    axes = next((each for each in several if all(map(roles.has, each))), axes)
     if planar:
         find_boxes(roles)
     geographic = planar and find_places(roles)
+    if ("x",) in others and tuple(axes) == ("x", "y") and _has_x_alone(roles, 1 + sensor):
+        axes, optional = ("x",), [axis for axis in optional if axis not in SPATIAL]
+        roles.sheet.notes.append(
+            "there is no y, so each detection has one coordinate"
+            + "; if another column is y, name it with --column y=NAME" * ("y" not in roles.ignored)
+        )
     required = ["sensor"] * sensor + list(axes)
     guessed = _place_unnamed(roles, clocks, required, optional)
     if {"frame", "time"} <= roles.chosen:
@@ -79,13 +93,14 @@ def read_table(
 
     requests = {clock: Request("time" if clock == "time" else "number")}
     for role in required + ["y"] * geographic:
-        requests[roles.require(role)] = Request("text" if role == "sensor" else "number")
+        hint = ", or do without it by --column y=none" * (role == "y" and ("x",) in others)
+        requests[roles.require(role, hint=hint)] = Request("text" if role == "sensor" else "number")
     requests |= {side: Request("number") for side in SIDES.values() if side in roles.index}
     for role in (*optional, *_uncertainty_roles(roles, _spreads([*axes, *optional]))):
         if roles.find(role):
             requests.setdefault(role, Request("number", required=False))
     wanted = [name for name in optional_columns if name not in requests]
-    flags = ["score"] * (roles.tool == "MOTChallenge")
+    flags = ["score"] * (roles.sheet.tool == "MOTChallenge")
     requests |= {
         k: x for k, x in extra_requests(roles, wanted + flags).items() if k not in requests
     }
@@ -100,6 +115,21 @@ def read_table(
             "--sweep SECONDS, or confirm these scans with --sweep none"
         )
     return table
+
+
+def _has_x_alone(roles: Roles, other_columns: int) -> bool:
+    """Whether the table has one coordinate, and not a y under a name that is not understood.
+
+    `other_columns` is the number of columns that it needs besides its coordinates.
+    """
+    if "y" in roles.ignored or "y" in roles.index:
+        return "y" in roles.ignored
+    if len(roles.keys) == other_columns + 1:
+        return True
+    if roles.has("y") or roles.has("z") or not roles.has("x") or "x" in roles.chosen:
+        return False
+    words = (re.findall(r"[a-z]+|[A-Z][a-z]*", name) for name in roles.sheet.names)
+    return not any(word.lower() in _LIKE_Y for name in words for word in name)
 
 
 def _spreads(axes: Sequence[str]) -> list[str]:
@@ -120,7 +150,7 @@ def _selector(roles: Roles, only: str | None) -> int | None:
 def read_scans(
     source: Source,
     *,
-    axes: Sequence[str] = ("x", "y"),
+    axes: Sequence[str] | None = None,
     optional_axes: Sequence[str] = ("z",),
     sensor: bool = False,
     columns: Mapping[str, str] | None = None,
@@ -179,7 +209,7 @@ def _place_unnamed(
 ) -> bool:
     """Give roles to columns without names, and say whether the clock's column is a guess."""
     sheet = roles.sheet
-    if sheet.named or roles.tool:
+    if sheet.named or roles.sheet.tool:
         return False
     guessed = not set(clocks) & set(roles.index)
     order = ["time"] * guessed + list(required)

@@ -1,12 +1,9 @@
-"""Open any source as a `Sheet`. A file's kind is told by its first bytes, not by its name."""
+"""Open any source as a `Sheet`. A file's format is told by its first bytes, not by its name."""
 
 from __future__ import annotations
 
 import os
-import re
-import zipfile
 from collections.abc import Collection
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,29 +13,49 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.formats.json_records import JsonSheet
-from scpf_torch.io.formats.rapidstorm import NESTED, TracksSheet
-from scpf_torch.io.formats.shareloc import MANIFEST, SmlmSheet
+from scpf_torch.io.formats.registry import FORMATS, HDF5, MATLAB, ZIP, Format, InputFile
+from scpf_torch.io.tables.names import key_and_unit
 from scpf_torch.io.tables.options import ReadOptions
 from scpf_torch.io.tables.sheet import Sheet
-from scpf_torch.io.tables.stream import Stream
 from scpf_torch.io.tables.text import TextSheet
-from scpf_torch.io.tables.typed import ArraySheet, FrameSheet, ParquetSheet
+from scpf_torch.io.tables.typed import ArraySheet, FrameSheet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | NDArray[Any] | Tensor
 
+# What to say of a file that starts with these bytes, if no format has read it.
 NOT_TABLES = {
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, and not by gzip; unpack it",
     (b"II*\0", b"MM\0*", b"\x89PNG", b"\xff\xd8\xff"): "an image; locate its spots first",
     (b"<?xml",): "XML; export its spots as CSV",
+    (ZIP,): "an archive or a damaged workbook; unpack or save it again",
+    (MATLAB,): "a MATLAB file, and not SMAP's; export it with writetable",
+    (HDF5,): "HDF5 without the table of Picasso ('locs'), DECODE or SMAP; "
+    "load it with the tool that wrote it, and export CSV or Parquet",
 }
-ZIP, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# A remark above it is no JSON, but only the JSON reader can say so.
-JSON = re.compile(rb'\s*((#|//|```)[^\n]*\n\s*){0,5}(\[\s*)?\{\s*"')
+_MAGIC_BYTES = 256
 
 
 def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) -> Sheet:
     """Open a source. In text, the header is the row that has names with keys in `wanted`."""
+    sheet = _open(source, wanted, options)
+    keys = {key_and_unit(name)[0] for name in sheet.names}
+    known = (each for each in FORMATS if each.header and set(each.header.split()) <= keys)
+    if sheet.tool is None and (tool := next(known, None)):
+        sheet.tool = tool.name
+        _adopt_conventions(sheet, tool, options)
+    return sheet
+
+
+def _adopt_conventions(sheet: Sheet, format: Format, options: ReadOptions) -> Sheet:
+    for index, name in enumerate(sheet.names):
+        if unit := sheet.units.get(index) or format.units.get(key_and_unit(name)[0]):
+            sheet.units[index] = unit
+    if not options.as_written:
+        sheet.aliases |= format.columns
+    return sheet
+
+
+def _open(source: Source, wanted: Collection[str], options: ReadOptions) -> Sheet:
     if isinstance(source, pd.DataFrame):
         return FrameSheet(source, options)
     if isinstance(source, Tensor):
@@ -54,9 +71,9 @@ def open_sheet(source: Source, wanted: Collection[str], options: ReadOptions) ->
     path = Path(source)
     if path.suffix == ".yaml":
         raise InputError(f"{path} is metadata; give the table, such as {path.with_suffix('.hdf5')}")
+    file = InputFile(path, options, wanted)
     try:
-        start = _first_bytes(path)
-        return _open_binary(path, start, wanted, options) or _open_text(path, wanted, options)
+        return _open_binary(file) or _open_text(file)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
 
@@ -67,53 +84,29 @@ def _first_bytes(path: Path) -> bytes:
     if path.is_fifo():
         return b""
     with path.open("rb") as file:
-        return file.read(8)
+        return file.read(_MAGIC_BYTES)
 
 
-def _open_text(path: Path, wanted: Collection[str], options: ReadOptions) -> Sheet:
-    stream = Stream(path, options.encoding)
-    start = next(iter(stream), b"")
-    if JSON.match(start):
-        return JsonSheet(stream, options)
-    return (
-        TracksSheet(stream, options) if NESTED.match(start) else TextSheet(stream, wanted, options)
-    )
-
-
-def _open_archive(path: Path, start: bytes, wanted: Collection[str], options: ReadOptions) -> Sheet:
-    if start.startswith(ZIP):
-        members = []
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            members = archive.namelist()
-        if MANIFEST in members:
-            return SmlmSheet(path, options)
-        if not any(name.startswith("xl/") or name == "content.xml" for name in members):
-            raise InputError(f"{path} is an archive or a damaged workbook; unpack or save it again")
-    from scpf_torch.io.formats.workbook import open_workbook  # openpyxl is slow to import
-
-    return open_workbook(path, wanted, options)
-
-
-def _open_binary(
-    path: Path, start: bytes, wanted: Collection[str], options: ReadOptions
-) -> Sheet | None:
-    for marks, advice in NOT_TABLES.items():
-        if start.startswith(marks):
-            raise InputError(f"{path} is {advice}")
+def _open_binary(file: InputFile) -> Sheet | None:
+    path, start = file.path, _first_bytes(file.path)
     try:
-        if start.startswith(b"PAR1"):
-            return ParquetSheet(path, options)
-        if start.startswith((ZIP, OLD_WORKBOOK)):
-            return _open_archive(path, start, wanted, options)
-        if start.startswith((b"\x89HDF", b"MATLAB ")):
-            from scpf_torch.io.formats.hdf5 import open_hdf5, open_matlab  # h5py is slow to import
-
-            return (open_matlab if start.startswith(b"M") else open_hdf5)(path, options)
-        if start.startswith(b"\x93NUMPY"):
-            return ArraySheet(np.load(path, allow_pickle=False), path, options)
+        for format in FORMATS:
+            if start.startswith(format.magic) and (sheet := format.open(file)):
+                return _adopt_conventions(sheet, format, file.options)
     except (InputError, ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:
-        # On a damaged file, these libraries raise errors of almost any type.
+        # On a damaged file, the formats' libraries raise errors of almost any type.
         raise InputError(f"{path} is damaged or cut short ({error}); export it again") from error
+    for marks, advice in NOT_TABLES.items():
+        if start.startswith(marks):
+            raise InputError(f"{path} is {advice}")
     return None
+
+
+def _open_text(file: InputFile) -> Sheet:
+    start = next(iter(file.stream), b"")
+    for format in FORMATS:
+        if format.matches_text(start) and (sheet := format.open(file)):
+            return _adopt_conventions(sheet, format, file.options)
+    return TextSheet(file.stream, file.wanted, file.options)

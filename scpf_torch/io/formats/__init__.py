@@ -1,1 +1,1 @@
-"""A file for each format or tool."""
+"""A module for each file format. `registry.FORMATS` lists them."""

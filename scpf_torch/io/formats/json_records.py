@@ -12,16 +12,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.tables.options import ReadOptions
+from scpf_torch.io.formats.registry import InputFile
 from scpf_torch.io.tables.sheet import Floats, shown
-from scpf_torch.io.tables.stream import Stream
 from scpf_torch.io.tables.typed import TypedSheet
 
 
 class JsonSheet(TypedSheet):
     """A key that an object lacks is an empty cell."""
 
-    def __init__(self, stream: Stream, options: ReadOptions) -> None:
+    def __init__(self, file: InputFile) -> None:
+        stream, options = file.stream, file.options
         self._stream, self._lines = stream, list[int]()
         path, text = stream.path, b"".join(stream)
         self._listed = text.lstrip().startswith(b"[")

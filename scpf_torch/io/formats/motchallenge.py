@@ -22,12 +22,12 @@ def find_boxes(roles: Roles) -> None:
     """If the table holds boxes, give x and y to their corners and add roles for their sides."""
     if roles.chosen & {"x", "y"}:
         return
-    if roles.tool == "MOTChallenge":
+    if roles.sheet.tool == "MOTChallenge":
         # Its columns called x, y and z are world coordinates, which are -1 in 2-D.
         names = {"x": "bbleft", "y": "bbtop", "width": "bbwidth", "height": "bbheight"}
         places = {role: roles.keys.index(name) for role, name in names.items()}
     elif _has_the_shape(roles):
-        roles.tool, places = "MOTChallenge", dict(PLACES)
+        roles.sheet.tool, places = "MOTChallenge", dict(PLACES)
         if "score" in roles.ignored:
             del places["score"]
         if "time" in roles.chosen:

@@ -1,34 +1,81 @@
-"""rapidSTORM's track files: on each line a track, a count, and that many localisations."""
+"""rapidSTORM's text files, whose first line names the columns in XML."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.tables.layout import rapidstorm_fields
+from scpf_torch.io.formats.registry import InputFile
+from scpf_torch.io.tables.cells import Block
+from scpf_torch.io.tables.names import unit_of
 from scpf_torch.io.tables.numerals import Numerals
 from scpf_torch.io.tables.options import ReadOptions
-from scpf_torch.io.tables.sheet import Floats
-from scpf_torch.io.tables.stream import Stream
+from scpf_torch.io.tables.sheet import Floats, Indices, Sheet
+from scpf_torch.io.tables.stream import Stream, readable
+from scpf_torch.io.tables.text import TextSheet
 from scpf_torch.io.tables.typed import ColumnSheet
 
 # The header of a track file has one list of fields inside another.
 NESTED = re.compile(rb"\s*# *(<localizations[^\r\n]*?)(<localizations[^\r\n]*)")
+# rapidSTORM skips a field that it does not know, but only if it is declared in these very words.
+INTEGER = "integer"
+REAL = "floating point with . for decimals and optional scientific e-notation"
+
+
+def open_rapidstorm(file: InputFile) -> Sheet | None:
+    """A file of localisations or of tracks."""
+    header = next(iter(file.stream)).lstrip().splitlines()[0]
+    if NESTED.match(header):
+        return TracksSheet(file.stream, file.options)
+    return LocalisationsSheet(file, fields) if (fields := _fields(header)) else None
+
+
+def _fields(xml: bytes) -> list[tuple[str, str]]:
+    """The name and unit of each column."""
+    tags = re.findall(r"<field ([^<>]*)>", readable(xml))
+    fields = [dict(re.findall(r'(\w+)="([^"]*)"', tag)) for tag in tags]
+    return [(each.get("identifier", ""), each.get("unit", "")) for each in fields]
+
+
+class LocalisationsSheet(TextSheet):
+    """A line for each localisation."""
+
+    def __init__(self, file: InputFile, fields: list[tuple[str, str]]) -> None:
+        super().__init__(file.stream, file.wanted, file.options)
+        layout, self.named = self.layout, True
+        self.names = layout.names = [name for name, _ in fields]
+        self.units = {index: unit_of(unit) for index, (_, unit) in enumerate(fields)}
+        layout.header_line, layout.headers, layout.above = 1, [], layout.above[1:]
+
+    def _with_names(
+        self, block: Block, data: Indices, text: bytes, added: Mapping[str, NDArray[Any]]
+    ) -> bytes:
+        fields = "".join(
+            f'<field identifier="{name}" syntax="{REAL if x.dtype.kind == "f" else INTEGER}" '
+            f'semantic="{name}" unit="dimensionless" />'
+            for name, x in added.items()
+        )
+        return text.replace(b"</localizations>", fields.encode() + b"</localizations>")
 
 
 class TracksSheet(ColumnSheet):
-    """The rows are the localisations. A track's own position moves with their mean."""
+    """On each line a track, a count, and that many localisations, which are this sheet's rows.
+
+    In a corrected copy, a track's own position moves with the mean of its localisations.
+    """
 
     def __init__(self, stream: Stream, options: ReadOptions) -> None:
         self._stream, path = stream, stream.path
         self._text = b"".join(stream).splitlines(keepends=True)
         header = NESTED.match(self._text[0])
         assert header is not None
-        outer, inner = (rapidstorm_fields(b"#" + part) for part in header.groups())
+        outer, inner = map(_fields, header.groups())
         self._outer, rows, lines = [name for name, _ in outer], [], []
         for number, line in enumerate(self._text, 1):
             if line.strip() and not line.lstrip().startswith(b"#"):

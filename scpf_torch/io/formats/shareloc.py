@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
+from scpf_torch.io.formats.registry import InputFile
+from scpf_torch.io.sizes import check_rows, check_unpacked, check_zip
 from scpf_torch.io.tables.options import ReadOptions
 from scpf_torch.io.tables.sheet import Floats
 from scpf_torch.io.tables.typed import ColumnSheet, kept_where_nan
@@ -22,15 +24,25 @@ MANIFEST = "manifest.json"
 LENGTHS = [name for axis in "xyz" for name in (axis, f"position_{axis}", f"{axis}_precision")]
 
 
+def open_smlm(file: InputFile) -> SmlmSheet | None:
+    """The tables of a zip archive, if it has a manifest."""
+    if not zipfile.is_zipfile(file.path):
+        return None
+    with zipfile.ZipFile(file.path) as archive:
+        if MANIFEST not in archive.namelist():
+            return None
+        check_zip(file.path, archive)
+        members = {name: archive.read(name) for name in archive.namelist()}
+    return SmlmSheet(file.path, members, file.options)
+
+
 class SmlmSheet(ColumnSheet):
     """All tables of the archive, one below the other, each with its offsets added."""
 
     suffix = extended_suffix = ".smlm"
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        with zipfile.ZipFile(path) as archive:
-            self._members = {name: archive.read(name) for name in archive.namelist()}
-        self._manifest = json.loads(self._members[MANIFEST])
+    def __init__(self, path: Path, members: dict[str, bytes], options: ReadOptions) -> None:
+        self._members, self._manifest = members, json.loads(members[MANIFEST])
         entries = _tables(self._manifest)
         formats = [self._manifest["formats"][entry["format"]] for entry in entries]
         if not entries or any(each["mode"] != "binary" for each in formats):
@@ -39,6 +51,9 @@ class SmlmSheet(ColumnSheet):
             np.frombuffer(self._members[entry["name"]], _row_type(each), int(entry["rows"]))
             for entry, each in zip(entries, formats, strict=True)
         ]
+        # The manifest may list one member many times.
+        check_rows(path, sum(map(len, self._tables)))
+        check_unpacked(path, sum(table.nbytes for table in self._tables))
         pairs = list(zip(entries, self._tables, strict=True))
         columns = {
             name: np.concatenate([table[name] + _offset(entry, name) for entry, table in pairs])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 from python_calamine import CalamineWorkbook
 
 from scpf_torch.errors import InputError
+from scpf_torch.io.formats.registry import ZIP, InputFile
+from scpf_torch.io.sizes import check_zip
 from scpf_torch.io.tables.names import key_and_unit
 from scpf_torch.io.tables.options import ReadOptions
 from scpf_torch.io.tables.sheet import Floats, listed, shown
@@ -24,9 +27,17 @@ from scpf_torch.io.tables.stream import Stream
 from scpf_torch.io.tables.text import TextSheet
 
 
-def open_workbook(path: Path, wanted: Collection[str], options: ReadOptions) -> WorkbookSheet:
+def open_workbook(file: InputFile) -> WorkbookSheet | None:
     """The sheet that `options` name, or else the only one whose header has the wanted names."""
+    path, wanted, options = file.path, file.wanted, file.options
     data = path.read_bytes()
+    if data.startswith(ZIP):
+        if not zipfile.is_zipfile(path):
+            return None
+        with zipfile.ZipFile(path) as archive:
+            if not any(x.startswith("xl/") or x == "content.xml" for x in archive.namelist()):
+                return None
+            check_zip(path, archive)
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     titles = book.sheet_names
     if options.worksheet not in (None, *titles):

@@ -31,6 +31,7 @@ from scpf_torch.evaluation.job_store import fingerprint
 from scpf_torch.inference.filter import Estimate, ScanFilter
 from scpf_torch.inference.observer import Observer
 from scpf_torch.io.results.files import all_settings, plain
+from scpf_torch.io.sizes import check_npz
 
 FORMAT_VERSION = 2
 # A model's defaults may have changed since format 1, so a run of that format keeps its own.
@@ -231,6 +232,7 @@ def _format(path: Path) -> int:
 
 def _read(path: Path, whole: bool) -> tuple[dict[str, Any], Arrays]:
     try:
+        check_npz(path)
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             if (version := int(archive["format_version"])) not in range(1, FORMAT_VERSION + 1):
                 raise InputError(

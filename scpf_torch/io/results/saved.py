@@ -28,6 +28,7 @@ from scpf_torch.inference.paths import Paths
 from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io.results.files import STAMP, TABLES, checks_name, plain
 from scpf_torch.io.results.folder import SUMMARY, read_summary
+from scpf_torch.io.sizes import check_npz
 from scpf_torch.io.tables import dates
 from scpf_torch.io.tables.table import Table
 from scpf_torch.model.options import Options
@@ -80,8 +81,10 @@ def read_tables(folder: Path, date_order: str | None = None) -> ResultTables:
     saved: dict[str, Any] = {}
     checks = None  # a release that saved no arrays had no checks
     if ARRAYS in summary["files"]:
-        with _reading(folder / ARRAYS), np.load(folder / ARRAYS, allow_pickle=False) as file:
-            arrays = dict(file)
+        with _reading(folder / ARRAYS):
+            check_npz(folder / ARRAYS)
+            with np.load(folder / ARRAYS, allow_pickle=False) as file:
+                arrays = dict(file)
             about = json.loads(arrays["about"].tobytes())
             saved = _from_arrays(arrays, about)
             names = [name for name in names if name in about["types"]]  # not the input's copies
@@ -143,6 +146,8 @@ def _summary(folder: Path) -> dict[str, Any]:
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"the run in {path.parent} lacks {path.name}") from None
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:

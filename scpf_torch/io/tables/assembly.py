@@ -10,11 +10,18 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from scpf_torch.core.sampling import without_skipped_frames
 from scpf_torch.errors import InputError
 from scpf_torch.io.formats.motchallenge import SIDES, ignored_boxes
-from scpf_torch.io.tables.extras import name_unused, read_extras
+from scpf_torch.io.tables.extras import SOURCES, name_unused, read_extras
 from scpf_torch.io.tables.geography import Projection, off_the_globe
 from scpf_torch.io.tables.grouping import group, named_codes, swept
+from scpf_torch.io.tables.groups import (
+    acquisitions_as_channels,
+    settle_restarts,
+    source_labels,
+    unused_labels,
+)
 from scpf_torch.io.tables.names import RADIANS
 from scpf_torch.io.tables.screening import Screen
 from scpf_torch.io.tables.sheet import Floats, Mask, listed
@@ -36,7 +43,7 @@ def assemble(
     screen = Screen(sheet, len(times))
     if options.only is not None:
         screen.leave_out(~_selected(values, options.only), f"without {options.only}")
-    if judged and roles.tool == "MOTChallenge" and "score" in values.columns:
+    if judged and roles.sheet.tool == "MOTChallenge" and "score" in values.columns:
         screen.leave_out(ignored_boxes(values.columns["score"]), 'flagged "ignore"')
     taken = [
         a for a in optional if a in values.columns and values.keeps_optional(a, True, screen.kept)
@@ -47,8 +54,12 @@ def assemble(
     points, placements, units = _points(values, axes)
     if projection is not None:
         placements[:2] = [replace(each, scale=degrees) for each in placements[:2]]
+    labels = unused_labels(values, screen.kept)
     if judged:
         screen.misplaced(points, axes)
+        acquisitions_as_channels(values, labels, screen.kept)
+        settle_restarts(values, clock, points, labels, screen.kept)
+        times = values.columns[clock]
         screen.strays(times, clock)
     kept, uncertainty = screen.kept, values.uncertainty(axes)
     if projection is not None:
@@ -56,14 +67,21 @@ def assemble(
     extras, channels = read_extras(values, further, axes[0], kept)
     name_unused(values, [*required, *optional, *further], kept)
     sensors = values.columns["sensor"] if "sensor" in required else None
+    for role in (role for role in SOURCES if role not in (*required, *extras)):
+        labels |= source_labels(values, role, kept)
     values.columns.clear()
     recording = group(sheet, kept, clock, times, axes, points, uncertainty, sensors, extras, judged)
     recording = swept(sheet, recording, options.sweep or (None if judged else "none"))
+    groups = {sheet.names[i]: x[recording.rows] for i, x in labels.items()}
+    groups = {name: x.remove_unused_categories() for name, x in groups.items()}
+    if judged:
+        recording, skipped = without_skipped_frames(recording)
+        sheet.notes += [skipped] * bool(skipped)
     used = [clock, *["sensor"] * (sensors is not None), *values.scales, *extras]
     return Table(
-        recording=replace(recording, channels=channels, units=units),
+        recording=replace(recording, channels=channels, units=units, groups=groups or None),
         sheet=sheet,
-        format=f"{roles.tool}, {sheet.format}" if roles.tool else sheet.format,
+        format=f"{sheet.tool}, {sheet.format}" if sheet.tool else sheet.format,
         columns={
             role: words.get(role) or _in_words(values, role) for role in used if role in roles.index
         },
@@ -72,6 +90,7 @@ def assemble(
         dates=values.labels,
         projection=projection,
         row_count=len(kept),
+        span=(float(np.nanmin(times)), float(np.nanmax(times))),
     )
 
 

@@ -140,9 +140,17 @@ def blocks(chunks: Iterable[bytes], delimiter: str, label: str) -> Iterator[Bloc
             line, rest = int(block.lines[-1]), rest[end:]
             yield block
         elif len(rest) > LONGEST_LINE:
-            raise InputError(f"{label}, line {line}: the line does not end; this is not a table")
+            raise long_line(label, line, LONGEST_LINE)
     if rest:
         yield split(rest, delimiter, line)
+
+
+def long_line(label: str, line: int, least: int) -> InputError:
+    """The error for a line of more than `least` bytes."""
+    return InputError(
+        f"{label}, line {line}: the line does not end within {least:,} bytes, which is too long "
+        "for a row; check that the file is a table with one detection on each line"
+    )
 
 
 def _last_row_end(text: bytes) -> int:

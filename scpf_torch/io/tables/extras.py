@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from scpf_torch.io.tables.grouping import named_codes
+from scpf_torch.io.tables.names import aliases
 from scpf_torch.io.tables.roles import Roles
 from scpf_torch.io.tables.sheet import Floats, Mask, Request, listed, shown
 from scpf_torch.io.tables.values import Values
@@ -58,15 +59,16 @@ def name_unused(values: Values, asked: Sequence[str], kept: Mask) -> None:
         if role not in SOURCES:
             unused.append(roles.name(role) + f" ({role})" * (not sheet.named))
         elif len(names := named_codes(values.columns[role], kept)[0]) > 1:
+            usual = roles.keys[roles.index[role]] in aliases(role)
+            column = role if usual else sheet.names[roles.index[role]]
             sheet.warnings.append(
                 f"{roles.name(role)} names {len(names)} {role}s ({listed(names)}), which were "
                 "read as one; if they were not recorded together, run each with "
-                f"--only {role}=NAME, and if they were, say so with --column {role}=none"
+                f"--only {column}=NAME, and if they were, say so with --column {role}=none"
             )
     if unused:
         sheet.notes.append(f"not used by this model: {', '.join(unused)}")
-    free = (i for i in range(len(roles.keys)) if i not in roles.index.values())
-    if others := [sheet.names[i] for i in free if roles.keys[i] in OTHER_COORDINATES]:
+    if others := [sheet.names[i] for i in roles.free() if roles.keys[i] in OTHER_COORDINATES]:
         sheet.notes.append(
             f"{', '.join(map(shown, others))}: neither read nor corrected; "
             f"take one in place of a coordinate as in --column {others[0][0].lower()}={others[0]}"

@@ -19,6 +19,7 @@ from scpf_torch.io.tables.stream import readable
 COMMENT = (b"#", b"%", b"//")
 SAMPLE_ROWS = 100
 MOST_LINES_ABOVE = 5000
+NOT_TEXT = "not a text table; export it as CSV, or give its --encoding"
 
 Row = list[bytes]
 
@@ -34,7 +35,7 @@ class Layout:
         sample: The first data rows.
         header_line: The line with the names, if there is one.
         headers: The rows from there to the data, which come again where files were joined.
-        units: By column, from a row of units or from rapidSTORM's header.
+        units: By column, from a row of units.
         above: The line and text of each title, comment or further header row.
     """
 
@@ -138,11 +139,7 @@ def find_layout(text: bytes, delimiter: str | None, wanted: Collection[str], lab
     layout = Layout(head.delimiter, numbered(width), lines[start], sample)
     above = [index for index in range(start) if index != header and any(head.rows[index])]
     layout.above = [(lines[index], head.block.line(index)) for index in above]
-    if fields := rapidstorm_fields(text):
-        layout.names, layout.header_line = [name for name, _ in fields], 1
-        layout.units = {index: unit_of(unit) for index, (_, unit) in enumerate(fields)}
-        layout.above = layout.above[1:]
-    elif header is not None:
+    if header is not None:
         layout.names = head.names(header, width)
         # Between commas, one cell too many may as well be a decimal comma, unless R quoted it.
         if head.delimiter != "," or head.block.line(start).startswith(b'"'):
@@ -222,20 +219,12 @@ def _units(cells: list[str], width: int) -> dict[int, str]:
     }
 
 
-def rapidstorm_fields(text: bytes) -> list[tuple[str, str]]:
-    """The name and unit of each column, from the XML in rapidSTORM's first line."""
-    found = re.match(rb"\s*# *<localizations[^\r\n]*", text)
-    tags = re.findall(r"<field ([^<>]*)>", readable(found[0])) if found else []
-    fields = [dict(re.findall(r'(\w+)="([^"]*)"', tag)) for tag in tags]
-    return [(each.get("identifier", ""), each.get("unit", "")) for each in fields]
-
-
 def _why_no_rows(text: bytes, label: str) -> str:
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
     if not lines:
         return f"{label} is empty"
     if b"\0" in text:
-        return f"{label} is not a text table; export it as CSV, or give its --encoding"
+        return f"{label} is {NOT_TEXT}"
     if len(lines) == 1:
         return f"{label} has no rows of data: its only line is {shown(lines[0][1])}"
     number, line = lines[1]

@@ -1,4 +1,4 @@
-"""Decide which column plays which role, and which tool wrote the table."""
+"""Decide which column plays which role."""
 
 from __future__ import annotations
 
@@ -9,25 +9,6 @@ from scpf_torch.io.tables.names import NANOMETRES, aliases, key, key_and_unit
 from scpf_torch.io.tables.sheet import Sheet, listed, shown
 
 IGNORE = "none"
-# A tool is known by names that all stand in its header.
-TOOLS = {
-    "Picasso": "frame x y lpx lpy",
-    "TrackMate": "positionx positiony quality frame",
-    "Elyra": "firstframe numberframes positionx",
-    "rapidSTORM": "position00 imagenumber00",
-    "Nanoimager": "channel frame x y photons",
-    "N-STORM": "channelname x y xc yc frame",
-    "SMAP": "frame x y locprecnm",
-    "MINFLUX": "tid tim x y efo",
-    "trackpy": "x y mass frame",
-    "MOTChallenge": "bbleft bbtop bbwidth bbheight",
-}
-# The units that a tool does not write down.
-IMPLIED_UNITS = {
-    "Picasso": {"x": "px", "y": "px", "lpx": "px", "lpy": "px", "z": "nm", "lpz": "nm"},
-    "N-STORM": dict.fromkeys(["x", "y", "z", "xc", "yc", "zc", "xw", "yw", "xwc", "ywc"], "nm"),
-    "MINFLUX": {"x": "nm", "y": "nm", "z": "nm", "tim": "s"},
-}
 
 
 def wanted_keys(roles: Iterable[str], columns: Mapping[str, str]) -> set[str]:
@@ -48,7 +29,6 @@ class Roles:
     """The columns of a sheet by role.
 
     Attributes:
-        tool: The program whose export this is, if it is known.
         index: The column of each role that has been found.
         twins: Further columns with a role's very name, which must hold the same values.
     """
@@ -58,12 +38,6 @@ class Roles:
         parsed = [key_and_unit(name) for name in sheet.names]
         self.keys = [name for name, _ in parsed]
         self.units = [unit or sheet.units.get(i, "") for i, (_, unit) in enumerate(parsed)]
-        self.tool = sheet.tool or self._tool()
-        implied, pairs = (
-            IMPLIED_UNITS.get(self.tool or "", {}),
-            zip(self.keys, self.units, strict=True),
-        )
-        self.units = [unit or implied.get(name, "") for name, unit in pairs]
         self.ignored = {role for role, name in choices.items() if name.lower() in (IGNORE, "")}
         self.chosen = set(choices) - self.ignored
         self.index: dict[str, int] = {}
@@ -71,14 +45,6 @@ class Roles:
         for role, name in choices.items():
             if role in self.chosen:
                 self._choose(role, name)
-
-    def _tool(self) -> str | None:
-        present = set(self.keys)
-        if {"frame", "x", "y"} <= present and present & {"bkgstd", "uncertaintyxy"}:
-            return "ThunderSTORM"
-        if {"frame", "x", "y", "sigma", "intensity", "offset"} <= present:
-            return "ThunderSTORM"
-        return next((tool for tool, names in TOOLS.items() if set(names.split()) <= present), None)
 
     def columns_called(self, name: str, flag: str) -> list[int]:
         """The columns with this name, however it is spelled, or this number. `flag` gave it."""
@@ -102,17 +68,27 @@ class Roles:
                 raise InputError(f"--column gives {shown(names[index])} to both {other} and {role}")
         self.index[role], self.twins[role] = found[0], found[1:]
 
+    def _aliases(self, role: str) -> list[str]:
+        own = self.sheet.aliases.get(role)
+        return [own, *aliases(role)] if own else aliases(role)
+
     def has(self, role: str) -> bool:
         """Whether `find` would succeed."""
         spelled = {*self.keys, *map(key, self.sheet.names)} if self.sheet.named else set()
-        return role in self.index or (role not in self.ignored and bool(spelled & {*aliases(role)}))
+        return role in self.index or (
+            role not in self.ignored and bool(spelled & {*self._aliases(role)})
+        )
+
+    def free(self) -> list[int]:
+        """The columns that have no role."""
+        return [i for i in range(len(self.keys)) if i not in self.index.values()]
 
     def find(self, role: str) -> bool:
         """Look for a role's column by name, and say whether the role now has one."""
         if role in self.index or role in self.ignored or not self.sheet.named:
             return role in self.index
-        free = [i for i in range(len(self.keys)) if i not in self.index.values()]
-        for alias in aliases(role):
+        free = self.free()
+        for alias in self._aliases(role):
             found = [i for i in free if alias in (self.keys[i], key(self.sheet.names[i]))]
             # Nanoimager gives both X (nm) and X (pix).
             lengths = [i for i in found if self.units[i] in NANOMETRES]
@@ -128,7 +104,7 @@ class Roles:
                 return True
         return False
 
-    def require(self, *alternatives: str) -> str:
+    def require(self, *alternatives: str, hint: str = "") -> str:
         """The first of some roles that has a column. One that the user chose comes first."""
         for role in sorted(alternatives, key=lambda role: role not in self.chosen):
             if self.find(role):
@@ -137,13 +113,13 @@ class Roles:
             f"{self.sheet.label} has no column for {' or '.join(alternatives)}; "
             f"{self._listing()}. Name it with --column {alternatives[0]}="
             + ("NAME" if self.sheet.named else "NUMBER")
+            + hint
         )
 
     def in_order(self, roles: Sequence[str]) -> None:
         """Without a header, give the roles that are left to the columns that are left."""
-        free = [i for i in range(len(self.keys)) if i not in self.index.values()]
         left = [role for role in roles if role not in self.index and role not in self.ignored]
-        if placed := dict(zip(left, free, strict=False)):
+        if placed := dict(zip(left, self.free(), strict=False)):
             self.index |= placed
             self.sheet.notes.append("there is no header, so columns were taken by their order")
 

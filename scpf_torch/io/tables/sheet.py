@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
@@ -19,6 +20,8 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Column: TypeAlias = Floats | pa.Array
 """(R,) numbers, with NaN for an empty cell; or Arrow strings or timestamps."""
+# A column with more distinct values than this is a measurement or a counter, not a group's label.
+MOST_CATEGORIES = 12
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Sheet(ABC):
         warnings: What the result may be wrong for.
         frames: The number of frames that were recorded, where the source states it.
         tool: The program that wrote the source, where its format tells.
+        aliases: By role, the column name that this program uses in place of the usual ones.
     """
 
     def __init__(self, label: str, path: Path | None, format: str, names: list[str]) -> None:
@@ -58,6 +62,7 @@ class Sheet(ABC):
         self.warnings: list[str] = []
         self.frames = 0
         self.tool: str | None = None
+        self.aliases: dict[str, str] = {}
 
     @abstractmethod
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
@@ -70,6 +75,20 @@ class Sheet(ABC):
     @abstractmethod
     def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
         """Copy the source to `path`, with these (R,) columns after its own."""
+
+    def categories(self, indices: Collection[int]) -> dict[int, pd.Categorical]:
+        """(R,) the cells, as text, of those of these columns that have few distinct values.
+
+        It is called after `read`, with columns that were not read.
+        """
+        return {}
+
+    def numbers(self, indices: Collection[int], rows: Indices) -> dict[int, Floats]:
+        """After `read`, some further columns at some rising rows. Other cells than numbers are NaN.
+
+        A column that holds no numbers may be left out.
+        """
+        return {}
 
     @property
     def extended_suffix(self) -> str:

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from scpf_torch.errors import InputError
+from scpf_torch.io.sizes import check_unpacked
 
 CHUNK_BYTES = 1 << 22
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it comes first.
@@ -49,10 +50,14 @@ class Stream:
         try:
             with self.path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
                 zipped = file.read(2) == b"\x1f\x8b"
+                size = file.seek(0, io.SEEK_END)
                 file.seek(0)
                 source = gzip.GzipFile(fileobj=file) if zipped else file
                 yield source.read(max(CHUNK_BYTES, 4096))
-                yield from iter(lambda: source.read(CHUNK_BYTES), b"")
+                while chunk := source.read(CHUNK_BYTES):
+                    if zipped:
+                        check_unpacked(self.path, source.tell(), size)
+                    yield chunk
         except (OSError, EOFError, zlib.error) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot read {self.path}: {reason}") from error

@@ -37,6 +37,7 @@ class Table:
         dates: How each time was written, where times are dates.
         projection: What took latitude and longitude to x and y, where the source has those.
         row_count: The source's rows of data. Those left out are not in `recording.rows`.
+        span: The first and the last frame or time of all those rows.
     """
 
     recording: Recording
@@ -48,6 +49,7 @@ class Table:
     dates: Mapping[float, str]
     projection: Projection | None = None
     row_count: int = 0
+    span: tuple[float, float] | None = None
 
     @property
     def notes(self) -> list[str]:

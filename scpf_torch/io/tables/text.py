@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
-from scpf_torch.io.tables.cells import QUOTE, Block, blocks, split
-from scpf_torch.io.tables.layout import filled, find_layout
+from scpf_torch.io.sizes import check_rows
+from scpf_torch.io.tables.categories import CategoryReader
+from scpf_torch.io.tables.cells import QUOTE, Block, blocks, long_line, split
+from scpf_torch.io.tables.layout import NOT_TEXT, Layout, filled, find_layout
 from scpf_torch.io.tables.numerals import Numerals
 from scpf_torch.io.tables.options import DELIMITERS, WHITESPACE, ReadOptions
 from scpf_torch.io.tables.rows import RowReader
@@ -31,7 +34,7 @@ class TextSheet(Sheet):
 
     def __init__(self, stream: Stream, wanted: Collection[str], options: ReadOptions) -> None:
         self.stream, path = stream, stream.path
-        self.layout = layout = find_layout(self._head(), options.delimiter, wanted, str(path))
+        self.layout = layout = self._find_layout(options.delimiter, wanted)
         spelled = {mark: word for word, mark in DELIMITERS.items()}
         kind = f"{spelled.get(layout.delimiter, repr(layout.delimiter))}-separated text"
         super().__init__(str(path), path, kind, layout.names)
@@ -44,15 +47,25 @@ class TextSheet(Sheet):
         )
         self._lines: Indices = np.zeros(0, dtype=np.int64)
         self._checksums: list[int] = []
+        self._categories = CategoryReader([], ())
 
-    def _head(self) -> bytes:
-        text = b""
+    def _find_layout(self, delimiter: str | None, wanted: Collection[str]) -> Layout:
+        text, label = b"", str(self.stream.path)
         for chunk in self.stream:
             text += chunk
             if len(text) > HEAD_BYTES:
-                end = max(text.rfind(b"\n", 0, HEAD_BYTES), text.rfind(b"\r", 0, HEAD_BYTES))
-                return text[: end + 1 or HEAD_BYTES]
-        return text
+                break
+        else:
+            return find_layout(text, delimiter, wanted, label)
+        end = max(text.rfind(b"\n", 0, HEAD_BYTES), text.rfind(b"\r", 0, HEAD_BYTES)) + 1
+        try:
+            return find_layout(text[:end], delimiter, wanted, label)
+        except InputError:
+            if b"\0" in text:
+                raise InputError(f"{label} is {NOT_TEXT}") from None
+            if end > HEAD_BYTES // 2:
+                raise
+            raise long_line(label, len(text[:end].splitlines()) + 1, HEAD_BYTES - end) from None
 
     def _blocks(self) -> Iterator[Block]:
         return blocks(self.stream, self.layout.delimiter, self.label)
@@ -67,10 +80,14 @@ class TextSheet(Sheet):
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
         reader = RowReader(self.label, self.layout, self.numerals, requests)
         lines, parts, self._checksums = [], defaultdict(list), []
+        unread = (index for index in range(len(self.names)) if index not in requests)
+        self._categories = CategoryReader(self.layout.sample, unread)
         for block in self._blocks():
             self._checksums.append(zlib.crc32(block.text))
             rows, columns = reader.read(block)
+            self._categories.read(block, rows)
             lines.append(block.lines[rows])
+            check_rows(self.label, sum(map(len, lines)))
             for index, column in columns.items():
                 parts[index].append(column)
         self._lines = np.concatenate(lines)
@@ -81,6 +98,16 @@ class TextSheet(Sheet):
             else self._decoded(pa.concat_arrays(parts.pop(index)), index, request)
             for index, request in requests.items()
         }
+
+    def categories(self, indices: Collection[int]) -> dict[int, pd.Categorical]:
+        return self._categories.columns(indices)
+
+    def numbers(self, indices: Collection[int], rows: Indices) -> dict[int, Floats]:
+        parts = defaultdict(list)
+        for block, own, _ in self._again(rows):
+            for index in indices if len(own) else ():
+                parts[index].append(self.numerals.parse(block.column(own, index))[0])
+        return {index: np.concatenate(values) for index, values in parts.items()}
 
     def _decoded(self, cells: pa.Array, index: int, request: Request) -> pa.Array:
         try:
@@ -135,15 +162,14 @@ class TextSheet(Sheet):
             cells = pc.binary_join_element_wise(*columns, mark.encode())
             text = block.extended(rows, len(self.names), cells, mark) if len(rows) else block.text
             if layout.header_line is not None:
-                text = self._with_names(block, rows, text, list(added))
+                text = self._with_names(block, rows, text, added)
             yield text
 
-    def _with_names(self, block: Block, data: Indices, text: bytes, names: list[str]) -> bytes:
+    def _with_names(
+        self, block: Block, data: Indices, text: bytes, added: Mapping[str, NDArray[Any]]
+    ) -> bytes:
         """A block's text with the new names in its header, and wherever that comes again."""
-        layout, mark = self.layout, self.layout.delimiter
-        if not layout.headers:  # rapidSTORM's, which is XML
-            fields = "".join(f'<field identifier="{name}" />' for name in names).encode()
-            return text.replace(b"</localizations>", fields + b"</localizations>")
+        layout, mark, names = self.layout, self.layout.delimiter, list(added)
         others = np.setdiff1d(np.arange(len(block)), data)
         rows = np.array([row for row in others if block.row(row) == layout.headers[0]], np.int64)
         if not len(rows):

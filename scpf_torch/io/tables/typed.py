@@ -1,9 +1,10 @@
-"""Sources whose columns have types: pandas frames, arrays and Parquet."""
+"""Sources whose columns have types: pandas frames, arrays, and columns from binary files."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
@@ -19,8 +19,19 @@ from scpf_torch.io.tables.dates import is_date
 from scpf_torch.io.tables.names import unit_of
 from scpf_torch.io.tables.numerals import Numerals
 from scpf_torch.io.tables.options import ReadOptions
-from scpf_torch.io.tables.sheet import Column, Floats, Request, Sheet, numbered, shown
+from scpf_torch.io.tables.sheet import (
+    MOST_CATEGORIES,
+    Column,
+    Floats,
+    Indices,
+    Request,
+    Sheet,
+    numbered,
+    shown,
+)
 from scpf_torch.io.tables.stream import readable
+
+_GLANCE = 1000  # rows that are enough to show that most columns have many distinct values
 
 
 class TypedSheet(Sheet):
@@ -38,6 +49,30 @@ class TypedSheet(Sheet):
 
     def read(self, requests: Mapping[int, Request]) -> dict[int, Column]:
         return {index: self._column(index, request) for index, request in requests.items()}
+
+    def _plain_columns(self, indices: Collection[int]) -> Iterator[tuple[int, pd.Series]]:
+        for index in indices:
+            try:
+                yield index, self.series(index)
+            except (InputError, pa.ArrowException):  # it has several values in a cell
+                continue
+
+    def categories(self, indices: Collection[int]) -> dict[int, pd.Categorical]:
+        found = {}
+        for index, series in self._plain_columns(indices):
+            with suppress(TypeError, NotImplementedError):  # cells such as lists have no hash
+                if series.iloc[:_GLANCE].nunique() <= MOST_CATEGORIES:
+                    codes, distinct = pd.factorize(series, use_na_sentinel=False)
+                    if len(distinct) <= MOST_CATEGORIES:
+                        found[index] = pd.Categorical(_texts(pd.Series(distinct)))[codes]
+        return found
+
+    def numbers(self, indices: Collection[int], rows: Indices) -> dict[int, Floats]:
+        return {
+            index: series.iloc[rows].to_numpy(np.float64, na_value=np.nan)
+            for index, series in self._plain_columns(indices)
+            if series.dtype.kind in "iuf"
+        }
 
     @property
     def extended_suffix(self) -> str:
@@ -110,7 +145,16 @@ def _to_csv(frame: pd.DataFrame, path: Path, index: bool = False) -> None:
 
 
 class ColumnSheet(TypedSheet):
-    """(R,) columns that were taken from a file. Its copy is CSV, unless a subclass knows better."""
+    """Columns that were taken from a file: the easiest base for a new format.
+
+    The corrected copy is CSV, unless a subclass overrides `suffix` and `write`.
+
+    Args:
+        path: The file.
+        format: The kind of file, in words.
+        columns: (R,) each column, by its name.
+        options: Those of the `InputFile`.
+    """
 
     def __init__(
         self, path: Path, format: str, columns: Mapping[str, NDArray[Any]], options: ReadOptions
@@ -131,11 +175,16 @@ class ColumnSheet(TypedSheet):
     def series(self, index: int) -> pd.Series:
         return pd.Series(self._columns[index])
 
+    def changed(self, changes: Mapping[int, Floats]) -> dict[str, NDArray[Any]]:
+        """All the (R,) columns by name, with the changes that `write` is given."""
+        return {
+            name: kept_where_nan(changes[index], old) if index in changes else old
+            for index, (name, old) in enumerate(zip(self.names, self._columns, strict=True))
+        }
+
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        frame = self._as_frame()
-        for index, values in changes.items():
-            frame.isetitem(index, kept_where_nan(values, self._columns[index]))
-        _to_csv(frame, path)
+        frame = pd.DataFrame(self.changed(changes))
+        _to_csv(frame.set_axis(self._as_frame().columns, axis=1), path)
 
 
 class FrameSheet(TypedSheet):
@@ -255,33 +304,3 @@ class ArraySheet(TypedSheet):
             raise InputError("an array of Python objects cannot be saved; pass a pandas frame")
         with path.open("wb") as file:
             np.save(file, array, allow_pickle=False)
-
-
-class ParquetSheet(TypedSheet):
-    """A Parquet file."""
-
-    suffix = extended_suffix = ".parquet"
-
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        with pq.ParquetFile(path) as file:
-            self._table = file.read()
-        self._table.validate(full=True)
-        super().__init__(str(path), path, "Parquet", self._table.column_names, options)
-
-    def series(self, index: int) -> pd.Series:
-        return self._table.column(index).to_pandas()
-
-    def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        table = self._table
-        for index, values in changes.items():
-            field = table.field(index)
-            field = field if field.type == pa.float32() else field.with_type(pa.float64())
-            cells = pa.array(kept_where_nan(values, self.series(index)))
-            table = table.set_column(index, field, cells.cast(field.type))
-        pq.write_table(table, path)
-
-    def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
-        table = self._table
-        for name, values in added.items():
-            table = table.append_column(name, pa.array(values))
-        pq.write_table(table, path)

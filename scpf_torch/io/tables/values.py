@@ -161,7 +161,7 @@ class Values:
         values = self.columns[role]
         failed = ~(np.isfinite(values) & (values >= 0))
         # These tools mark a failed estimate by NaN, infinity or a negative value, and keep the row.
-        expected = self.roles.tool is not None and role not in self.roles.chosen
+        expected = self.roles.sheet.tool is not None and role not in self.roles.chosen
         if expected and failed.all():
             self.sheet.notes.append(f"left out {role}: {self.roles.name(role)} has no valid value")
             return None
