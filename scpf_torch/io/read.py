@@ -124,7 +124,7 @@ def _has_x_alone(roles: Roles, other_columns: int) -> bool:
     """
     if "y" in roles.ignored or "y" in roles.index:
         return "y" in roles.ignored
-    if len(roles.keys) == other_columns + 1:
+    if roles.sheet.named and len(roles.keys) == other_columns + 1:
         return True
     if roles.has("y") or roles.has("z") or not roles.has("x") or "x" in roles.chosen:
         return False

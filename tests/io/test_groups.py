@@ -98,7 +98,8 @@ def test_a_table_with_x_alone_has_one_coordinate(read):
     peaks = ONE.drop(columns="y")
     assert read(peaks).recording.axes == ("x",)
     assert read(ONE, columns={"y": "none"}).fingerprint == read(peaks).fingerprint
-    assert scpf.read_scans(peaks[["frame", "x"]].to_numpy()).points.shape == (len(ONE), 1)
+    unnamed = peaks[["frame", "x"]].to_numpy()
+    assert scpf.read_table(unnamed, columns={"y": "none"}).fingerprint == read(peaks).fingerprint
     with pytest.raises(scpf.InputError, match="no column for y"):
         read(peaks, axes=("x", "y"))
 
