@@ -13,7 +13,6 @@ from pydantic import Field
 from torch import Tensor
 
 import scpf_torch as scpf
-from scpf_torch.apps.clutter.initial import estimated
 
 # Beyond these bounds the data say nothing, and a walk would wander too far to come back.
 LEAST_LOG_RATE, LOG_ODDS = -3.0, (-3.0, 5.0)
@@ -44,6 +43,7 @@ class ClutterSettings(scpf.SceneSettings):
 class ChangingClutter(scpf.Model):
     Settings = ClutterSettings
     optional_axes = ("z",)
+    other_axes = (("x",),)
     method = "bootstrap"
     reduction = scpf.Reduction(prune=1e-4)
     start_sd = 1.0  # of the log of the first rate, and of the log odds of the first detection
@@ -58,10 +58,15 @@ class ChangingClutter(scpf.Model):
 
     @classmethod
     def build(cls, settings: Any, recording: scpf.Recording) -> Self:
-        return cls(*estimated(settings, recording, cls))
+        found = scpf.estimate_settings(recording, settings, [settings.given("measurement_noise")])
+        region = settings.region or scpf.Box.around(recording.points).limits
+        settings = found.settings.replace(measurement_noise=found.noise[0], region=region)
+        if settings.profile == "uniform":
+            return cls(settings)
+        return cls(settings, scpf.Profile.fit(region, found.points, found.false))
 
     def rebuilt(self, settings: Any, recording: scpf.Recording) -> Self:
-        """A mere guess cannot be fitted, so here the two are the values at the first scan."""
+        """For `fit`: `clutter_rate` and `detection` are then exact values at the first scan."""
         model = type(self)(settings, self.profile)
         model.start_sd = 0.0
         return model
@@ -88,10 +93,10 @@ class ChangingClutter(scpf.Model):
 
     def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
         given, one, count = self.settings, torch.ones(1), len(scan.detections)
-        law = scpf.jumpy_normal(given.rate_noise * one, one, given.change_probability)
-        log_rate = scpf.follow_count("rate_step", parent["log_rate"], law, parent["count"], count)
-        law = scpf.jumpy_normal(given.detection_noise * one, one, given.change_probability)
-        log_odds = parent["log_odds"] + pyro.sample("detection_step", law)[..., 0]
+        step = scpf.jumpy_normal(given.rate_noise * one, one, given.change_probability)
+        log_rate = scpf.follow_count("rate_step", parent["log_rate"], step, parent["count"], count)
+        step = scpf.jumpy_normal(given.detection_noise * one, one, given.change_probability)
+        log_odds = parent["log_odds"] + pyro.sample("detection_step", step)[..., 0]
         log_rate, log_odds = log_rate.clamp(min=LEAST_LOG_RATE), log_odds.clamp(*LOG_ODDS)
         return {"log_rate": log_rate, "log_odds": log_odds, "count": count * one[0]}
 

@@ -16,9 +16,11 @@ from scpf_torch.apps.track.tuning import tuned
 class Track(scpf.Model):
     Settings = TrackSettings
     optional_axes = ("z",)
+    other_axes = (("x",),)
     optional_columns = ("score",)
     asynchronous = True
     filter = "pmb"
+    start = 0.0  # the time of the first scan, once it is known
 
     def __init__(self, settings: TrackSettings) -> None:
         self.settings = given = settings
@@ -45,11 +47,13 @@ class Track(scpf.Model):
         return model, [scpf.Scan(time, torch.zeros(0, 2)) for time in range(scans)]
 
     def dynamics(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Dynamics:
-        motion = self.settings.motion_in(scan, self.motion)
+        motion = self.settings.motion_in(scan, self.motion, self.start)
         return scpf.Dynamics(motion, self.birth, self.survival, self.survival_time)
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
-        return self.settings.scans_from(scans)
+        scans = self.settings.scans_from(scans)
+        self.start = scans[0].time if len(scans) else 0.0
+        return scans
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         given, position = self.settings, self.position

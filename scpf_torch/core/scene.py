@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from scpf_torch.core.birth import UniformBirth
 from scpf_torch.core.counts import CountLaw, Panjer, Poisson
@@ -46,6 +46,27 @@ class SceneSettings(Settings):
     clutter_rate: float = Field(default=10.0, ge=0)
     clutter_variance: float | None = Field(default=None, ge=0)
     region: list[float] | None = None
+    _placeholders: tuple[dict[str, Any], str] = PrivateAttr(({}, ""))
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with these changes."""
+        copy = super().replace(**changes)
+        copy._placeholders = self._placeholders
+        return copy
+
+    def with_placeholders(self, values: dict[str, Any], cause: str) -> Self:
+        """A copy that knows these values for arbitrary ones, which the data could not inform.
+
+        A run fails the check "settings", with the `cause`, while any setting has such a value.
+        """
+        copy = self.replace()
+        copy._placeholders = values, cause
+        return copy
+
+    def placeholders(self) -> tuple[list[str], str]:
+        """The names of the settings that hold placeholders, and the cause of that."""
+        values, cause = self._placeholders
+        return [name for name, x in values.items() if getattr(self, name, None) == x], cause
 
     def given(self, name: str) -> Any:
         """The value of a setting, or None where it was left to its default."""

@@ -32,6 +32,7 @@ CLOSEST = 0.1
 BEAM_ERROR = 0.1
 SECTORS = 36  # in which to look for the bearing where one turn gives way to the next
 SAMPLE = 2000  # detections that are enough to judge by
+_TIED = 0.99  # pauses this near the longest tie with it, so that rounding does not choose
 
 
 def in_sweeps(recording: Recording) -> tuple[Recording, Indices]:
@@ -62,7 +63,8 @@ def in_windows(recording: Recording, length: float) -> tuple[Recording, Indices]
         # Windows meet in the middle of the longest pause of the cycle, so as to cut no burst.
         phases = np.unique((times - times[0]) % length)
         pauses = np.diff(phases, append=length)
-        start = times[0] + phases[pauses.argmax()] + pauses.max() / 2
+        longest = (pauses > _TIED * pauses.max()).argmax()
+        start = times[0] + phases[longest] + pauses[longest] / 2
         return np.floor((times - start) / length).astype(np.int64)
 
     return _regroup(recording, numbering)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import scpf_torch as scpf
 from experiments.tracking import links_found, ours, scene, score
 from models.track import Track
-from scpf_torch.apps.track.modes import Modes, Steps, log_likelihood
 from scpf_torch.apps.track.reports import are_reports
+from scpf_torch.calibration.initial.motion import Modes, Steps, log_likelihood
 
 Settings = Track.Settings
 

@@ -10,7 +10,7 @@ import torch
 from pydantic import ConfigDict, Field
 
 from scpf_torch.apps.registration.coverage import Coverage, find_reach, find_sector
-from scpf_torch.calibration.initial import take_census
+from scpf_torch.calibration.initial import estimate_settings
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.scene import SceneSettings
@@ -139,7 +139,7 @@ class NetworkSettings(SceneSettings):
         angles = self.angle(bearings)
         points = places + ranges[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)
         asked = [self.given("range_noise"), self.given("bearing_noise")]
-        found = take_census(recording, self, asked)
+        found = estimate_settings(recording, self, asked)
         whole = found.settings.filled(
             range_noise=found.noise[0],
             bearing_noise=found.noise[1],
@@ -164,7 +164,7 @@ class NetworkSettings(SceneSettings):
         for name in [name for name in self.sensors if name not in self.noises]:
             scans = [scan for scan in recording if scan.sensor == name]
             if sum(len(scan.detections) > 0 for scan in scans) >= _FEWEST_SCANS:
-                found = take_census(Recording.from_scans(scans, recording.axes), self, asked)
+                found = estimate_settings(Recording.from_scans(scans, recording.axes), self, asked)
                 if (found.false < 1).any():
                     noises[name] = found.noise
         ratios = np.reshape([*noises.values()], (-1, 2)) / [self.range_noise, self.bearing_noise]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from scpf_torch.apps.track.settings import TrackSettings
 from scpf_torch.core.scans import Recording
 from scpf_torch.core.sweeps import NEARER, takes_turns
 from scpf_torch.errors import InputError
@@ -56,12 +57,12 @@ def are_reports(recording: Recording) -> bool:
     )
 
 
-def guesses(recording: Recording, window: float | None) -> dict[str, Any]:
+def guesses(recording: Recording, given: TrackSettings) -> dict[str, Any]:
     """Settings for a pilot run: objects under way and at rest, that report often or seldom."""
     distance, lag = _earlier(recording, _LOOK_BACK[1])
     if not (distance > 0).any():
         raise InputError("there are too few distinct reports to choose settings by: give them")
-    window, usual = window or float(np.quantile(lag, _QUICKEST)), float(np.median(lag))
+    window, usual = given.window or float(np.quantile(lag, _QUICKEST)), float(np.median(lag))
     noise = float(np.quantile(distance[distance > 0], 0.25))
     speed = float(np.quantile(distance / lag, 0.9)) or noise / usual
     objects = 2 * usual * len(recording.points) / float(np.ptp(recording.time_of_point))
@@ -76,7 +77,7 @@ def guesses(recording: Recording, window: float | None) -> dict[str, Any]:
         "mode_shares": [1.0] * 5,
         "mode_intervals": [usual * x for x in (1, 1, _SLOW, 1, _SLOW)],
         "switch_rate": 1 / (_SPELL * usual),
-        "survival": float(np.exp(-1 / (_LIFE * usual))),
+        **given.survival_for(1 / (_LIFE * usual), usual),
         "initial_objects": objects,
         "birth_rate": objects / (_LIFE * usual),
         "clutter_rate": objects / (_LIFE * usual) * window,

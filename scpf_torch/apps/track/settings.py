@@ -22,7 +22,8 @@ from scpf_torch.core.sweeps import in_windows
 from scpf_torch.core.tensors import as_tensor
 from scpf_torch.daughter.switching import Switching
 
-_LUMPED = 8  # windows
+_LUMPED = 8  # windows from one chance to change mode to the next
+_OFF_BEAT = 0.0137  # of a window: keeps round times off the edges, where rounding would decide
 _DOUBLES, _DOUBLE_REACH = 0.01, 5.0  # the chance of a second report, and within how many deviations
 _REPORTS = Reduction(prune=5e-4, merge=3.0, max_components=50_000)
 
@@ -39,6 +40,7 @@ class TrackSettings(SceneSettings):
     switch_rate: float = Field(0.0, ge=0, description="draws of a mode in one unit of time")
     window: float | None = Field(None, ge=0, description="of time, whose reports make a scan")
     time_noise: float = Field(0.0, ge=0, description="the deviation of a report's time")
+    extended: bool | None = Field(None, description="whether an object gives several detections")
     score_centre: float = Field(0.5, description="the score that says nothing")
     score_slope: float = Field(0.0, ge=0, description="log odds of being true, a unit of score")
 
@@ -71,15 +73,17 @@ class TrackSettings(SceneSettings):
         ]
         return Switching(motions, self.shares, self.switch_rate)
 
-    def motion_in(self, scan: Scan, motion: Motion) -> Motion:
+    def motion_in(self, scan: Scan, motion: Motion, start: float = 0.0) -> Motion:
         """The motion up to a scan. Between reports, modes change only every few windows.
 
-        In a single window a change is so unlikely that its hypothesis would be pruned.
+        In a single window a change is so unlikely that its hypothesis would be pruned. The
+        windows are counted from the time `start`.
         """
         if not (self.window and scan.dt and isinstance(motion, Switching)):
             return motion
         period, lumped = _LUMPED * self.window, copy.copy(motion)
-        chances = scan.time // period - (scan.time - scan.dt) // period
+        elapsed = scan.time - start + _OFF_BEAT * self.window
+        chances = elapsed // period - (elapsed - scan.dt) // period
         lumped.rate = motion.rate * chances * period / scan.dt
         return lumped
 

@@ -1,36 +1,30 @@
-"""The settings that were left out: first guesses, then pilot runs whose tracks give better ones."""
+"""Choose the settings that were left out: first guesses, then pilot runs that improve on them."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logit
 
 from scpf_torch.apps.track import reports
-from scpf_torch.apps.track.modes import Modes, Steps, chosen, fitted, with_another
 from scpf_torch.apps.track.settings import TrackSettings
-from scpf_torch.calibration.initial import estimate_settings
-from scpf_torch.core.axes import matched
+from scpf_torch.calibration.initial import pilots
+from scpf_torch.calibration.initial.clusters import Clusters, several_detections
+from scpf_torch.calibration.initial.motion import Modes, Steps, chosen, fitted, with_another
+from scpf_torch.calibration.initial.pilots import Pilot
+from scpf_torch.calibration.initial.scene import NO_OBJECTS, estimate_settings
 from scpf_torch.core.regions import Box
+from scpf_torch.core.sampling import noise_floor, rounding_step, time_step
 from scpf_torch.core.scans import Recording
 from scpf_torch.core.sweeps import in_windows
-from scpf_torch.model.program import Program
-from scpf_torch.smoothing.trajectories.lineage import trace
-from scpf_torch.smoothing.trajectories.scene import Conditioned
-from scpf_torch.smoothing.trajectories.tables import Trajectories, trajectories
+from scpf_torch.errors import InputError
 
 # A third pilot is run where the second explained this share more of the detections.
 _PILOTS, _PROGRESS = 3, 0.005
-# A pilot takes the first scans, until it has this many detections, within these many scans.
-_PILOT_DETECTIONS, _PILOT_SCANS = 10_000, (20, 300)
-_PILOT_WINDOWS = 8.0  # times the longest interval between reports, in place of the upper limit
-# A first guess that is far too rough breeds hypotheses without end, at the square of their number
-# in cost. A pilot keeps this many for each detection of a scan, or the second number if greater.
-_PILOT_HYPOTHESES, _LEAST_PILOT_CAP = 60, 3000
-_FITTED, _PIECE = 3000, 100  # the detections that modes are fitted to, in pieces of tracks
+_PILOT_WINDOWS = 8.0  # a pilot on reports may last this many times the longest interval
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
+_LINKED_BY_CHANCE = 0.02  # a pilot may link this share of the detections in pure clutter
+_MOST_RETURNS = 3  # from this many detections an object on, a filter for points stalls
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
 _LEAST_MISS_ODDS = 0.01
 # The mode of an object that goes unheard: its share, its interval against the longest other, and
@@ -46,7 +40,6 @@ _COUNTS = "survival", "initial_objects", "birth_rate", "clutter_rate"
 
 def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSettings:
     """The settings with none left out. `make` is the model's class."""
-    recording = matched(recording, make)
     region = given.region or Box.around(recording.points).limits
     scores = (recording.extras or {}).get("score")
     if not _left_out(given, scores is not None):
@@ -55,27 +48,34 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
     if scores is not None and len(scores):
         slope = 1 / scores.std() if scores.std() else 0.0
         settings = settings.filled(score_centre=float(np.median(scores)), score_slope=slope)
-    stretch, pilot = _stretch(recording, settings), settings
+    sample, trial = _sample(recording, settings), settings
+    step, guessed = time_step(sample.times), settings.placeholders()[0]
     if given.mode_noises:
-        pilot = settings = settings.filled(switch_rate=1 / (_SPELL * _step(stretch)))
+        trial = settings = settings.filled(switch_rate=1 / (_SPELL * step))
     elif _motion_is_open(given) and not settings.window:
-        pilot = _first_pilot(settings, stretch, make)
-    explained = 0
+        trial = _first_pilot(settings, sample, make)
+    links = 0
     for number in range(1, _PILOTS + 1):
-        found = trajectories(_conditioned(pilot, stretch, make, len(stretch)))
-        before, explained = explained, (found.owner >= 0).sum() - len(found.labels)
-        if explained < _FEWEST_LINKS:
-            return pilot
-        learned = _motion(found, stretch, pilot, given)
-        learned |= _counts(found, stretch, settings.replace(**learned)) | _score(found, stretch)
-        learned = {name: x for name, x in learned.items() if given.given(name) is None}
-        pilot = settings = settings.replace(**learned)
-        if number == 1 and _motion_is_open(given) and not settings.window:
-            pilot = _exploring(settings, given, _step(stretch))
-        elif number > 1 and (settings.window or explained - before < _PROGRESS * len(found.owner)):
+        model, scans, cap = _prepared(trial, sample, make)
+        pilot = Pilot.run(model, sample, scans, cap)
+        before, links = links, pilot.links
+        if links < _FEWEST_LINKS:
+            settings = trial
             break
+        learned = _motion(pilot, trial, given)
+        learned |= _rates(pilot, settings.replace(**learned), given) | _score(pilot)
+        learned = {name: x for name, x in learned.items() if given.given(name) is None}
+        trial = settings = settings.replace(**learned)
+        if number == 1 and _motion_is_open(given) and not settings.window:
+            trial = _exploring(settings, given, step)
+        elif number > 1 and (settings.window or links - before < _PROGRESS * len(sample.points)):
+            break
+    if guessed and links < max(_FEWEST_LINKS, _LINKED_BY_CHANCE * len(sample.points)):
+        return settings.with_placeholders({x: getattr(settings, x) for x in guessed}, NO_OBJECTS)
     is_open = _motion_is_open(given) and not (given.mode_intervals or given.mode_shares)
-    return _with_silences(settings) if settings.window and is_open else settings
+    if settings.window and is_open and links >= _FEWEST_LINKS:
+        return _with_silences(settings)
+    return settings
 
 
 def _with_silences(settings: TrackSettings) -> TrackSettings:
@@ -122,8 +122,10 @@ def _left_out(given: TrackSettings, scored: bool) -> bool:
 def _first_guesses(given: TrackSettings, recording: Recording) -> TrackSettings:
     if not (given.window or (given.window is None and reports.are_reports(recording))):
         initial = estimate_settings(recording, given, [given.given("measurement_noise")])
+        if given.extended is not False:
+            _refuse_clusters(several_detections(recording, initial))
         return initial.settings.replace(measurement_noise=initial.noise[0])
-    guesses = reports.guesses(recording, given.window)
+    guesses = reports.guesses(recording, given)
     if given.mode_noises or given.given("object_noise") is not None:
         intervals = guesses["mode_intervals"][:1] * len(given.kinds)
         guesses = {name: x for name, x in guesses.items() if not name.startswith("mode_")}
@@ -131,28 +133,34 @@ def _first_guesses(given: TrackSettings, recording: Recording) -> TrackSettings:
     return given.filled(**guesses)
 
 
+def _refuse_clusters(clusters: Clusters | None) -> None:
+    if clusters is not None and clusters.returns >= _MOST_RETURNS:
+        raise InputError(
+            f"each object seems to give about {clusters.returns:.0f} detections in a scan, spread "
+            f"by {clusters.extent:.2g} about its centre, but this model allows it one. Merge each "
+            "cluster into one detection. If they are separate objects, set extended=false; the "
+            "run may then take minutes"
+        )
+
+
 def _motion_is_open(given: TrackSettings) -> bool:
     named = given.mode_noises or given.given("object_noise") is not None
     return not named and given.object_motion != "static"
 
 
-def _step(recording: Recording) -> float:
-    gaps = np.diff(np.unique(recording.times))
-    return float(np.median(gaps)) if len(gaps) else 1.0
+def _prepared(settings: TrackSettings, sample: Recording, make: Any) -> tuple[Any, Any, int]:
+    """The model, the scans and the cap on the hypotheses of a pilot run."""
+    model = make(settings)
+    model.start = sample.times[0]
+    scans = list(settings.replace(window=None).scans_from(sample))  # they are in windows already
+    # A window's few reports say nothing of the number of objects.
+    cap = model.reduction.max_components if settings.window else pilots.hypothesis_cap(sample)
+    return model, scans, cap
 
 
-def _conditioned(settings: TrackSettings, stretch: Recording, make: Any, scans: int) -> Conditioned:
-    prepared = settings.replace(window=None).scans_from(stretch)[:scans]  # windowed already
-    cap = settings.reduction().max_components
-    if not settings.window:  # a window's few reports say nothing of the number of objects
-        largest = int(np.diff(stretch.starts).max(initial=0))
-        cap = min(cap, max(_PILOT_HYPOTHESES * largest, _LEAST_PILOT_CAP))
-    return Conditioned(Program(make(settings), particles=1, max_components=cap), prepared, {})
-
-
-def _first_pilot(settings: TrackSettings, stretch: Recording, make: Any) -> TrackSettings:
+def _first_pilot(settings: TrackSettings, sample: Recording, make: Any) -> TrackSettings:
     """Settings with three modes, since a pilot must follow a manoeuvre in order to learn of it."""
-    step, guess = _step(stretch), settings.object_noise
+    step, guess = time_step(sample.times), settings.object_noise
 
     def modes(quiet: float, sharp: float) -> TrackSettings:
         noises, rate = [quiet, (quiet * sharp) ** 0.5, sharp], 1 / (_SPELL * step)
@@ -161,9 +169,8 @@ def _first_pilot(settings: TrackSettings, stretch: Recording, make: Any) -> Trac
         )
 
     def evidence(trial: TrackSettings) -> float:
-        given = _conditioned(trial, stretch, make, _TRIAL_SCANS)
-        with given.running():
-            return trace(given)[1].log_likelihood
+        model, scans, cap = _prepared(trial, sample, make)
+        return pilots.log_evidence(model, scans[:_TRIAL_SCANS], cap)
 
     if settings.object_motion != "ncv":
         return modes(guess, _SPAN * guess)
@@ -174,49 +181,25 @@ def _first_pilot(settings: TrackSettings, stretch: Recording, make: Any) -> Trac
     return max(modes(sharp / _SPAN**2, sharp), modes(sharp, _SPAN * sharp), key=evidence)
 
 
-def _stretch(recording: Recording, settings: TrackSettings) -> Recording:
-    """The pilots' scans, with any reports in their windows."""
-    most = _PILOT_SCANS[1]
-    if settings.window and settings.mode_intervals:
-        recording = in_windows(recording, settings.window)[0]
-        most = max(most, int(_PILOT_WINDOWS * max(settings.mode_intervals) / settings.window))
-    enough = recording.starts.searchsorted(_PILOT_DETECTIONS)
-    stop = min(int(np.clip(enough, _PILOT_SCANS[0], most)), len(recording))
-    return recording.regrouped(
-        np.arange(recording.starts[stop]),
-        times=recording.times[:stop],
-        starts=recording.starts[: stop + 1],
-        sensors=recording.sensors and recording.sensors[:stop],
-        controls=None,
-    )
+def _sample(recording: Recording, settings: TrackSettings) -> Recording:
+    """The scans of the pilot runs, with any reports in their windows."""
+    if not (settings.window and settings.mode_intervals):
+        return pilots.first_scans(recording)
+    windows = int(_PILOT_WINDOWS * max(settings.mode_intervals) / settings.window + 0.5)
+    grouped = in_windows(recording, settings.window)[0]
+    return pilots.first_scans(grouped, max(windows, pilots.MOST_SCANS))
 
 
-def _steps(found: Trajectories, stretch: Recording) -> Steps:
-    """An even sample of the tracks' detections, in pieces."""
-    seen = found.tracks.detection >= 0
-    track, index = found.tracks.track[seen], found.tracks.detection[seen]
-    opens = (np.arange(len(track)) - track.searchsorted(track)) % _PIECE == 0
-    keep = (opens.cumsum() - 1) % -(-len(track) // _FITTED) == 0
-    gaps = np.where(opens, -1.0, np.diff(stretch.time_of_point[index], prepend=0).clip(0))
-    spread = (
-        np.zeros((len(index), 1)) if stretch.uncertainty is None else stretch.uncertainty[index]
-    )
-    misses = (np.diff(found.tracks.scan[seen], prepend=0) - 1.0).clip(0)
-    return Steps(
-        gaps[keep],
-        misses[keep],
-        stretch.points[index[keep]],
-        (spread[keep] ** 2).mean(1),
-        _step(stretch),
-    )
+def _least_noise(steps: Steps, sample: Recording, are_reports: bool) -> float:
+    """The floor under the measurement noise: where positions repeat, a fit would find none.
 
-
-def _resolution(steps: Steps) -> float:
-    """The least noise to allow: where positions repeat exactly, a fit would find none at all."""
+    They repeat because they were rounded, or because an object at rest sends its last fix again.
+    """
     moves = np.linalg.norm(np.diff(steps.points, axis=0), axis=1)[steps.gaps[1:] >= 0]
-    if np.mean(moves == 0) < _REPEATS or not moves.any():
-        return 0.0
-    return float(np.quantile(moves[moves > 0], _SMALL_MOVE))
+    repeated = np.mean(moves == 0) >= _REPEATS and moves.any()
+    if repeated and (are_reports or not rounding_step(sample.points).all()):
+        return float(np.quantile(moves[moves > 0], _SMALL_MOVE))
+    return float(noise_floor(sample.points).max())
 
 
 def _modes(settings: TrackSettings, given: TrackSettings, step: float) -> Modes:
@@ -236,12 +219,11 @@ def _modes(settings: TrackSettings, given: TrackSettings, step: float) -> Modes:
     )
 
 
-def _motion(
-    found: Trajectories, stretch: Recording, settings: TrackSettings, given: TrackSettings
-) -> dict[str, Any]:
+def _motion(pilot: Pilot, settings: TrackSettings, given: TrackSettings) -> dict[str, Any]:
     """The settings of the motion and the measurement."""
-    steps = _steps(found, stretch)
-    rounding = 0.0 if given.given("measurement_noise") else _resolution(steps)
+    steps, rounding = pilot.steps(), 0.0
+    if not given.given("measurement_noise"):
+        rounding = _least_noise(steps, pilot.recording, bool(settings.window))
     steps = steps._replace(variances=steps.variances + rounding**2)
     start = _modes(settings, given, steps.step)
     start = start._replace(measurement_noise=max(start.measurement_noise - rounding, rounding / 2))
@@ -295,43 +277,19 @@ def _as_settings(modes: Modes, several: bool) -> dict[str, Any]:
     }
 
 
-def _counts(found: Trajectories, stretch: Recording, settings: TrackSettings) -> dict[str, float]:
-    """The rates, each count with half an event added. A track of one detection counts as false."""
-    tracks, times = found.tracks, stretch.times
-    hits = np.bincount(tracks.track, tracks.detection >= 0)
-    real = hits > 1
-    first, last = (tracks.scan[x][real] for x in (tracks.starts[:-1], tracks.starts[1:] - 1))
-    early = times[first] <= times[0] + max(settings.mode_intervals or [0.0])
-    lived, deaths = (times[last] - times[first]).sum(), (last < len(times) - 1).sum()
-    counts = {
-        "initial_objects": early.sum() + 0.5,
-        "birth_rate": ((~early).sum() + 0.5) / np.ptp(times),
-        "survival": np.exp(-(deaths + 0.5) / lived),
-        "clutter_rate": (len(found.owner) - hits[real].sum() + 0.5) / len(times),
-    }
+def _rates(pilot: Pilot, settings: TrackSettings, given: TrackSettings) -> dict[str, float]:
+    """The settings for births, deaths, clutter and misses."""
+    rates = pilot.rates(max(settings.mode_intervals or [0.0]))._asdict()
+    rates |= given.survival_for(rates.pop("death_rate"), time_step(pilot.recording.times))
     if settings.window:  # most reports that no track took are still some object's
-        counts["clutter_rate"] = min(counts["clutter_rate"], counts["birth_rate"] * settings.window)
-    if not settings.mode_intervals:
-        counts["detection"] = (hits[real].sum() + 0.5) / ((last - first + 1).sum() + 1)
-    return {name: float(x) for name, x in counts.items()}
+        rates["clutter_rate"] = min(rates["clutter_rate"], rates["birth_rate"] * settings.window)
+    if settings.mode_intervals:
+        del rates["detection"]
+    return rates
 
 
-def _score(found: Trajectories, stretch: Recording) -> dict[str, float]:
-    """What a score says, by a logistic regression of the pilot's verdicts."""
-    scores, true = (stretch.extras or {}).get("score"), found.owner >= 0
+def _score(pilot: Pilot) -> dict[str, float]:
+    scores = (pilot.recording.extras or {}).get("score")
     if scores is None or not scores.std():
         return {}
-    standard, prior = (
-        (scores - scores.mean()) / scores.std(),
-        logit((true.sum() + 0.5) / (len(true) + 1)),
-    )
-
-    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
-        odds = prior + line[0] + line[1] * standard
-        errors = expit(odds) - true
-        value = (np.logaddexp(0, odds) - true * odds).sum() + line @ line / 2
-        return value, np.array([errors.sum(), errors @ standard]) + line
-
-    offset, slope = minimize(loss, np.zeros(2), jac=True, bounds=[(None, None), (0, None)]).x
-    centre = scores.mean() - (offset / slope * scores.std() if slope else 0.0)
-    return {"score_centre": float(centre), "score_slope": float(slope / scores.std())}
+    return dict(zip(("score_centre", "score_slope"), pilot.score_line(scores), strict=True))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,7 +46,7 @@ class Neighbours(NamedTuple):
 
     def thinned(self, most: int) -> Neighbours:
         """At most this many of the detections, evenly spread."""
-        return self.where(torch.from_numpy(_evenly(np.arange(len(self.points)), most)))
+        return self.where(torch.from_numpy(evenly(np.arange(len(self.points)), most)))
 
     def where(self, index: Tensor) -> Neighbours:
         """The detections that an index or a mask picks."""
@@ -65,11 +65,11 @@ def find_neighbours(recording: Recording, stride: int) -> Neighbours:
     for name in np.unique(sensors):
         scans = np.flatnonzero(sensors == name)
         scans = scans[np.diff(recording.times[scans], prepend=-np.inf) > 0]
-        pooled = [places[rows[t]] for t in _evenly(scans[counts[scans] > 0], _POOLED_SCANS)]
+        pooled = [places[rows[t]] for t in evenly(scans[counts[scans] > 0], _POOLED_SCANS)]
         pool = KDTree(np.concatenate([places[:0], *pooled]))
         extent = float(np.linalg.norm(pool.maxes - pool.mins))
         middles = np.arange(stride, len(scans) - stride if extent else 0)
-        for k in _evenly(middles[counts[scans[middles]] > 0], most * len(scans) / len(recording)):
+        for k in evenly(middles[counts[scans[middles]] > 0], most * len(scans) / len(recording)):
             own, sides = rows[scans[k]], scans[[k - stride, k + stride]]
             offsets = [_nearest(places[rows[t]], places[own], _FAR * extent) for t in sides]
             lags = np.abs(recording.times[sides] - recording.times[scans[k]])
@@ -82,7 +82,8 @@ def find_neighbours(recording: Recording, stride: int) -> Neighbours:
     return Neighbours(*map(torch.from_numpy, arrays))
 
 
-def _evenly(items: NDArray[np.int64], most: float) -> NDArray[np.int64]:
+def evenly(items: NDArray[np.int64], most: float) -> NDArray[np.int64]:
+    """At most so many of the items (I,), evenly spread."""
     return items[np.linspace(0, len(items) - 1, min(math.ceil(most), len(items))).astype(int)]
 
 
@@ -110,4 +111,9 @@ def _density(pool: KDTree, places: np.ndarray, extent: float) -> np.ndarray:
     """(B,) the probability density of the pool's points at places (B, Z)."""
     rank, size = min(_POOLED_NEAREST, pool.n), pool.m
     radius = pool.query(places, [rank])[0][:, 0].clip(_LEAST_RADIUS * extent)
-    return rank / pool.n / (math.pi ** (size / 2) / math.gamma(size / 2 + 1) * radius**size)
+    return rank / pool.n / ball_volume(radius, size)
+
+
+def ball_volume(radius: Any, axes: int) -> Any:
+    """The length, area or volume within a radius, or within each of an array of them."""
+    return math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * radius**axes
