@@ -16,9 +16,9 @@ from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.apps.slam.settling import Settling
 from scpf_torch.calibration.initial import InitialEstimates as Census
 from scpf_torch.calibration.initial import estimate_settings as take_census
+from scpf_torch.compat.filters import DaughterFilter
 from scpf_torch.daughter.detection import DetectionLikelihood as Sightings
 from scpf_torch.daughter.filters import register_filter
-from scpf_torch.daughter.interface import DaughterFilter
 
 __all__ = [
     "Census",

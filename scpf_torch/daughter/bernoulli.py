@@ -35,7 +35,7 @@ from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter import fused
 from scpf_torch.daughter.extract import as_arrays, by_label, heaviest_first
 from scpf_torch.daughter.gated import Innovations
-from scpf_torch.daughter.interface import DaughterFilter
+from scpf_torch.daughter.mixture_filter import MixtureFilter
 from scpf_torch.daughter.regional import unseen_share
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.daughter.switching import branches_of
@@ -50,10 +50,15 @@ LEAST_MISS = 1e-7  # no detection is quite certain, so that its odds are finite
 FIRST_KNOWN = 10**15  # the label of the first known object's track, beyond any detection's number
 
 
-class MultiBernoulli(DaughterFilter):
-    """The filter "pmb". Its clutter and births are Poisson, with the means of the model's."""
+class MultiBernoulli(MixtureFilter):
+    """The filter "pmb". Its clutter and births are Poisson, with the means of the model's.
+
+    Williams, "Marginal multi-Bernoulli filters: RFS derivation of MHT, JIPDA, and association-based
+    MeMBer", IEEE Transactions on Aerospace and Electronic Systems 51(3), 2015.
+    """
 
     is_intensity = False
+    separable = True
 
     def start(self, known: GaussianMixture, particles: int) -> Daughter:
         """A weight of at most 1 is the chance that one object exists; a greater one is Poisson."""
@@ -101,14 +106,14 @@ class MultiBernoulli(DaughterFilter):
             terms=terms._replace(found=found, missed=missed, history=history)
         )
 
-    def posterior(
+    def _counted(
         self, innovations: Innovations, mixture: GaussianMixture, assignment: Assignment
     ) -> Daughter:
         unseen = (innovations.unseen_missed * assignment.miss_gain).to(mixture.weights)
         count = trusted(Poisson, mean=(mixture.mass + unseen).double())
         return Daughter(mixture, unseen, count, assignment.history)
 
-    def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
+    def estimate(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
         """A track adds r (1 - r) to the variance, which is r^2 less than if it were Poisson."""
         weights, labels, mean = (
             daughter.mixture.weights,

@@ -61,11 +61,11 @@ def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | Non
 
 def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str) -> Prediction:
     """As `predict.predict`."""
-    (mixture, unseen, count, _), survival, birth = daughter, dynamics.survival, dynamics.birth
+    (mixture, unseen, count), survival, birth = daughter[:3], dynamics.survival, dynamics.birth
     (particles, _, size), span = mixture.means.shape, dynamics.survival_time
     step = _linear(dynamics.motion, size, dt) if dt and not callable(survival) else None
     if step is None or not dt or callable(survival) or len(step[1]) not in (1, particles):
-        return plain.predict(daughter, dynamics.motion, survival, birth, dt, backend, span)
+        return plain.predict(daughter, dynamics, dt, backend)
     matrix, noise = step
     lives = array(as_tensor(survival, plain.SURVIVAL, 0, 1), 1) ** (dt / span)
     means = mapped(matrix[None], np.zeros((1, size)), strided(mixture.means))
@@ -111,7 +111,8 @@ def prepare(
         )
     own = scan.detections, gated.extra_variance(scan), sensor.measurement.periods
     terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
-    return Innovations(terms, BACKEND, in_view, out_of_view, clutter, miss, from_numpy(totals[2]))
+    counted = in_view, out_of_view, clutter, miss, from_numpy(totals[2])
+    return Innovations(terms, BACKEND, *counted, prediction)
 
 
 def posterior(

@@ -17,7 +17,7 @@ from scpf_torch.core.birth import newborn_of as _newborn
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.deferred import readable, require
 from scpf_torch.core.gaussian import diagonal
-from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import as_tensor, ratio, trusted
@@ -25,7 +25,7 @@ from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, p
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
-from scpf_torch.kernels.interface import Assignment, Backend, CountTerms, UpdateTerms
+from scpf_torch.kernels.interface import Assignment, Backend, Components, CountTerms, Loadings, Pairs, UpdateTerms
 
 LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
 # The widest gap between neighbouring numbers of a type, in deviations of the noise. Each rounding
@@ -35,16 +35,20 @@ _LOG_NEGLIGIBLE = -30  # a count this unlikely, 1e-13, is below the rounding of 
 
 
 class Innovations(NamedTuple):
-    """A scan set against N predictions.
+    """A scan set against N predictions: all that a filter's `update` needs.
 
     Attributes:
-        terms: The back end's input.
-        backend: The back end that suits its tensors.
+        terms: The detections, and the sensor linearised about each component.
+        backend: The back end that suits their tensors.
         in_view: (N,) the count of the objects that the sensor could detect.
         out_of_view: (N,) the count of the others, where it is kept apart.
         clutter: The clutter's count.
-        miss: (N,) q.
-        unseen_missed: (N,) the unseen objects' part of q.
+        miss: (N,) q, the probability that an object in view is missed.
+        unseen_missed: (N,) the part of q that comes from objects that were never detected.
+        prediction: What `predict` returned.
+        pairs: Under a Gaussian parent, the weight of each pair of a component and a detection,
+            which has the parent's uncertainty in it. None where the filter gates for itself.
+        loadings: Under a Gaussian parent, the Jacobians of the means with respect to its noise.
     """
 
     terms: UpdateTerms
@@ -54,6 +58,9 @@ class Innovations(NamedTuple):
     clutter: CountLaw
     miss: Tensor
     unseen_missed: Tensor
+    prediction: Prediction
+    pairs: Pairs | None = None
+    loadings: Loadings | None = None
 
 
 def prepare(
@@ -97,7 +104,7 @@ def prepare(
     terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
     if detections.dtype != torch.float64:
         _check_precision(terms)
-    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed)
+    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed, prediction)
 
 
 def sensed(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,6 +168,23 @@ def counted(
             in_view = trusted(Panjer, mean=in_view.mean, variance=variance)
             counts = count_terms(in_view, clutter, miss, number, kernels.convolve)
     return in_view, out_of_view, counts
+
+
+def correct(
+    innovations: Innovations, reduction: Reduction
+) -> tuple[GaussianMixture, Tensor | None, Assignment]:
+    """Weigh the associations, apply the Kalman update to each, then prune and merge.
+
+    Returns:
+        The posterior mixture (N, J'); the loadings (N, J', D, K) of its means, under a Gaussian
+        parent; and the scan's likelihood and assignment.
+    """
+    backend, terms, pairs = innovations.backend, innovations.terms, innovations.pairs
+    if pairs is None:
+        mixture, assignment = backend.update(terms, reduction)
+        return mixture, None, assignment
+    parts, assignment = backend.correct(terms, pairs, reduction, innovations.loadings)
+    return parts.mixture, parts.moments[..., 1:], assignment
 
 
 def posterior(

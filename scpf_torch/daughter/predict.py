@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scpf_torch.core.birth import Birth, GaussianBirth, UniformBirth
 from scpf_torch.core.counts import Poisson
-from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Motion
 from scpf_torch.core.regions import even_states
@@ -23,25 +23,16 @@ _PLACES = 256  # evenly spread states, over which an unseen object's survival is
 
 
 def predict(
-    daughter: Daughter,
-    motion: Motion,
-    survival: TensorLike | StateFunction,
-    birth: Birth | None,
-    dt: float | None,
-    backend: str = "auto",
-    survival_time: float = 1.0,
+    daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str = "auto"
 ) -> Prediction:
-    """Let objects die, move and be born over `dt`, which is None at the first scan.
-
-    `survival` is the probability of living for a time of `survival_time`: a constant, or a
-    function from states (N, J, D) to (N, J).
-    """
-    mixture, unseen, count, _ = daughter
+    """Let objects die, move and be born over `dt`, which is None at the first scan."""
+    mixture, unseen, count = daughter[:3]
+    motion, birth = dynamics.motion, dynamics.birth
     jacobian = identity(mixture.means.shape[-1], mixture.means)
     if dt:
         if isinstance(motion, Switching):
             mixture = motion.branched(mixture, dt)
-        lives = evaluate(survival, mixture.means, SURVIVAL) ** (dt / survival_time)
+        lives = dynamics.survival_over(dt, mixture.means)
         step = motion.linearise(mixture.means, mixture.covariances, dt)
         inputs = (*step, lives, mixture.weights, mixture.covariances, unseen, *vars(count).values())
         kernels = choose_backend(backend, *inputs)
@@ -49,8 +40,8 @@ def predict(
         moved = GaussianMixture.trusted(
             lives * mixture.weights, step.mean, covariances, mixture.labels
         )
-        if callable(survival):
-            left = unseen * _mean_survival(survival, birth, mixture.means, dt / survival_time)
+        if callable(dynamics.survival):
+            left = unseen * _mean_survival(dynamics, mixture.means, dt)
             average = ratio(moved.mass + left, mixture.mass + unseen).clamp(max=1)
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]
@@ -62,7 +53,7 @@ def with_births(
     survivors: Daughter, birth: Birth | None, dt: float | None, jacobian: Tensor
 ) -> Prediction:
     """The prediction from the survivors of a step, whose motion has this Jacobian."""
-    mixture, unseen, count, _ = survivors
+    mixture, unseen, count = survivors[:3]
     if birth is None:
         return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)
     births = birth.count_since(dt)
@@ -84,10 +75,8 @@ def _nobody(like: Tensor) -> Poisson:
     return trusted(Poisson, mean=like.new_zeros((), dtype=torch.float64))
 
 
-def _mean_survival(
-    survival: StateFunction, birth: Birth | None, means: Tensor, dt: float
-) -> Tensor:
-    """The survival of an unseen object, which only a uniform birth carries from scan to scan."""
-    if not isinstance(birth, UniformBirth):
+def _mean_survival(dynamics: Dynamics, means: Tensor, dt: float) -> Tensor:
+    """The survival of an undetected object, which only a uniform birth carries to the next scan."""
+    if not isinstance(dynamics.birth, UniformBirth):
         return means.new_ones(())
-    return (evaluate(survival, even_states(birth.region, _PLACES, means), SURVIVAL) ** dt).mean(-1)
+    return dynamics.survival_over(dt, even_states(dynamics.birth.region, _PLACES, means)).mean(-1)

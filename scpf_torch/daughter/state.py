@@ -11,21 +11,35 @@ from scpf_torch.core.counts import CountLaw, Poisson
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.tensors import trusted
 
+_NOTHING: Mapping[str, Tensor] = {}
+_GROUPS = ("extras", "attributes")
+
 
 class Daughter(NamedTuple):
-    """The objects, given the parent.
+    """The state of N filters over the objects, one for each hypothesis about the parent.
+
+    Every tensor has the N particles first. The engine resamples them, pads them with zeros along
+    the second dimension when it joins two sets of particles, and writes them to checkpoints.
 
     Attributes:
-        mixture: (N, J) those that have a place.
-        unseen: (N,) the expected number born diffusely and not yet detected.
-        count: (N,) the law of all of them. Its mean is `mixture.mass + unseen`.
+        mixture: (N, J) the objects that have a place.
+        unseen: (N,) the undetected intensity: the expected number of objects that were born
+            diffusely and have not been detected yet.
+        count: (N,) the distribution of the number of objects. Its mean is `mixture.mass + unseen`.
         history: (N, J) under "pmb", the detections that each component took lately. 0 is none.
+        extras: Any tensors (N, ...) of the filter's own.
+        attributes: Any tensors (N, J, ...) of the filter's own, with an entry for each component.
+        loadings: (N, J, D, K) the Jacobians of the means with respect to a Gaussian parent's
+            noise. `update` returns them if its `Innovations` had any; the engine then keeps them.
     """
 
     mixture: GaussianMixture
     unseen: Tensor
     count: CountLaw  # type: ignore[assignment]
     history: Tensor | None = None
+    extras: Mapping[str, Tensor] = _NOTHING
+    attributes: Mapping[str, Tensor] = _NOTHING
+    loadings: Tensor | None = None
 
     @classmethod
     def start(cls, known: GaussianMixture, law: type[CountLaw], particles: int) -> Daughter:
@@ -37,15 +51,21 @@ class Daughter(NamedTuple):
         """Every tensor by name, each with the particles first."""
         counts = {f"count.{name}": x for name, x in vars(self.count).items()}
         history = {} if self.history is None else {"history": self.history}
-        return {**vars(self.mixture), "unseen": self.unseen, **counts, **history}
+        own = {f"{group}.{k}": x for group in _GROUPS for k, x in getattr(self, group).items()}
+        return {**vars(self.mixture), "unseen": self.unseen, **counts, **history, **own}
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor], law: type[CountLaw]) -> Daughter:
         """The inverse of `tensors`. Other names are ignored."""
         mixture = (tensors[name] for name in ("weights", "means", "covariances", "labels"))
-        counts = {k.removeprefix("count."): x for k, x in tensors.items() if k.startswith("count.")}
-        count, history = trusted(law, **counts), tensors.get("history")
-        return cls(GaussianMixture.trusted(*mixture), tensors["unseen"], count, history)
+        groups: dict[str, dict[str, Tensor]] = {name: {} for name in ("count", *_GROUPS)}
+        for key, tensor in tensors.items():
+            group, _, name = key.partition(".")
+            if group in groups:
+                groups[group][name] = tensor
+        count, history = trusted(law, **groups["count"]), tensors.get("history")
+        own = groups["extras"], groups["attributes"]
+        return cls(GaussianMixture.trusted(*mixture), tensors["unseen"], count, history, *own)
 
 
 class Prediction(NamedTuple):
@@ -61,6 +81,7 @@ class Prediction(NamedTuple):
         births: Their number since the last scan.
         jacobian: The motion's, which broadcasts to (N, survivors, D, D).
         history: (N, J), where the daughter has one.
+        extras, attributes: As in `Daughter`.
     """
 
     mixture: GaussianMixture
@@ -69,3 +90,5 @@ class Prediction(NamedTuple):
     births: CountLaw
     jacobian: Tensor
     history: Tensor | None = None
+    extras: Mapping[str, Tensor] = _NOTHING
+    attributes: Mapping[str, Tensor] = _NOTHING

@@ -194,6 +194,12 @@ class Components(NamedTuple):
     covariances: Tensor
     labels: Tensor
 
+    @property
+    def mixture(self) -> GaussianMixture:
+        """These Gaussians without their loadings."""
+        means = self.moments[..., 0]
+        return GaussianMixture.trusted(self.weights, means, self.covariances, self.labels)
+
     def take(self, index: Tensor) -> Components:
         """The components at these places in the list."""
         return Components(*(x.index_select(0, index) for x in self))

@@ -40,8 +40,7 @@ def steps(name, backend, rows=slice(None), gaussian=False):
     for scan in scans():
         prediction = filter.predict(daughter, dynamics, scan.dt or None, backend)
         innovations = filter.innovate(prediction, scan, sensor, birth, 100 * scan.time, backend)
-        mixture, assignment = filter.update(innovations, scpf.Reduction())
-        daughter = filter.posterior(innovations, mixture, assignment)
+        daughter, assignment = filter.update(innovations, scpf.Reduction())
         yield innovations, daughter, assignment
 
 
@@ -65,7 +64,7 @@ def test_every_parameter_may_differ_between_particles_on_both_back_ends(name, ga
     for one, other, last in zip(first[:4], second[:4], third[:4], strict=True):
         assert_allclose(one, other, rtol=1e-5, atol=1e-7)
         assert_allclose(other[2:], last, rtol=1e-6, atol=1e-9)
-    assert_allclose(FILTERS[name].count(compiled)[1][2:], FILTERS[name].count(alone)[1], rtol=1e-6)
+    assert_allclose(FILTERS[name].estimate(compiled)[1][2:], FILTERS[name].estimate(alone)[1], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -80,14 +79,16 @@ def test_the_back_ends_agree_on_many_particles_with_loadings_and_pairs_in_any_or
     pairs = Pairs(*(x[order] for x in pairs))
     for backend in ("torch", "numba"):
         chosen = innovations._replace(backend=choose_backend(backend))
-        results.append(FILTERS[name].correct(chosen, pairs, scpf.Reduction(), loadings))
+        given = chosen._replace(pairs=pairs, loadings=loadings)
+        results.append(FILTERS[name].update(given, scpf.Reduction()))
     (eager, first), (compiled, second) = results
-    assert compiled.moments.shape[2:] == (4, 6)
-    assert_same_rows(eager[1:], compiled[1:])
+    assert compiled.loadings.shape[2:] == (4, 5)
+    assert_same_rows(*([*vars(x.mixture).values(), x.loadings] for x in (eager, compiled)))
     assert_allclose(first.log_likelihood, second.log_likelihood, rtol=1e-8)
 
 
-def test_a_filter_of_ones_own_runs_wherever_a_filter_is_named(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "bootstrap"])
+def test_a_released_subclass_that_overrides_update_takes_effect(monkeypatch, method):
     class Taxed(scpf.DaughterFilter):
         """The PHD filter, with each scan's likelihood divided by e."""
 
@@ -98,7 +99,7 @@ def test_a_filter_of_ones_own_runs_wherever_a_filter_is_named(monkeypatch):
     monkeypatch.setitem(FILTERS, "taxed", None)  # so that the table is left as it was
     del FILTERS["taxed"]
     scpf.register_filter("taxed", Taxed(scpf.Poisson))
-    data, options = list(scans()), {"method": "bootstrap", "particles": 4}
+    data, options = list(scans()), {"method": method, "particles": 4}
 
     def evidences(name):
         live = scpf.Filter(Walk(), filter=name, **options)

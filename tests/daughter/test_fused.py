@@ -50,14 +50,13 @@ def run(filter, name, backend):
         scan = scpf.Scan(time, points, 0.1 * points.abs() if time == 1 else None)
         prediction = filter.predict(daughter, dynamics, dt, backend)
         innovations = filter.innovate(prediction, scan, sensor, dynamics.birth, 9 * time, backend)
-        mixture, assignment = filter.update(innovations, scpf.Reduction())
-        daughter = filter.posterior(innovations, mixture, assignment)
+        daughter, assignment = filter.update(innovations, scpf.Reduction())
         weights, means, covariances, _ = vars(daughter.mixture).values()
         moments = torch.cat([means, covariances.flatten(2)], -1) * weights[..., None]
         values += [
             assignment.log_likelihood,
             daughter.unseen,
-            *filter.count(daughter),
+            *filter.estimate(daughter),
             moments.sum(1),
         ]
     return values

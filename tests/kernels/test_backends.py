@@ -36,8 +36,8 @@ def step(
     filter, dynamics = filter_named(by), Dynamics(motion or scpf.Static(), birth, survival)
     prediction = filter.predict(daughter, dynamics, scan.dt or None, backend)
     innovations = filter.innovate(prediction, scan, sensor, birth, int(100 * scan.time), backend)
-    mixture, assignment = filter.update(innovations, reduction)
-    return filter.posterior(innovations, mixture, assignment), assignment.log_likelihood
+    daughter, assignment = filter.update(innovations, reduction)
+    return daughter, assignment.log_likelihood
 
 
 def by_place(mixture):

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import scpf_torch as scpf
 from scpf_torch.daughter.filters import FILTERS
-from scpf_torch.daughter.interface import update_in
 from scpf_torch.kernels.eager.room import EXACT, Room
+from scpf_torch.kernels.eager.update import growing_in
 from tests.scenes import random_mixture
 
 REGION = [-3, 3, -3, 3]
@@ -79,8 +79,8 @@ def test_an_update_that_overflows_is_taken_again_and_has_the_exact_width():
     prediction = pmb.predict(daughter, DYNAMICS, 1.0, "torch")
     innovations = pmb.innovate(prediction, scan, SENSOR, DYNAMICS.birth, 0, "torch")
     width = room.sizes["components"]
-    mixture, assignment = update_in(room, pmb, innovations, LIMITS)
-    expected, shares = pmb.update(innovations, LIMITS)
+    (mixture, *_), assignment = pmb.update(innovations._replace(backend=growing_in(room)), LIMITS)
+    (expected, *_), shares = pmb.update(innovations, LIMITS)
     assert expected.weights.shape[1] > width
     assert_allclose(mixture.weights, expected.weights, rtol=1e-12)
     assert torch.equal(assignment.history, shares.history)

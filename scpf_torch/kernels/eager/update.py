@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -15,7 +16,7 @@ from scpf_torch.core.tensors import ratio
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.eager.belief import Weights, weigh_tracks
 from scpf_torch.kernels.eager.neighbours import within_reach
-from scpf_torch.kernels.eager.reduce import leaders, masked, merge, pack
+from scpf_torch.kernels.eager.reduce import COMPONENTS, leaders, masked, merge, pack
 from scpf_torch.kernels.eager.room import EXACT, Room, add_at
 from scpf_torch.kernels.interface import (
     HISTORY_BASE,
@@ -36,10 +37,7 @@ def update(
 ) -> tuple[GaussianMixture, Assignment]:
     """See `Backend.update`."""
     parts, assignment = correct(terms, gate(terms, reduction.gate, room), reduction, None, room)
-    mixture = GaussianMixture.trusted(
-        parts.weights, parts.moments[..., 0], parts.covariances, parts.labels
-    )
-    return mixture, assignment
+    return parts.mixture, assignment
 
 
 def _gather(tensor: Tensor, event: int, batch: torch.Size, index: Tensor) -> Tensor:
@@ -221,5 +219,37 @@ BACKEND = Backend(Linearised.covariance, update, correct, log_convolve)
 
 
 def backend_in(room: Room) -> Backend:
-    """This back end, with lists of the lengths that a room gives."""
+    """This back end with the buffer capacities of a room. Its results hold if `room.fits()`."""
     return BACKEND._replace(update=partial(update, room=room), correct=partial(correct, room=room))
+
+
+def growing_in(room: Room) -> Backend:
+    """As `backend_in`, but an update is repeated until its buffers sufficed, and is not padded."""
+
+    def fitted_correct(
+        terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
+    ) -> tuple[Components, Assignment]:
+        return _fitted(room, lambda: correct(terms, pairs, reduction, loadings, room))
+
+    def fitted_update(
+        terms: UpdateTerms, reduction: Reduction
+    ) -> tuple[GaussianMixture, Assignment]:
+        parts, assignment = _fitted(
+            room, lambda: correct(terms, gate(terms, reduction.gate, room), reduction, None, room)
+        )
+        return parts.mixture, assignment
+
+    return BACKEND._replace(update=fitted_update, correct=fitted_correct)
+
+
+def _fitted(
+    room: Room, attempt: Callable[[], tuple[Components, Assignment]]
+) -> tuple[Components, Assignment]:
+    room.needs = {}
+    parts, assignment = attempt()
+    while not room.fits():
+        parts, assignment = attempt()
+    # The width must not depend on the room, which a resumed run starts afresh.
+    width = room.needed.get(COMPONENTS, parts.weights.shape[1])
+    ancestry = (x if x is None else x[:, :width] for x in assignment[4:])
+    return Components(*(x[:, :width] for x in parts)), Assignment(*assignment[:4], *ancestry)
