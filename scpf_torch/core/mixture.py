@@ -126,9 +126,8 @@ class Reduction:
             again among the rest, in three rounds in all. 0 turns merging off.
             Of weights equal to seven digits, as those of one scan's births are, the one with
             the lowest first coordinate counts as the heaviest, so that rounding does not decide.
-            A wide component, such as a birth's, passes over one that it would blur: where, along
-            one of the first two axes, the ratio of their variances exceeds 10 plus that of the
-            heavier weight to the lighter.
+            Components of unlike spread stay apart: those whose variances, along any axis of the
+            state, differ by a factor of more than 10 plus the ratio of their weights.
         max_components: Only the heaviest are kept beyond this number.
     """
 

@@ -38,8 +38,9 @@ def count_in(
 
     pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))
     parts = detected_components(terms, pairs, None, 0.0)
-    born = terms.newborn.weights.double().expand(particles, -1)
-    born_inside = born * share_inside(region, terms.newborn.means, terms.newborn.covariances)
+    newborn, born = terms.newborn, terms.born.double().expand(particles, -1)
+    within = newborn.weights * share_inside(region, newborn.means, newborn.covariances)
+    born_inside = terms._replace(newborn=newborn.reweighted(within)).born.double().expand_as(born)
     pair_inside = pairs.weight * share_inside(region, parts.moments[..., 0], parts.covariances)
     slot = (parts.particle, pairs.detection)
     a = born.index_put(slot, pairs.weight, accumulate=True)

@@ -49,7 +49,7 @@ class CountTerms(NamedTuple):
         object_mean: (N|1,).
         clutter_mean: (N|1,).
         log_objects: (N, M + 3) log G_j(q).
-        log_clutter: (N|1, M + 1) log C_j(0).
+        log_clutter: (N|1, M + 1) log C_j(0), plus the log of any factor of the whole likelihood.
     """
 
     object_mean: Tensor
@@ -61,6 +61,25 @@ class CountTerms(NamedTuple):
     def factorised(self) -> bool:
         """Whether objects and clutter are both Poisson."""
         return self.log_objects.shape[-1] == 1
+
+
+class PairFactors(NamedTuple):
+    """What multiplies the likelihood of each pair, besides the Gaussian of its innovation.
+
+    The pair of component j and detection m of particle n gets `table[n, row[n, j], m]`.
+
+    Attributes:
+        table: (N|1, R, M).
+        row: (N, J) integers below R.
+    """
+
+    table: Tensor
+    row: Tensor
+
+    def at(self, component: Tensor, detection: Tensor) -> Tensor:
+        """(L,) the factors of pairs, whose `component` indexes the flattened (N, J)."""
+        particle = (component // max(self.row.shape[1], 1)).clamp(max=len(self.table) - 1)
+        return self.table[particle, self.row.flatten()[component], detection]
 
 
 class UpdateTerms(NamedTuple):
@@ -76,13 +95,15 @@ class UpdateTerms(NamedTuple):
         extra_variance: (M, Z) each detection's own variance, if it has one.
         periods: Those of the measurement.
         clutter_density: (N|1, M) c(z).
-        newborn: (N|1, M) the component that each detection may start, with its part of a_z
-            as its weight. Its tensors need only broadcast.
+        newborn: (N|1, M C) the C components that each detection in turn may start, with their
+            parts of a_z as weights. Its tensors need only broadcast.
         counts: The two count laws.
         history: (N, J) what each component took in the last scans, or None under a PHD-type filter.
             With it, the components with a label of 0 or more are hypotheses about tracks, each
             of which yields at most one detection. Those of one track stand side by side, and
             their `found` and `missed` are divided by the chance that it yields none.
+        factors: Those of the pairs, if any is not 1. Pairs that are given already hold them.
+        traced: Whether a PHD-type update is to say where each posterior component came from.
     """
 
     mixture: GaussianMixture
@@ -97,6 +118,19 @@ class UpdateTerms(NamedTuple):
     newborn: GaussianMixture
     counts: CountTerms
     history: Tensor | None = None
+    factors: PairFactors | None = None
+    traced: bool = False
+
+    @property
+    def offspring(self) -> int:
+        """C, the number of components that one detection may start."""
+        return self.newborn.weights.shape[-1] // len(self.detections) if len(self.detections) else 1
+
+    @property
+    def born(self) -> Tensor:
+        """(N|1, M) the part of each a_z that comes from objects detected for the first time."""
+        weights, offspring = self.newborn.weights, self.offspring
+        return weights if offspring == 1 else weights.unflatten(-1, (-1, offspring)).sum(-1)
 
     @property
     def tracks(self) -> bool:
@@ -125,6 +159,7 @@ class UpdateTerms(NamedTuple):
             kept=row(self.kept, 2),
             clutter_density=row(self.clutter_density, 2),
             history=None if self.history is None else row(self.history, 2),
+            factors=self.factors and PairFactors(*map(row, self.factors, (3, 2))),
         )
 
 
@@ -136,7 +171,7 @@ class Assignment(NamedTuple):
         from_object: (N, M) the probability that each detection is an object's.
         miss_gain: (N,) Y_1(Z) / L, which turns `missed` into a posterior weight.
         detected: (N, M + 1) the law of the number of objects detected; (N, 0) if factorised.
-        history: (N, J') that of the posterior's components, where the terms had one.
+        history: (N, J') that of the posterior's components, if the terms had one or were `traced`.
         origin: (N, J') with it, the predicted component that gave each most, or -1 for a newborn.
     """
 
@@ -146,6 +181,11 @@ class Assignment(NamedTuple):
     detected: Tensor
     history: Tensor | None = None
     origin: Tensor | None = None
+
+    @property
+    def detection(self) -> Tensor | None:
+        """(N, J') with `origin`, the detection that updated or started each component, or -1."""
+        return None if self.history is None else self.history % HISTORY_BASE - 1
 
 
 class Pairs(NamedTuple):
@@ -168,7 +208,7 @@ class Loadings(NamedTuple):
     Attributes:
         mixture: (N, J, D, K).
         expected: (N, J, Z, K).
-        newborn: (N, M, D, K).
+        newborn: (N, M C, D, K).
     """
 
     mixture: Tensor

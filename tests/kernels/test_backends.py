@@ -225,7 +225,8 @@ def test_a_uniform_birth_is_the_limit_of_a_wide_gaussian_one(backend):
 def test_survival_may_depend_on_the_state(backend):
     mixture = scpf.GaussianMixture([[1, 3]], [[[-1, 0], [1, 0]]], [[np.eye(2)] * 2])
     before = Daughter(mixture, tensor([0]), scpf.Panjer([4], [1]))
-    after = predict(before, scpf.Brownian(0.5), lambda x: 0.7 + 0.2 * x[..., 0], None, 2.0, backend)
+    dynamics = Dynamics(scpf.Brownian(0.5), None, lambda x: 0.7 + 0.2 * x[..., 0])
+    after = predict(before, dynamics, 2.0, backend)
     p = (0.25 + 3 * 0.81) / 4
     assert_allclose(after.mixture.weights, [[0.25, 3 * 0.81]])
     assert_allclose(after.mixture.covariances, 1.5 * mixture.covariances)

@@ -33,7 +33,7 @@ from scpf_torch.kernels.interface import (
 UNROLLED = ((2, 2), (4, 2))
 
 _NO_INDICES, _NO_HISTORY = np.empty(0, np.int64), np.empty((0, 0), np.int64)
-_NO_LOADINGS = np.empty((1, 1, 1, 0))
+_NO_LOADINGS, _NO_FACTORS = np.empty((1, 1, 1, 0)), np.empty((0, 0, 0))
 _NOTHING_GIVEN = Given._make([*[_NO_LOADINGS] * 3, *[_NO_INDICES] * 3, np.empty(0)])
 
 
@@ -95,6 +95,8 @@ def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixtur
         log_objects=array(terms.counts.log_objects, 2),
         log_clutter=array(terms.counts.log_clutter, 2),
         history=_NO_HISTORY if terms.history is None else array(terms.history, 2),
+        factors=_NO_FACTORS if terms.factors is None else array(terms.factors.table, 3),
+        factor_row=_NO_HISTORY if terms.factors is None else array(terms.factors.row, 2),
         starts=starts,
         order=order,
     )
@@ -113,16 +115,16 @@ def _run(terms: UpdateTerms, reduction: Reduction, given: Given) -> tuple[Mixtur
         Limits(*widths, cap, terms.tracks),
     )
 
-    numbers = np.empty(particles, np.int64)
-    room, needed = -1, min(components + 2 * number + 16, cap)
+    numbers, traced = np.empty(particles, np.int64), terms.tracks or terms.traced
+    room, needed = -1, min(components + (1 + terms.offspring) * number + 16, cap)
     while room < needed:
         room, wide = needed, _blank(particles, needed, size, given.mixture.shape[-1])
-        shares = _shares(particles, number, terms.counts, room * terms.tracks)
+        shares = _shares(particles, number, terms.counts, room * traced)
         update_all(particles, state, measured, *inputs, wide, shares, numbers)
         needed = int(numbers.max())
     if particles > 1:
         pad(particles, wide, numbers, needed)
-    ancestry = shares.ancestry[:, :needed].transpose(2, 0, 1) if terms.tracks else ()
+    ancestry = shares.ancestry[:, :needed].transpose(2, 0, 1) if traced else ()
     assignment = Assignment(*map(torch.from_numpy, (*shares[:-1], *ancestry)))
     return Mixture._make(x[:, :needed] for x in wide), assignment
 

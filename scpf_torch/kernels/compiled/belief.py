@@ -23,7 +23,8 @@ def weigh_tracks(
     objects = terms.object_mean[shared(n, len(terms.object_mean))]
     clutter = terms.clutter_mean[shared(n, len(terms.clutter_mean))]
     density = terms.clutter_density[shared(n, len(terms.clutter_density))]
-    log_sum = terms.log_objects[shared(n, len(terms.log_objects)), 0] - clutter
+    log_sum = terms.log_objects[shared(n, len(terms.log_objects)), 0]
+    log_sum += terms.log_clutter[shared(n, len(terms.log_clutter)), 0]
 
     # A track is known by its first component, and -1 stands for the Poisson part.
     track, found, detected = np.empty(components, np.int64), terms.found[n], 0.0

@@ -33,11 +33,13 @@ def _outranks(weights: Floats, means: Floats, j: int, other: int) -> bool:
 
 
 @inlined
-def _blurs(parts: Mixture, i: int, j: int, axes: int) -> bool:
-    allowed, blurs = ALIKE + parts.weights[j] / parts.weights[i], False
-    for a in range(axes):
-        blurs |= parts.covariances[i, a, a] > allowed * parts.covariances[j, a, a]
-    return blurs
+def _unlike(parts: Mixture, i: int, j: int, size: int) -> bool:
+    """Whether the spreads of component i and the heavier j differ too much along some axis."""
+    allowed, unlike = ALIKE + parts.weights[j] / parts.weights[i], False
+    for a in range(size):
+        one, other = parts.covariances[i, a, a], parts.covariances[j, a, a]
+        unlike |= max(one, other) > allowed * min(one, other)
+    return unlike
 
 
 @leaf
@@ -93,7 +95,7 @@ def find_leaders(
                         continue
                     if tracks and history[i] != history[j] and weights[i] > NEGLIGIBLE * weights[j]:
                         continue
-                    if not (tracks and labels[i] >= 0) and _blurs(parts, i, j, min(size, 2)):
+                    if _unlike(parts, i, j, size):
                         continue
                     if not factored:
                         for a in range(size):

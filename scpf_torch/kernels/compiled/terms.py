@@ -11,7 +11,8 @@ class Terms(NamedTuple):
     """The arrays of an `UpdateTerms`, and the grid over its detections.
 
     `extra_variance` is (0, Z) where the detections have none, and `most_extra` (Z,) is its maximum.
-    `history` is (0, 0) where there are no tracks.
+    `history` is (0, 0) where there are no tracks. `factors` and `factor_row` are the arrays of a
+    `PairFactors`, or have no particles.
     """
 
     found: Floats
@@ -30,6 +31,8 @@ class Terms(NamedTuple):
     log_objects: Floats
     log_clutter: Floats
     history: Integers
+    factors: Floats
+    factor_row: Integers
     starts: Integers
     order: Integers
 

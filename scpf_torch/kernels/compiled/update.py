@@ -64,17 +64,21 @@ def update_all(
             needed = _take_pairs(n, given, terms.found, pairs, paired)
         else:
             needed = pair_up(measured, n, spread, terms, rows, columns, limits.gate, pairs, paired)
+    if len(terms.factors) and not len(given.starts):
+        factors = terms.factors[shared(n, len(terms.factors))]
+        for p in range(needed):
+            paired[p] *= factors[terms.factor_row[n, pairs[p, 0]], pairs[p, 1]]
 
-    born = np.empty(detections)
+    born, offspring = np.empty(detections), newborn.weights.shape[1] // max(detections, 1)
     for z in range(detections):
-        born[z] = newborn.weights[shared(n, len(newborn.weights)), z]
+        born[z] = _total(newborn.weights, n, z, offspring)
     weights = Weights(np.empty(components), paired[:needed], born)
     if tracks is not None:
         weigh_tracks(n, prior, terms, pairs, weights, shares)
     else:
         _weigh_intensity(swept, n, terms, pairs, weights, shares)
 
-    room = components + needed + detections
+    room = components + needed + detections * offspring
     parts = Mixture(
         np.empty(room),
         np.empty((room, size)),
@@ -106,9 +110,18 @@ def update_all(
         live = np.empty(left, np.int64)
         list_live(parts, number, limits.tracks, live)
         store(state, parts, loadings, live, posterior, n)
-        for place in range(left if limits.tracks else 0):
+        for place in range(left if shares.ancestry.shape[1] else 0):
             shares.ancestry[n, place, 0] = history[live[place]]
             shares.ancestry[n, place, 1] = origin[live[place]]
+
+
+@inlined
+def _total(newborn: Floats, n: int, z: int, offspring: int) -> float:
+    """The weight of all the components (N|1, M C) that detection z may start."""
+    total = 0.0
+    for place in range(z * offspring, (z + 1) * offspring):
+        total += newborn[shared(n, len(newborn)), place]
+    return total
 
 
 @leaf
@@ -196,7 +209,7 @@ def _add_predicted(
     extra, periods = terms.extra_variance, terms.periods
     root, residual = scratch((measured, measured)), scratch((measured,))
     gain, moves = scratch((measured, state)), np.empty((width, variables))
-    number, p = 0, -1
+    number, p, offspring = 0, -1, len(new_labels) // max(len(detections), 1)
     for j in range(len(missed)):
         past = (
             terms.history[n, j] % HISTORY_BASE ** (LAGS - 1) * HISTORY_BASE if limits.tracks else 0
@@ -227,7 +240,7 @@ def _add_predicted(
             whiten(root, residual, width)
             starts_track = old_labels[j] < (0 if limits.tracks else UNDETECTED)
             weights[number], history[number], origin[number] = paired[p], past + z + 1, j
-            labels[number] = new_labels[z] if starts_track else old_labels[j]
+            labels[number] = new_labels[z * offspring] if starts_track else old_labels[j]
             for x in range(size):
                 mean = old_means[j, x]
                 for y in range(width):
@@ -263,17 +276,24 @@ def _add_newborn(
     new_means = newborn.means[shared(n, len(newborn.means))]
     new_covariances = newborn.covariances[shared(n, len(newborn.covariances))]
     new_loadings = given.newborn[shared(n, len(given.newborn))]
-    new_labels = newborn.labels[0]
+    new_labels, before = newborn.labels[0], newborn.weights[shared(n, len(newborn.weights))]
+    offspring = len(before) // max(len(new_weights), 1)
     for z in range(len(new_weights)):
-        if new_weights[z] > prune:
-            weights[number], labels[number] = new_weights[z], new_labels[z]
+        if new_weights[z] <= prune:
+            continue
+        total = _total(newborn.weights, n, z, offspring)
+        for place in range(z * offspring, (z + 1) * offspring):
+            weight = new_weights[z] * (before[place] / total)
+            if weight <= prune:
+                continue
+            weights[number], labels[number] = weight, new_labels[place]
             history[number], origin[number] = z + 1, -1
-            own = shared(z, len(new_covariances))
+            own = shared(place, len(new_covariances))
             for a in range(size):
-                means[number, a] = new_means[z, a]
+                means[number, a] = new_means[place, a]
                 for b in range(size):
                     covariances[number, a, b] = new_covariances[own, a, b]
                 for k in range(loadings.shape[2]):
-                    loadings[number, a, k] = new_loadings[z, a, k]
+                    loadings[number, a, k] = new_loadings[place, a, k]
             number += 1
     return number

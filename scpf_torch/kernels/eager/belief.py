@@ -50,7 +50,7 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs, room: Room) -> tuple[Weights,
     slot, tracked = particle * size + pairs.detection, is_track.flatten()[pairs.component]
     intensity = objects[particle, 0] * pairs.weight
 
-    born = (objects * terms.newborn.weights).expand(particles, size)
+    born = (objects * terms.born).expand(particles, size)
     false = counts.clutter_mean[..., None] * terms.clutter_density
     background = add_at((born + false).flatten(), slot, intensity * ~tracked)
     # The hypotheses of a track that meet one detection make one edge.

@@ -44,8 +44,7 @@ def leaders(parts: Components, distance: float, tracks: bool, room: Room) -> Ten
     """(L,) the component that each one joins by the rule of `Reduction.merge`, or itself.
 
     Among `tracks`, `parts.labels` (L, 3) holds each label, history and origin. Only those alike in
-    the first two merge, but for a negligible one's history. A track's hypotheses are about one
-    object, so none of them is too wide for another.
+    the first two merge, but for a negligible one's history.
     """
     means, reach = parts.moments[..., 0], distance * diagonal(parts.covariances).sqrt()
     order = means[:, 0].argsort(stable=True)
@@ -65,10 +64,9 @@ def leaders(parts: Components, distance: float, tracks: bool, room: Room) -> Ten
     light, heavy = light[keep], heavy[keep]
     offset = means.index_select(0, light) - means.index_select(0, heavy)
     near = squared_distance(offset, parts.covariances.index_select(0, light)) <= distance**2
-    variances = diagonal(parts.covariances)[:, :2]
-    allowed = (ALIKE + parts.weights[heavy] / parts.weights[light])[:, None] * variances[heavy]
-    alike = (variances[light] <= allowed).all(-1)
-    near &= real & (alike | (parts.labels[light, 0] >= 0) if tracks else alike)
+    one, other = (diagonal(parts.covariances)[x] for x in (light, heavy))
+    allowed = ALIKE + parts.weights[heavy] / parts.weights[light]
+    near &= real & (one.maximum(other) <= allowed[:, None] * one.minimum(other)).all(-1)
 
     own = leader = order[rank]
     for _ in range(MERGE_ROUNDS):
@@ -104,5 +102,5 @@ def pack(parts: Components, particles: int, cap: int, tracks: bool, room: Room) 
         weights=padded.weights * used,
         moments=padded.moments * used[..., None, None],
         covariances=torch.where(used[..., None, None], padded.covariances, eye),
-        labels=padded.labels * (used[..., None] if tracks else used),
+        labels=padded.labels * (used[..., None] if padded.labels.dim() == 3 else used),
     )

@@ -88,6 +88,8 @@ def gate(terms: UpdateTerms, width: float, room: Room = EXACT) -> Pairs:
     spread = _with_extra(_gather(spread, 2, terms.found.shape, component), terms, detection)
     density = log_density(_residual(terms, component, detection), *invert(spread), width)
     weight = terms.found.flatten()[component] * density.double().exp()
+    if terms.factors is not None:
+        weight = weight * terms.factors.at(component, detection)
     return Pairs(component, detection, torch.where(real, weight, 0.0))
 
 
@@ -95,7 +97,7 @@ def _weigh_intensity(terms: UpdateTerms, pairs: Pairs) -> tuple[Weights, Assignm
     particles, components = terms.found.shape
     size = len(terms.detections)
     slot = pairs.component // max(components, 1) * size + pairs.detection
-    newborn = terms.newborn.weights.double().expand(particles, size)
+    newborn = terms.born.double().expand(particles, size)
     a = add_at(newborn.flatten(), slot, pairs.weight).view(particles, size)
     assignment = assign(safe_log(a), safe_log(terms.clutter_density.double()), terms.counts)
     gain = ratio(assignment.from_object, a)
@@ -108,18 +110,22 @@ def hypotheses(
 ) -> tuple[Components, Assignment]:
     """Weigh the pairs, and list the (L,) posterior components that are heavier than `prune`.
 
-    Among tracks, their labels are (L, 3): label, history and origin.
+    Among tracks, or if `traced`, their labels are (L, 3): label, history and origin.
     """
     old = new = None
-    if terms.history is not None:
-        components, size = terms.history.shape[1], len(terms.detections)
-        places = torch.arange(max(components, size), device=terms.history.device)
-        old = torch.stack([_aged(terms.history), places[:components].expand_as(terms.history)], -1)
-        new = pad(places[:size, None] + 1, (0, 1), value=-1)
+    offspring = terms.offspring
+    if (history := _aged(terms)) is not None:
+        components, size = history.shape[1], len(terms.detections) * offspring
+        places = torch.arange(max(components, size), device=history.device)
+        old = torch.stack([history, places[:components].expand_as(history)], -1)
+        new = pad(places[:size, None] // offspring + 1, (0, 1), value=-1)
     if terms.tracks:
         weights, assignment = weigh_tracks(terms, pairs, room)
     else:
         weights, assignment = _weigh_intensity(terms, pairs)
+    if offspring > 1:
+        gain = ratio(weights.newborn, terms.born).repeat_interleave(offspring, -1)
+        weights = weights._replace(newborn=gain * terms.newborn.weights)
     missed, born = (None, None) if loadings is None else (loadings.mixture, loadings.newborn)
     groups = (
         _pruned(terms.mixture, weights.missed, missed, old, prune, room, "missed"),
@@ -142,7 +148,7 @@ def correct(
     if reduction.merge:
         parts = merge(parts, leaders(parts, reduction.merge, terms.tracks, room), particles, room)
     parts = pack(parts, particles, reduction.max_components, terms.tracks, room)
-    if not terms.tracks:
+    if not (terms.tracks or terms.traced):
         return parts, assignment
     labels, history, origin = parts.labels.unbind(-1)
     return parts._replace(labels=labels), assignment._replace(history=history, origin=origin)
@@ -167,9 +173,11 @@ def _select(
     )
 
 
-def _aged(history: Tensor) -> Tensor:
-    """Histories after one more scan, which missed."""
-    return history % HISTORY_BASE ** (LAGS - 1) * HISTORY_BASE
+def _aged(terms: UpdateTerms) -> Tensor | None:
+    """(N, J) the histories after one more scan, which missed, if any are wanted."""
+    if terms.history is None:
+        return torch.zeros_like(terms.found, dtype=torch.int64) if terms.traced else None
+    return terms.history % HISTORY_BASE ** (LAGS - 1) * HISTORY_BASE
 
 
 def _pruned(
@@ -207,9 +215,9 @@ def detected_components(
     if loadings is not None:
         residual = torch.cat([residual, -_gather(loadings.expected, 2, batch, component)], -1)
     first = prior.labels < (0 if terms.tracks else UNDETECTED)
-    labels = torch.where(first, terms.newborn.labels[detection], prior.labels)
-    if terms.history is not None:
-        history = _aged(terms.history).flatten()[component] + detection + 1
+    labels = torch.where(first, terms.newborn.labels[detection * terms.offspring], prior.labels)
+    if (history := _aged(terms)) is not None:
+        history = history.flatten()[component] + detection + 1
         labels = torch.stack([labels, history, component % max(batch[1], 1)], 1)
     moments = prior.moments + gain @ residual
     return prior._replace(moments=moments, covariances=covariances, labels=labels)
