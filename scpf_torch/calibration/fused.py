@@ -25,7 +25,7 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.bernoulli import LEAST_MISS, MultiBernoulli
-from scpf_torch.daughter.interface import DaughterFilter
+from scpf_torch.daughter.phd import PHD
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.kernels.adjoint.records import Rules
 from scpf_torch.kernels.interface import search_axes
@@ -41,8 +41,7 @@ def can_fuse(program: Program, particles: int) -> bool:
     """Whether the compiled gradient covers this program, and is the quicker way."""
     return (
         particles <= (_MOST_WITH_GRADIENT if torch.is_grad_enabled() else _MOST_WITHOUT)
-        and type(program.filter) in (DaughterFilter, MultiBernoulli)
-        and program.filter.law is Poisson
+        and type(program.filter) in (PHD, MultiBernoulli)
         and program.options.backend != "torch"
         and (program.device.type, program.dtype) == ("cpu", torch.float64)
         and not program.weighs
@@ -115,8 +114,7 @@ class Fused:
         filter, backend = program.filter, program.options.backend
         label = timed.first_label
         innovations = filter.innovate(prediction, timed.scan, sensor, birth, label, backend)
-        mixture, assignment = filter.update(innovations, program.reduction)
-        self.daughter = filter.posterior(innovations, mixture, assignment)
+        self.daughter, assignment = filter.update(innovations, program.reduction)
         return self.terms.append(assignment.log_likelihood[None])
 
     def _wait(

@@ -95,8 +95,8 @@ def restated_step(
     prediction = filter.predict(daughter, dynamics, 1, "torch")
     innovations = filter.innovate(prediction, scan, sensor, birth, rules.first_label, "torch")
     reduction = Reduction(rules.gate, rules.prune, rules.merge, rules.max_components)
-    mixture, assignment = filter.update(innovations, reduction)
-    return filter.posterior(innovations, mixture, assignment), assignment.log_likelihood
+    after, assignment = filter.update(innovations, reduction)
+    return after, assignment.log_likelihood
 
 
 def matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:

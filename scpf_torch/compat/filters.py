@@ -108,9 +108,7 @@ class Adapter(interface.DaughterFilter):
     def objects(self, *arguments: Any) -> Any:
         return self.old.objects(*arguments)
 
-    def update(
-        self, innovations: Innovations, reduction: Reduction
-    ) -> tuple[Daughter, Assignment]:
+    def update(self, innovations: Innovations, reduction: Reduction) -> tuple[Daughter, Assignment]:
         old, pairs, given = self.old, innovations.pairs, innovations.loadings
         if pairs is None or given is None:
             (mixture, assignment), loadings = old.update(innovations, reduction), None

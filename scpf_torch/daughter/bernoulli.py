@@ -58,7 +58,6 @@ class MultiBernoulli(MixtureFilter):
     """
 
     is_intensity = False
-    separable = True
 
     def start(self, known: GaussianMixture, particles: int) -> Daughter:
         """A weight of at most 1 is the chance that one object exists; a greater one is Poisson."""

@@ -25,7 +25,14 @@ from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, p
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels import choose_backend
-from scpf_torch.kernels.interface import Assignment, Backend, Components, CountTerms, Loadings, Pairs, UpdateTerms
+from scpf_torch.kernels.interface import (
+    Assignment,
+    Backend,
+    CountTerms,
+    Loadings,
+    Pairs,
+    UpdateTerms,
+)
 
 LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
 # The widest gap between neighbouring numbers of a type, in deviations of the noise. Each rounding
@@ -104,7 +111,9 @@ def prepare(
     terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
     if detections.dtype != torch.float64:
         _check_precision(terms)
-    return Innovations(terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed, prediction)
+    return Innovations(
+        terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed, prediction
+    )
 
 
 def sensed(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:

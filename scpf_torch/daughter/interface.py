@@ -61,9 +61,7 @@ class DaughterFilter(ABC):
         """The objects `dt` later. `dt` is None at the first scan."""
 
     @abstractmethod
-    def update(
-        self, innovations: Innovations, reduction: Reduction
-    ) -> tuple[Daughter, Assignment]:
+    def update(self, innovations: Innovations, reduction: Reduction) -> tuple[Daughter, Assignment]:
         """The state after a scan, and the scan's log likelihood and assignment to the objects."""
 
     @abstractmethod

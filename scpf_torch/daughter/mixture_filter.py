@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth
+from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.regions import Region
@@ -38,6 +39,11 @@ class MixtureFilter(DaughterFilter):
     serves_gaussian_parent = True
     attributes: Mapping[str, Tensor] = {}
 
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        """Only a Poisson count can be split without loss, and attributes are not set aside."""
+        return self.law is Poisson and not self.attributes
+
     def start(self, known: GaussianMixture, particles: int) -> Daughter:
         daughter = Daughter.start(known, self.law, particles)
         weights = daughter.mixture.weights
@@ -63,9 +69,7 @@ class MixtureFilter(DaughterFilter):
         extras = {**daughter.extras, **prediction.extras}
         return prediction._replace(extras=extras, attributes=attributes)
 
-    def update(
-        self, innovations: Innovations, reduction: Reduction
-    ) -> tuple[Daughter, Assignment]:
+    def update(self, innovations: Innovations, reduction: Reduction) -> tuple[Daughter, Assignment]:
         prediction, attributes = innovations.prediction, {}
         if prediction.attributes:
             innovations = innovations._replace(terms=innovations.terms._replace(traced=True))

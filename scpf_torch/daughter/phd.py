@@ -14,7 +14,6 @@ class PHD(MixtureFilter):
     """
 
     law = Poisson
-    separable = True
 
 
 class SecondOrderPHD(MixtureFilter):

@@ -9,10 +9,8 @@ from scpf_torch.core.birth import Birth, GaussianBirth, UniformBirth
 from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.motion import Motion
 from scpf_torch.core.regions import even_states
-from scpf_torch.core.sensor import evaluate
-from scpf_torch.core.tensors import TensorLike, identity, ratio, trusted
+from scpf_torch.core.tensors import identity, ratio, trusted
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.daughter.switching import Switching
 from scpf_torch.kernels import choose_backend

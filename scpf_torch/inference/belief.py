@@ -80,10 +80,10 @@ def belief_of(method: Method, state: Population, info: Outcome) -> Belief:
     program, entries, step = method.program, state.entries, info.step
     names, values, loadings = info.report or method.report(state)
     daughter, size, terms = program.daughter(entries), len(names), step.innovations.terms
-    count = program.filter.count(daughter)
+    count = program.filter.estimate(daughter)
     if PASSIVE + "weights" in entries:
         stored = as_daughter(PassiveMap.of(entries).mixture, 0 * daughter.unseen)
-        more = program.filter.count(stored)
+        more = program.filter.estimate(stored)
         count = count[0] + more[0], count[1] + more[1]
 
     # Particles on a device are summed up there. Any others are quicker to sum as arrays.

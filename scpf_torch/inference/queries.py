@@ -36,7 +36,7 @@ def count_in(
     far = stored.unpack(stored.weights > 0).mixture
     inside = share_inside(region if callable(region) else Box(region), far.means, far.covariances)
     there = as_daughter(far.reweighted(far.weights * inside), 0 * far.mass)
-    more = mixed_moments(state.log_weights.exp(), *program.filter.count(there))
+    more = mixed_moments(state.log_weights.exp(), *program.filter.estimate(there))
     return mean + more[0], variance + more[1]
 
 

@@ -29,11 +29,11 @@ from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.daughter.extract import point_likelihood
 from scpf_torch.daughter.filters import filter_named
 from scpf_torch.daughter.gated import Innovations
-from scpf_torch.daughter.interface import update_in
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.eager.room import Room
+from scpf_torch.kernels.eager.update import growing_in
 from scpf_torch.kernels.interface import Assignment
 from scpf_torch.model import context
 from scpf_torch.model.base import Model, Parent
@@ -191,12 +191,11 @@ class Program:
                 parent = self.model.transition(parent, timed.scan)
                 parent = self.batched(parent, particles, "transition")
             _, innovations, birth = self.innovate(state, timed, parent)
-            mixture, assignment = self._update(innovations)
+            daughter, assignment = self._update(innovations)
             factor("likelihood", self._score(timed, innovations, assignment.log_likelihood))
             if self.weighs and not self.blind:
                 detections = DetectionLikelihood(innovations, assignment.log_likelihood)
                 self.model.observe(parent, timed.scan, detections)
-            daughter = self.filter.posterior(innovations, mixture, assignment)
             state.update({**parent, **self.stored(daughter, timed)})
         self._memo = None
         return StepInfo(innovations, assignment, birth, timed.scan.dt)
@@ -218,12 +217,12 @@ class Program:
                     "likelihood", track_provenance(value, get_provenance(self.parent(state)))
                 )
 
-    def _update(self, innovations: Innovations) -> tuple[GaussianMixture, Assignment]:
+    def _update(self, innovations: Innovations) -> tuple[Daughter, Assignment]:
         """The filter's update. On a device its lists have fixed lengths, so that it waits once."""
-        if self.like.is_cpu or torch.is_grad_enabled():
-            return self.filter.update(innovations, self.reduction)
-        room = self._rooms.setdefault(len(innovations.miss), Room())
-        return update_in(room, self.filter, innovations, self.reduction)
+        if not (self.like.is_cpu or torch.is_grad_enabled()):
+            room = self._rooms.setdefault(len(innovations.miss), Room())
+            innovations = innovations._replace(backend=growing_in(room))
+        return self.filter.update(innovations, self.reduction)
 
     def _score(self, timed: Timed, innovations: Innovations, full: Tensor) -> Tensor:
         options = self.options

@@ -64,7 +64,9 @@ def test_every_parameter_may_differ_between_particles_on_both_back_ends(name, ga
     for one, other, last in zip(first[:4], second[:4], third[:4], strict=True):
         assert_allclose(one, other, rtol=1e-5, atol=1e-7)
         assert_allclose(other[2:], last, rtol=1e-6, atol=1e-9)
-    assert_allclose(FILTERS[name].estimate(compiled)[1][2:], FILTERS[name].estimate(alone)[1], rtol=1e-6)
+    assert_allclose(
+        FILTERS[name].estimate(compiled)[1][2:], FILTERS[name].estimate(alone)[1], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", NAMES)

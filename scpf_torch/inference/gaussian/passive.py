@@ -35,7 +35,7 @@ BATCH = 100  # components out of view move once there are so many: packing visit
 
 def serves(model: Model, filter: DaughterFilter) -> bool:
     """Whether a run has a passive map. Only a Poisson count can be parted without loss."""
-    if not (model.set_aside and filter.law is Poisson):
+    if not (model.set_aside and filter.separable):
         return False
     lasts = not callable(model.survival) and bool((torch.as_tensor(model.survival) == 1).all())
     if not (lasts and isinstance(model.motion, Static) and type(model).dynamics is Model.dynamics):
@@ -161,7 +161,7 @@ def exchange(
     `key` holds their loadings, and `heading` is as in `PassiveMap.unpack`.
     """
     stored, daughter = PassiveMap.of(state), program.daughter(state)
-    held, history = Loaded(daughter.mixture, state[key]), daughter.history
+    held, history, extras = Loaded(daughter.mixture, state[key]), daughter.history, daughter.extras
     moves = (stored.loadings.flatten(1, 2) @ stored.shift[..., None]).view(stored.means.shape)
     means = torch.cat([held.mixture.means, stored.means + moves], 1)
     in_view = (sensor.detection_at(means) > 0).expand(means.shape[:2])
@@ -187,6 +187,7 @@ def exchange(
         history = None if history is None else history[_places(live & stays)]
     held, clock = held.joined(back), state[DAUGHTER + "clock"][0].tolist()
     history = None if history is None else pad(history, (0, back.loadings.shape[1]))
-    daughter = as_daughter(held.mixture, daughter.unseen)._replace(history=history)
+    daughter = as_daughter(held.mixture, daughter.unseen)
+    daughter = daughter._replace(history=history, extras=extras)
     entries = program.entries(daughter, *clock)
     return entries | stored.entries() | {key: held.loadings}

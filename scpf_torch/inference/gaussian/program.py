@@ -23,6 +23,7 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import placed
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
 from scpf_torch.inference.gaussian import hypotheses, invariant, passive
 from scpf_torch.inference.gaussian.exclusion import exclusive_mean
@@ -38,12 +39,12 @@ from scpf_torch.inference.gaussian.loadings import (
 )
 from scpf_torch.inference.gaussian.tangents import Advance, Tangents
 from scpf_torch.kernels.compiled.jit import Floats, array, strided
-from scpf_torch.kernels.interface import Components, Loadings, Pairs
+from scpf_torch.kernels.interface import Loadings, Pairs
 from scpf_torch.kernels.shift import Explanation, explain
 from scpf_torch.model.base import Model
 from scpf_torch.model.program import DAUGHTER, SITE, Program, State, StepInfo, Timed
 from scpf_torch.model.reparameterised import Reparameterised
-from scpf_torch.model.sites import NOT_A_DENSITY, factor
+from scpf_torch.model.sites import NOT_A_DENSITY, Unplanned, factor
 
 # The state's further entries: the loadings of the parent (N, P, K) and of the components
 # (N, J, D, K), the rank (N,) of the mode to take next, and any draws for the next step to repeat.
@@ -142,14 +143,16 @@ class GaussianProgram(Program):
             moves = Moves(*(times(x, root) for x in moves))
             moves = moves if self.pose is None else invariant.tagged(moves, terms)
             loadings = Loadings(*(placed(x, self.like) for x in moves))
-            parts, assignment = self.filter.correct(innovations, pairs, self.reduction, loadings)
+            innovations = innovations._replace(pairs=pairs, loadings=loadings)
+            daughter, assignment = self.filter.update(innovations, self.reduction)
+            if daughter.loadings is None:
+                raise Unplanned(f"the update of {self.filter.class_name} returned no loadings")
             log_weight = moved.log_weight + strided(assignment.log_likelihood)
             log_weight += found.log_weight - log_product
             factor("likelihood", placed(log_weight, self.like))
 
-            mixture, link, entries = self._folded(state, moved, found.mean, root, parts)
-            daughter = self.filter.posterior(innovations, mixture, assignment)
-            state.update(entries | self.stored(daughter, timed))
+            mixture, link, entries = self._folded(state, moved, found.mean, root, daughter)
+            state.update(entries | self.stored(daughter._replace(mixture=mixture), timed))
             state[RANK] = placed(found.ranks, self.like)
         self._memo = None
         common = innovations, assignment, birth, timed.scan.dt
@@ -182,7 +185,7 @@ class GaussianProgram(Program):
         return innovations, moves, birth, found
 
     def _folded(
-        self, state: State, moved: Advance, shift: Floats, root: Floats, parts: Components
+        self, state: State, moved: Advance, shift: Floats, root: Floats, daughter: Daughter
     ) -> tuple[GaussianMixture, tuple[Floats, Floats, Floats], dict[str, Tensor]]:
         """Keep the K directions of u that matter most, and fold the others into the covariances.
 
@@ -190,10 +193,14 @@ class GaussianProgram(Program):
         mixture (N, J), the link between scans, and the state's entries other than the daughter's.
         """
         size, parent, like = state[PARENT].shape[-1], moved.parent, self.like
-        weights, moments, covariances = map(strided, parts[1:4])
+        parts, loadings = daughter.mixture, daughter.loadings
+        assert loadings is not None
+        weights, means, covariances, moves = map(
+            strided, (parts.weights, parts.means, parts.covariances, loadings)
+        )
         after, old = Affine(parent.at(shift), parent.loadings @ root), root[:, :size]
-        means, moves = moments[..., 0], moments[..., 1:]
         if self.pose is not None:
+            moments = np.concatenate([means[..., None], moves], -1)
             after, means, moves = invariant.corrected(self.pose, parent.mean, after, moments)
         effects = scaled_effects(weights, moves, covariances)
         stored = passive.PassiveMap.of(state) if self.passive else None

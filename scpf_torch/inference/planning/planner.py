@@ -163,6 +163,10 @@ class _Planner:
 
     def _all_gaussian(self, plan: Plan) -> Plan:
         self._refuse_inside(True)
+        if not (filter := self.program.filter).serves_gaussian_parent:
+            raise InputError(
+                f"the filter {filter.class_name} cannot serve a Gaussian parent: {_USE_PARTICLES}"
+            )
         if self.program.weighs:
             raise InputError(
                 "a Gaussian part learns about a parent only from where it moves the detections, "
@@ -275,6 +279,7 @@ class _Planner:
         barred = (
             self.impure
             or ("the model has observe()" if program.weighs else "")
+            or ("" if program.filter.serves_gaussian_parent else "the filter needs sampled parents")
             or (f"{sites[self.inside[0]].method}() has a site" if self.inside else "")
             or (f"{guided[0]!r} is guided" if guided else "")
             or (

@@ -95,11 +95,11 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
         if lattice.passive:  # the cap is for the objects in view, and this pass holds the whole map
             room = reduction.max_components + len(lattice.latest)
             reduction = replace(reduction, max_components=min(room, MAX_COMPONENTS))
-        mixture, assignment = pmb.update(innovations, reduction)
+        daughter, assignment = pmb.update(innovations, reduction)
         if not assignment.log_likelihood.isfinite():
             raise ImpossibleScan
         assert assignment.history is not None and assignment.origin is not None
-        daughter, terms = pmb.posterior(innovations, mixture, assignment), innovations.terms
+        mixture, terms = daughter.mixture, innovations.terms
         place = values(assignment.history)[0] % HISTORY_BASE
         detection = np.where(place > 0, first + place - 1, -1)
         branches = branches_of(dynamics.motion, dt)
@@ -108,7 +108,7 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
             lattice.modes = len(change)
         lattice.add(index, terms, branches, mixture, values(assignment.origin)[0], detection)
         objects, clutter = (values(x).item() for x in terms.counts[:2])
-        born, false = (values(x).ravel() for x in (terms.newborn.weights, terms.clutter_density))
+        born, false = (values(x).ravel() for x in (terms.born, terms.clutter_density))
         log.extend(
             background=objects * born + clutter * false,
             births=values(prediction.births.mean).ravel()
