@@ -13,6 +13,7 @@ nav:
       - python.md
       - notebook.md
       - checks.md
+      - tensorboard.md
       - fitting.md
       - studies.md
       - devices.md

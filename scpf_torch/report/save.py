@@ -146,6 +146,6 @@ def write_files(
         pictures = [(section, picture(section).png()) for section in sections(view)]
         results.write_text(page(summary, pictures, result.checks), stage / REPORT)
         scene = {part.name: png for part, png in pictures if part.name != "filter"}
-        write_log(stage, result, summary, scene, trial_name(folder), live)
+        write_log(stage, result, summary, scene, trial_name(folder), live, model)
         results.write_summary(summary, stage)
     return summary

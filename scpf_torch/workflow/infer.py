@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
+from scpf_torch.evaluation.simulate import Simulation
 from scpf_torch.inference.observer import Observer
-from scpf_torch.io.results import summarise
 from scpf_torch.model.base import Model
 from scpf_torch.workflow import stages
 from scpf_torch.workflow.filter import Filter
@@ -29,6 +30,8 @@ def infer(
     observers: Sequence[Observer] = (),
     progress: bool | None = None,
     tensorboard: str | os.PathLike[str] | None = None,
+    hparams: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | pd.DataFrame | Simulation | None = None,
     **options: Any,
 ) -> Result:
     """Estimate a model's parent and objects from scans in the order of their times.
@@ -41,22 +44,26 @@ def infer(
             the work has taken two seconds.
         tensorboard: A folder for a log of this run, live and then final. It replaces any earlier
             log of scpf's there, so give each run to be compared a folder of its own.
+        hparams: More columns for the log's row in TensorBoard's table of runs.
+        truth: True values of the quantities by name, each one number or one for each scan, or the
+            `Simulation` that made the scans. The log then has the errors, and those over their
+            standard deviations (z). The estimate does not use it.
         **options: Those of `Options`, such as `filter`, `method` and `particles`.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
     tracker = Filter(model, history=True, **options)
     if folder is not None:
-        from scpf_torch.report import board  # TensorBoard is slow to import
+        from scpf_torch.report.board import InferLog  # TensorBoard is slow to import
 
-        times = scans.times if isinstance(scans, Recording) else [scan.time for scan in scans]
-        log = board.Log.replacing(folder, "infer")
-        observers = [*observers, board.LiveLog(log, np.asarray(times))]
+        log = InferLog(folder, model, scans, hparams, truth)
+        observers = [*observers, log]
+    elif hparams is not None or truth is not None:
+        warnings.warn("hparams and truth are unused without tensorboard=FOLDER", stacklevel=2)
     with Bar.asked(progress) as bar:
         bar.phase("Preparing")
         result = _run(tracker, scans, [*observers, bar])
     if folder is not None:
-        summary = summarise(result, model.settings, None, model=type(model).__name__)
-        board.log_result(log, result, summary, {}, board.trial_name(folder))
+        log.finish(result)
     return result
 
 

@@ -14,10 +14,16 @@ from tensorboard.util.tensor_util import make_ndarray
 
 import scpf_torch as scpf
 from scpf_torch.checks.table import Check, with_checks
+from scpf_torch.report import figures
 from scpf_torch.workflow import progress
 from tests.scenes import Walk
 
 SCANS = scpf.simulate(Walk(), 8).recording
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(figures, "sections", lambda view: [])
 
 
 class Board:
@@ -67,7 +73,7 @@ def test_table_of_runs_opens_on_what_differs_and_on_the_results(tmp_path):
     for name, rank in (("phd", 12), ("cphd", 5)):
         scpf.infer(Walk(), SCANS, filter=name, rank=rank, tensorboard=tmp_path / name)
     hparams, metrics = Board(tmp_path).columns()
-    assert hparams[:5] == ["filter", "technical/rank", "estimator", "method", "model"]
+    assert hparams[:2] == ["filter", "technical/rank"]
     assert all(tag.startswith("Results/") for tag in metrics[:5])
     assert "Results/log_evidence" in metrics[:5]
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nbformat
 import pandas as pd
+import pytest
 from nbclient import NotebookClient
 
 from scpf_torch.report import figures
@@ -12,6 +13,7 @@ from scpf_torch.report import figures
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+@pytest.mark.slow
 def test_notebook_shows_its_bar_result_and_figure_and_finds_the_truth(tmp_path, monkeypatch):
     for name in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
@@ -28,10 +30,12 @@ def test_notebook_shows_its_bar_result_and_figure_and_finds_the_truth(tmp_path, 
     assert abs(moved - true) < 3 * deviation < 0.3
 
 
-def test_the_examples_of_the_page_run(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_examples_of_the_pages_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(figures, "sections", lambda view: [])
-    names, page = {}, (DOCS / "python.md").read_text(encoding="utf-8")
+    names = {}
+    page = "".join((DOCS / x).read_text(encoding="utf-8") for x in ("python.md", "tensorboard.md"))
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     pd.testing.assert_frame_equal(names["again"].parent, names["result"].parent)
