@@ -57,8 +57,15 @@ def known_association_bound(
         scan_of_point: (R,) the index of each detection's scan.
         points: (R, D) the detections.
         labels: (R,) the number of each detection's object, negative for clutter.
+        measurement_noise: The standard deviation of a detection along each axis.
+        object_noise, drift_noise: The process noises of the objects and of the drift.
+        birth_speed: The standard deviation of a new object's velocity along each axis.
+        object_motion, drift_motion: "static", "brownian" (or "random-walk") or "ncv".
         birth_scans: The index of each object's first scan, by label. Without it, an object is
             born when it is first detected.
+
+    Returns:
+        The causal estimate of the drift: its `mean` (T, D), and its `sd` (T,) along each axis.
     """
     times, points = np.asarray(times, np.float64), np.asarray(points, np.float64)
     scans, labels = np.asarray(scan_of_point, np.int64), np.asarray(labels, np.int64)
@@ -88,8 +95,8 @@ def known_association_bound(
         known = np.isin(labels[rows], joint.labels)
         joint.update(labels[rows[known]], points[rows[known]])
         new = rows[~known]
-        unseen = squared_steps[t] - squared_steps[births[new]]
-        speed_variance = (birth_speed**2 + object_noise**2 * unseen) * (object_motion == "ncv")
+        undetected = squared_steps[t] - squared_steps[births[new]]
+        speed_variance = (birth_speed**2 + object_noise**2 * undetected) * (object_motion == "ncv")
         joint.add(labels[new], points[new], speed_variance)
         # An object that is never detected again tells no more, and would only cost time.
         joint.keep(np.array([last_scan[label] > t for label in joint.labels], dtype=bool))

@@ -34,7 +34,10 @@ class Gospa:
 
 
 def ospa(estimates: ArrayLike, truth: ArrayLike, cutoff: float, order: float = 1.0) -> float:
-    """The OSPA distance of (M, D) from (N, D) positions: an error per object, 0 to `cutoff`."""
+    """The OSPA distance between estimated (M, D) and true (N, D) positions.
+
+    It is an error per object, from 0 to `cutoff`. An unpaired point costs `cutoff`.
+    """
     paired, sizes = _paired_distances(estimates, truth, cutoff, order)
     if not max(sizes):
         return 0.0
@@ -43,7 +46,11 @@ def ospa(estimates: ArrayLike, truth: ArrayLike, cutoff: float, order: float = 1
 
 
 def gospa(estimates: ArrayLike, truth: ArrayLike, cutoff: float, order: float = 1.0) -> Gospa:
-    """The GOSPA distance of (M, D) from (N, D) positions: a total over the objects."""
+    """The GOSPA distance between estimated (M, D) and true (N, D) positions.
+
+    It is a total over the objects. The result has the `distance`, and the three parts that add up
+    to `distance ** order`: `localisation`, `missed` and `false`.
+    """
     paired, sizes = _paired_distances(estimates, truth, cutoff, order)
     localisation = float(np.sum(paired**order))
     false, missed = (cutoff**order / 2 * (size - len(paired)) for size in sizes)

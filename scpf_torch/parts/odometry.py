@@ -21,20 +21,21 @@ Floats = NDArray[np.float64]
 
 
 class Odometry:
-    """R readings of a unicycle, each of which holds until the next.
+    """A vehicle's R readings of speed and turn rate (a unicycle model).
 
-    The vehicle stands still before the first reading and after the last.
+    Each reading holds until the next. The vehicle stands still before the first and after the last.
+    Attach a row of `controls` to each scan, and call `drive` in the model's `transition`.
 
     Args:
-        times: (R,) in any order.
-        speed: (R,) forwards.
+        times: (R,) the times of the readings, in any order.
+        speed: (R,) the forward speed.
         turn_rate: (R,) in radians per unit of time, anticlockwise.
         sideways: (R,) the speed to the left, of a vehicle that can move so.
     """
 
     BIASES = FLAWS = ("speed_gain", "turn_gain", "veer", "turn_slip")
-    """Constant errors: the shares by which distances and turns are too short, the turn per unit
-    of distance that goes unreported, and the distance lost per radian of turn."""
+    """The odometry's constant errors, in order: the fraction by which it understates distances, the
+    same for turns, the unreported turn per unit of distance, and the distance lost per radian."""
 
     def __init__(
         self,
@@ -56,7 +57,7 @@ class Odometry:
     def from_poses(
         cls, times: ArrayLike, x: ArrayLike, y: ArrayLike, heading: ArrayLike
     ) -> Odometry:
-        """From dead-reckoned poses (R,) in any frame, each less than half a turn from the last."""
+        """From dead-reckoned poses (R,) in any frame. Successive headings differ by under pi."""
         times, rows = np.unique(times, return_index=True)
         place = (np.asarray(x) + 1j * np.asarray(y))[rows]
         angle = np.unwrap(np.asarray(heading)[rows])
@@ -121,13 +122,21 @@ class Odometry:
         mount: Sequence[float] = (0.0, 0.0),
         facing: float = 0.0,
     ) -> Tensor:
-        """(T, 3, 8) what `drive` needs to reach each of the rising times (T,) from the one before.
+        """Integrate the readings between scans, into one control (3, 8) for each scan.
 
-        The columns are the step, a square root of its covariance, and its Jacobian in `BIASES`.
-        `noise` has the standard deviations that the position gains over one unit of distance,
-        and that the heading gains over one unit of distance and over one radian of turn.
-        The steps are those of the point `mount`, given as forward and left of the axle's middle,
-        in axes that are turned by `facing` anticlockwise from straight ahead.
+        A control's columns are the step from the scan before (1), a square root of the step's
+        covariance (3), and its Jacobian with respect to the `BIASES` (4).
+
+        Args:
+            times: (T,) the times of the scans, in rising order.
+            noise: Three standard deviations: what the position gains over one unit of distance,
+                what the heading gains over one unit of distance, and over one radian of turn.
+            mount: The sensor's position, forward and left of the middle of the axle. The steps are
+                those of this point.
+            facing: The sensor's direction, anticlockwise from straight ahead.
+
+        Returns:
+            (T, 3, 8) the controls, for `drive`.
         """
         times = np.asarray(times, dtype=np.float64)
         if len(times) == 0 or (np.diff(times) < 0).any():
@@ -173,7 +182,7 @@ class Odometry:
         return torch.from_numpy(np.concatenate([mean[..., None], root, sums[..., 3:]], -1))
 
     def turned(self, times: ArrayLike) -> Floats:
-        """(T,) the angle turned, either way, from the first of the times (T,) to each."""
+        """(T,) the total angle turned, left or right, from the first of the times (T,) to each."""
         return np.r_[0, self._gained(abs(self.turn_rate), np.asarray(times)).cumsum()]
 
     def _gained(self, rate: Floats, knots: Floats) -> Floats:
@@ -183,7 +192,7 @@ class Odometry:
 
     @staticmethod
     def drive(pose: Tensor, control: Tensor | None, noise: Tensor, flaws: Tensor) -> Tensor:
-        """Poses (..., 3) after a control (3, 8), with standard noise (..., 3).
+        """Poses (..., 3) after a control (3, 8), with standard normal noise (..., 3).
 
         `flaws` (..., 4) are the values of the `BIASES`.
         """
@@ -205,7 +214,7 @@ def dead_reckoning(controls: Floats, biases: ArrayLike) -> Floats:
 
 
 def _chord(heading: Floats, turn: Floats) -> NDArray[np.complex128]:
-    """From start to end of arcs of length 1, which begin at a heading and turn by an angle."""
+    """The chords of arcs of length 1 that start at `heading` and turn by `turn`."""
     return np.sinc(turn / (2 * np.pi)) * np.exp(1j * (heading + turn / 2))
 
 

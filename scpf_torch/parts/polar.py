@@ -31,7 +31,7 @@ def check_bearings(bearings: ArrayLike) -> None:
 
 
 def occupied_sector(bearings: ArrayLike) -> tuple[float, float]:
-    """The middle and the whole angle of the least sector that holds bearings (R,), R > 0."""
+    """The centre and width of the narrowest sector that holds all bearings (R,), R > 0."""
     angles = np.sort(np.asarray(bearings) % math.tau)
     gaps = np.diff(angles, append=angles[0] + math.tau)
     widest = gaps.argmax()
@@ -46,10 +46,10 @@ class FieldOfView:
         detection: (...) the probability inside.
         max_range: The sector's radius.
         position: (..., 2) where the sensor is.
-        heading: (...) the sector's middle, anticlockwise from the x axis.
-        width: The sector's whole angle. By default, a full turn.
-        blur: The range, and the angle, over which the probability falls to 0 across an edge.
-            An object whose estimate lies just outside may be inside.
+        heading: (...) the direction of the sector's centre, anticlockwise from the x axis.
+        width: The sector's full angle in radians. By default, a full turn.
+        blur: The distance, and the angle, over which the probability falls to 0 across an edge.
+            It allows for an object that is inside although its estimate lies just outside.
     """
 
     def __init__(

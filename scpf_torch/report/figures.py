@@ -57,7 +57,7 @@ class Picture(Figure):
 
 
 def sections(view: View) -> list[Section]:
-    """Those that this run has something to show in."""
+    """The sections for which this run has something to show."""
     densities = [
         Section(
             name,
@@ -79,9 +79,10 @@ def _parent(view: View) -> Section | None:
     if not result.quantities:
         return None
     source = "the whole recording" if result.options.smooth else "the scans so far"
-    caption = f"The estimate from {source}, with its 95% interval."
+    caption = f"What all objects share, estimated from {source}, with its 95% interval."
     if view.constants:
-        caption += " A constant is dashed, and the line beside it is from the scans so far."
+        caption += " For a constant, the dashed line is the final estimate, and the solid one uses"
+        caption += " only the scans so far."
     if len(result.quantities) > series.MOST_QUANTITIES:
         caption += f" These are the first {series.MOST_QUANTITIES}; parent.csv has all."
     height = 3.0 * series.parent_grid(view)[0]
@@ -109,13 +110,13 @@ def _objects(view: View) -> Section | None:
     if not (rows or pose):
         return None
     sampled = f": a sample of {scene.MOST_DOTS:,} rows" if rows > scene.MOST_DOTS else ""
-    caption = f"The objects' estimated places, scan by scan{sampled}."
+    caption = f"The objects' estimated positions, scan by scan{sampled}."
     draw = partial(scene.draw_objects, view=view)
     return Section("objects", "Map" if pose else "Objects", caption, 6.0 if pose else 5.0, draw)
 
 
 def _filter(view: View) -> Section:
-    caption = "The number of objects with its 95% interval, and how well each step was foreseen."
+    caption = "The number of objects with its 95% interval, and the log evidence of each scan."
     if view.result.diagnostics["effective_size"].isna().all():
         caption += " Nothing was sampled, so there is no effective sample size."
     if view.result.plan is not None:
@@ -124,19 +125,20 @@ def _filter(view: View) -> Section:
 
 
 def _checks(view: View) -> Section | None:
-    """None where a model has dropped the filter's checks, as not bearing on its answer."""
+    """None if the model dropped the filter's checks because another estimator gave its answer."""
     kept = any(row.check in FILTER_CHECKS for row in check_rows(view.result.checks))
     if not (kept and "matched" in view.result.diagnostics):
         return None
     caption = (
-        "How the scans fit the filter's predictions. Dashed is what the model expects; a parent "
-        "that follows each scan keeps the mean innovation below it."
+        "How well the scans fit the filter's predictions. An innovation is a detection less its "
+        "prediction. The dashed lines are what the model expects. The mean innovation stays below "
+        "its line if the parent is free to follow each scan."
     )
     return Section("checks", "Fit", caption, 4.2, partial(series.draw_checks, view=view))
 
 
 def _thin_ticks(figure: Figure) -> None:
-    """Ticks take much of the time that drawing does."""
+    """Use fewer ticks, as they take much of the time spent drawing."""
     for panel in figure.axes:
         for axis in (panel.xaxis, panel.yaxis):
             if isinstance(locator := axis.get_major_locator(), AutoLocator):
@@ -144,7 +146,7 @@ def _thin_ticks(figure: Figure) -> None:
 
 
 def picture(section: Section) -> Picture:
-    """One section."""
+    """The figure of one section."""
     with rc_context(_STYLE):
         figure = Picture((WIDTH, section.height), DPI, layout="constrained")
         section.draw(figure)
@@ -155,7 +157,7 @@ def picture(section: Section) -> Picture:
 
 
 def overview(parts: Sequence[Section]) -> Picture:
-    """Sections one below the other."""
+    """One figure with the sections one below the other."""
     heights = [section.height + 0.3 for section in parts]
     with rc_context(_STYLE):
         figure = Picture((WIDTH, sum(heights)), DPI, layout="constrained")

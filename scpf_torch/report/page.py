@@ -1,4 +1,4 @@
-"""`report.html`: one file with no script, which asks the network for nothing."""
+"""`report.html`: one self-contained file, with no scripts and no network requests."""
 
 from __future__ import annotations
 
@@ -101,13 +101,13 @@ def _headline(summary: Mapping[str, Any]) -> str:
 def describe_method(settings: Mapping[str, Any]) -> str:
     """The filter and the method, in words."""
     allowed = Options(method=settings["method"]).allowed
-    # A method that has both parts draws particles only where the model needs them.
+    # A method with a Gaussian part uses only as many particles as the model needs.
     particles = "" if allowed.gaussian else f", {settings['particles']} particles"
     return f"Filter {settings['filter']}, method {settings['method']}{particles}"
 
 
 def show(value: Any) -> str:
-    """A plain value for reading, with six digits to a number."""
+    """A setting's value as text, with six significant digits to a number."""
     if isinstance(value, list):
         return f"[{', '.join(map(show, value))}]"
     if isinstance(value, dict):

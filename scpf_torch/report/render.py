@@ -74,7 +74,7 @@ def _window(points: Floats, shifts: Floats) -> tuple[Floats, float]:
 
 
 def _pixels(points: Floats, centre: Floats, half: float) -> Floats:
-    """(N, 2) the places, in pixels, of the points (R, 2) within a square."""
+    """(N, 2) the positions, in pixels, of the points (R, 2) within a square."""
     points = points[np.abs(points[:, 0] - centre[0]) < half]
     points = points[np.abs(points[:, 1] - centre[1]) < half]
     return (points - centre + half) * (_PIXELS / (2 * half))

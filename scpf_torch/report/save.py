@@ -79,7 +79,7 @@ def check_names(
     overwrite: bool,
     result: ResultTables | None = None,
 ) -> None:
-    """Stop if the results would replace one of the run's own inputs, or any file without leave."""
+    """Stop if the results would replace one of the run's own inputs, or any file unless told to."""
     inputs = [*sources, *([table.sheet.path] if table and table.sheet.path else [])]
     protect(folder, [*file_names(table, result), *earlier_files(folder)], inputs)
     if not overwrite:

@@ -19,11 +19,11 @@ _MOST_SENSORS = 10
 
 
 class Pane(NamedTuple):
-    """One way to look at the R detections.
+    """One row of the figure: a two-dimensional view of the R detections.
 
     Attributes:
-        labels: Those of the two axes.
-        clouds: (R, 2) as they were read and, if the model corrects them, afterwards.
+        labels: The labels of the two axes.
+        clouds: (R, 2) the detections as read and, if the model corrects them, as corrected.
         window: (2, 2) the lower and upper corner.
         to_scale: Whether both axes have one scale.
         remark: What to add to the title.
@@ -37,15 +37,16 @@ class Pane(NamedTuple):
 
 
 def panes(view: View, close_up: bool = True) -> list[Pane]:
-    """The whole field; a close-up where the correction is small beside it; and z from the side."""
+    """The whole field, a close-up if the correction is too small to see in that, and x-z."""
     recording = view.recording
     if recording is None or not len(recording.points):
         return []
     clouds = [recording.points] + ([] if view.corrected is None else [view.corrected])
     names = recording.axes
-    if names == ("range", "bearing") and {*(recording.sensors or [""])} <= {*view.sites}:
-        sites = np.array([view.sites[name][:2] for name in recording.sensors or ()], dtype=float)
-        clouds = [sites[recording.scan_of_point] + cartesian(*cloud.T) for cloud in clouds]
+    positions = view.sensor_positions
+    if names == ("range", "bearing") and {*(recording.sensors or [""])} <= {*positions}:
+        origins = np.array([positions[name][:2] for name in recording.sensors or ()], dtype=float)
+        clouds = [origins[recording.scan_of_point] + cartesian(*cloud.T) for cloud in clouds]
         names = ("x", "y")
     if len(names) == 1:
         times = view.clock(recording.times)[recording.scan_of_point]
@@ -83,7 +84,7 @@ def _close_up(whole: Pane) -> list[Pane]:
 
 
 def draw_detections(figure: FigureBase, view: View, found: list[Pane]) -> None:
-    """Each pane in a row, before and after."""
+    """Draw each pane as a row, with the detections before and after correction."""
     grid = figure.subplots(len(found), len(found[0].clouds), squeeze=False)
     for pane, row in zip(found, grid, strict=True):
         low, high = pane.window
@@ -128,7 +129,7 @@ def _densities(row: list[Axes], pane: Pane, inside: list[np.ndarray]) -> Any:
 
 
 def _dots(row: list[Axes], pane: Pane, inside: list[np.ndarray], view: View) -> Any:
-    """Coloured by sensor where there are a few, and else by time, whose key is returned."""
+    """Dots coloured by sensor if there are a few sensors. Else by time, whose scale is returned."""
     recording = view.recording
     assert recording is not None
     times, scans = view.clock(recording.times), recording.scan_of_point
@@ -155,14 +156,14 @@ def _dot_size(count: int) -> float:
 def draw_objects(figure: FigureBase, view: View) -> None:
     """Where objects were estimated to be, with the path of a parent that is a pose."""
     objects, parent, panel = view.result.objects, view.result.parent, figure.subplots()
-    clock, states = objects.columns[0], list(objects.columns[3::2])
+    clock, states = objects.columns[0], [name for name in objects if f"{name}_sd" in objects]
     planar = len(states) > 1 and states[1] != "vx"
     some = objects.iloc[sample(len(objects), MOST_DOTS)]
     times, span = view.clock(some[clock]), view.clock(parent.iloc[[0, -1], 0])
     x, y = (some[states[0]], some[states[1]]) if planar else (times, some[states[0]])
     size = _dot_size(len(some))
-    if view.sightings is not None:
-        seen = view.sightings[sample(len(view.sightings), MOST_DOTS)]
+    if view.on_map is not None:
+        seen = view.on_map[sample(len(view.on_map), MOST_DOTS)]
         panel.scatter(
             seen[:, 0], seen[:, 1], size, "0.75", lw=0, label="detections, placed by the pose"
         )

@@ -27,11 +27,11 @@ def parent_grid(view: View) -> tuple[int, int]:
 
 
 def draw_parent(figure: FigureBase, view: View) -> None:
-    """Each quantity in its 95% interval, which may be too thin to see, above its half-width."""
+    """Each quantity with its 95% band. The band may be too thin to see, so its width is below."""
     result, constants, (rows, columns) = view.result, view.constants, parent_grid(view)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
     for index, name in enumerate(result.quantities[:MOST_QUANTITIES]):
-        # A constant's own line is flat, so show how the filter came to it.
+        # A constant's smoothed estimate is flat, so draw its causal estimate instead.
         table = result.filtered if name in constants and name in result.filtered else result.parent
         times = view.clock(table.iloc[:, 0])
         row, column = divmod(index, columns)
@@ -63,7 +63,9 @@ def draw_filter(figure: FigureBase, view: View) -> None:
     times = view.clock(steps.iloc[:, 0])
     if has_particles:
         _line(panels[1], times, steps["effective_size"], color="C2")
-        panels[1].set(title="effective sample size", ylim=(0, 1.05 * view.result.options.particles))
+        particles = (view.result.plan or view.result.options).particles
+        most = max(particles, steps["effective_size"].max())
+        panels[1].set(title="effective sample size", ylim=(0, 1.05 * most))
     _line(panels[-1], times, np.diff(steps["log_evidence"], prepend=0.0), color="C4")
     panels[-1].set_title("log evidence of each step")
 
@@ -96,7 +98,7 @@ def draw_checks(figure: FigureBase, view: View) -> None:
 
 
 def _envelope(times: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-    """Fewer points that keep every peak, which taking each k-th would lose."""
+    """The minimum and maximum in each of `_MOST_POINTS` bins, so that no peak is lost."""
     starts = np.unique(np.linspace(0, len(times), _MOST_POINTS, endpoint=False).astype(int))
     return times[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 

@@ -21,21 +21,21 @@ class View:
     """A result, with as much of its input as is known.
 
     Attributes:
-        result: The run's.
-        recording: Its R detections.
-        corrected: (R, Z) these without the parent's effect.
+        result: The result of the run.
+        recording: The run's R detections.
+        corrected: (R, Z) those detections with the parent's effect removed.
         units: The unit of each named axis.
-        sites: Where each named sensor stands, from a setting `sensors`.
-        sightings: Where the parent is a pose, the detections' (R, 2) places on the map.
-        first_date: How the input wrote its first time, where times are dates.
+        sensor_positions: The position of each named sensor, from the model's setting `sensors`.
+        on_map: (R, 2) the detections in the map's coordinates, if the parent is a pose.
+        first_date: The first time as the input wrote it, if its times are dates.
     """
 
     result: ResultTables
     recording: Recording | None = None
     corrected: Floats | None = None
     units: Mapping[str, str] = field(default_factory=dict)
-    sites: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    sightings: Floats | None = None
+    sensor_positions: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    on_map: Floats | None = None
     first_date: str = ""
 
     @classmethod
@@ -59,19 +59,19 @@ class View:
                 f"the model's correct() gave the shape {np.shape(corrected)}, "
                 f"but the detections have {scans.points.shape}"
             )
-        sites = getattr(getattr(model, "settings", None), "sensors", None)
+        positions = getattr(getattr(model, "settings", None), "sensors", None)
         return cls(
             result,
             scans,
             None if corrected is None else np.asarray(corrected),
             units,
-            sites if isinstance(sites, Mapping) else {},
+            positions if isinstance(positions, Mapping) else {},
             _on_the_map(result, scans, model) if model is not None else None,
             first_date,
         )
 
     def label(self, name: str) -> str:
-        """An axis's name with its unit. Matplotlib would read text between two $ as maths."""
+        """The label of an axis: its name, and its unit if that is known."""
         unit = self.units.get(name) or (self.units.get("range") if name in ("x", "y") else "")
         return literal(f"{name} [{unit}]" if unit else name)
 
@@ -82,31 +82,31 @@ class View:
         return [name for name in self.result.quantities if parent[name].nunique() == 1]
 
     def final_value(self, name: str) -> str:
-        """A quantity at the last scan, in words."""
+        """A quantity's mean and standard deviation at the last scan, as text."""
         last = self.result.parent.iloc[-1]
         return f"{last[name]:.5g} (sd {last[f'{name}_sd']:.2g})"
 
     @property
     def origin(self) -> float:
-        """What is taken from every time, so that the ticks of clock times stay short."""
+        """The offset subtracted from every time, so that timestamps get short tick labels."""
         first, last = self.result.parent.iloc[[0, -1], 0].astype(float)
         return first if self.first_date or abs(first) > max(1e6, 100 * (last - first)) else 0.0
 
     @property
     def time_label(self) -> str:
-        """The label of an axis of `clock`."""
+        """The label of a time axis."""
         if self.first_date:
             return literal(f"seconds since {self.first_date}")
         name = self.result.time_name
         return f"{name} since {self.origin:.15g}" if self.origin else name
 
     def clock(self, times: ArrayLike) -> Floats:
-        """Times as they are drawn."""
+        """Times as they are drawn, counted from `origin`."""
         return np.asarray(times, dtype=np.float64) - self.origin
 
 
 def has_pose(result: ResultTables) -> bool:
-    """Whether the parent is a place among the objects, and not an offset."""
+    """Whether the parent is the sensor's pose on a map (x, y, heading), and not an offset."""
     return {"x", "y", "heading"} <= set(result.quantities)
 
 
@@ -127,7 +127,7 @@ def _on_the_map(result: ResultTables, recording: Recording, model: Model) -> Flo
 
 
 def literal(text: str, most: int = 48) -> str:
-    """Text that Matplotlib draws as it stands."""
+    """Text shortened and escaped for Matplotlib, which would read `$...$` as mathematics."""
     text = "".join(mark if mark.isprintable() else "?" for mark in text)
     return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
 

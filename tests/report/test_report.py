@@ -88,7 +88,7 @@ def test_each_shape_of_model_has_its_sections(quantities, axes, states, scans, t
 def test_range_and_bearing_are_drawn_from_each_sensors_place():
     recording = recording_of(("range", "bearing"), 2, 1, sensors=("a", "b"))
     recording.points[:] = [[2, 0], [3, np.pi / 2]]
-    view = View(result_of("", 2), recording, sites={"a": (10, 0), "b": (0, 20)})
+    view = View(result_of("", 2), recording, sensor_positions={"a": (10, 0), "b": (0, 20)})
     np.testing.assert_allclose(scene.panes(view)[0].clouds[0], [[12, 0], [0, 23]], atol=1e-12)
 
 
@@ -99,8 +99,8 @@ def test_pose_places_its_detections_on_the_map():
     )
     result.parent.loc[1, ["x", "y", "heading"]] = [5, 6, np.pi / 2]
     recording.points[:] = [[2, 0], [3, np.pi / 2]]
-    sightings = View.of(result, recording, scpf.Model()).sightings
-    np.testing.assert_allclose(sightings, [[2, 0], [2, 6]], atol=1e-12)
+    on_map = View.of(result, recording, scpf.Model()).on_map
+    np.testing.assert_allclose(on_map, [[2, 0], [2, 6]], atol=1e-12)
 
 
 def test_long_run_is_thinned_without_losing_a_peak_or_a_detection():
