@@ -22,14 +22,14 @@ _FOLDS = 4
 
 
 class Profile:
-    """A probability density that is constant on each cell of a grid. It serves as a `Clutter`'s.
+    """A probability density that is constant on each cell of a grid. Pass it to `Clutter`.
 
     Args:
         region: A `Box` or its limits. A point outside it counts as in the nearest cell.
-        heights: (C1, ..., CP) in proportion to the density, with a dimension for each axis.
+        heights: (C1, ..., CP) the unnormalised density in each cell, with one dimension an axis.
 
     Attributes:
-        density: (C1, ..., CP).
+        density: (C1, ..., CP) the normalised density in each cell.
     """
 
     def __init__(self, region: Box | TensorLike, heights: TensorLike) -> None:
@@ -43,7 +43,7 @@ class Profile:
 
     @classmethod
     def fit(cls, region: Box | TensorLike, points: ArrayLike, weights: ArrayLike) -> Profile:
-        """The histogram of weighted points (B, P), (B,), smoothed as cross-validation says."""
+        """The histogram of points (B, P) with weights (B,), with cross-validated smoothing."""
         box = Box.of(region)
         points, weights = np.asarray(points), np.asarray(weights)
         if points.shape[1:] != box.low.shape:

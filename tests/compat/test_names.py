@@ -22,7 +22,10 @@ from tests.compat.releases import RELEASES, each_of
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Defaults that were changed on purpose, as "owner.name", each with its reason.
-CHANGED_DEFAULTS: dict[str, str] = {}
+CHANGED_DEFAULTS = {
+    f"{reader}.axes": "None is x and y as before, or x alone in a table that was refused before"
+    for reader in ("read_scans", "read_table")
+}
 DOCUMENTED_PATHS = [
     "apps.drift.batch:__name__",
     "kernels.eager.room:Room",

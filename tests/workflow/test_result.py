@@ -109,7 +109,7 @@ def test_a_folder_without_the_arrays_gives_its_tables_and_no_made_up_ones(result
 
 
 def test_every_folder_of_the_first_release_opens_whole(tmp_path):
-    with zipfile.ZipFile(Path(__file__).parents[1] / "compat" / "released.zip") as archive:
+    with zipfile.ZipFile(Path(__file__).parents[1] / "compat" / "first.zip") as archive:
         archive.extractall(tmp_path)
     folders = list((tmp_path / "finished").iterdir())
     assert len(folders) > 10
