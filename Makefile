@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-# Python compiles the few modules that it imports sooner than pip compiles them all.
+# Python compiles the modules that it imports far sooner than pip compiles them all. It must be
+# allowed to keep the bytecode, or every start would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/pip install --quiet --no-compile
 
 # TORCH is what `pip install` is given for torch: `make TORCH="torch --index-url ADDRESS"`.
@@ -15,7 +17,9 @@ WANTED := $(foreach word,$(or $(TORCH),torch==2.13.0),'$(word)')
 
 .PHONY: install demo test lint docs lowest
 
+# The import leaves bytecode for a later Python that may not write any.
 install: $(READY)
+	$(BIN)/python -c "import scpf_torch.api, scpf_torch.cli.run, scpf_torch.report.figures"
 
 # Torch goes in first, so that nothing else chooses a build for it.
 $(READY): pyproject.toml
