@@ -110,7 +110,7 @@ MOVED = {
     "parent.context": "model.context",
     "parent.convergence": "inference.convergence",
     "parent.driven": "model.reparameterised",
-    "parent.engine": "inference.engine inference.belief",
+    "parent.engine": "inference.belief",
     "parent.exclusion": "inference.gaussian.exclusion",
     "parent.filter": "inference.filter workflow.filter",
     "parent.forms": "model.forms",
@@ -140,13 +140,13 @@ MOVED = {
     "parent.purity": "inference.planning.purity",
     "parent.quantiles": "model.quantiles",
     "parent.result": "inference.tables workflow.result",
-    "parent.runner": "inference.runner",
+    "parent.runner": "inference.replanning",
     "parent.shelf": "inference.gaussian.passive",
     "parent.sites": "model.sites",
     "parent.smc": "inference.smc",
     "parent.smoothing": "inference.backward",
     "parent.statics": "inference.static.sites",
-    "parent.stored": "inference.stored",
+    "parent.stored": "inference.stored compat.states",
     "parent.tables": "inference.tables",
     "parent.tangents": "inference.gaussian.tangents",
     "parts.census": "calibration.initial",
@@ -173,7 +173,7 @@ MOVED = {
 }
 RENAMED = {
     "Driven": "Reparameterised",
-    "Mover": "Rejuvenation",
+    "Mover": "Rejuvenated",
     "SITE_MAP": "EMITTER_MAP",
     "site_map_from": "emitter_map_from",
 }

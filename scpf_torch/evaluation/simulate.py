@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
-from pyro import poutine
 from pyro.poutine import runtime
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
@@ -24,7 +23,8 @@ from scpf_torch.errors import InputError
 from scpf_torch.model import context
 from scpf_torch.model.base import Model
 from scpf_torch.model.program import Program
-from scpf_torch.model.sites import Sites, conditions
+from scpf_torch.model.sites import Sites
+from scpf_torch.model.surroundings import conditions
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def simulate(
     """Draw from a model: this many scans one unit of time apart, or the detections of these.
 
     Inside a traced Pyro model, as under `Predictive`, each call is a new draw: Pyro's own
-    generator then adds to the seed. `pyro.condition` gives the model's sites their values.
+    generator then adds to the seed. `pyro.condition` and `pyro.do` give sites their values.
     The model runs on the `device`, which has random numbers of its own. The result is on the CPU.
     """
     if isinstance(scans, int | np.integer):
@@ -65,7 +65,7 @@ def simulate(
         program.defaults(),
         context.seeded(program.device, *key),
         torch.no_grad(),
-        poutine.block(hide_fn=lambda message: message["type"] != "param"),
+        context.sites_hidden(),
         pyro.plate("truth", 1),
         Sites(1, given),
     ):

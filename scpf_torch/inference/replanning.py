@@ -7,6 +7,7 @@ more of the model: a transition, another sensor, a site that only some scans hav
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,25 +20,28 @@ from scpf_torch.inference.gaussian.method import Gaussian
 from scpf_torch.inference.gaussian.program import GaussianProgram
 from scpf_torch.inference.method import Method
 from scpf_torch.inference.planning.planner import make_plan
+from scpf_torch.inference.sampled.custom import CustomGuide, Guide
 from scpf_torch.inference.sampled.guides import ScanGuide
 from scpf_torch.inference.sampled.method import Sampled
 from scpf_torch.inference.static.rejuvenation import Rejuvenated
 from scpf_torch.model import context
 from scpf_torch.model.base import Model
-from scpf_torch.model.plan import Plan
+from scpf_torch.model.methods import DEFAULT
+from scpf_torch.model.plan import Choice, Plan
 from scpf_torch.model.program import Program
-from scpf_torch.model.sites import conditions
+from scpf_torch.model.surroundings import conditions_of_inference
 
 # Without a history, "auto" still keeps this many scans: to plan again as they show more of the
 # model, and to move static sites exactly until their posterior is near enough to a Gaussian.
 REMEMBERED = 256
 
 
-def method_for(program: Program, moves: bool = True) -> Method:
+def method_for(program: Program, guide: Guide | None = None, moves: bool = True) -> Method:
     """The method that a program's plan calls for, with its Metropolis `moves` or without."""
     plan = program.plan
     kind = Gaussian if plan.gaussian else Sampled
-    method = kind(program, ScanGuide(program) if plan.guided else None)
+    built_in = ScanGuide(program) if plan.guided else None
+    method = kind(program, built_in if guide is None else CustomGuide(program, guide))
     return Rejuvenated(method) if plan.static and moves else method
 
 
@@ -46,13 +50,18 @@ class Replanning:
 
     Attributes:
         asked: The options that the caller gave.
+        guide: The caller's own proposal, if any.
         unplanned: The model's program under those alone.
         coming: All the scans of the run, if they were shown in advance.
     """
 
-    def __init__(self, model: Model, asked: dict[str, Any]) -> None:
-        self.asked, self.unplanned = asked, Program(model, **asked)
-        self.unplanned.conditions = conditions()
+    def __init__(self, model: Model, asked: dict[str, Any], guide: Guide | None = None) -> None:
+        self.asked, self.guide, self.unplanned = asked, guide, Program(model, **asked)
+        if guide is not None and not callable(guide):
+            raise InputError(f"guide must be a function of (parent, scan), not {guide!r}")
+        if guide is not None and not self.unplanned.options.allowed.samples:
+            raise InputError(f"a guide needs particles: use the method {DEFAULT}")
+        self.unplanned.conditions = conditions_of_inference()
         self.coming: Sequence[Scan] | None = None
         if self.unplanned.options.allowed.gaussian:
             passive.serves(model, self.unplanned.filter)  # it refuses what cannot be set aside
@@ -71,13 +80,13 @@ class Replanning:
 
     def check_conditions(self, plan: Plan | None) -> None:
         """A step may be the first to run under `pyro.condition`, but later ones cannot differ."""
-        given = conditions()
+        given = conditions_of_inference()
         if given and plan is None:
             self.unplanned.conditions = given
-        for name in given.keys() & (plan.sites if plan else ()):
+        for name in {*given, *given.intervened} & set(plan.sites if plan else ()):
             raise InputError(
-                f"pyro.condition on {name!r} must hold from the first scan; give a value for each "
-                "scan as obs=scan.control"
+                f"pyro.condition or pyro.do on {name!r} must hold from the first scan; give a "
+                "value for each scan as obs=scan.control"
             )
 
     def is_due(self, past: Sequence[Scan] | None, scan: Scan) -> bool:
@@ -91,9 +100,19 @@ class Replanning:
 
     def plan(self, scans: Sequence[Scan], also: Collection[int] = ()) -> Plan:
         """The plan for these scans, from a few of them and from those at the places `also`."""
-        named = self.asked.get("filter") is not None or self.unplanned.model.filter is not None
+        program, whole = self.unplanned, scans is self.coming
+        named = self.asked.get("filter") is not None or program.model.filter is not None
         with context.ONE_AT_A_TIME, poutine.block(), torch.no_grad():
-            return make_plan(self.unplanned, scans, named, scans is self.coming, also)
+            plan = make_plan(program, scans, named, whole, also)
+            if self.guide is None:
+                return plan
+            if self.adapts:  # a guide needs values of the parent, which a Gaussian part lacks
+                sampled = dict.fromkeys(plan.sites, "sampled")
+                program = Program(program.model, **self.asked | {"sites": sampled})
+                program.conditions = self.unplanned.conditions
+                plan = make_plan(program, scans, named, whole, also)
+        sites = dict.fromkeys(plan.sites, Choice("sampled", "the caller gave a guide"))
+        return replace(plan, sites=sites, guided=False)
 
     def program(self, plan: Plan, reported: list[str] | None = None) -> Program:
         """A new program that follows a plan, and reports these quantities; by default all."""

@@ -53,6 +53,22 @@ def selected(entries: Mapping[str, Tensor], index: Tensor) -> dict[str, Tensor]:
     }
 
 
+def _check_proposals(model: Trace, guide: Trace) -> None:
+    """Refuse a guide's site that the ratio of densities would weigh wrongly, or not at all."""
+    for name, site in guide.nodes.items():
+        if site["type"] != "sample" or site_is_subsample(site):
+            continue
+        own = model.nodes.get(name)
+        if own is None and site["infer"].get("is_auxiliary"):
+            continue
+        if own is None or own["is_observed"]:
+            latent = ", ".join(model.stochastic_nodes) or "none"
+            raise InputError(
+                f"the guide proposes {name!r}, which the model does not draw in this step; "
+                f"it draws {latent}"
+            )
+
+
 class ParticleFilter(SMCFilter):
     """An `SMCFilter` that resamples at the start of a step, so its weights can be read after one.
 
@@ -153,6 +169,7 @@ class ParticleFilter(SMCFilter):
     @torch.no_grad()
     def _update_weights(self, model_trace: Trace, guide_trace: Trace) -> None:
         log_weights, self._returned = self.log_weights, model_trace.nodes["_RETURN"]["value"]
+        _check_proposals(model_trace, guide_trace)
         for name, site in model_trace.nodes.items():
             if site["type"] != "sample" or site_is_subsample(site):
                 continue

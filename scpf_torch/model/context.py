@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from pyro import poutine
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
@@ -119,8 +120,15 @@ def seeded(device: torch.device, *key: int) -> Iterator[None]:
         rewind()
 
 
+def sites_hidden() -> Any:
+    """A handler that hides all but `pyro.param` statements from the handlers outside it."""
+    return poutine.block(hide_fn=lambda message: message["type"] != "param")
+
+
 def twin(model: Anything) -> Anything:
     """A copy to run on trial, so that the model's own caches and logs do not fill."""
-    other = copy.copy(model)
+    # `copy.copy` of a `PyroModule` would strip its parameters of what Pyro's store needs.
+    other = object.__new__(type(model)) if isinstance(model, torch.nn.Module) else copy.copy(model)
+    vars(other).update(vars(model))
     vars(other).update({k: x.copy() for k, x in vars(model).items() if type(x) in (dict, list)})
     return other

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -35,13 +34,14 @@ from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.eager.room import Room
 from scpf_torch.kernels.eager.update import growing_in
 from scpf_torch.kernels.interface import Assignment
-from scpf_torch.model import context
+from scpf_torch.model import context, plates
 from scpf_torch.model.base import Model, Parent
 from scpf_torch.model.forms import check_model, check_state_size, overrides, own_shapes
 from scpf_torch.model.options import Options
 from scpf_torch.model.plan import Plan
 from scpf_torch.model.reparameterised import Reparameterised
 from scpf_torch.model.sites import Sites, factor, log_density
+from scpf_torch.model.surroundings import Conditions
 
 DAUGHTER, SITE = "daughter.", "site."
 State = Mapping[str, Tensor]
@@ -105,7 +105,7 @@ class Program:
         self.like = torch.zeros((), dtype=self.dtype, device=self.device)
         self.innovations: Innovations | None = None
         self.assignment: Assignment | None = None
-        self.conditions: Mapping[str, Tensor] = {}
+        self.conditions = Conditions()
         self.planned: frozenset[str] | None = None  # the sites that may appear; None is any
         self.reported: list[str] | None = None  # the quantities to keep; None is all
         self.blind = False  # whether scans are only times to predict to
@@ -117,7 +117,12 @@ class Program:
         self._clock: tuple[Tensor, float, int] | None = None  # the last one made, and what it reads
         self._rooms: dict[int, Room] = {}  # by the number of particles
         self._timed: tuple[Tensor, Scan, Timed] | None = None
-        with self.defaults(), context.seeded(self.device, 0), poutine.block(), torch.no_grad():
+        with (
+            self.defaults(),
+            context.seeded(self.device, 0),
+            context.sites_hidden(),
+            torch.no_grad(),
+        ):
             # Only a tensor that was sampled has a first dimension that follows the batch.
             single, double = (
                 Reparameterised(self.like.new_zeros(n, 0)).run(model.initial) for n in (1, 2)
@@ -129,7 +134,10 @@ class Program:
         """The model whose attributes tell the size and the names of an object's state."""
         if not self.moves_objects:
             return self.model
-        layout, blank = copy.copy(self.model), Scan(0, torch.zeros(0, len(self.model.axes)), dt=1)
+        layout, blank = (
+            context.twin(self.model),
+            Scan(0, torch.zeros(0, len(self.model.axes)), dt=1),
+        )
         with suppress(Exception):  # it may need a real scan, and then `predict` checks the size
             dynamics = self.call(1, self.dynamics, parent, blank)
             layout.motion, layout.birth = dynamics.motion, dynamics.birth or layout.birth
@@ -144,7 +152,10 @@ class Program:
                 return
             self._in_defaults = True
             try:
-                with context.defaults(self.dtype, self.device, self._widen):
+                with (
+                    context.defaults(self.dtype, self.device, self._widen),
+                    plates.own_dimensions(type(self.model)),
+                ):
                     yield
             finally:
                 self._in_defaults = False

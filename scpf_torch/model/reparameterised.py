@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from scipy import special
 from torch import Tensor, distributions
@@ -16,6 +15,8 @@ from torch.nn.functional import pad
 from scpf_torch.core.gaussian import LOG_TWO_PI, diagonal
 from scpf_torch.core.tensors import tiled
 from scpf_torch.kernels.shift import Gaussians
+from scpf_torch.model import context
+from scpf_torch.model.plates import Weighted, weight
 from scpf_torch.model.quantiles import Banded, banded, quantile
 from scpf_torch.model.sites import Sites
 
@@ -78,8 +79,8 @@ class Reparameterised(Messenger):
         self.size, self._parts, self._gaussians = 0, list[Any](), 1
 
     def run(self, function: Callable[..., Any], *arguments: Any, **sites: Any) -> Any:
-        """Call a function, hidden from any handlers outside, under `Sites` with these arguments."""
-        with poutine.block(), self, Sites(self.rows, **sites):
+        """Call a function under `Sites` with these arguments. Outer handlers see no site of it."""
+        with context.sites_hidden(), self, Sites(self.rows, **sites):
             return function(*arguments)
 
     @property
@@ -141,8 +142,8 @@ class Reparameterised(Messenger):
         value: Tensor | None
         if isinstance(base, distributions.Normal):
             value = base.loc + base.scale * noise
-        elif isinstance(fn, distributions.MultivariateNormal):
-            value = fn.loc + (fn.scale_tril.to(noise) @ noise[..., None])[..., 0]
+        elif isinstance(base, distributions.MultivariateNormal):
+            value = base.loc + (base.scale_tril.to(noise) @ noise[..., None])[..., 0]
         elif isinstance(fn, distributions.MixtureSameFamily):
             value = self._mixture(name, fn, noise)
         elif self._gaussian and self._add_heavy_tails(name, base, width):
@@ -208,22 +209,36 @@ class Reparameterised(Messenger):
 
 
 def normal_residual(site: Any, rows: int) -> tuple[Tensor, Tensor] | None:
-    """An observed normal site's whitened residual (B, Y), and its log density (B,) at 0."""
-    fn, value = site["fn"], site["value"]
-    if site["mask"] is not None or isinstance(site["scale"], Tensor) or site["scale"] != 1:
-        return None
-    base = unwrapped(fn)
+    """An observed normal site's whitened residual (B, Y), and its log density (B,) at 0.
+
+    A weight w on the log density, from a scale or a mask, is a factor of sqrt(w) on the residual.
+    """
+    fn, value, weights = site["fn"], site["value"], None
+    base, shape = unwrapped(fn), (rows, *fn.event_shape)
+    if isinstance(site["scale"], Tensor) or site["scale"] != 1 or site["mask"] is not None:
+        weights = _padded(weight(site), fn.event_dim)
+    if isinstance(base, Weighted):
+        own = _padded(base.weights, base.event_dim)
+        base, weights = unwrapped(base.base_dist), own if weights is None else own * weights
     if isinstance(base, distributions.Normal):
         residual, scale = (value - base.loc) / base.scale, base.scale
-    elif isinstance(fn, distributions.MultivariateNormal):
-        apart = (value - fn.loc)[..., None]
-        root = fn.scale_tril.to(apart)
+    elif isinstance(base, distributions.MultivariateNormal):
+        apart = (value - base.loc)[..., None]
+        root = base.scale_tril.to(apart)
         residual = torch.linalg.solve_triangular(root, apart, upper=False)[..., 0]
         scale = diagonal(root)
     else:
         return None
-    residual, scale = (x.expand(rows, *fn.event_shape).reshape(rows, -1) for x in (residual, scale))
-    return residual.double(), -(scale.double().log() + LOG_TWO_PI / 2).sum(1)
+    log_peak = -(scale.double().log() + LOG_TWO_PI / 2)
+    if weights is not None:
+        residual = torch.where(weights > 0, residual * weights.sqrt(), 0.0)
+        log_peak = log_peak * weights
+    residual, log_peak = (x.expand(shape).reshape(rows, -1) for x in (residual, log_peak))
+    return residual.double(), log_peak.sum(1)
+
+
+def _padded(values: Tensor, dimensions: int) -> Tensor:
+    return values.reshape(values.shape + (1,) * dimensions)
 
 
 def unwrapped(fn: Any) -> Any:

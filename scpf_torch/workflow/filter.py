@@ -29,6 +29,7 @@ from scpf_torch.inference.method import Method, Outcome
 from scpf_torch.inference.planning.budget import check_memory
 from scpf_torch.inference.population import Population
 from scpf_torch.inference.replanning import REMEMBERED, Replanning, method_for
+from scpf_torch.inference.sampled.custom import Guide
 from scpf_torch.inference.stored import pack_scans, unpack_scans
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.model.base import Model, Parent
@@ -50,6 +51,8 @@ class Filter:
     Args:
         model: The model.
         history: Whether to keep what `result` needs. Without it, memory does not grow.
+        guide: A proposal for the sites of `transition`, called as `guide(parent, scan)` with the
+            same arguments, like a guide of Pyro's `SMCFilter`. Every site is then sampled.
         **options: See `Options`.
 
     Attributes:
@@ -58,9 +61,11 @@ class Filter:
         steps: The number of scans so far.
     """
 
-    def __init__(self, model: Model, *, history: bool = False, **options: Any) -> None:
+    def __init__(
+        self, model: Model, *, history: bool = False, guide: Guide | None = None, **options: Any
+    ) -> None:
         self.model, self.steps, self._history = model, 0, history
-        self._planning = Replanning(model, options)
+        self._planning = Replanning(model, options, guide)
         self._program: Program | None = None  # there is one once there is a plan,
         self._current: tuple[Method, Population] | None = None  # and these once there was a scan
         self._past: list[Scan] | None = []
@@ -138,7 +143,7 @@ class Filter:
     ) -> tuple[Method, Population]:
         """A program's method, and its state after any `past` scans, of which this is the first."""
         with program.running():
-            method = method_for(program)
+            method = method_for(program, self._planning.guide)
             state = method.init(first, self._history and bool(program.options.smooth))
             for index, scan in enumerate(past):
                 state, _ = method.step(state, scan, past[:index] if program.plan.static else None)

@@ -16,6 +16,7 @@ from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
 from scpf_torch.evaluation.simulate import Simulation
 from scpf_torch.inference.observer import Observer
+from scpf_torch.inference.sampled.custom import Guide
 from scpf_torch.model.base import Model
 from scpf_torch.workflow import stages
 from scpf_torch.workflow.filter import Filter
@@ -27,6 +28,7 @@ def infer(
     model: Model,
     scans: Iterable[Scan],
     *,
+    guide: Guide | None = None,
     observers: Sequence[Observer] = (),
     progress: bool | None = None,
     tensorboard: str | os.PathLike[str] | None = None,
@@ -39,6 +41,8 @@ def infer(
     Args:
         model: The model.
         scans: A `Recording`, or any scans.
+        guide: A proposal for the sites of `transition`, called as `guide(parent, scan)` with the
+            same arguments, like a guide of Pyro's `SMCFilter`. Every site is then sampled.
         observers: Each is called before the first scan and after every one.
         progress: Whether to show a bar. By default one appears in a terminal or a notebook once
             the work has taken two seconds.
@@ -51,7 +55,7 @@ def infer(
         **options: Those of `Options`, such as `filter`, `method` and `particles`.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
-    tracker = Filter(model, history=True, **options)
+    tracker = Filter(model, history=True, guide=guide, **options)
     if folder is not None:
         from scpf_torch.report.board import InferLog  # TensorBoard is slow to import
 

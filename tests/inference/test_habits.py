@@ -9,10 +9,10 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from tests.parent.test_statics import NOISE, SCANS, Seen, Sized, Walking
 
 import scpf_torch as scpf
 from experiments.sbc.models import cases
+from tests.inference.test_statics import NOISE, SCANS, Seen, Sized, Walking
 from tests.scenes import METHODS, Walk
 
 TRUTH = scpf.simulate(Walk(), 6, seed=1)

@@ -8,12 +8,12 @@ import torch
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import special, stats
-from tests.parent.test_closed_form import Rate
 
 import scpf_torch as scpf
 from experiments.sbc.models import cases
 from experiments.sbc.study import study, summary
-from scpf_torch.inference import runner
+from scpf_torch.workflow import filter as filtering
+from tests.inference.test_closed_form import Rate
 
 NOISE = 0.3
 
@@ -83,7 +83,7 @@ def test_a_steps_size_and_the_path_have_the_posterior_and_evidence_of_a_grid(sit
 
 @pytest.mark.parametrize("history", [True, False])
 def test_a_rate_keeps_its_conjugate_posterior_over_many_scans(history, monkeypatch, recwarn):
-    monkeypatch.setattr(runner, "REMEMBERED", 8)
+    monkeypatch.setattr(filtering, "REMEMBERED", 8)
     counts = np.random.default_rng(0).poisson(6.0, 60)
     tracker = scpf.Filter(Rate(), history=history)
     last = [tracker.step(scpf.Scan(t, np.full((n, 2), 0.5))) for t, n in enumerate(counts)][-1]

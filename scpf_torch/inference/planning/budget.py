@@ -41,7 +41,7 @@ def estimate_memory(program: Program, scans: Sequence[Scan]) -> float:
     if plan.gaussian:
         mixture += _COPIES * components * size * shared
         kept += (plan.particles == 1) * (2 * shared + 2 * parent + 1) * shared
-    return 8.0 * plan.particles * (mixture + len(scans) * options.smooth * kept)
+    return 8.0 * plan.particles * (mixture + len(scans) * bool(options.smooth) * kept)
 
 
 def memory_limit(device: torch.device) -> float:
