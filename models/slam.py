@@ -32,6 +32,7 @@ class Slam(scpf.Model):
     def __init__(self, settings: RobotSettings, odometry: Mapping[str, np.ndarray]) -> None:
         self.settings, self.odometry, given = settings, odometry, settings
         self.motion, self.birth, self.survival = landmark_dynamics(given)
+        self.survival_time = given.survival_time
         self.set_aside = isinstance(self.motion, scpf.Static)
         if given.cartesian:
             self.axes = self.other_axes[0]  # type: ignore[misc]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import rel_entr
 
+from scpf_torch.checks.found import SETTLING
 from scpf_torch.checks.matching import Counts
-from scpf_torch.checks.stretches import Stretches, count_surprise, share
+from scpf_torch.checks.stretches import SENSOR_MOVES, Stretches, count_surprise, share
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
@@ -19,9 +20,6 @@ _OUTVOTED = 1.5  # the same, where the excess alone outnumbers the matches
 _FEW = 0.25  # an excess of less than this share of the matches cannot outvote them
 _DOUBLED = 0.4  # chance alone hardly ever pairs off this share of the objects
 _FROZEN = 4  # a change of frame rate may repeat a scan so many times
-_SETTLING = 10  # scans in which a filter finds a scene that is there
-_FOLLOWED = 0.3  # matches a scan; one object that is seen half the time gives more
-_EXPECTED = 3.0  # a model that expects so many objects seldom gets none
 
 
 def count_checks(stretches: Stretches, counts: Counts) -> list[Check]:
@@ -36,7 +34,7 @@ def count_checks(stretches: Stretches, counts: Counts) -> list[Check]:
 
 
 def _miss_surprise(sums: Counts) -> Floats:
-    """That of so few of the held objects being matched, by the binomial law; 0 if enough are."""
+    """The binomial surprise of so few of the held objects being matched; 0 if enough are."""
     predicted = np.minimum(share(sums.expected_matched, sums.held, 0.0), SUREST)
     seen = np.minimum(share(sums.matched, sums.held, 0.0), predicted)
     return np.asarray(sums.held * (rel_entr(seen, predicted) + rel_entr(1 - seen, 1 - predicted)))
@@ -61,7 +59,10 @@ def _lost(stretches: Stretches, sums: Counts) -> Check:
             f"{where}: the scene was lost. {sums.matched[at]:.0f} detections matched known objects "
             f"where {sums.expected_matched[at]:.0f} should have, and {sums.unexplained[at]:.0f} "
             "matched none, so the estimates from there on may be far off. Look for a jump or a "
-            "change of axes there, and allow the parent larger steps or a wider prior"
+            "change of axes there"
+        )
+        message += stretches.wording.advice(
+            ", and allow the parent larger steps or a wider prior", f". {SENSOR_MOVES}"
         )
     return Check("lost", where, found[at], _LOST, passed, message)
 
@@ -95,7 +96,7 @@ def _unexplained(stretches: Stretches, sums: Counts, counts: Counts) -> Check:
     surprise = count_surprise(sums.unexplained, sums.expected_unexplained) / max(burstiness, 1.0)
     outvoted = (excess > sums.matched) & (ratio > _OUTVOTED)
     matters = ((ratio > _UNEXPLAINED) & (excess > _FEW * sums.matched)) | outvoted
-    lasting = 4 * stretches.lengths >= max(stretches.lengths[0], _SETTLING)
+    lasting = 4 * stretches.lengths >= max(stretches.lengths[0], SETTLING)
     # At first everything is new, so only an excess that stays to the end counts.
     lasting &= stretches.bounds[1] == stretches.lengths[0]
     (at,), passed = stretches.worst(matters & lasting, surprise)
@@ -148,19 +149,3 @@ def frozen_check(stretches: Stretches, checksums: Integers) -> Check:
             "sensor. The filter took them for new readings of a still scene: remove them"
         )
     return Check.at_most("frozen", where, count, _FROZEN, message)
-
-
-def found_check(stretches: Stretches, matched: Floats, expected: float) -> Check:
-    """Was any object followed, by any sensor? `expected` of them should show in the first scan."""
-    long = stretches.lengths >= min(_SETTLING, len(matched))
-    best = float((stretches.sums(matched) / stretches.lengths)[long].max())
-    due = expected >= _EXPECTED and len(matched) >= _SETTLING
-    passed, where = best >= _FOLLOWED or not due, stretches.where()
-    message = f"{where}: up to {best:.3g} detections a scan matched known objects"
-    if not passed:
-        message = (
-            f"{where}: the scene was never found. The model expects {expected:.3g} objects in a "
-            f"scan, but at best {best:.2g} were seen again, so the estimates say little or nothing "
-            "about the data. Check the units, the noise, and the motion's size"
-        )
-    return Check("found", where, best, _FOLLOWED, passed, message)

@@ -11,7 +11,13 @@ import numpy as np
 from scpf_torch.checks.episodes import Episodes, judged
 from scpf_torch.checks.matching import Moments
 from scpf_torch.checks.record import SensorFit
-from scpf_torch.checks.stretches import Stretches, share, surprising, variance_surprise
+from scpf_torch.checks.stretches import (
+    SENSOR_MOVES,
+    Stretches,
+    share,
+    surprising,
+    variance_surprise,
+)
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
@@ -131,9 +137,10 @@ def bias_check(found: Innovations, memories: Collection[float]) -> tuple[Check, 
         f"where they are expected, on average over {matched[at]:.0f} matches"
     )
     if not passed:
-        message += (
+        message += stretches.wording.advice(
             ". The estimate does not follow them: allow the parent larger steps or a jump, widen "
-            "its prior, or give this sensor an offset or a clock error of its own"
+            "its prior, or give this sensor an offset or a clock error of its own",
+            f". If the objects accelerate together, raise their process noise. {SENSOR_MOVES}",
         )
     message += episodes.note(stretches) if passed else ""
     row = Check("bias", f"{where}, {name}", abs(mean[at, axis]), limit[at], passed, message)
@@ -196,7 +203,9 @@ def correlation_check(found: Innovations, memory: float | None) -> Check:
     )
     if worse is common:
         kind = "the innovations of one scan"
-        advice = "Whole scans move together: allow the parent larger steps, or add particles"
+        advice = "Whole scans move together" + found.stretches.wording.advice(
+            ": allow the parent larger steps, or add particles", f". {SENSOR_MOVES}"
+        )
     message = f"{where}: the mean of {kind} is {factor:.2g} times the size that the model gives it"
     message += "" if passed else f". {advice}"
     return Check("correlation", where, factor, _CORRELATION, passed, message)
@@ -228,7 +237,7 @@ def field_check(found: Innovations) -> Check:
     surprise /= max(found.size, 1)
     (at,), passed = stretches.worst(pattern > _FIELD, surprise)
     where = stretches.where(at)
-    message = f"{where}: the innovations change by {pattern[at]:.2g} deviations across the field"
+    message = f"{where}: the innovations change by {pattern[at]:.2g} sd across the field"
     if not passed:
         gradient = (slopes[at] / spread[:, None] * np.median(deviation, 0)).T
         message += f". {_describe(gradient, explained[at], stretches)}"
@@ -239,13 +248,18 @@ def _describe(gradient: Floats, explained: Floats, stretches: Stretches) -> str:
     """What a gradient (Z, Z) of the residuals, which explains so much (Z,) of each, looks like."""
     size = len(gradient)
     plane = gradient[:2, :2]
+
+    def remedy(part: str) -> str:
+        otherwise = "correct the detections for that, or raise the objects' process noise"
+        return stretches.wording.advice(f"let the parent include {part}", otherwise)
+
     if size > 1 and explained[:2].sum() > explained[2:].sum():
         # The parts of a 2 x 2 matrix are orthogonal: one dominates if it holds 3/4 of the squares.
         most = 0.75 * (plane**2).sum() / 2
         if ((plane[1, 0] - plane[0, 1]) / 2) ** 2 > most and explained[:2].min() > 0:
-            return "The field seems to turn: let the parent include a rotation"
+            return f"The field seems to turn: {remedy('a rotation')}"
         if (np.trace(plane) / 2) ** 2 > most:
-            return "The field seems to grow or shrink: let the parent include a scale"
+            return f"The field seems to grow or shrink: {remedy('a scale')}"
     name = stretches.wording.axis(int(explained.argmax()), size)
     return (
         f"The error in {name} depends on the place: look for a wrong scale or direction of that "

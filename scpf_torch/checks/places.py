@@ -1,4 +1,4 @@
-"""Which objects go missing, and where the unexplained detections fall.
+"""Which objects go missing, and whether unexplained detections gather round the objects.
 
 Counts can come out right while these are wrong: a filter that has lost the scene soon holds a new
 one, and a model that learns its clutter rate takes in whatever it cannot explain.
@@ -13,11 +13,10 @@ from scipy.special import gammaln, rel_entr
 
 from scpf_torch.checks.counts import SUREST
 from scpf_torch.checks.matching import Counts
-from scpf_torch.checks.record import Looks, Strays
+from scpf_torch.checks.record import Looks
 from scpf_torch.checks.stretches import Stretches, count_surprise, share, surprising
 from scpf_torch.checks.table import Check
 from scpf_torch.inference.backward import totals_by
-from scpf_torch.kernels.compiled.jit import Floats
 
 # The share of the objects in view that may vanish at once. Where the objects are the whole answer
 # it is the second; a parent can do without half of them.
@@ -26,12 +25,6 @@ _CONFIRMED = 4  # scans: the last ones of a recording are often cut short
 _DUE = -math.log(0.1)  # an object is due if it has less than this log chance of staying unseen
 _ALTERNATING = 1.5  # the share of the matches is then a third off, as for the check `detected`
 _HALO = 0.1  # of the matches: a learned detection probability is then a tenth too low
-_CUTS = np.arange(1, 8) / 8  # the field is cut in two at each of these quantiles of the strays
-_SIDE = 0.25  # the least share of the strays in a side that matters
-_SHIFTED = 3.0  # as for their count: false objects take hold at this many times the density
-_DARK = 10.0  # uneven clutter costs a fixed rate little, so then a side must be all but empty
-_MOST_STRAYS = 20_000  # so many give each share to within a hundredth
-_ONSETS = 32  # the times tried: a change is then placed to within 2% of the run
 
 
 def by_object(looks: Looks) -> Looks:
@@ -136,48 +129,3 @@ def halo_check(stretches: Stretches, counts: Counts) -> Check:
             "probability too low: raise the noise, or look for outliers, echoes or a faster motion"
         )
     return Check("halo", where, extra[at], _HALO, passed, message)
-
-
-def spread_check(stretches: Stretches, strays: Strays, learned: bool) -> Check:
-    """Does a side of the field lose its share of the unexplained detections from some scan on?"""
-    every, total = 1 + len(strays.scan) // _MOST_STRAYS, len(stretches.times)
-    scan, place, density = Strays._make(x[::every] for x in strays)
-    size, limit = place.shape[1], _SHIFTED if learned else _DARK
-    cuts = (
-        np.sort(place, 0)[(_CUTS * len(place)).astype(int)] if len(place) else np.zeros((1, size))
-    )
-    below = (place[:, None] < cuts).reshape(len(place), cuts.size)
-    onsets = np.unique(np.linspace(total / 5, 4 * total / 5, _ONSETS).astype(int))
-    rows = np.append(scan.searchsorted(onsets), len(scan))
-
-    def shares(weights: Floats) -> tuple[Floats, Floats]:
-        """(2, O, 14 Z) each side's share before and after each onset, and (2, O, 1) totals."""
-        running = np.zeros((len(scan) + 1, cuts.size + 1))
-        running[1:, :-1], running[1:, -1] = below * weights[:, None], weights
-        running = running.cumsum(0)[rows]
-        sums = np.stack([running[:-1], running[-1] - running[:-1]])
-        lower = share(sums[..., :-1], sums[..., -1:], 0.0).clip(0, 1)
-        return np.concatenate([lower, 1 - lower], -1), sums[..., -1:]
-
-    seen, number = shares(np.ones(len(scan)))
-    overall = share((seen * number).sum(0), number.sum(0), 0.0).clip(1e-9, 1 - 1e-9)
-    surprise = (number * (rel_entr(seen, overall) + rel_entr(1 - seen, 1 - overall))).sum(0)
-    # Weighed by 1 / density they fall evenly, wherever the model has moved its clutter.
-    even = shares(share(np.ones(len(scan)), density, 0.0))[0]
-    fall = np.minimum(*(x[0] / (x[1] + 1 / (number[1] + 1)) for x in (seen, even)))
-    fall *= seen[0] >= _SIDE
-    failing = (fall > limit) & (surprise > surprising(surprise.size))
-    scores = np.where(failing, surprise, -1.0) if failing.any() else fall
-    at, side = np.unravel_index(scores.argmax(), scores.shape)
-    where, message = stretches.where(), "the unexplained detections keep their spread"
-    if failing.any():
-        upper, cut, axis = np.unravel_index(side, (2, *cuts.shape))
-        where = stretches.between(onsets[at], total - 1)
-        message = (
-            f"{seen[1, at, side]:.0%} of the unexplained detections have "
-            f"{stretches.wording.axis(int(axis), size)} {'above' if upper else 'below'} "
-            f"{cuts[cut, axis]:.4g}, against {seen[0, at, side]:.0%} before. Part of the field has "
-            "gone dark or bright, so the rates and objects from there on are those of the rest: "
-            "cut the recording there, or tell the model"
-        )
-    return Check("spread", where, fall[at, side], limit, not failing.any(), f"{where}: {message}")

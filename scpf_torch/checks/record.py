@@ -79,7 +79,7 @@ def match(terms: UpdateTerms) -> tuple[Matched, int]:
     )
     tensors = (
         *(mixture.weights, mixture.labels, terms.found, terms.missed, expected.mean),
-        *(mixture.covariances, expected.jacobian, expected.noise, terms.newborn.weights),
+        *(mixture.covariances, expected.jacobian, expected.noise, terms.born),
         *(terms.clutter_density, counts.log_objects, counts.object_mean, counts.clutter_mean),
         *(points, *(() if terms.extra_variance is None else (terms.extra_variance,))),
     )

@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.checks import innovations, motion, places
-from scpf_torch.checks.counts import count_checks, found_check, frozen_check
+from scpf_torch.checks.counts import count_checks, frozen_check
 from scpf_torch.checks.episodes import Episodes
+from scpf_torch.checks.found import found_checks, settings_checks
 from scpf_torch.checks.matching import Counts, Moments
 from scpf_torch.checks.record import FitRecord, SensorFit
+from scpf_torch.checks.spread import spread_check
 from scpf_torch.checks.stretches import Stretches, Wording, share
 from scpf_torch.checks.table import WIDENING, AnyResult, Check, check_rows, with_checks
 from scpf_torch.kernels.compiled.jit import Floats
+from scpf_torch.model.base import Model
 
 # The checks that a run of a filter gets. The last two are for some models only.
 FILTER_CHECKS = (
@@ -39,12 +42,14 @@ def series(counts: Counts, moments: Moments) -> dict[str, Floats]:
     return dict(zip(SERIES, (size, bias, *counts[:4]), strict=True))
 
 
-def reviewed(result: AnyResult, record: FitRecord, axes: Sequence[str] = ()) -> AnyResult:
+def reviewed(result: AnyResult, record: FitRecord, model: Model) -> AnyResult:
     """A filter's result with its checks and their warnings, and its error bars widened to fit."""
-    wording, sensors = Wording(result.time_name, axes), record.sensors()
+    axes, sensors = (*model.axes, *model.optional_axes), record.sensors()
+    wording = Wording(result.time_name, axes, has_parent=bool(result.quantities))
     (times, filtered), (_, smoothed) = map(_estimates, (result.filtered, result.parent))
     memories = {name: motion.memory(x) for name, x in filtered.items() if x[:, 1].any()}
-    rows = [*check_rows(result.checks), *_found(sensors, wording)]
+    rows = [*check_rows(result.checks), *settings_checks(model)]
+    rows += found_checks(sensors, wording, model)
     ratios, episodes = dict.fromkeys(memories, 1.0), list[Episodes]()
     for fit in sensors:
         # The memories count rows, of which this sensor has only some.
@@ -107,18 +112,8 @@ def _sensor_checks(
     if learned := places.learns_clutter(fit.counts):
         rows.append(places.halo_check(stretches, fit.counts))
     if learned or not memories:  # any other parent loses only information with part of the field
-        rows.append(places.spread_check(stretches, fit.strays, learned))
+        rows.append(spread_check(stretches, fit, learned))
     return rows, episodes
-
-
-def _found(sensors: Sequence[SensorFit], wording: Wording) -> list[Check]:
-    if not sensors:
-        return []
-    order = np.concatenate([fit.steps for fit in sensors]).argsort()
-    times = np.concatenate([fit.times for fit in sensors])[order]
-    matched = np.concatenate([fit.counts.matched for fit in sensors])[order]
-    expected = float(sensors[0].counts.expected_objects[0])
-    return [found_check(Stretches(times, wording), matched, expected)]
 
 
 def _widened(table: pd.DataFrame, factors: dict[str, Floats]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Looking for a misfit in stretches of every length, without finding one by chance.
+"""Search segments (*stretches*) of every length for a misfit, without finding one by chance.
 
 A check fails only where the misfit is both large enough to matter and too large for chance. The
 second is measured as *surprise*: a log likelihood ratio, whose exponential bounds the odds against
@@ -22,6 +22,9 @@ from scpf_torch.kernels.compiled.jit import Floats, Integers
 FALSE_ALARM = 0.01
 _FEWEST_TESTS = 10  # even a test of the whole run is made for each sensor, axis and quantity
 
+# For a model with no parent, which takes the sensor to keep still.
+SENSOR_MOVES = "If the sensor moves, use a model that estimates its motion, such as drift"
+
 
 def surprising(tests: int = 1) -> float:
     """The surprise that the greatest of so many tests must reach."""
@@ -29,13 +32,13 @@ def surprising(tests: int = 1) -> float:
 
 
 def variance_surprise(ratio: Floats, terms: Floats) -> Floats:
-    """That of a mean of so many squared standard normals reaching this ratio; 0 below 1."""
+    """The surprise of a mean of so many squared standard normals reaching this ratio; 0 below 1."""
     ratio = np.maximum(ratio, 1.0)
     return terms * (ratio - 1 - np.log(ratio)) / 2
 
 
 def count_surprise(count: Floats, mean: Floats) -> Floats:
-    """That of a Poisson count reaching this value; 0 below the mean."""
+    """The surprise of a Poisson count reaching this value; 0 below the mean."""
     mean = np.maximum(mean, 1e-9)
     count = np.maximum(count, mean)
     return np.asarray(xlogy(count, count / mean) - count + mean)
@@ -49,10 +52,15 @@ def share(part: Floats, whole: Floats, otherwise: float = math.nan) -> Floats:
 
 @dataclass(frozen=True)
 class Wording:
-    """The names by which messages speak of a run's times and of its detections' axes."""
+    """How messages speak of a run: the names of its times and axes, and if it has a parent."""
 
     time_name: str
     axes: Sequence[str] = ()
+    has_parent: bool = True
+
+    def advice(self, with_parent: str, without: str) -> str:
+        """The one of two pieces of advice that the model can follow."""
+        return with_parent if self.has_parent else without
 
     def axis(self, index: int, size: int) -> str:
         """The name of one of `size` axes."""

@@ -54,15 +54,14 @@ def check(run: Run, result: Result) -> Result:
     failed = rows["message"][~rows["passed"]]
     checks = [*check_rows(rows), *check_rows(result.checks)]
     result = replace(result, checks=check_table(checks), warnings=(*result.warnings, *failed))
-    axes = (*run.model.axes, *run.model.optional_axes)
-    causal = reviewed(result, run.record, axes)
+    causal = reviewed(result, run.record, run.model)
     if not (run.options.smooth and isinstance(run.method, Rejuvenated) and lapses(causal)):
         return causal
     try:
         record, log_evidence = _replayed(run, run.method)
     except ImpossibleScan:
         return causal
-    return mended(causal, reviewed(result, record, axes), log_evidence)
+    return mended(causal, reviewed(result, record, run.model), log_evidence)
 
 
 def record_fit(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:

@@ -27,7 +27,7 @@ class Landmarks(Switching):
     """Objects that are visible or hidden by a Markov chain, and are fixed or not for good.
 
     A long run of misses then says that a landmark is hidden, and little about whether it exists.
-    And an object that keeps still soon counts as fixed, where under one Gaussian law of velocities
+    And an object that keeps still soon counts as fixed, where under one Gaussian prior on velocity
     it might always be creeping, and the map would turn with whatever really moves.
 
     Args:
@@ -89,13 +89,14 @@ def _without_mode(function: StateFunction, states: Tensor) -> Tensor:
 
 
 def landmark_dynamics(given: RobotSettings) -> tuple[Motion, DetectionBirth, float | StateFunction]:
-    """The motion, birth and survival of the objects that a robot sees."""
+    """The motion, birth and survival (over `given.survival_time`) of what a robot sees."""
     motion: Motion = Static()
     survival: float | StateFunction = 1.0
     speeds, movers = [], 1.0
     if given.mover_speed:
         motion = Settling(given.mover_speed, given.settling_time)
-        survival, speeds, movers = motion.survival, [given.mover_speed] * 2, given.mover_share
+        survival = partial(motion.survival_over, given.survival_time)
+        speeds, movers = [given.mover_speed] * 2, given.mover_share
     if given.hidden_share or movers < 1:
         motion = Landmarks(motion, given.hidden_share, given.hidden_time, movers)
         speeds = [*speeds, 0.0]

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from scpf_torch.apps.slam.discovery import UNDISCOVERED, first_detections
 from scpf_torch.apps.slam.keyframes import choose_keyframes, join_frames
+from scpf_torch.core.sampling import noise_floor
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
@@ -31,11 +32,30 @@ _MOST_AT_ZERO = 0.05  # and that noise may bring to a range of 0 or less
 # A lower `detection` is mostly set to make landmarks slow to forget. Taken at its word, it would
 # leave ground unexplored after many looks, and each stray detection there would be a landmark.
 _LEAST_FOUND = 0.5
+_WIDEST_BEARING = 0.5  # radians: a greater noise is likely in degrees
+_SETTLING_STEPS = 10  # over a whole `settling_time`, a fast object's survival would round to 0
+# The defaults are in metres and seconds. They serve as they are where the furthest range, and the
+# time between scans, lie within these bounds. Otherwise the unit is taken to be another: the
+# power of ten that brings the value nearest to the last number.
+_METRES, _SECONDS = (0.5, 300.0, 10.0), (0.002, 20.0, 0.3)
+# The power of the unit of length in each default that has one, and in each of `Odometry.BIASES`.
+_LENGTHS = {"range_noise": 1.0, "position_noise": 0.5, "heading_noise": -0.5}
+_BIAS_LENGTHS = 0, 0, -1, 1
 _NEGLIGIBLE = 1e-3  # of `point_noise`: the polar noises that it replaces must stay positive
+
+
+def _unit(value: float, least: float, most: float, usual: float) -> float:
+    """The likely value of a metre or a second, given a value in the recording's own unit."""
+    if not value or least <= value <= most:
+        return 1.0
+    return float(10.0 ** round(math.log10(value / usual)))
 
 
 class RobotSettings(Settings):
     """Lengths are in the unit of the ranges, angles in radians, and noises standard deviations.
+
+    The defaults are in metres and seconds. `completed` scales them by a power of ten if the ranges
+    or the times are plainly in another unit, and raises a default noise to the error of rounding.
 
     Attributes:
         odometry: A table of time, speed, and turn_rate or steering; or of time, x, y and heading.
@@ -89,7 +109,7 @@ class RobotSettings(Settings):
     )
     cartesian: bool = False
     range_noise: float = Field(0.1, gt=0)
-    bearing_noise: float = Field(0.02, gt=0, le=0.5)
+    bearing_noise: float = Field(0.02, gt=0, le=_WIDEST_BEARING)
     relative_range_noise: float = Field(0.0, ge=0)
     point_noise: float = Field(0.0, ge=0)
     range_scale: float = Field(1.0, gt=0)
@@ -121,8 +141,13 @@ class RobotSettings(Settings):
 
     @property
     def odometry_biases_sd(self) -> Biases:
-        """Their prior deviations."""
+        """Their prior standard deviations."""
         return self.flaws_sd
+
+    @property
+    def survival_time(self) -> float:
+        """The time over which the survival of a moving object is stated: well within its life."""
+        return self.settling_time / _SETTLING_STEPS
 
     def completed(self, recording: Recording) -> Self:
         """These settings, checked against a recording, and with its field of view by default."""
@@ -135,12 +160,33 @@ class RobotSettings(Settings):
         centre, width = self._sector(self._polar(recording.points)[1])
         reach = self._reach(self.true_ranges(recording.points))
         found: dict[str, Any] = {"max_range": reach, "field_of_view": width, "view_centre": centre}
-        if "flaws_sd" not in self.model_fields_set:
-            found["odometry_biases_sd"] = _WIDE_PRIOR
+        found |= self._defaults_in(
+            _unit(reach, *_METRES), _unit(self._interval(recording), *_SECONDS)
+        )
+        floors = noise_floor(recording.points).tolist()
+        if self.cartesian:  # rounded x and y blur the bearing most at short ranges
+            floors = [max(floors), max(floors) / (reach / 2)]
+        for name, floor in zip(("range_noise", "bearing_noise"), floors, strict=True):
+            if name not in self.model_fields_set and floor > found.get(name, getattr(self, name)):
+                found[name] = min(floor, _WIDEST_BEARING) if name == "bearing_noise" else floor
         if self.point_noise and not {"range_noise", "bearing_noise"} & self.model_fields_set:
             least = _NEGLIGIBLE * self.point_noise
             found |= {"range_noise": least, "bearing_noise": least / reach}
         return self.replace(**found)._with_density(recording)
+
+    def _interval(self, recording: Recording) -> float:
+        """The usual time between scans. A mean is not misled by the stamps within one scan."""
+        return float(np.ptp(recording.times)) / max(len(recording) - 1, 1)
+
+    def _defaults_in(self, metre: float, second: float) -> dict[str, Any]:
+        """The defaults of the settings that were left out, where these two have such values."""
+        factors = {name: metre**power for name, power in _LENGTHS.items()}
+        factors |= {"hidden_time": second, "settling_time": second}
+        values = {name: getattr(self, name) * x for name, x in factors.items() if x != 1}
+        values["flaws_sd"] = tuple(
+            x * metre**power for x, power in zip(_WIDE_PRIOR, _BIAS_LENGTHS, strict=True)
+        )
+        return {name: x for name, x in values.items() if name not in self.model_fields_set}
 
     def _with_density(self, recording: Recording) -> Self:
         """With as many landmarks in view as there are detections beyond the clutter."""
@@ -175,7 +221,7 @@ class RobotSettings(Settings):
                 f"many ranges are not positive, down to {ranges.min():g}: drop the rows that "
                 "stand for no return" + ", or turn range_is_depth off" * self.range_is_depth
             )
-        reach = self.max_range or ranges.max(initial=self.range_noise)
+        reach = self.max_range or ranges.max(initial=0.0) or self.range_noise
         if (ranges > reach + (self.range_fade or 0) / 2).sum() > _MOST_OUTSIDE * len(ranges):
             raise InputError(
                 f"many ranges exceed max_range = {reach:g}, up to {ranges.max():g}: "
@@ -242,7 +288,7 @@ class RobotSettings(Settings):
         return Odometry.from_columns(readings, *car, self.odometry_delay)
 
     def spread(self, scan: Scan) -> Floats:
-        """(M, 2) the deviations of the ranges and bearings of a `calibrated` scan."""
+        """(M, 2) the standard deviations of the ranges and bearings of a `calibrated` scan."""
         noises = self.range_noise, self.bearing_noise  # they may be tensors that are being fitted
         shared = [torch.as_tensor(x, dtype=torch.float64).item() for x in noises]
         own = 0.0 if scan.uncertainty is None else scan.uncertainty.numpy(force=True)

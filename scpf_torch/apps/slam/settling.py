@@ -49,7 +49,11 @@ class Settling(Motion):
 
     def survival(self, states: Tensor) -> Tensor:
         """(..., J) the probability that states (..., J, D) stay for one unit of time."""
-        return torch.exp(-_LOSS / self.time * _squared_speed(states) / self.speed**2)
+        return self.survival_over(1.0, states)
+
+    def survival_over(self, dt: float, states: Tensor) -> Tensor:
+        """(..., J) the probability that states (..., J, D) stay for a time of `dt`."""
+        return torch.exp(-_LOSS * dt / self.time * _squared_speed(states) / self.speed**2)
 
 
 def _squared_speed(states: Tensor) -> Tensor:
