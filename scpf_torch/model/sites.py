@@ -153,7 +153,7 @@ class Sites(Messenger):
                 "the likelihood factor has the shape (particles,), so SMCFilter must be made "
                 "with max_plate_nesting=0"
             )
-        if msg["cond_indep_stack"] and not msg["is_observed"]:
+        if msg["cond_indep_stack"] and not (msg["is_observed"] or site_is_subsample(msg)):
             given, own = (tuple(x) for x in (msg["value"].shape[1:], msg["fn"].event_shape))
             if given != own:
                 raise InputError(
