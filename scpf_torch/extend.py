@@ -8,6 +8,9 @@ from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.mixture_filter import MixtureFilter
 from scpf_torch.daughter.phd import CPHD, PHD, SecondOrderPHD
 from scpf_torch.daughter.state import Daughter, Prediction
+from scpf_torch.io.formats.registry import Format, InputFile, register_format
+from scpf_torch.io.tables.sheet import Sheet
+from scpf_torch.io.tables.typed import ColumnSheet
 from scpf_torch.kernels.eager.room import Room
 from scpf_torch.kernels.interface import (
     Assignment,
@@ -27,10 +30,13 @@ __all__ = [
     "PHD",
     "Assignment",
     "Backend",
+    "ColumnSheet",
     "Components",
     "Daughter",
     "DaughterFilter",
+    "Format",
     "Innovations",
+    "InputFile",
     "Loadings",
     "MixtureFilter",
     "MultiBernoulli",
@@ -41,8 +47,10 @@ __all__ = [
     "Room",
     "Run",
     "SecondOrderPHD",
+    "Sheet",
     "Smoother",
     "UpdateTerms",
     "register_filter",
+    "register_format",
     "register_smoother",
 ]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from scpf_torch.apps.drift.pooling import interpolated
 from scpf_torch.cli.batch import folders_for
-from scpf_torch.cli.console import complain, say
+from scpf_torch.cli.console import complain, doing, say
 from scpf_torch.cli.models import blaming, built_in_names
 from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.core.scans import Recording
@@ -168,6 +168,7 @@ def _apply(run: Run, path: Path, folder: Path, overwrite: bool, inputs: Sequence
     with folders.claimed(folder):
         if folders.read_summary(folder):
             raise InputError(f"{folder} holds the results of a run; choose another folder")
+        doing(f"Correcting {path}")
         table = run.read(path)
         say(table.describe())
         names = [f"corrected{end}" for end in (table.sheet.suffix, *table.sheet.sidecars())]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from scpf_torch.cli.console import complain, say
+from scpf_torch.cli.console import complain, doing, say
 from scpf_torch.cli.problem import Request
 from scpf_torch.cli.run import Policy, run_one
 from scpf_torch.errors import InputError
@@ -41,13 +41,18 @@ def run_all(
         for path, folder in folders.items()
     }
 
+    waiting = set(jobs)
+
     def report(key: str, failure: Failure | None) -> None:
+        waiting.discard(key)
+        doing(f"Running: {len(waiting)} of {len(jobs)} inputs are left")
         if failure is None:
             say(f"{key}: results in {folders[Path(key)]}")
         else:
             complain(f"error: {key}: {failure.message}")
 
     say(f"Running {len(jobs)} inputs on {scheduler or 'the local cores'}")
+    doing(f"Running {len(jobs)} inputs")
     try:
         outcome = run_jobs(_job, jobs, workers=workers, scheduler=scheduler, on_finish=report)
     except KeyboardInterrupt:

@@ -13,6 +13,7 @@ from typing import Any, get_args
 from scpf_torch.cli.models import built_in_folder
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
+from scpf_torch.io.toml import DEEPEST, parse_toml, read_toml, too_deep
 from scpf_torch.model.options import Options
 
 
@@ -22,7 +23,7 @@ def merge(
     """The values given for a model's settings, and those for `Options`. Later ones win."""
     values: dict[str, Any] = {}
     for path in configs:
-        for key, value in kind.from_file(_read(path)).items():
+        for key, value in kind.from_file(read_toml(path)).items():
             name = _known(kind, key, f" in {path}")
             if Path in _types(kind, name):
                 value = _anchored(value, path.parent)
@@ -48,20 +49,6 @@ def find_config(name: str) -> Path:
         return presets[bare]
     others = f"; the built-in presets are {', '.join(presets)}" if presets else ""
     raise InputError(f"there is no settings file {name}{others}")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        data = path.read_bytes()
-        wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}; "
-            'its lines look like detection = 0.9 or object_motion = "static"'
-        ) from error
 
 
 def _known(kind: type[Settings], key: str, where: str = "") -> str:
@@ -107,6 +94,8 @@ def _assign(kind: type[Settings], values: dict[str, Any], assignment: str) -> No
         raise InputError(f"--set takes NAME=VALUE, as in detection=0.9, not {assignment!r}")
     keys = [quoted or bare.strip() for quoted, bare in parts]
     keys[0] = _known(kind, keys[0])
+    if len(keys) > DEEPEST:
+        raise too_deep(f"--set {keys[0]}")
     types, text = _types(kind, keys[0]), match[2].strip()
     value = _value(text, keys[0])
     if not isinstance(value, str | list | dict) and not {*types} & {int, float, bool, Any}:
@@ -120,7 +109,7 @@ def _assign(kind: type[Settings], values: dict[str, Any], assignment: str) -> No
 
 def _value(text: str, name: str) -> Any:
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return parse_toml(f"value = {text}", f"--set {name}")["value"]
     except tomllib.TOMLDecodeError:
         if text[0] in "[{":
             raise InputError(

@@ -2,6 +2,8 @@
 
 import sys
 
+from scpf_torch.heartbeat import Heartbeat
+
 
 def _inert(text: str) -> str:
     """Names come from the input, whose control characters must not drive the terminal."""
@@ -11,9 +13,19 @@ def _inert(text: str) -> str:
 def say(text: str) -> None:
     """Print to the standard output, in whatever encoding it has."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(_inert(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    line = _inert(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(line + "\n", end="", flush=True)  # in one piece, since the heartbeat may print too
+    HEARTBEAT.heard()
 
 
 def complain(text: str) -> None:
     """Print to the standard error."""
     print(_inert(text), file=sys.stderr, flush=True)
+
+
+HEARTBEAT = Heartbeat(say)
+
+
+def doing(status: str | None) -> None:
+    """Name the work in hand, for the line that ends a long silence. With None there is no line."""
+    HEARTBEAT.status = status

@@ -81,6 +81,9 @@ Worksheet = Annotated[str | None, Option("--sheet", metavar="NAME", help="A work
 AsWritten = Annotated[
     bool, Option("--as-written", help="Keep far and stray rows, and times as they stand.")
 ]
+KeepFormulas = Annotated[
+    bool, Option("--keep-formulas", help="Copy text such as =1+1 without a ' in front.")
+]
 # Unchecked, so that an unreadable file fails alone and not with the whole command.
 Inputs = Annotated[
     list[Path],

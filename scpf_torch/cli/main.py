@@ -4,16 +4,20 @@ import atexit
 import gc
 import os
 import sys
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
 from scpf_torch import __version__
 from scpf_torch.cli import flags
-from scpf_torch.cli.console import complain, say
+from scpf_torch.cli.console import HEARTBEAT, complain, say
 from scpf_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from scpf_torch.io.tables.options import ReadOptions
 
 app = Typer(
     add_completion=False,
@@ -70,8 +74,9 @@ def run(
     pixel_size: flags.PixelSize = None,
     sweep: flags.Sweep = None,
     only: flags.Only = None,
-    sheet: flags.Worksheet = None,
+    worksheet: flags.Worksheet = None,
     as_written: flags.AsWritten = False,
+    keep_formulas: flags.KeepFormulas = False,
     workers: Annotated[
         int | None,
         Option(
@@ -90,16 +95,13 @@ def run(
     from scpf_torch.cli.batch import run_all
     from scpf_torch.cli.problem import Request
     from scpf_torch.cli.run import Policy
-    from scpf_torch.io.tables.options import ReadOptions
 
     request = Request.parse(
         model,
         config,
         assignments,
         column,
-        ReadOptions(
-            encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
-        ),
+        _read_options(locals()),
         filter=filter,
         likelihood=likelihood,
         method=method,
@@ -130,17 +132,15 @@ def apply(
     pixel_size: flags.PixelSize = None,
     sweep: flags.Sweep = None,
     only: flags.Only = None,
-    sheet: flags.Worksheet = None,
+    worksheet: flags.Worksheet = None,
     as_written: flags.AsWritten = False,
+    keep_formulas: flags.KeepFormulas = False,
 ) -> None:
     """Correct other files, such as another channel or the whole field, by a finished run."""
     _import_library()
     from scpf_torch.cli.apply import Run, apply_command
-    from scpf_torch.io.tables.options import ReadOptions
 
-    reading = ReadOptions(
-        encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
-    )
+    reading = _read_options(locals())
     raise Exit(apply_command(Run.open(run, model, column, reading), inputs, out, overwrite))
 
 
@@ -178,18 +178,15 @@ def fit(
     pixel_size: flags.PixelSize = None,
     sweep: flags.Sweep = None,
     only: flags.Only = None,
-    sheet: flags.Worksheet = None,
+    worksheet: flags.Worksheet = None,
     as_written: flags.AsWritten = False,
 ) -> None:
     """Fit settings to a table of detections, starting from those of --config and --set."""
     _import_library()
     from scpf_torch.cli.fit import fit_command
     from scpf_torch.cli.problem import Request
-    from scpf_torch.io.tables.options import ReadOptions
 
-    reading = ReadOptions(
-        encoding, delimiter, decimal, date_order, pixel_size, sweep, only, sheet, as_written
-    )
+    reading = _read_options(locals())
     request = Request.parse(model, config, assignments, column, reading)
     options = {"filter": filter, "method": method, "particles": particles}
     fit_command(request, input, out, names, overwrite, **options, seed=seed, device=device)
@@ -224,6 +221,14 @@ def demo(
     demo_command(out, seed, overwrite)
 
 
+def _read_options(arguments: dict[str, Any]) -> "ReadOptions":
+    """The reading flags among a command's arguments."""
+    from scpf_torch.io.tables.options import ReadOptions
+
+    names = [field.name for field in fields(ReadOptions) if field.name in arguments]
+    return ReadOptions(**{name: arguments[name] for name in names})
+
+
 def _import_library() -> None:
     """What the imports make lives to the end: not collecting among it saves over a second."""
     if "scpf_torch.api" not in sys.modules:
@@ -242,7 +247,8 @@ def _import_library() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake exits with status 2 and one message."""
     try:
-        app(arguments, prog_name="scpf")
+        with HEARTBEAT:
+            app(arguments, prog_name="scpf")
     except (InputError, OSError, MemoryError) as error:
         if os.environ.get("SCPF_TRACEBACK"):
             raise

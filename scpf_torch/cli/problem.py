@@ -12,7 +12,7 @@ from scpf_torch.cli.models import blaming, load_model, model_file
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.io.read import ReadOptions, Table, read_table
-from scpf_torch.io.results.folder import earlier_files
+from scpf_torch.io.results.folder import earlier_files, is_same_file
 from scpf_torch.model.base import Model
 from scpf_torch.model.options import Options
 from scpf_torch.report.save import SETTINGS
@@ -91,8 +91,10 @@ class Problem:
 
     def sources(self, folder: Path) -> list[Path]:
         """The files behind the settings. An earlier run's own may serve and be replaced."""
-        ours = (folder / SETTINGS).resolve() if SETTINGS in earlier_files(folder) else None
-        configs = [path for path in self.request.configs if path.resolve() != ours]
+        ours = SETTINGS in earlier_files(folder)
+        configs = [
+            x for x in self.request.configs if not (ours and is_same_file(folder / SETTINGS, x))
+        ]
         return configs + [x for x in vars(self.settings).values() if isinstance(x, Path)]
 
     def build(self, table: Table) -> Model:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from numba.core import event
 
-from scpf_torch.cli.console import say
+from scpf_torch.cli.console import doing, say
 from scpf_torch.inference.filter import ScanFilter
-from scpf_torch.workflow.progress import Bar, Display, Lines, screen
+from scpf_torch.workflow.progress import Bar, Display, in_words, screen
 
 Tell = Callable[[str], None]
 
@@ -38,8 +39,15 @@ class Reporter(Bar):
     """Announces a run, and follows it with a bar on a terminal or a line now and then in a log."""
 
     def __init__(self, tell: Tell = say, asked_for_particles: bool = False) -> None:
-        super().__init__((screen(0) or Lines(say)) if tell is say else Display())
+        bar = screen(0) if tell is say else None
+        super().__init__(bar or Display())
         self._tell, self._asked = tell, asked_for_particles
+        self._own, self._seen = tell is say, bar is not None and sys.stdout.isatty()
+
+    def phase(self, name: str, total: int | None = None, done: int = 0) -> None:
+        super().phase(name, total, done)
+        if self._own:  # and not one job of several
+            doing(None if self._seen else in_words(name, done, total))
 
     def announce(self, tracker: ScanFilter, total: int) -> None:
         """Say how the run treats the model, after any checkpoint has restored it."""

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from scpf_torch.cli import resuming
-from scpf_torch.cli.console import say
+from scpf_torch.cli.console import doing, say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem
 from scpf_torch.cli.progress import Reporter, Tell, noting_compilation
 from scpf_torch.cli.resuming import CHECKPOINT
+from scpf_torch.compat.runs import EarlierRun
 from scpf_torch.errors import InputError
 from scpf_torch.io.results import checkpoint as checkpoints
 from scpf_torch.io.results.files import plain
@@ -77,20 +78,21 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
     """Read an input, run the model on it, write the results, and return the exit status."""
     with claimed(folder), noting_compilation():
         policy.check(folder)
+        if tell is say:
+            doing(f"Reading {path}")
         table = fresh = (asked := problem).read(path)
-        if then := resuming.earlier_run(folder) if policy.resume else {}:
-            problem = resuming.presets_as_then(problem)
-            table = resuming.read_as_then(problem, path, table, then)
-        given = resuming.identity(problem, table, then)
+        given = resuming.identity(problem, table)
+        if earlier := EarlierRun.find(folder) if policy.resume else None:
+            problem, table, given = earlier.as_then(problem, path, table)
         if policy.resume and _is_finished(folder, given, policy):
             tell(table.describe())
             tell(f"This run is already finished. Its results are in {folder}")
             return policy.status(read_summary(folder), tell)
-        if then and not (folder / CHECKPOINT).exists():  # replaced, so nothing ties it to the past
-            problem, table, given, then = asked, fresh, resuming.identity(asked, fresh, {}), {}
+        if earlier and not (folder / CHECKPOINT).exists():  # it is to be replaced
+            problem, table, given, earlier = asked, fresh, resuming.identity(asked, fresh), None
         tell(table.describe())
         try:
-            summary = _work(problem, table, folder, given, then, policy, tell)
+            summary = _work(problem, table, folder, given, earlier, policy, tell)
         except KeyboardInterrupt:
             saved = (folder / CHECKPOINT).exists()
             tell("Stopped. Add --resume to go on." if saved else "Stopped before any checkpoint.")
@@ -108,7 +110,7 @@ def _work(
     table: Table,
     folder: Path,
     given: dict[str, Any],
-    then: dict[str, Any],
+    earlier: EarlierRun | None,
     policy: Policy,
     tell: Tell,
 ) -> dict[str, Any]:
@@ -128,8 +130,10 @@ def _work(
     ):
         reporter.phase("Choosing settings")
         model, options = problem.build(table), request.options
-        if "settled" in then:
-            model, options = resuming.settle_as_then(problem, table, model, then)
+        if earlier:
+            options = earlier.options(problem) | options
+            with blaming(request.model):
+                model = checkpoint.model_to_resume(model, recording)
         for line in _settings_in_words(plain(model.settings), request.settings):
             tell(line)
         with blaming(request.model), checkpoint:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch import limits
-from scpf_torch.cli.console import say
+from scpf_torch.cli.console import doing, say
 from scpf_torch.cli.models import blaming
 from scpf_torch.cli.problem import Problem, Request
 from scpf_torch.cli.run import Policy, run_line, run_one
@@ -53,6 +53,7 @@ def write_simulation(problem: Problem, folder: Path, scans: int, overwrite: bool
     """Draw from the model's example, and write the detections, the truth and the settings."""
     if not 1 <= scans <= limits.MAX_SCANS:
         raise InputError(f"--scans must be from 1 to {limits.MAX_SCANS:,}, not {scans}")
+    doing("Simulating")
     with claimed(folder):
         if (folder / SUMMARY).exists():
             raise InputError(f"{folder} holds the results of a run; choose another folder")

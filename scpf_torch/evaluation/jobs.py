@@ -29,6 +29,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.evaluation.job_store import decode, encode, fingerprint
 
 _THREAD_VARIABLES = tuple(f"{name}_NUM_THREADS" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"))
+_MOST_WORKERS_ON_WINDOWS = 61  # it cannot wait on more pipes at once, as for the standard pools
 # Pyro's handlers and torch's random state are global, and a Dask worker may have many threads.
 _ONE_JOB_AT_A_TIME = threading.RLock()
 
@@ -155,6 +156,8 @@ def _dispatch(calls: Calls, workers: int | None, scheduler: str | None) -> Finis
         return _on_cluster(calls, scheduler)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(workers or cores or 1, len(calls))
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_WORKERS_ON_WINDOWS)
     if workers > 1:
         return _on_local_cores(calls, workers)
     return ((key, _execute(call)) for key, call in calls.items())

@@ -28,7 +28,11 @@ def _on_matched_axes(build: Callable[..., Any]) -> Callable[..., Any]:
         model = build(cls, settings, recording, *more, **named)
         # A model that names no axes shows only once it is built that it measures a range first.
         again = matched(recording, model)
-        return model if again is recording else build(cls, settings, again, *more, **named)
+        if again is not recording:
+            model = build(cls, settings, again, *more, **named)
+        if isinstance(model, Hooks):
+            model.given_settings = settings
+        return model
 
     return matching
 
@@ -41,6 +45,7 @@ class Hooks:
     Attributes:
         Settings: What `scpf run --set` accepts.
         settings: The settings that `build` settled on, to be saved with the results.
+        given_settings: Those that an override of `build` was given, before it filled in the rest.
         axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
         optional_columns: Further ones that it reads into `Scan.extras`, where the input has them.
         other_axes: What it reads in place of `axes`, where the input lacks those.
@@ -55,6 +60,7 @@ class Hooks:
     asynchronous: ClassVar[bool] = False
     needs_sensor: ClassVar[bool] = False
     settings: Any = None
+    given_settings: Any = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

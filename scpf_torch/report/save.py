@@ -108,6 +108,20 @@ def _in_terms_of(table: Table, result: ResultTables) -> ResultTables:
     return replace(result, objects=placed(result.objects), tables=tables, warnings=remarks)
 
 
+def _write_copies(table: Table, view: View, result: ResultTables, folder: Path) -> list[str]:
+    """Write the corrected and the labelled input, and return the warnings about them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        if view.corrected is not None:
+            write_corrected(table, view.corrected, folder)
+            picasso_drift.write_picasso_drift(result, table, folder)
+        if (associations := _associations(result)) is not None:
+            if "labelled" in map(str.lower, result.tables):
+                raise InputError("the model's table 'labelled' needs a name of its own")
+            write_labelled(table, associations, folder)
+    return list(dict.fromkeys(str(x.message) for x in caught if x.category is UserWarning))
+
+
 def write_files(
     folder: Path,
     view: View,
@@ -129,17 +143,9 @@ def write_files(
     with staged(folder, earlier_files(folder)) as stage:
         results.write_tables(result, stage, table)
         saved.write_arrays(result, stage, table)
-        if table is not None and view.corrected is not None:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
-                write_corrected(table, view.corrected, stage)
-            picasso_drift.write_picasso_drift(result, table, stage)
-            remarks = (str(each.message) for each in caught if each.category is UserWarning)
+        if table is not None:
+            remarks = _write_copies(table, view, result, stage)
             result = replace(result, warnings=(*result.warnings, *remarks))
-        if table is not None and (associations := _associations(result)) is not None:
-            if "labelled" in map(str.lower, result.tables):
-                raise InputError("the model's table 'labelled' needs a name of its own")
-            write_labelled(table, associations, stage)
         named = {"model": "" if model is None else type(model).__name__}
         summary = results.summarise(result, settings, table, **(named | more))
         results.write_text(results.settings_toml(settings, result.options), stage / SETTINGS)

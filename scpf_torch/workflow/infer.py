@@ -17,6 +17,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.evaluation.simulate import Simulation
 from scpf_torch.inference.observer import Observer
 from scpf_torch.inference.sampled.custom import Guide
+from scpf_torch.io.results.checkpoint import Checkpoint
 from scpf_torch.model.base import Model
 from scpf_torch.workflow import stages
 from scpf_torch.workflow.filter import Filter
@@ -55,6 +56,8 @@ def infer(
         **options: Those of `Options`, such as `filter`, `method` and `particles`.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
+    for checkpoint in (each for each in observers if isinstance(each, Checkpoint)):
+        model = checkpoint.model_to_resume(model, scans)
     tracker = Filter(model, history=True, guide=guide, **options)
     if folder is not None:
         from scpf_torch.report.board import InferLog  # TensorBoard is slow to import

@@ -16,11 +16,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from scpf_torch.errors import InputError
+from scpf_torch.heartbeat import Heartbeat
 from scpf_torch.inference.filter import Estimate, ScanFilter
 from scpf_torch.inference.observer import Observer
 
 LONG_WORK = 2.0  # seconds: a bar that nobody asked for should not flash by
-_SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_DRAWINGS = 30.0, 0.25
+_SECONDS_BETWEEN_DRAWINGS = 0.25
 # A model may call `infer` itself, for a pilot run. That must not draw over the outer bar.
 _FOLLOWED: ContextVar[bool] = ContextVar("followed", default=False)
 
@@ -103,7 +104,7 @@ class Notebook(Display):
         changed, self._name = name != self._name and self._handle is not None, name
         if time.monotonic() >= self._due or changed:
             self._due = time.monotonic() + _SECONDS_BETWEEN_DRAWINGS
-            self._draw(_in_words(name, done, total), done, total)
+            self._draw(in_words(name, done, total), done, total)
 
     def close(self, finished: bool) -> None:
         if self._handle is not None:
@@ -123,23 +124,28 @@ class Notebook(Display):
 
 
 class Lines(Display):
-    """A line now and then, and with `phases` one for each new task as well."""
+    """A line for each new task, and another after each long silence."""
 
-    def __init__(self, tell: Callable[[str], None], phases: bool = False) -> None:
-        self._tell, self._phases, self._name = tell, phases, ""
-        self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self._tell, self._name = tell, ""
+        self._heartbeat = Heartbeat(tell).__enter__()
 
     def note(self, text: str) -> None:
         self._tell(text)
+        self._heartbeat.heard()
 
     def show(self, name: str, done: int, total: int | None) -> None:
-        changed, self._name = name != self._name, name
-        if time.monotonic() >= self._due or (changed and self._phases):
-            self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
-            self._tell(_in_words(name, done, total))
+        self._heartbeat.status = status = in_words(name, done, total)
+        if name != self._name:
+            self._name = name
+            self.note(status)
+
+    def close(self, finished: bool) -> None:
+        self._heartbeat.__exit__()
 
 
-def _in_words(name: str, done: int, total: int | None) -> str:
+def in_words(name: str, done: int, total: int | None) -> str:
+    """A task's progress as one line."""
     return f"{name}: step {done:,} of {total:,}" if total else name
 
 
@@ -164,7 +170,7 @@ class Bar(Observer):
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}")
         if progress:
-            return cls(screen(0) or Lines(partial(print, file=sys.stderr, flush=True), phases=True))
+            return cls(screen(0) or Lines(partial(print, file=sys.stderr, flush=True)))
         alone = not _FOLLOWED.get() and multiprocessing.parent_process() is None
         return cls((progress is None and alone and screen(LONG_WORK)) or Display())
 

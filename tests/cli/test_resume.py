@@ -119,7 +119,7 @@ def test_a_run_of_the_first_release_is_known_though_a_row_is_now_left_out(scpf):
     scpf(f"{RUN} --out out --as-written")
     assert scpf(f"{RUN} --out out --resume").refused("another input")
     summary = json.loads(Path("out/summary.json").read_text())
-    del summary["given"]["identity version"]
+    del summary["given"]["begun by version"]
     Path("out/summary.json").write_text(json.dumps(summary))
     assert "already finished" in scpf(f"{RUN} --out out --resume").out
     assert "left out 1 row" in scpf(f"{RUN} --out out --resume --overwrite --seed 1").out

@@ -1,7 +1,7 @@
 """A run that the first release began with a preset goes on with that release's values."""
 
 from scpf_torch.cli.problem import Request
-from scpf_torch.cli.resuming import presets_as_then
+from scpf_torch.compat.runs import presets_as_then
 
 
 def test_a_preset_has_its_earlier_values_but_the_users_own_stay():

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import scpf_torch as scpf
+from scpf_torch.extend import ColumnSheet, Format, register_format
 from scpf_torch.io.formats import registry
-from scpf_torch.io.formats.registry import Format, register_format
-from scpf_torch.io.tables.typed import ColumnSheet
 
 
 class SpotsSheet(ColumnSheet):

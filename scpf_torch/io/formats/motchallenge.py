@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from scpf_torch.io.tables.layout import Row, filled
 from scpf_torch.io.tables.numerals import is_number
@@ -44,6 +46,18 @@ def find_boxes(roles: Roles) -> None:
 def ignored_boxes(scores: Floats) -> Mask:
     """(R,) in ground truth, the confidence is 1 to consider a box and 0 to ignore it."""
     return (scores == 0) & np.isin(scores, (0, 1)).all() & (scores == 1).any()
+
+
+def write_tracks(sheet: TextSheet, table: pd.DataFrame, path: Path) -> None:
+    """Write the boxes as a tracker's result, which has each identity at most once in a frame.
+
+    `table` has the `frame`, `label` and `probability` of each row. Boxes without a label are left
+    out, since a scorer would take them for one more track, or refuse them.
+    """
+    best = table.sort_values("probability", ascending=False, kind="stable")
+    keep = (table["label"] >= 0) & ~best.duplicated(["frame", "label"]).sort_index()
+    changes = {IDENTITY: table["label"], PLACES["score"]: table["probability"]}
+    sheet.write_rows({k: x.to_numpy(float) for k, x in changes.items()}, keep.to_numpy(), path)
 
 
 def _has_the_shape(roles: Roles) -> bool:

@@ -52,12 +52,16 @@ def number_sensors(times: Sequence[float], models: Sequence[Any]) -> list[int]:
     looks = _looks(times, models)
     ordered = sorted(dict.fromkeys(looks), key=lambda look: look[:-1])
     speeds, last_seen = _speeds(ordered), {look.identity: look.time for look in ordered}
+    crowd = Counter(look.time for look in ordered)
 
     def cost(sensor: _Sensor, look: Look) -> float:
         last, span = sensor.last, look.time - sensor.last.time
         if last.identity and last_seen[last.identity] >= look.time:
             return -1.0 if last.identity == look.identity else _NO_MATCH
         usual = max(sensor.fastest, min(speeds[last], speeds[look]))
+        # Sensors that look together pass close to each other's places, which hides their speeds.
+        if usual and crowd[last.time] == crowd[look.time] > 1:
+            usual = math.inf
         if last.kind != look.kind or math.dist(last.place, look.place) > _TOO_FAST * usual * span:
             return _NO_MATCH
         turns = np.subtract(last.rotation, look.rotation)

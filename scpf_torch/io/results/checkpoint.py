@@ -17,13 +17,14 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from scpf_torch import __version__
 from scpf_torch.atomic import remove_scratch, replacing
+from scpf_torch.compat.checkpoints import BEGUN_IN, model_as_then, reopen_as_first_release
 from scpf_torch.core.columns import Arrays, nest, part
 from scpf_torch.core.scans import Scan, content
 from scpf_torch.errors import InputError
@@ -32,12 +33,11 @@ from scpf_torch.inference.filter import Estimate, ScanFilter
 from scpf_torch.inference.observer import Observer
 from scpf_torch.io.results.files import all_settings, plain
 from scpf_torch.io.sizes import check_npz
+from scpf_torch.model.base import Model
+from scpf_torch.model.options import Options
 
 FORMAT_VERSION = 2
-# A model's defaults may have changed since format 1, so a run of that format keeps its own.
-# The settings that a model lists in `revised_defaults` may differ from it too.
-_KEPT_OPTIONS = ("method", "filter", "gate", "prune", "merge", "max_components")
-_BEGUN_IN = "begun in format"
+BEGUN_BY = "begun by version"
 SECONDS_BETWEEN_SAVES = 8.0
 BLOCK_BYTES = 4 << 20
 _AFRESH = "start afresh (--overwrite without --resume), or choose another folder"
@@ -76,18 +76,22 @@ class Checkpoint(Observer):
         self._held: int | None = None
         self._stepping, self._total, self._saved = False, 0, 0.0
 
+    def model_to_resume(self, model: Model, scans: Sequence[Scan]) -> Model:
+        """The model itself, unless another version began the run and chose other settings."""
+        saved = read_identity(self.path) if self.resume and self.path.exists() else {}
+        if not saved or saved.get(BEGUN_BY) == __version__:
+            return model
+        now = identify(all_settings(model.settings, Options()), model.settings)
+        return model_as_then(model, scans, saved.get("settled", {}), now)
+
     def start(self, tracker: ScanFilter, total: int) -> None:
         """Restore the filter, if there is a file to resume from."""
         model, resumes = tracker.model, self.resume and self.path.exists()
         saved = read_identity(self.path) if resumes else {}
-        if resumes and (saved.get(_BEGUN_IN) or _format(self.path)) == 1:
-            self._identity[_BEGUN_IN] = 1
-            then = saved.get("settled", {})
-            model.as_released()
-            tracker.reopen(**{name: then[name] for name in _KEPT_OPTIONS if name in then})
-            revised = (getattr(x, "revised_defaults", ()) for x in (model, model.settings))
-            for name in chain(*revised):
-                then.pop(name, None)
+        if resumes and (saved.get(BEGUN_IN) or _format(self.path)) == 1:
+            self._identity[BEGUN_IN] = 1
+            reopen_as_first_release(tracker, saved.get("settled", {}))
+        self._identity[BEGUN_BY] = saved.get(BEGUN_BY) if resumes else __version__
         settled = {"model": type(model).__name__} | all_settings(model.settings, tracker.options)
         self._identity |= {"settled": identify(settled, model.settings), "steps": total}
         if resumes:

@@ -15,10 +15,12 @@ from torch import Tensor
 
 from scpf_torch.atomic import replacing
 from scpf_torch.errors import InputError
-from scpf_torch.io.formats.motchallenge import IDENTITY, PLACES
+from scpf_torch.io.formats.motchallenge import write_tracks
+from scpf_torch.io.results.folder import is_same_file
 from scpf_torch.io.tables.names import key
 from scpf_torch.io.tables.sheet import Floats, Indices, Sheet
 from scpf_torch.io.tables.table import Table
+from scpf_torch.io.tables.text import TextSheet
 from scpf_torch.io.tables.typed import ArraySheet, FrameSheet
 
 
@@ -50,9 +52,13 @@ def write_labelled(table: Table, associations: pd.DataFrame, folder: Path) -> Pa
     name = "label"
     while {key(name), key(f"{name}_probability")} & taken:
         name = f"scpf_{name}"
+    write: Callable[[Path], None]
     write = partial(sheet.extend, {name: labels, f"{name}_probability": chances})
-    if table.format.startswith("MOTChallenge") and not sheet.named:  # it has places for both
-        write = partial(sheet.write, {IDENTITY: labels.astype(float), PLACES["score"]: chances})
+    if sheet.tool == "MOTChallenge" and isinstance(sheet, TextSheet) and not sheet.named:
+        frames = np.zeros(table.row_count)
+        frames[table.recording.rows] = table.recording.time_of_point
+        tracks = pd.DataFrame({"frame": frames, "label": labels, "probability": chances})
+        write = partial(write_tracks, sheet, tracks)
     return _write(sheet, write, folder / f"labelled{sheet.extended_suffix}")
 
 
@@ -66,7 +72,7 @@ def rows_of(table: Table, associations: pd.DataFrame) -> Indices:
 
 
 def _write(sheet: Sheet, write: Callable[[Path], None], path: Path) -> Path:
-    if sheet.path is not None and path.resolve() == sheet.path.resolve():
+    if sheet.path is not None and is_same_file(path, sheet.path):
         raise InputError(f"{path} is the input itself; choose another folder for the results")
     with replacing(path) as scratch:
         write(scratch)

@@ -23,6 +23,7 @@ from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import ResultTables
 from scpf_torch.io.results.folder import PROGRAM, SUMMARY
+from scpf_torch.io.tables.formulas import guarded
 from scpf_torch.io.tables.table import Table
 from scpf_torch.model.options import Options
 
@@ -54,9 +55,9 @@ def write_tables(result: ResultTables, folder: Path, table: Table | None = None)
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Write a table in UTF-8, with numbers that read back exactly and text that stays text."""
     header = io.StringIO()
-    csv.writer(header).writerow(_as_text(str(name)) for name in frame.columns)
+    csv.writer(header).writerow(guarded(str(name)) for name in frame.columns)
     columns = [
-        pa.array(column if column.dtype.kind in "biuf" else column.map(str).map(_as_text))
+        pa.array(column if column.dtype.kind in "biuf" else column.map(str).map(guarded))
         for _, column in frame.items()
     ]
     # Arrow formats millions of rows many times faster than pandas does.
@@ -64,11 +65,6 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     with replacing(path) as scratch, scratch.open("wb") as file:
         file.write(header.getvalue().removesuffix("\r\n").encode(errors="replace") + b"\n")
         pyarrow.csv.write_csv(body, file, pyarrow.csv.WriteOptions(include_header=False))
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
 
 
 def write_text(text: str, path: Path) -> None:

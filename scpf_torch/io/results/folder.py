@@ -14,12 +14,12 @@ from typing import Any
 from scpf_torch.errors import InputError
 
 SUMMARY, PROGRAM = "summary.json", "scpf-torch"
-_STAGE = ".scpf-unfinished"
+_STAGE, _REPLACED = ".scpf-unfinished", ".replaced"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     """The summary of the finished run in a folder, or nothing. Other programs use its name too."""
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError, RecursionError):
         summary = json.loads((folder / SUMMARY).read_bytes())
         if isinstance(summary, dict) and summary.get("program") == PROGRAM:
             return summary
@@ -37,15 +37,25 @@ def refuse_to_replace(folder: Path, names: Iterable[str], advice: str = "") -> N
 
 def protect(folder: Path, names: Iterable[str], sources: Collection[Path]) -> None:
     """Stop if writing or removing these names would take away a file that the run reads."""
-    read = {place for path in sources for place in (path.resolve(), _located(path))}
     for name in names:
-        if _located(folder / name) in read:
+        if any(is_same_file(folder / name, source) for source in sources):
             raise InputError(
                 f"{folder / name} is an input of this run, and the results would replace it; "
                 "choose another folder"
             )
         if (folder / name).is_dir():
             raise InputError(f"{folder / name} is a folder; move it, or choose another folder")
+
+
+def is_same_file(target: Path, source: Path) -> bool:
+    """Whether replacing `target` would replace `source`, or the link by which it is known.
+
+    Paths cannot tell: a disk may ignore case, as macOS's do, or be mounted in two places.
+    """
+    with suppress(OSError):
+        found = target.lstat()
+        return os.path.samestat(found, source.lstat()) or os.path.samestat(found, source.stat())
+    return False
 
 
 def _located(path: Path) -> Path:
@@ -127,12 +137,29 @@ def _move_in(stage: Path, folder: Path, replaces: Collection[str]) -> None:
     names = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
     for name in names:
         (folder / name).parent.mkdir(exist_ok=True)
-    if (stage / SUMMARY).exists():
-        (folder / SUMMARY).unlink(missing_ok=True)
-    for stale in set(map(Path, replaces)) - set(names):
-        (folder / stale).unlink(missing_ok=True)
-    for name in sorted(names, key=lambda name: name == Path(SUMMARY)):
-        (stage / name).replace(folder / name)
+    names.sort(key=lambda name: name == Path(SUMMARY))
+    old = [folder / name for name in dict.fromkeys([*reversed(names), *map(Path, replaces)])]
+    (stage / _REPLACED).mkdir()
+    # Windows refuses to move a file that is open. So the old files are moved aside before any new
+    # one comes in, and every move is undone if one fails.
+    moves = [(path, stage / _REPLACED / str(index)) for index, path in enumerate(old)]
+    moves += [(stage / name, folder / name) for name in names]
+    with ExitStack() as undo:
+        for source, target in moves:
+            if source.is_symlink() or source.is_file():
+                _move(source, target, folder)
+                undo.callback(target.replace, source)
+        undo.pop_all()
+
+
+def _move(source: Path, target: Path, folder: Path) -> None:
+    try:
+        source.replace(target)
+    except PermissionError as error:
+        raise InputError(
+            f"cannot replace {source}: {error.strerror or error}; if a program has it open, close "
+            f"it and run again. The files in {folder} are as they were"
+        ) from error
 
 
 @contextmanager

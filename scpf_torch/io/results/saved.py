@@ -30,13 +30,13 @@ from scpf_torch.io.results.files import STAMP, TABLES, checks_name, plain
 from scpf_torch.io.results.folder import SUMMARY, read_summary
 from scpf_torch.io.sizes import check_npz
 from scpf_torch.io.tables import dates
+from scpf_torch.io.tables.formulas import GUARD
 from scpf_torch.io.tables.table import Table
 from scpf_torch.model.options import Options
 from scpf_torch.model.plan import Plan
 
 ARRAYS = "result.npz"
 _TABLE_FILE = re.compile(r"(?!corrected\.)(\w[\w-]*|checks\.scpf)\.csv")
-_FORMULA_GUARD = re.compile(r"^'(?= *[=+\-@\t\r\n])")  # what `write_csv` puts before such text
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 _WHOLE_NUMBERS = ("frame", "label", "components")
 
@@ -164,7 +164,7 @@ def _read_csv(path: Path, types: Mapping[str, str] | None, rows: int | None) -> 
         cells = pyarrow.csv.read_csv(path, parse_options=parse, convert_options=as_text)
         if rows is not None and len(cells) != rows:
             raise ValueError(f"it has {len(cells):,} rows, not {rows:,}")
-        names = [_FORMULA_GUARD.sub("", name) for name in header]
+        names = [GUARD.sub("", name) for name in header]
         if missing := [name for name in types or () if name not in names]:
             raise ValueError(f"it has no column {missing[0]!r}")
         columns = {}
@@ -180,7 +180,7 @@ def _converted(column: pa.ChunkedArray, kinds: list[str]) -> pd.Series:
     """The cells as the first of these types that fits them all."""
     kind, *others = kinds
     if kind == "string":
-        return column.to_pandas().str.replace(_FORMULA_GUARD, "", regex=True)
+        return column.to_pandas().str.replace(GUARD, "", regex=True)
     try:
         filled = pyarrow.compute.if_else(pyarrow.compute.equal(column, ""), None, column)
         return filled.cast(kind).to_pandas()

@@ -94,7 +94,11 @@ class Block:
 
     def column(self, rows: Indices, column: int) -> pa.Array:
         """A column's content in these rows, as binary strings."""
-        pieces = self._cut(np.column_stack(self.spans(rows, column)))
+        return self.between(*self.spans(rows, column))
+
+    def between(self, starts: Indices, ends: Indices) -> pa.Array:
+        """The text of some spans, which are in order, as binary strings."""
+        pieces = self._cut(np.column_stack([starts, ends]))
         return pieces.take(np.arange(1, len(pieces), 2))
 
     def replaced(self, rows: Indices, columns: Mapping[int, pa.Array]) -> bytes:

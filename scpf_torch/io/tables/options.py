@@ -29,6 +29,8 @@ class ReadOptions:
         worksheet: The name of a workbook's sheet.
         as_written: Whether to keep every row, and every time in its own unit and its own scan.
         origin: The latitude and longitude that become x = y = 0.
+        keep_formulas: Whether a CSV copy keeps text such as =1+1 as it is. By default such a cell
+            gets a ' in front, so that a spreadsheet does not run it.
     """
 
     encoding: str | None = None
@@ -41,6 +43,7 @@ class ReadOptions:
     worksheet: str | None = None
     as_written: bool = False
     origin: tuple[float, float] | None = None
+    keep_formulas: bool = False
 
     def __post_init__(self) -> None:
         if self.sweep not in (None, "none"):

@@ -1,4 +1,4 @@
-"""CSV, TSV and whitespace tables, read and written again byte for byte."""
+"""CSV, TSV and whitespace tables. A copy keeps every byte that it has no reason to change."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ from scpf_torch.errors import InputError
 from scpf_torch.io.sizes import check_rows
 from scpf_torch.io.tables.categories import CategoryReader
 from scpf_torch.io.tables.cells import QUOTE, Block, blocks, long_line, split
+from scpf_torch.io.tables.formulas import formula_starts, warn_of_guards
 from scpf_torch.io.tables.layout import NOT_TEXT, Layout, filled, find_layout
 from scpf_torch.io.tables.numerals import Numerals
 from scpf_torch.io.tables.options import DELIMITERS, WHITESPACE, ReadOptions
 from scpf_torch.io.tables.rows import RowReader
-from scpf_torch.io.tables.sheet import Column, Floats, Indices, Request, Sheet, shown
+from scpf_torch.io.tables.sheet import Column, Floats, Indices, Mask, Request, Sheet, shown
 from scpf_torch.io.tables.stream import Stream, readable
 
 HEAD_BYTES = 1 << 19
@@ -47,6 +48,7 @@ class TextSheet(Sheet):
         )
         self._lines: Indices = np.zeros(0, dtype=np.int64)
         self._checksums: list[int] = []
+        self._keep_formulas = options.keep_formulas
         self._categories = CategoryReader([], ())
 
     def _find_layout(self, delimiter: str | None, wanted: Collection[str]) -> Layout:
@@ -126,13 +128,39 @@ class TextSheet(Sheet):
             ) from None
 
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
-        self.stream.write(self._rewritten(changes), path)
+        self.write_rows(changes, np.ones(len(self._lines), dtype=bool), path)
 
-    def _rewritten(self, changes: Mapping[int, Floats]) -> Iterator[bytes]:
+    def write_rows(self, changes: Mapping[int, Floats], keep: Mask, path: Path) -> None:
+        """As `write`, but with only the rows of data that a mask (R,) keeps."""
+        self._save(self._rewritten(changes, self._lines[~keep]), path)
+
+    def _save(self, copies: Iterator[tuple[Block, bytes]], path: Path) -> None:
+        """Write the new text of each block, with any formulas guarded."""
+
+        def texts() -> Iterator[bytes]:
+            count = 0
+            for block, text in copies:
+                if text and not self._keep_formulas and len(formula_starts(block)):
+                    starts = formula_starts(split(text, self.layout.delimiter))
+                    text = np.insert(np.frombuffer(text, np.uint8), starts, ord("'")).tobytes()
+                    count += len(starts)
+                yield text
+            warn_of_guards(count)
+
+        self.stream.write(texts(), path)
+
+    def _rewritten(
+        self, changes: Mapping[int, Floats], dropped_lines: Indices
+    ) -> Iterator[tuple[Block, bytes]]:
         given = ~np.any([np.isnan(values) for values in changes.values()], axis=0)
         for block, rows, part in self._again(np.flatnonzero(given)):
             cells = {c: self._cells(block, rows, c, values[part]) for c, values in changes.items()}
-            yield block.replaced(rows, cells) if len(rows) else block.text
+            text = block.replaced(rows, cells) if len(rows) else block.text
+            if len(dropped_lines):
+                bounds = split(text, self.layout.delimiter).bounds
+                kept = np.flatnonzero(~np.isin(block.lines[:-1], dropped_lines))
+                text = b"".join(text[bounds[row] : bounds[row + 1]] for row in kept)
+            yield block, text
 
     def _again(self, chosen: Indices) -> Iterator[tuple[Block, Indices, Indices]]:
         """Each block, its own rows that are among the chosen data rows, and which those are."""
@@ -151,9 +179,9 @@ class TextSheet(Sheet):
         return cells
 
     def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
-        self.stream.write(self._extended(added), path)
+        self._save(self._extended(added), path)
 
-    def _extended(self, added: Mapping[str, NDArray[Any]]) -> Iterator[bytes]:
+    def _extended(self, added: Mapping[str, NDArray[Any]]) -> Iterator[tuple[Block, bytes]]:
         layout, mark = self.layout, self.layout.delimiter
         for block, rows, part in self._again(np.arange(len(self._lines))):
             columns = [self.numerals.spell(values[part]) for values in added.values()]
@@ -163,7 +191,7 @@ class TextSheet(Sheet):
             text = block.extended(rows, len(self.names), cells, mark) if len(rows) else block.text
             if layout.header_line is not None:
                 text = self._with_names(block, rows, text, added)
-            yield text
+            yield block, text
 
     def _with_names(
         self, block: Block, data: Indices, text: bytes, added: Mapping[str, NDArray[Any]]

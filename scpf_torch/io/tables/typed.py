@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.tables.dates import is_date
+from scpf_torch.io.tables.formulas import guarded_frame, warn_of_guards
 from scpf_torch.io.tables.names import unit_of
 from scpf_torch.io.tables.numerals import Numerals
 from scpf_torch.io.tables.options import ReadOptions
@@ -41,7 +42,7 @@ class TypedSheet(Sheet):
         self, label: str, path: Path | None, format: str, names: list[str], options: ReadOptions
     ) -> None:
         super().__init__(label, path, format, names)
-        self._numerals = Numerals(options.decimal)
+        self._numerals, self._keep_formulas = Numerals(options.decimal), options.keep_formulas
 
     @abstractmethod
     def series(self, index: int) -> pd.Series:
@@ -80,7 +81,14 @@ class TypedSheet(Sheet):
 
     def extend(self, added: Mapping[str, NDArray[Any]], path: Path) -> None:
         """As CSV, where the format has no room for another column."""
-        _to_csv(self._as_frame().assign(**added), path)
+        self._to_csv(self._as_frame().assign(**added), path)
+
+    def _to_csv(self, frame: pd.DataFrame, path: Path, index: bool = False) -> None:
+        """Numbers get no exponents, which ThunderSTORM misreads."""
+        frame, count = (frame, 0) if self._keep_formulas else guarded_frame(frame)
+        spell = partial(np.format_float_positional, trim="0")
+        frame.to_csv(path, index=index, compression=None, float_format=spell)
+        warn_of_guards(count)
 
     def _as_frame(self) -> pd.DataFrame:
         columns = [self.series(index).reset_index(drop=True) for index in range(len(self.names))]
@@ -138,12 +146,6 @@ def kept_where_nan(values: NDArray[Any], old: Any) -> NDArray[Any]:
     return np.where(keep, pd.to_numeric(np.asarray(old), errors="coerce"), values)
 
 
-def _to_csv(frame: pd.DataFrame, path: Path, index: bool = False) -> None:
-    """Without exponents, which ThunderSTORM misreads."""
-    spell = partial(np.format_float_positional, trim="0")
-    frame.to_csv(path, index=index, compression=None, float_format=spell)
-
-
 class ColumnSheet(TypedSheet):
     """Columns that were taken from a file: the easiest base for a new format.
 
@@ -184,7 +186,7 @@ class ColumnSheet(TypedSheet):
 
     def write(self, changes: Mapping[int, Floats], path: Path) -> None:
         frame = pd.DataFrame(self.changed(changes))
-        _to_csv(frame.set_axis(self._as_frame().columns, axis=1), path)
+        self._to_csv(frame.set_axis(self._as_frame().columns, axis=1), path)
 
 
 class FrameSheet(TypedSheet):
@@ -231,7 +233,7 @@ class FrameSheet(TypedSheet):
     def _save(self, frame: pd.DataFrame, path: Path) -> None:
         counting = frame.index.equals(pd.RangeIndex(len(frame))) and frame.index.name is None
         repeated = frame.index.name is not None and not self._levels
-        _to_csv(frame, path, index=not (counting or repeated))
+        self._to_csv(frame, path, index=not (counting or repeated))
 
 
 def _name(label: Any) -> str:
