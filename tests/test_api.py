@@ -12,7 +12,7 @@ import scpf_torch as scpf
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["", "core", "kernels", "daughter", "model", "inference", "checks", "smoothing"]
-LAYERS += ["calibration", "parts", "evaluation", "io", "report", "workflow", "apps", "api"]
+LAYERS += ["refit", "calibration", "parts", "evaluation", "io", "report", "workflow", "apps", "api"]
 LAYERS += ["extend", "cli", "__main__"]
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from scpf_torch.checks.table import AnyResult, Check, check_rows, with_checks
 from scpf_torch.inference.tables import ResultTables
@@ -24,6 +25,15 @@ def lapses(result: ResultTables) -> list[Check]:
     return [row for row in check_rows(result.checks) if row.check in _LAPSES and not row.passed]
 
 
+def with_revisions(filtered: pd.DataFrame, smoothed: pd.DataFrame) -> pd.DataFrame:
+    """Filtered estimates, whose error bar is the distance to the smoothed one where that is far."""
+    filtered = filtered.copy()
+    for name in filtered.columns[1::2]:
+        apart, deviation = abs(filtered[name] - smoothed[name]), filtered[f"{name}_sd"]
+        filtered[f"{name}_sd"] = np.where(apart > _FAR * deviation, apart, deviation)
+    return filtered
+
+
 def mended(causal: AnyResult, replayed: AnyResult, log_evidence: float) -> AnyResult:
     """The result as checked with the final constants, if it then passes; else the `causal` one.
 
@@ -32,10 +42,7 @@ def mended(causal: AnyResult, replayed: AnyResult, log_evidence: float) -> AnyRe
     """
     if not replayed.checks["passed"].all():
         return causal
-    filtered, lapse = replayed.filtered.copy(), lapses(causal)[0]
-    for name in replayed.quantities:
-        apart, deviation = abs(filtered[name] - replayed.parent[name]), filtered[f"{name}_sd"]
-        filtered[f"{name}_sd"] = np.where(apart > _FAR * deviation, apart, deviation)
+    filtered, lapse = with_revisions(replayed.filtered, replayed.parent), lapses(causal)[0]
     message = (
         f"{lapse.where}: the filter lost the scene until it had found the constants. With their "
         "final values every scan fits, but the filtered estimates and the counts there are poor"

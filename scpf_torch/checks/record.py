@@ -14,6 +14,8 @@ from torch import Tensor
 
 from scpf_torch.checks.matching import Counts, Matched, Moments, match_arrays
 from scpf_torch.core.columns import Arrays, Columns, nest, part
+from scpf_torch.core.scans import Scan
+from scpf_torch.inference.belief import Belief
 from scpf_torch.kernels.compiled.jit import Floats, Integers, array
 from scpf_torch.kernels.interface import UpdateTerms, search_axes
 
@@ -188,3 +190,12 @@ def _fit(name: str, kept: Arrays) -> SensorFit:
         Looks(scan, labels, *objects[:, :2].T),
         Strays(stray_scan, strays[:, :-1], strays[:, -1]),
     )
+
+
+def record_fit(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:
+    """Add the fit of a scan to a record."""
+    matched, checksum = match(belief.terms())
+    record.add(step, scan.time, scan.sensor, checksum, matched)
+    for site, moments in belief.noise.items():
+        record.add_noise(scan.time, site, *moments)
+    return matched

@@ -63,7 +63,9 @@ def reviewed(result: AnyResult, record: FitRecord, model: Model) -> AnyResult:
         row, ratio, brief = motion.steps_check(stretches, site, noise["mean"], noise["variance"])
         rows, episodes = [*rows, row], [*episodes, brief]
         ratios = {name: max(x, ratio) for name, x in ratios.items()}
-    for name, memory in memories.items() if result.options.smooth else ():
+    # A refit also mends the filter's own errors, so its revisions say nothing against the model.
+    revised = result.options.smooth and not (result.plan and result.plan.refit)
+    for name, memory in memories.items() if revised else ():
         estimates = smoothed[name], filtered[name]
         row, ratio = motion.revision_check(Stretches(times, wording), name, *estimates, memory)
         rows, ratios[name] = [*rows, row], max(ratios[name], ratio)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from torch import Tensor
 
@@ -57,7 +57,7 @@ class Model(Hooks):
     survival_time: float = 1.0
     objects: GaussianMixture | None = None
     method: str = DEFAULT
-    sites: Mapping[str, Treatment] | None = None
+    sites: Mapping[str, Treatment] | Literal["gaussian"] | None = None
     filter: str | None = None
     smoothers: tuple[str, ...] = ()
     reduction: Reduction = Reduction()

@@ -43,7 +43,8 @@ class Options(Settings):
         association_threshold, association_first_threshold, association_group_cap: See
             `Association`. A cap of 0 lifts the cap.
         sites: How "auto" is to treat named sites, whatever it would choose: "gaussian",
-            "sampled", or "guided", which is sampled with proposals from the scan.
+            "sampled", or "guided", which is sampled with proposals from the scan. "gaussian" in
+            place of the dict asks that of every site that a Gaussian can learn.
     """
 
     filter: str = "phd"
@@ -65,7 +66,7 @@ class Options(Settings):
     association_threshold: Annotated[float, Field(ge=0)] = Association.threshold
     association_first_threshold: Annotated[float, Field(ge=0)] = Association.first_threshold
     association_group_cap: Annotated[int, Field(ge=0)] = Association.group_cap or 0
-    sites: dict[str, Treatment] | None = None
+    sites: dict[str, Treatment] | Literal["gaussian"] | None = None
     smoothers: tuple[str, ...] | None = None
 
     @field_validator("device", "dtype", mode="before")

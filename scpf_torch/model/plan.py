@@ -33,6 +33,8 @@ class Plan:
             the start and never change.
         warnings: What this plan cannot do well.
         passes: How often a Gaussian part linearises each scan, as in the iterated Kalman filter.
+        refit: Whether the constants are refitted on the whole recording after the filter.
+        starts: The most starting values from which the refit looks for modes.
         smoothers: The smoothers that follow the filter, in their order. They do not count in `==`.
     """
 
@@ -47,6 +49,8 @@ class Plan:
     constants: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
     passes: int = 1
+    refit: bool = False
+    starts: int = 1
     smoothers: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
@@ -107,5 +111,7 @@ class Plan:
         for name, (treatment, reason) in self.sites.items():
             moved = ", and moved by Metropolis steps" * (name in self.static)
             lines.append(f"  {name}: {treatment}{moved}" + f" ({reason})" * bool(reason))
+        starts = f", from up to {self.starts} starts" * (self.starts > 1)
+        lines += [f"Refit of the constants on the whole recording{starts}"] * self.refit
         lines += [f"Smoothers: {', '.join(self.smoothers)}"] * bool(self.smoothers)
         return "\n".join(lines)

@@ -6,16 +6,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from scpf_torch.checks.hindsight import lapses, mended
-from scpf_torch.checks.matching import Matched
-from scpf_torch.checks.record import FitRecord, match
+from scpf_torch.checks.record import FitRecord, record_fit
 from scpf_torch.checks.review import reviewed
 from scpf_torch.checks.table import check_rows, check_table
-from scpf_torch.core.scans import Scan
-from scpf_torch.inference.belief import Belief, belief_of
+from scpf_torch.inference.belief import belief_of
 from scpf_torch.inference.convergence import convergence
 from scpf_torch.inference.queries import distinct_constants
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.inference.static.rejuvenation import Rejuvenated
+from scpf_torch.refit.stage import refit
 from scpf_torch.smoothing.run import Run
 from scpf_torch.smoothing.smoothers import smoother_named
 from scpf_torch.workflow.result import Result
@@ -25,7 +24,7 @@ def finish(run: Run, refine: Callable[[Result], Result] = lambda result: result)
     """The stages after the filter, in their order. `refine` is the model's own last word."""
     result = tabulate(run)
     result = smooth(run, result, before_checks=True)
-    result = check(run, result)
+    result = refit(run, result, check) if run.plan.refit else check(run, result)
     result = refine(result)
     return smooth(run, result, before_checks=False)
 
@@ -62,15 +61,6 @@ def check(run: Run, result: Result) -> Result:
     except ImpossibleScan:
         return causal
     return mended(causal, reviewed(result, record, run.model), log_evidence)
-
-
-def record_fit(record: FitRecord, step: int, scan: Scan, belief: Belief) -> Matched:
-    """Add the fit of a scan to a record."""
-    matched, checksum = match(belief.terms())
-    record.add(step, scan.time, scan.sensor, checksum, matched)
-    for site, moments in belief.noise.items():
-        record.add_noise(scan.time, site, *moments)
-    return matched
 
 
 def _replayed(run: Run, method: Rejuvenated) -> tuple[FitRecord, float]:

@@ -68,7 +68,7 @@ def test_a_named_filter_and_a_named_site_overrule_the_choice():
         ("stage", {"method": "laplace"}, "'size', as it only scales other noise"),
         ("stage", {"sites": {"size": "gaussian"}}, "cannot learn the site 'size'"),
         ("blurred", {"method": "laplace"}, "'noise', as it sets the measurement noise"),
-        ("pump", {"method": "laplace"}, "'running', as its law is Bernoulli"),
+        ("pump", {"method": "laplace"}, "'running', as its distribution is Bernoulli"),
         ("stage", {"sites": {"sise": "sampled"}}, "no site 'sise'.*size, step"),
         ("stage", {"method": "guided", "sites": {"size": "sampled"}}, "needs the method auto"),
     ],

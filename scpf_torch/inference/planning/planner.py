@@ -1,44 +1,35 @@
-"""Deciding which of a model's sites a Gaussian part can hold, and which must be sampled."""
+"""Deciding which of a model's sites a Gaussian can hold, and which must be sampled.
+
+Sampling a constant costs tens of passes over the scans, and fails where it has many numbers. So a
+site is sampled only if a Gaussian cannot learn it, or if pilot runs show that one does not.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import pyro
 
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
-from scpf_torch.inference.gaussian.linear import differ
-from scpf_torch.inference.planning.probe import (
-    HIDDEN,
-    REPLICATES,
-    Outputs,
-    Probe,
-    changed,
-    pick_scans,
-)
+from scpf_torch.inference.planning.effects import Effects
+from scpf_torch.inference.planning.pilot import gaussian_holds
+from scpf_torch.inference.planning.probe import Probe, pick_scans
 from scpf_torch.inference.planning.purity import impurity
+from scpf_torch.inference.planning.refitting import can_refit, with_refit
+from scpf_torch.inference.planning.screening import ONLY_INTERACTS, Screened, screen
+from scpf_torch.inference.planning.sizing import sizes
 from scpf_torch.model import context
 from scpf_torch.model.methods import DEFAULT
 from scpf_torch.model.plan import Choice, Plan
 from scpf_torch.model.program import Program
 
-# The error of a tangent that a Gaussian part may make, in deviations of the measurement's noise.
-# A constant ends up known far better than the noise, so it is allowed less than a step is.
-_STATIC_ERROR, _STEP_ERROR = 0.25, 1.0
-# Where only the sensor bends, a step's tangent can be taken again at the scan's own estimate: once
-# more beyond each of these errors. Beyond the last, the first tangent finds no estimate.
-_PASS_ERRORS, _ITERATED_ERROR = (0.3, 1.5), 6.0
-_STRAIGHT = 0.1  # a transition whose tangent is off by less than this share of a step is linear
-_NEEDS_GUIDE = 0.5  # a step this long, in the same units, is many deviations of a scan's mean
-_GROSS_ERROR = 3.0  # beyond this, detections leave their gates
-_TANGENT = 1e-4  # the step along which a tangent is measured, in deviations of the prior
-# A site is a parameter of other noise, as a step's size is, where its joint effect with that noise
-# is this share of its own effect. From the second share on, it has next to none of its own.
-_INTERACTS, _ONLY_INTERACTS = 0.3, 10.0
-_NO_EFFECT = 1e-7  # in deviations of the noise: rounding
+_GROSS_ERROR = 3.0  # standard deviations of noise: a tangent this wrong puts objects out of gate
+# Metropolis steps find the modes of a wide prior of up to this many numbers. With more, too few of
+# their starting values lie near any mode.
+_FEW_NUMBERS = 4
 # What the likelihoods of the PHD-type filters are biased in, since they let an object yield
 # several detections.
 _NEEDS_TRACKS = {
@@ -49,11 +40,6 @@ _NEEDS_TRACKS = {
     "birth count",
 }
 _WITH_TRACKS = "pmb"
-# How `particles` is spent. One with a Gaussian part costs about five without, and needs fewer.
-# Under static sites, a group must be large enough to estimate a likelihood.
-# One that Metropolis steps move costs more than two, and they keep it from being a copy.
-_GAUSSIAN_COST, _MOVED_COST, _HYPOTHESIS_COST, _FEWEST_GROUPS = 5, 2, 20, 16
-_NESTED = {False: (10, 15), True: (15, 30)}  # divisors for the groups and their size, by `gaussian`
 _USE_PARTICLES = f"use the method {DEFAULT}"
 
 
@@ -91,7 +77,7 @@ def _plan(
     with trial.defaults(), context.seeded(trial.device, 0), pyro.validation_enabled(False):
         places = sorted({*pick_scans(scans), *also})
         timed = [trial.after(scans[k - 1].time if k else math.nan, scans[k]) for k in places]
-        planner = _Planner(Probe(trial, timed), impurity(trial, timed))
+        planner = _Planner(Probe(trial, timed), impurity(trial, timed), scans, whole)
         plan = planner.plan()
     if whole:
         plan = _with_unknown_names(plan, planner)
@@ -101,9 +87,8 @@ def _plan(
 
 def _with_unknown_names(plan: Plan, planner: _Planner) -> Plan:
     known = [*plan.sites, *sorted(planner.probe.observed)]
-    for name in (
-        (planner.options.sites or {}).keys() - known if len(planner.probe.scans) > 1 else ()
-    ):
+    named = planner.options.sites if len(planner.probe.scans) > 1 else None
+    for name in named.keys() - known if isinstance(named, Mapping) else ():
         raise InputError(f"the model has no site {name!r}; it has {', '.join(known) or 'none'}")
     ignored = [
         f"pyro.condition names {name!r}, which was not seen among the model's sites"
@@ -114,17 +99,25 @@ def _with_unknown_names(plan: Plan, planner: _Planner) -> Plan:
 
 
 class _Planner:
-    """`reasons` says why each site is sampled, and `learned` what the sampled ones set."""
+    """Plans for some scans. Pilot runs need them to be the `whole` recording."""
 
-    def __init__(self, probe: Probe, impure: str) -> None:
+    def __init__(self, probe: Probe, impure: str, scans: Sequence[Scan], whole: bool) -> None:
         self.probe, self.program, self.impure = probe, probe.program, impure
+        self.scans, self.whole = scans, whole
         self.options, self.allowed = self.program.options, self.program.options.allowed
-        self.first = probe.run([{}])
-        self.sites = probe.sites
-        self.pinned = dict(self.program.model.sites or {}) | (self.options.sites or {})
-        self.reasons: dict[str, str] = {}
-        self.learned: set[str] = set()
-        self.step_error = 0.0  # that of the tangent of the steps that were last tried as Gaussian
+        self.effects = Effects(probe)
+        self.sites = self.effects.sites
+        self.moving = self.effects.moving(self.sites)
+        asked = self.program.model.sites, self.options.sites
+        self.prefers_gaussian = "gaussian" in asked
+        self.pinned = {
+            name: treatment
+            for given in asked[self.options.sites == "gaussian" :]
+            if isinstance(given, Mapping)
+            for name, treatment in given.items()
+            if name in self.sites
+        }
+        self.learned = frozenset[str]()  # the rates and noises that sampled sites set
         self.inside = [
             k for k, x in self.sites.items() if x.method not in ("initial", "transition")
         ]
@@ -141,17 +134,14 @@ class _Planner:
         plan = Plan.plain(self.options)
         if plan.gaussian:
             return self._all_gaussian(plan)
-        self._refuse_inside(plan.guided and self._moving(self.sites) != [])
+        self._refuse_inside(plan.guided and bool(self.moving))
         sites = {
-            k: Choice("guided" if plan.guided and self._moving([k]) else "sampled")
+            k: Choice("guided" if plan.guided and k in self.moving else "sampled")
             for k in self.sites
         }
         random = self.program.shapes or self.sites or self.program.weighs
         size = plan.group_size if random else 1
-        return replace(plan, sites=sites, group_size=size, constants=_constants(self.first))
-
-    def _moving(self, names: Collection[str]) -> list[str]:
-        return [name for name in names if self.sites[name].method == "transition"]
+        return replace(plan, sites=sites, group_size=size, constants=self.effects.constants)
 
     def _refuse_inside(self, matters: bool) -> None:
         for name in self.inside if matters else ():
@@ -172,206 +162,134 @@ class _Planner:
                 "a Gaussian part learns about a parent only from where it moves the detections, "
                 f"but this model also weighs it in observe(): {_USE_PARTICLES}"
             )
-        self._refuse(list(self.sites), _USE_PARTICLES)
-        static = [name for name in self.sites if not self._moving([name])]
-        warnings = []
-        if static and self._errors([static], self.sites)[0] > _GROSS_ERROR:
+        self._refuse(list(self.sites), (), _USE_PARTICLES)
+        static, warnings = self.effects.static(self.sites), []
+        if static and self.effects.errors([static], self.sites)[0] > _GROSS_ERROR:
             warnings.append(
                 f"the prior of {', '.join(static)} is too wide to linearise, so the answer may be "
                 f"far outside its error bars: {_USE_PARTICLES}"
             )
         gaussian = bool(self.program.shapes) or self.program.model.set_aside
         sites = dict.fromkeys(self.sites, Choice("gaussian"))
-        return replace(plan, sites=sites, gaussian=gaussian, warnings=tuple(warnings))
+        plan = replace(plan, sites=sites, gaussian=gaussian, warnings=tuple(warnings))
+        return with_refit(plan, self.effects, len(self.scans), False)
 
-    def _refuse(self, names: list[str], advice: str) -> None:
+    def _refuse(self, names: list[str], sampled: Collection[str], advice: str) -> None:
         """Refuse a site that must be Gaussian, if nothing would be learned about it."""
-        reasons = {k: f"its law is {self.sites[k].law}" for k in names if not self.sites[k].driven}
+        reasons = self._undriven(names)
         if names and not reasons:
-            steps = [k for k in self._moving(self.sites) if k not in (*names, *self.reasons)]
-            reasons, ratios = self._effects(names + steps, hidden=False)
-            reasons = {name: x for name, x in reasons.items() if name in names}
-            only = (k for k in names if ratios[k] > _ONLY_INTERACTS and not self._moving([k]))
-            reasons = dict.fromkeys(only, "it only scales other noise") | reasons
+            steps = [k for k in self.moving if k not in (*names, *sampled)]
+            found = self.effects.of(names + steps, sampled, hidden=False)
+            if steps or set(names) & set(self.moving) or not self.allowed.chooses:
+                only = (k for k in names if found[k].interaction > ONLY_INTERACTS)
+                reasons = dict.fromkeys(self.effects.static([*only]), "it only scales other noise")
+            reasons |= {name: found[name].sets for name in names if found[name].sets}
         for name, reason in reasons.items():
             raise InputError(
                 f"a Gaussian part cannot learn the site {name!r}, as {reason}: {advice}"
             )
 
-    def _effects(self, names: list[str], hidden: bool) -> tuple[dict[str, str], dict[str, float]]:
-        """Why some sites cannot be Gaussian, and how far each acts only jointly with the others."""
-        zero = dict.fromkeys(names + [HIDDEN] * hidden, 0.0)
-        variants = [zero, {}, *(x for k in names for x in (zero | {k: 1.0}, {k: 0.0}))]
-        outputs, reasons, ratios = self.probe.run(variants, self.reasons), {}, {}
-        for place, name in enumerate(names):
-            alone, without = 2 + 2 * place, 3 + 2 * place
-            own, joint = outputs.size({alone: 1}), outputs.size({1: 1, without: -1, alone: -1})
-            ratios[name] = joint / max(own, _NO_EFFECT) * (joint > _NO_EFFECT)
-            sets = changed(outputs.settings, 1, without)
-            sets += changed(outputs.fields, 1, without) if own < _NO_EFFECT else []
-            sets += [f"law of {k!r}" for k in changed(outputs.laws, 1, without) if k != name]
-            if sets:
-                reasons[name] = f"it sets the {sets[0]}"
-        return reasons, ratios
-
-    def _errors(self, subsets: Sequence[Collection[str]], others: Collection[str]) -> list[float]:
-        """The error of the tangent over each subset's prior, with the other sites at rest."""
-        zero, variants = dict.fromkeys(others, 0.0), []
-        for names in subsets:
-            scales = {k: self._per_step if self._moving([k]) else 1.0 for k in names}
-            variants += [zero | scales, zero | {k: _TANGENT * x for k, x in scales.items()}]
-        outputs = self.probe.run([zero, *variants])
-        return [outputs.size({1 + 2 * k: 1, 2 + 2 * k: -1 / _TANGENT}) for k in range(len(subsets))]
-
-    @property
-    def _per_step(self) -> float:
-        """The factor under which the noise of all the probe's steps adds up to that of one."""
-        return max(sum(timed.moves for timed in self.probe.scans), 1) ** -0.5
-
-    def _step_limit(self, moving: list[str]) -> float:
-        """The error that the tangent of these steps may have."""
-        zero = {name: 0.0 for name in self.sites if name not in self.reasons}
-        scales = (dict.fromkeys(moving, x * self._per_step) for x in (1.0, _TANGENT))
-        rest, whole, tangent = self.probe.run([zero, *(zero | x for x in scales)]).parents[-1]
-        error = (whole - rest - (tangent - rest) / _TANGENT).norm(dim=0)
-        straight = (error <= _STRAIGHT * (whole - rest).norm(dim=0)).all()
-        return _ITERATED_ERROR if straight else _STEP_ERROR
-
-    def _sample_one_more(self) -> bool:
-        """Give a reason to the Gaussian sites that are least fit to be, if any is unfit."""
-        held = [name for name in self.sites if name not in self.reasons]
-        if not (free := [name for name in held if name not in self.pinned]):
-            return False
-        reasons, ratios = self._effects(held, hidden=True)
-        reasons = {name: x for name, x in reasons.items() if name in free}
-        if not reasons and ratios[worst := max(free, key=ratios.__getitem__)] > _INTERACTS:
-            reasons = {worst: "it acts through other unknowns"}
-        moving = self._moving(held)
-        static = [name for name in held if name not in moving]
-        for names, limit in ((static, _STATIC_ERROR), (moving, _STEP_ERROR)):
-            suspects = [name for name in names if name in free]
-            if suspects and not reasons:
-                subsets = [names, *([k for k in names if k != name] for name in suspects)]
-                whole, *without = self._errors(subsets, held)
-                if names is moving:
-                    self.step_error = whole
-                    limit = self._step_limit(moving) if whole > limit else limit
-                if whole > limit and min(without) < whole:
-                    reasons = {suspects[without.index(min(without))]: "it is too wide to linearise"}
-        self.reasons |= reasons
-        return bool(reasons)
+    def _undriven(self, names: Collection[str]) -> dict[str, str]:
+        sites = {name: self.sites[name] for name in names}
+        return {k: f"its distribution is {x.law}" for k, x in sites.items() if not x.driven}
 
     def _chosen(self) -> Plan:
-        program, sites = self.program, self.sites
-        self.reasons = {k: f"its law is {x.law}" for k, x in sites.items() if not x.driven}
-        if self.options.dtype != "float64":  # too coarse to measure a tangent
-            self.reasons = dict.fromkeys(sites, "the model runs only in float32")
-        self.reasons |= {
-            k: "as asked" for k, x in self.pinned.items() if x != "gaussian" and k in sites
-        }
-        self._refuse([k for k in sites if self.pinned.get(k) == "gaussian"], "let it be sampled")
-        while self._sample_one_more():
-            pass
-        guided = self._guided()
-        self._refuse_inside(
-            bool(guided) or bool(self.inside and self._shifting(self._moving(sites)))
+        if "self." in self.impure:
+            raise InputError(f"{self.impure}: keep it in the parent, or use the method bootstrap")
+        screened, strained = self._screened()
+        reasons, shifting = screened.reasons, self.effects.shifting
+        guided = [name for name, x in self.pinned.items() if x == "guided"] or shifting(
+            [name for name in self.moving if name in reasons and name not in self.pinned]
         )
-        barred = (
+        self._refuse_inside(bool(guided) or bool(self.inside and shifting(self.moving)))
+        if barred := self._barred(f"{guided[0]!r} is guided" if guided else ""):
+            screened = screened._replace(reasons=dict.fromkeys(self.sites, barred) | reasons)
+            guided = guided or shifting(self.moving)
+        return self._sized(screened, bool(guided), strained)
+
+    def _barred(self, guided: str = "") -> str:
+        """Why no site at all can be Gaussian, if so."""
+        program, inside = self.program, self.inside
+        return (
             self.impure
             or ("the model has observe()" if program.weighs else "")
             or ("" if program.filter.serves_gaussian_parent else "the filter needs sampled parents")
-            or (f"{sites[self.inside[0]].method}() has a site" if self.inside else "")
-            or (f"{guided[0]!r} is guided" if guided else "")
+            or (f"{self.sites[inside[0]].method}() has a site" if inside else "")
+            or guided
             or (
                 "the likelihood is the association one" if self.options.likelihood != "full" else ""
             )
         )
-        if "self." in self.impure:
-            raise InputError(f"{self.impure}: keep it in the parent, or use the method bootstrap")
-        if barred:
-            self.reasons = dict.fromkeys(sites, barred) | self.reasons
-            guided = guided or self._shifting(self._moving(sites))
-        return self._sized(bool(guided))
 
-    def _shifting(self, names: list[str]) -> list[str]:
-        """Those sites of which one step moves the detections too far for blind draws."""
-        names = [name for name in names if self.sites[name].driven]
-        if not names:
+    def _screened(self) -> tuple[Screened, bool]:
+        """The sites to sample, and whether a Gaussian constant is known to be nonlinear."""
+        given = self._undriven(self.sites)
+        if self.options.dtype != "float64":  # too coarse to measure a tangent
+            given = dict.fromkeys(self.sites, "the model runs only in float32")
+        asked = given | {k: "as asked" for k, x in self.pinned.items() if x != "gaussian"}
+        gaussian = [name for name, x in self.pinned.items() if x == "gaussian"]
+        self._refuse(gaussian, asked, "let it be sampled")
+        if self.pinned.keys() == self.sites.keys():
+            return Screened(asked, 1), False
+        # The overrides are applied to the plan without them, so that none costs another site.
+        plain = screen(self.effects, given)
+        released = self._released(plain)
+        if not (released or self.pinned):
+            return plain, False
+        spared = [k for k in self.sites if k in released or k not in plain.reasons]
+        screened = screen(self.effects, asked, spared, gaussian)
+        return screened, any(name not in screened.reasons for name in released)
+
+    def _released(self, plain: Screened) -> list[str]:
+        """The sites in which the model is nonlinear, but which a Gaussian is to hold anyway."""
+        effects, sites = self.effects, self.sites
+        doubtful = plain.nonlinear if self.prefers_gaussian else effects.static(plain.nonlinear)
+        if not doubtful or self._barred():
             return []
-        zero = dict.fromkeys(
-            [k for k, x in self.sites.items() if x.driven and self._moving([k])], 0.0
-        )
-        outputs = self.probe.run([zero, *(zero | {name: self._per_step} for name in names)])
-        return [name for k, name in enumerate(names) if outputs.size({k + 1: 1}) > _NEEDS_GUIDE]
+        others = {
+            name: reason
+            for name, reason in plain.reasons.items()
+            if name not in doubtful and not reason.startswith("it sets the distribution")
+        }
+        found = effects.of([name for name in sites if name not in others], others, hidden=False)
+        scales = [k for k in effects.static(doubtful) if found[k].interaction > ONLY_INTERACTS]
+        wide = [name for name in doubtful if name not in scales]
+        # A filter cannot learn a scale. The refit can, where it scales other constants.
+        refits = not self.moving and can_refit(effects, others, len(self.scans))
+        if self.prefers_gaussian:
+            return wide + scales * refits
+        many = effects.size(effects.static(found.keys())) > _FEW_NUMBERS
+        scales = [name for name in scales if found[name].in_hierarchy and refits and many]
+        if effects.size(wide) > _FEW_NUMBERS or (many and self.probe.open_births):
+            return wide + scales
+        if not wide or others or len(wide + scales) < len(doubtful) or not self.whole:
+            return scales
+        if all(name in self.pinned for name in wide):
+            return scales
+        trial = self._sized(screen(effects, {}, sites), False, True)
+        holds = not trial.sampled and gaussian_holds(self.program, trial, self.scans, wide)
+        return wide * holds + scales * holds
 
-    def _guided(self) -> list[str]:
-        asked = [k for k, x in self.pinned.items() if x == "guided" and k in self.sites]
-        return asked or self._shifting(
-            [k for k in self._moving(self.reasons) if k not in self.pinned]
-        )
-
-    def _sized(self, guided: bool) -> Plan:
-        budget, sampled = self.options.particles, [k for k in self.sites if k in self.reasons]
+    def _sized(self, screened: Screened, guided: bool, strained: bool) -> Plan:
+        reasons = screened.reasons
+        sampled = [name for name in self.sites if name in reasons]
         gaussian = len(sampled) < len(self.sites)
-        static, constants = self._static(sampled)
+        static, constants, self.learned = self.effects.sampling(sampled)
         inner = (
             len(static) < len(sampled) or bool(self.impure) or (self.program.weighs and not static)
         )
-        groups, size = 1, 1
-        if static and inner:
-            groups, size = (max(budget // x, 2) for x in _NESTED[gaussian])
-        elif static or inner:
-            number = (
-                max(budget // _GAUSSIAN_COST, 2)
-                if gaussian
-                else budget // (_MOVED_COST if static else 1)
-            )
-            groups, size = (number, 1) if static else (1, number)
         choices = {k: Choice("gaussian") for k in self.sites} | {
-            k: Choice("guided" if guided and self._moving([k]) else "sampled", self.reasons[k])
+            k: Choice("guided" if guided and k in self.moving else "sampled", reasons[k])
             for k in sampled
         }
-        return Plan(
+        plan = Plan(
             self.options.filter,
             choices,
             gaussian,
             guided,
             static,
-            max(groups, _FEWEST_GROUPS) if static else 1,
-            size,
-            max(budget // _HYPOTHESIS_COST, 1) if gaussian and not sampled else 1,
+            *sizes(self.options.particles, gaussian, bool(static), inner),
             constants,
-            passes=1 + sum(gaussian and self.step_error > x for x in _PASS_ERRORS),
+            passes=screened.passes if gaussian else 1,
         )
-
-    def _static(self, sampled: list[str]) -> tuple[tuple[str, ...], tuple[int, ...]]:
-        """The sampled sites of `initial`, unless sampled steps renew all they do; the constants."""
-        if not sampled:
-            return (), ()
-        zero = {name: 0.0 for name in self.sites if name not in sampled}
-        moving = dict.fromkeys(self._moving(sampled), 0.0)
-        variants = [
-            zero,
-            *(zero | {k: 0.0} for k in sampled),
-            {},
-            *({k: 0.0} for k in sampled),
-            zero | moving,
-        ]
-        outputs, count = self.probe.run(variants, sampled), len(sampled)
-        last, lasting = outputs.parents[-1], False
-        renewed = differ(last[0], last[-1]).any(0)
-        for place, name in enumerate(sampled, 1):
-            for values in (outputs.settings, outputs.fields):
-                self.learned.update(changed(values, count + 1, count + 1 + place))
-            if self.sites[name].method == "initial":
-                lasting |= bool((differ(last[0], last[place]).any(0) & ~renewed).any())
-                lasting |= outputs.size({place: 1}) > _NO_EFFECT
-        first = tuple(name for name in sampled if self.sites[name].method == "initial")
-        return first if lasting else (), _constants(outputs)
-
-
-def _constants(outputs: Outputs) -> tuple[int, ...]:
-    """The places of the parent's numbers that take any value, and keep it, in variant 0."""
-    first, last = outputs.parents[0][0], outputs.parents[-1][0]
-    free = (first.sort(0).values.diff(dim=0) > 0).sum(0) == REPLICATES - 1
-    return tuple((free & (first == last).all(0)).nonzero()[:, 0].tolist())
+        return with_refit(plan, self.effects, len(self.scans), strained)

@@ -18,9 +18,12 @@ from torch import Tensor
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import wrap
+from scpf_torch.core.measurement import LinearMeasurement
+from scpf_torch.core.motion import Brownian, ConstantVelocity
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import ratio
+from scpf_torch.daughter.switching import Switching
 from scpf_torch.inference.gaussian.linear import differ, rates_and_noises
 from scpf_torch.model.base import Parent
 from scpf_torch.model.program import Program, Timed
@@ -35,11 +38,19 @@ _MOST_SEARCHED = 2000  # scans that are looked through for each sensor's first
 
 
 class Site(NamedTuple):
-    """The `method` that a site is in, whether noise can drive it, and the name of its `law`."""
+    """A site of the model.
+
+    Attributes:
+        method: The name of the model's method that draws it.
+        driven: Whether it can be written as a function of normal noise.
+        law: The name of its distribution.
+        size: How many numbers it has.
+    """
 
     method: str
     driven: bool
     law: str = ""
+    size: int = 1
 
 
 class Outputs(NamedTuple):
@@ -125,6 +136,10 @@ class Probe:
     Attributes:
         sites: Those met so far, by name.
         observed: The names of the observed ones.
+        curved: Whether a measurement or a motion was not linear in the objects' states.
+        open_births: Whether objects were born at detections that do not fix their position.
+        unusual: Whether the objects switched between motions, or the parent could move a mixture
+            of births. The refit serves neither.
     """
 
     def __init__(self, program: Program, scans: Sequence[Timed]) -> None:
@@ -132,6 +147,7 @@ class Probe:
         self.sites: dict[str, Site] = {}
         self.observed: set[str] = set()
         self.noises: dict[Any, Tensor] = {}
+        self.curved = self.open_births = self.unusual = False
 
     def run(self, factors: Sequence[Mapping[str, float]], sampled: Collection[str] = ()) -> Outputs:
         """The outputs of variants with these factors, which are 1 for a site that has none."""
@@ -158,11 +174,20 @@ class Probe:
             dynamics = call("dynamics", program.dynamics, parent, scan)
             sensor = call("sensor", program.sensor, parent, scan)
             sensor.check(scan.detections)
+            self._note_parts(sensor, dynamics, scan)
             for name, value in rates_and_noises(sensor, dynamics):
                 if len(value) == rows:
                     outputs.settings[name].append(_by_variant(value))
             self._look(sensor, dynamics, timed, _Varied(self, factors, step), outputs)
         return outputs
+
+    def _note_parts(self, sensor: Sensor, dynamics: Dynamics, scan: Scan) -> None:
+        birth, motion = dynamics.birth, dynamics.motion
+        self.curved |= not isinstance(sensor.measurement, LinearMeasurement)
+        self.curved |= not isinstance(motion, Brownian | ConstantVelocity)
+        self.open_births |= isinstance(birth, DiffuseBirth) and birth.axes > len(scan.detections.T)
+        self.unusual |= isinstance(motion, Switching)
+        self.unusual |= self.program.moves_objects and isinstance(birth, GaussianBirth)
 
     def _note(
         self, driver: _Varied, method: str, sampled: Collection[str], outputs: Outputs
@@ -171,7 +196,8 @@ class Probe:
         for name, (fn, value, driven) in driver.draws.items():
             known = self.sites.get(name, Site(method, True))
             moving = method if known.method == "initial" else known.method
-            self.sites[name] = Site(moving, driven and known.driven, type(unwrapped(fn)).__name__)
+            kind, size = type(unwrapped(fn)).__name__, fn.event_shape.numel()
+            self.sites[name] = Site(moving, driven and known.driven, kind, size)
             if name in sampled or not driven:
                 density = fn.log_prob(tiled(value[:REPLICATES], copies))
                 outputs.laws[name].append(_by_variant(density.expand(rows)))
