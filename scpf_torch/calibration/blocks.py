@@ -1,46 +1,55 @@
-"""A model's dynamics and sensor as the arrays that `adjoint.step` takes.
+"""A model's dynamics and sensor as the blocks of numbers that the compiled steps take.
 
-The model's own parts make every number, in torch and under autograd. Where it hands over the same
-tensors scan after scan, they are asked once for many scans.
+The model's own parts make every number, in torch and under autograd. Where the model hands over the
+same tensors scan after scan, a block is made once and serves many scans.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scpf_torch.calibration.batch import Batch, columns_of
 from scpf_torch.core.birth import Birth, DetectionBirth, UniformBirth
 from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.measurement import LinearMeasurement, Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
-from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Clutter, Sensor
-from scpf_torch.core.tensors import identity, trusted
+from scpf_torch.core.tensors import identity
 from scpf_torch.daughter.gated import _newborn, _odds_against
-from scpf_torch.kernels.adjoint.records import Moves, Points, Readings
-
-# A tensor, the sizes that its second dimension may have, and the shape of the rest. With no
-# sizes, it is one number a particle.
-Field: TypeAlias = tuple[Tensor, tuple[int, ...], tuple[int, ...]]
+from scpf_torch.kernels.adjoint.records import Points
+from scpf_torch.kernels.adjoint.runs import Layout
+from scpf_torch.kernels.compiled.jit import Integers
 
 _AHEAD = 8  # a sensor that has served for some scans is asked about so many times as many
+_MOST_AHEAD = 2**20  # rows times detections, since a sensor with a batch gives a value for each
 
 
 class OddShape(Exception):
-    """A tensor's shape is not one that the kernels take. The filter itself has the last word."""
+    """A tensor has a shape that the kernels do not take. The filter itself may take it."""
 
 
 class Block(NamedTuple):
-    """A record of `adjoint.step`, and the tensors that need a gradient, by place in it."""
+    """A record of `adjoint.records` as flat `numbers`, with the `layout` (7, 7) of its fields."""
 
-    arrays: Any
-    tensors: dict[int, Tensor]
+    numbers: Tensor
+    layout: Integers
+
+
+class _Field(NamedTuple):
+    """A tensor (..., items, *event) whose items may have these numbers. With none, it is (...)."""
+
+    tensor: Tensor
+    items: tuple[int, ...] = ()
+    event: tuple[int, ...] = ()
+    per_detection: bool = False
 
 
 def is_affine(sensor: Sensor) -> bool:
@@ -60,10 +69,15 @@ def is_linear(dynamics: Dynamics, size: int) -> bool:
 
 
 class Blocks:
-    """Makes the blocks of these scans, for N particles whose objects have a state of D numbers."""
+    """Makes the blocks for some steps of a batch, whose objects have a state of `size` numbers.
 
-    def __init__(self, scans: Sequence[Scan], particles: int, size: int) -> None:
-        self.scans, self.particles, self.size = scans, particles, size
+    Attributes:
+        since: The first step of the present call of the kernel. Each call copies its blocks whole,
+            so a block of points reaches only a few times as far ahead as the call has come.
+    """
+
+    def __init__(self, batch: Batch, part: range, size: int) -> None:
+        self.batch, self.since, self.until, self.size = batch, part.start, part.stop, size
         self.origin = torch.zeros(1, size, dtype=torch.float64)
         self.zero = self.origin[0, 0]
         self.eye = identity(size, self.origin)
@@ -79,23 +93,36 @@ class Blocks:
             self._known[key] = make(), list(sources)
         return self._known[key][0]
 
-    def _block(self, record: Any, *fields: Field) -> Block:
-        arrays = []
-        for tensor, rows, event in fields:
-            array = np.array(tensor.numpy(force=True), float, order="C", ndmin=2 + len(event))
-            array = array if rows or tensor.dim() > 1 else array.reshape(-1, 1)
-            if len(array) not in (1, self.particles) or array.shape[1] not in (rows or (1,)):
+    def _block(self, *fields: _Field, owners: Tensor | None = None) -> Block:
+        """`owners` (M,) are the recordings of the detections, where there are several."""
+        pieces, layout, start = [], np.zeros((len(Points._fields), len(Layout._fields)), int), 0
+        for k, (tensor, allowed, event, per_detection) in enumerate(fields):
+            tensor = tensor if allowed else tensor[..., None]
+            shape, own = (1,) * (2 + len(event) - tensor.dim()) + tensor.shape, 1 + len(event)
+            rows, (items, *rest) = math.prod(shape[:-own]), shape[-own:]
+            if items not in (allowed or (1,)) or tuple(rest) != event:
                 raise OddShape
-            if array.shape[2:] != event:
-                raise OddShape
-            arrays.append(array[..., None] if len(event) == 1 else array)
-        wanted = {k: x for k, (x, _, _) in enumerate(fields) if x.requires_grad}
-        return Block(record(*arrays), wanted if torch.is_grad_enabled() else {})
+            if rows != 1 and shape[:-own] != (self.batch.rows,):
+                tensor, rows = self._flattened(tensor, own), self.batch.rows
+            per_detection, repeats = per_detection and items == allowed[-1], 1
+            if per_detection and owners is not None and rows > 1:
+                repeats = len(self.batch.recordings)
+                tensor, rows = _owned(tensor.unflatten(0, (-1, repeats)), owners), rows // repeats
+            layout[k] = start, rows, repeats, items, *(*event, 1, 1)[:2], per_detection
+            pieces.append(tensor.reshape(-1))
+            start += len(pieces[-1])
+        return Block(torch.cat(pieces).double(), layout)
+
+    def _flattened(self, tensor: Tensor, own: int) -> Tensor:
+        """(N, ...) a tensor whose batch, before its `own` last dimensions, has several."""
+        try:
+            return tensor.expand(*self.batch.shape, *[-1] * own).flatten(0, -own - 1)
+        except RuntimeError:
+            raise OddShape from None
 
     def _moves(self, matrix: Tensor, noise: Tensor, survival: Tensor, births: Tensor) -> Block:
-        square = (1,), (self.size, self.size)
-        fields = (matrix, *square), (noise, *square), (survival, (1,), ()), (births, (), ())
-        return self._block(Moves, *fields)
+        matrices = (_Field(x, (1,), (self.size, self.size)) for x in (matrix, noise))
+        return self._block(*matrices, _Field(survival, (1,)), _Field(births))
 
     def moves(self, dynamics: Dynamics, dt: float | None) -> Block:
         """Dynamics that are linear, over `dt`, which is None at the first scan."""
@@ -129,12 +156,11 @@ class Blocks:
             offset, jacobian, noise = measurement.linearise(means, covariances)
             rows, width = (1, means.shape[-2]), measurement.noise.shape[-1]
             return self._block(
-                Readings,
-                (offset, rows, (width,)),
-                (jacobian, rows, (width, self.size)),
-                (noise, rows, (width, width)),
-                (sensor.detection_at(means), rows, ()),
-                (Poisson.matching(clutter).mean, (), ()),
+                _Field(offset, rows, (width,)),
+                _Field(jacobian, rows, (width, self.size)),
+                _Field(noise, rows, (width, width)),
+                _Field(sensor.detection_at(means), rows),
+                _Field(Poisson.matching(clutter).mean),
             )
 
         if mixture is not None:
@@ -142,27 +168,35 @@ class Blocks:
         return self._remembered(make, "readings", *_tensors(sensor), *vars(clutter).values())
 
     def points(self, sensor: Sensor, birth: Birth | None, index: int) -> tuple[Block, int]:
-        """A block that holds the detections of a scan, and where they start in it."""
-        if not (is_affine(sensor) and type(birth) in (UniformBirth, DetectionBirth, type(None))):
-            return self._points(sensor, birth, self.scans[index : index + 1]), 0
-        names = "speed", "density", "region"
-        sources = *_tensors(sensor), sensor.clutter.density, *(getattr(birth, x, 0) for x in names)
-        # A region is callable, but plain data.
-        sources = tuple(getattr(x, "volume", x) for x in sources)
-        known = self._remembered(lambda: _Ahead(index, {}), "points", *sources)
-        if index not in known.places:
-            ahead, start = [self.scans[index]], 0
-            for scan in self.scans[index + 1 : index + _AHEAD * (index - known.since)]:
-                if _kind(scan) != _kind(ahead[0]):
-                    break
-                ahead.append(scan)
-            block = self._points(sensor, birth, ahead)
-            for k, scan in enumerate(ahead):
-                known.places[index + k], start = (block, start), start + len(scan.detections)
-        return known.places[index]
+        """A block that holds the detections of a step, and the step at which that block begins."""
+        if type(birth) not in (UniformBirth, DetectionBirth, type(None)):
+            self.batch.require("time", "sensor", "control")  # it is given the scan
+        elif is_affine(sensor):
+            names = "speed", "density", "region"
+            own = (getattr(birth, name, 0) for name in names)
+            # A region is callable, but plain data.
+            sources = (getattr(x, "volume", x) for x in (sensor.clutter.density, *own))
+            known = self._remembered(_Ahead, "points", *_tensors(sensor), *sources)
+            if index not in known.steps:
+                known.since = max(index if known.since is None else known.since, self.since)
+                known.steps = range(index, self._stop(index, _AHEAD * (index - known.since)))
+                known.block = None  # in case the next line fails
+            known.block = known.block or self._points(sensor, birth, known.steps)
+            return known.block, known.steps.start
+        return self._points(sensor, birth, range(index, index + 1)), index
 
-    def _points(self, sensor: Sensor, birth: Birth | None, scans: Sequence[Scan]) -> Block:
-        scan = _joined(scans).to("cpu", torch.float64)
+    def _stop(self, index: int, most: int) -> int:
+        """The end of the steps from `index` on, at most so many, that one block can hold."""
+        batch, stop = self.batch, index + 1
+        columns, limit = columns_of(batch.scans[index]), _MOST_AHEAD // batch.rows
+        while stop < min(index + most, self.until) and columns_of(batch.scans[stop]) == columns:
+            if batch.starts[stop, -1] - batch.starts[index, 0] > limit:
+                break
+            stop += 1
+        return stop
+
+    def _points(self, sensor: Sensor, birth: Birth | None, steps: range) -> Block:
+        scan = self.batch.joined(steps.start, steps.stop).to("cpu", torch.float64)
         detections, size = scan.detections, self.size
         sensor.check(detections)
         number, width = detections.shape
@@ -173,23 +207,34 @@ class Blocks:
         if scan.uncertainty is not None:
             variance = torch.diag_embed(scan.uncertainty.square().expand_as(detections))
         new = _newborn(birth, sensor, scan, size)
+        sizes, owners = self.batch.sizes[steps.start : steps.stop], None
+        if sizes.shape[1] > 1:
+            owners = torch.from_numpy(np.arange(sizes.size).repeat(sizes.ravel()) % sizes.shape[1])
         return self._block(
-            Points,
-            (detections, (number,), (width,)),
-            (variance, (1, number), (width, width)),
-            (density, (number,), ()),
-            (new.detection, (), ()),
-            (new.density, (number,), ()),
-            (new.means, (number,), (size,)),
-            (new.covariances, (1, number), (size, size)),
+            _Field(detections, (number,), (width,), True),
+            _Field(variance, (1, number), (width, width), True),
+            _Field(density, (number,), (), True),
+            _Field(new.detection),
+            _Field(new.density, (number,), (), True),
+            _Field(new.means, (number,), (size,), True),
+            _Field(new.covariances, (1, number), (size, size), True),
+            owners=owners,
         )
 
 
-class _Ahead(NamedTuple):
-    """The scan `since` which a sensor has served, and the `places` of the scans made ready."""
+class _Ahead:
+    """The step `since` which a sensor has served, and the `block` made for some `steps`."""
 
-    since: int
-    places: dict[int, tuple[Block, int]]
+    since: int | None = None
+    steps = range(0)
+    block: Block | None = None
+
+
+def _owned(tensor: Tensor, owners: Tensor) -> Tensor:
+    """(B, M, ...) of values (B, C, M, ...), each detection's under its own recording's row."""
+    if len(owners) and not tensor.stride(2):  # the same for all detections, as a constant is
+        return tensor[:, :, 0].index_select(1, owners)
+    return tensor[:, owners, torch.arange(len(owners))]
 
 
 def _identity(source: Any) -> Any:
@@ -202,19 +247,3 @@ def _identity(source: Any) -> Any:
 def _tensors(sensor: Any) -> tuple[Tensor, ...]:
     measurement = sensor.measurement
     return measurement.matrix, measurement.offset, measurement.noise, sensor.detection
-
-
-def _kind(scan: Scan) -> tuple[Any, ...]:
-    """What scans must share to be joined."""
-    spread = None if scan.uncertainty is None else scan.uncertainty.shape[1]
-    return scan.detections.shape[1], spread, scan.score is None
-
-
-def _joined(scans: Sequence[Scan]) -> Scan:
-    """One scan with the detections of all, their uncertainties and their scores."""
-    if len(scans) == 1:
-        return scans[0]
-    columns = ([getattr(x, name) for x in scans] for name in ("detections", "uncertainty", "score"))
-    detections, uncertainty, score = (None if x[0] is None else torch.cat(x) for x in columns)
-    extras = None if score is None else {"score": score}
-    return trusted(Scan, time=0, detections=detections, uncertainty=uncertainty, extras=extras)

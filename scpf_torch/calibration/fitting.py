@@ -21,9 +21,7 @@ from torch.distributions import Distribution
 
 from scpf_torch.calibration.bounds import USUAL, Coordinate, coordinates
 from scpf_torch.calibration.fitted import Fit
-from scpf_torch.calibration.fused import can_fuse
-from scpf_torch.calibration.marginal import fitting_program
-from scpf_torch.calibration.replay import Choices, is_random, record, replay
+from scpf_torch.calibration.likelihood import DEFAULTS, Likelihood
 from scpf_torch.calibration.scoring import (
     Array,
     Derivatives,
@@ -118,11 +116,13 @@ class _Objective:
         self.model, self.free, self.priors, self.options = model, free, priors, options
         for name in priors.keys() - {each.name for each in free}:
             raise InputError(f"there is a prior for {name!r}, which is not fitted: name it too")
-        program = fitting_program(model, **options)
+        self.likelihood = Likelihood(model, scans, options)
+        self.likelihood.compiled = True
+        program = Program(model, **DEFAULTS | options)
         scans = scans if isinstance(scans, Sequence) else list(scans)
         self.recording = scans if isinstance(scans, Recording) else Recording.from_scans(scans)
-        self.scans = list(model.prepare(scans, program.options))
-        self.random = is_random(program, self.scans)
+        self.scans = self.likelihood.recordings[0]
+        self.random = self.likelihood.sampled
         with torch.no_grad():
             planned = self.random and program.options.allowed.gaussian
             self.plan = make_plan(program, self.scans, True) if planned else program.plan
@@ -140,7 +140,7 @@ class _Objective:
         return model
 
     def program(self, place: Array, **changes: Any) -> Program:
-        return fitting_program(self.build(place), **self.options | changes)
+        return Program(self.build(place), **DEFAULTS | self.options | changes)
 
     def as_scale(self, index: int) -> Coordinate:
         """A coordinate, bounded by 0 if it has no bounds but the model takes it as a scale.
@@ -166,7 +166,8 @@ class _Objective:
 
     def measure(self, size: int, place: Array, strict: bool = False) -> Point:
         """Settings that the model refuses, or that explain nothing, are a point of no value."""
-        scans, runs = self.scans[:size], list[list[Choices]]()
+        scans, runs = self.scans[:size], list[Any]()
+        likelihood = self.likelihood.only([scans])
         refused = np.full((len(self.seeds), size), -math.inf)
 
         def terms(place: Array, strict: bool = False) -> Array:
@@ -175,8 +176,10 @@ class _Objective:
                 if self.gaussian:
                     return _gaussian_terms(program, self.plan, scans)[None]
                 if not runs:
-                    runs.extend([record(self.program(place, seed=x), scans) for x in self.seeds])
-                return np.stack([_replayed_terms(program, scans, choices) for choices in runs])
+                    runs.extend([likelihood.draw(program.model, x) for x in self.seeds])
+                with torch.no_grad():
+                    found = [likelihood.evaluate(program.model, x).terms for x in runs]
+                return torch.stack(found).cpu().numpy()
             except ValueError:  # as torch refuses a parameter, and the base of InputError
                 if strict:
                     raise
@@ -199,13 +202,6 @@ def _gaussian_terms(like: Program, plan: Plan, scans: Sequence[Scan]) -> Array:
             state, _ = method.step(state, scan)
             totals.append(state.log_evidence)
         return np.diff(totals)
-
-
-@torch.no_grad()
-def _replayed_terms(program: Program, scans: Sequence[Scan], choices: Sequence[Choices]) -> Array:
-    fuse = can_fuse(program, len(choices[0].log_proposal))
-    terms = replay(program, scans, choices, range(len(choices)), {}, fuse=fuse)[1]
-    return np.r_[float(terms[:2].sum()), terms[2:].cpu().numpy()]
 
 
 def _stages(scans: Sequence[Scan]) -> list[int]:

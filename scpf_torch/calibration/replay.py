@@ -3,15 +3,14 @@
 A first run *records* its random choices: each site's values and each resampling. A *replay* takes
 the same choices under any parameters, and weighs them by importance. Its evidence is unbiased. At
 the recorded parameters, the gradient of its log is the weighted mean over the surviving paths of
-the gradient of log p(path, scans), which is Fisher's identity for the score.
+the gradient of log p(path, scans), which is Fisher's identity for the score. A parent that draws
+nothing has no choices, and its replay is the filter's exact likelihood.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,17 +19,15 @@ from pyro.infer.smcfilter import SMCState
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.nn.functional import pad
 
+from scpf_torch.calibration.batch import Batch
 from scpf_torch.calibration.fused import Fused
 from scpf_torch.calibration.segments import Carry
 from scpf_torch.core.scans import Scan
-from scpf_torch.errors import InputError
 from scpf_torch.inference.sampled.guides import BootstrapGuide, ScanGuide
 from scpf_torch.inference.smc import ImpossibleScan, ParticleFilter
 from scpf_torch.model import context
 from scpf_torch.model.program import Program
-from scpf_torch.model.reparameterised import Reparameterised
 from scpf_torch.model.sites import log_density
 
 _WEIGHTS = "replay.log_weights"
@@ -72,38 +69,9 @@ def _sites(trace: Trace) -> Iterator[tuple[str, Any]]:
 
 
 @torch.no_grad()
-def is_random(program: Program, scans: Iterable[Scan]) -> bool:
-    """Whether the parent draws anything over these scans. If not, one particle is exact."""
-    if not program.shapes:
-        return False
-    driver = Reparameterised(program.like.new_zeros(1, 0))
-    with program.defaults(), context.seeded(program.device, 0):
-        parent = program.batched(driver.run(program.model.initial), 1, "initial")
-        for last, scan in pairwise(scans):
-            if driver.draws:
-                break
-            if scan.time > last.time or scan.control is not None:
-                timed = replace(scan.to(program.device, program.dtype), dt=scan.time - last.time)
-                parent = driver.run(program.model.transition, parent, timed)
-                parent = program.batched(parent, 1, "transition")
-    return bool(driver.draws)
-
-
-@torch.no_grad()
-def record(program: Program, scans: Sequence[Scan], batch: int = 1) -> list[Choices]:
-    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone.
-
-    Where nothing is random, each of a `batch` of parameter values takes the place of a particle.
-    """
+def record(program: Program, scans: Sequence[Scan]) -> list[Choices]:
+    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone."""
     options, device = program.options, program.device
-    if not is_random(program, scans):
-        return [Choices({}, program.like.new_zeros(batch).double())] * (len(scans) + 1)
-    if batch > 1:
-        raise InputError(
-            f"the model has a batch of {batch} parameter values, and a random parent, whose "
-            "particles need that dimension: pass one value at a time (vectorize_particles=False), "
-            "or draw the parameters in initial() and use infer"
-        )
     smc = _Recorder(
         program,
         ScanGuide(program)
@@ -127,42 +95,47 @@ def record(program: Program, scans: Sequence[Scan], batch: int = 1) -> list[Choi
 
 def replay(
     program: Program,
-    scans: Sequence[Scan],
-    choices: Sequence[Choices],
+    batch: Batch,
+    choices: Sequence[Choices] | None,
     part: range,
     carry: Carry,
-    apart: bool = False,
-    fuse: bool = False,
+    fuse: bool,
+    final: bool,
 ) -> tuple[Carry, Tensor]:
-    """The carry after some of the T + 1 steps, and each one's term (len(part),) of the evidence.
+    """The carry after some scans, and each one's term of the evidence.
 
-    Step 0 is the start, whose carry is empty. Particles that are kept `apart` are a batch of
-    models, each with terms (len(part), N) of its own. With `fuse`, the daughters are `Fused`.
+    Args:
+        program: The program, under a handler that hides its sites.
+        batch: The scans. Several recordings need `fuse`.
+        choices: Those of N particles, which are summed out, so that the terms are (S, 1). Without
+            any, each of the batch's N rows has terms (S, N) of its own.
+        part: The places of the S scans.
+        carry: That after the scans before, or nothing at the start.
+        fuse: Whether to take the steps in the compiled kernel.
+        final: Whether the carry after these scans is not needed.
     """
-    particles = len(choices[0].log_proposal)
-    state = SMCState(particles)
+    state, nothing = SMCState(batch.rows), Choices({}, program.like.new_zeros(batch.rows).double())
     state.update({name: tensor for name, tensor in carry.items() if name != _WEIGHTS})
-    # Parameters stay in sight, so that SVI finds any that the model's methods ask for.
-    with program.defaults(), poutine.block(hide_fn=lambda message: message["type"] != "param"):
-        rows = [] if part[0] else [_weighed(choices[0], program.init, state)]
-        steps = part[len(rows) :]
-        ahead = [scans[index - 1] for index in steps]
-        fused = Fused(program, ahead, state) if fuse else None
-        for place, index in enumerate(steps):
-            own = choices[index]
+    start, *later = (choices[k] if choices else nothing for k in (0, *(k + 1 for k in part)))
+    with program.defaults():
+        gains = [nothing.log_proposal if carry else _weighed(start, program.init, state)]
+        fused = Fused(program, batch, part, state) if fuse else None
+        for index, own in zip(part, later, strict=True):
             if own.ancestors is not None:
                 state.update({name: tensor[own.ancestors] for name, tensor in state.items()})
             if fused:
-                rows.append(_weighed(own, fused.step, state, place, own.ancestors))
+                gains.append(_weighed(own, fused.step, state, index, own.ancestors))
             else:
-                rows.append(_weighed(own, program.assimilate, state, ahead[place]))
-        terms = torch.stack(rows)
+                gains.append(_weighed(own, program.assimilate, state, batch.scans[index]))
+        terms = torch.stack(gains)
         if fused:
-            terms = terms + pad(fused.finish(state), (0, 0, int(not part[0]), 0))
-    log_weights = carry[_WEIGHTS] if carry else terms.new_tensor(-math.log(particles))
-    if not apart:
-        terms, log_weights = _evidence(terms, [choices[index] for index in part], log_weights)
-    return {**state, _WEIGHTS: log_weights}, terms
+            terms = torch.cat([terms[:1], terms[1:] + fused.finish(state, final and not choices)])
+    carry_after = dict(state)
+    if choices:
+        before = carry[_WEIGHTS] if carry else terms.new_tensor(-math.log(batch.rows))
+        terms, carry_after[_WEIGHTS] = _evidence(terms, [start, *later], before)
+    # The sites of `initial` count with the first scan.
+    return carry_after, torch.cat([terms[:1] + terms[1:2], terms[2:]])
 
 
 def _weighed(choices: Choices, step: Callable[..., object], *arguments: Any) -> Tensor:
@@ -175,17 +148,15 @@ def _weighed(choices: Choices, step: Callable[..., object], *arguments: Any) -> 
 def _evidence(
     gains: Tensor, choices: Sequence[Choices], log_weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each step's term (S,), from the particles' gains (S, N), and the log weights at the end."""
-    terms = gains[:, 0]
-    if gains.shape[1] > 1:
-        sums = []
-        for gain, (_, _, ancestors, log_copies) in zip(gains, choices, strict=True):
-            if ancestors is not None and log_copies is not None:
-                log_weights = log_weights[ancestors] - log_copies
-            log_weights = log_weights + gain
-            sums.append(log_weights.logsumexp(0))
-            log_weights = log_weights - sums[-1]
-        terms = torch.stack(sums)
+    """Each step's term (S, 1), from the particles' gains (S, N), and the log weights at the end."""
+    sums = []
+    for gain, (_, _, ancestors, log_copies) in zip(gains, choices, strict=True):
+        if ancestors is not None and log_copies is not None:
+            log_weights = log_weights[ancestors] - log_copies
+        log_weights = log_weights + gain
+        sums.append(log_weights.logsumexp(0))
+        log_weights = log_weights - sums[-1]
+    terms = torch.stack(sums)[:, None]
     if terms.isneginf().any():
         raise ImpossibleScan
     return terms, log_weights

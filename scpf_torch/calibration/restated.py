@@ -1,6 +1,6 @@
-"""A step of `adjoint.step` restated for the torch back end, which has every derivative.
+"""The compiled steps restated for the torch back end, which has derivatives of every order.
 
-The step's records, here of tensors, are dressed as the parts of a model.
+A step's records, here of tensors with the rows first, are dressed as the parts of a model.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,14 +18,16 @@ from scpf_torch.core.counts import CountLaw, Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import Linearised, diagonal
 from scpf_torch.core.measurement import Measurement
-from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.motion import Motion
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Clutter, Sensor
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
-from scpf_torch.kernels.adjoint.records import Rules
+from scpf_torch.kernels.adjoint.records import Inputs, Moves, Points, Readings, Rules
+from scpf_torch.kernels.adjoint.runs import ENDED, Layout, Schedule
+from scpf_torch.kernels.compiled.jit import Integers
 from scpf_torch.kernels.interface import TINY
 
 
@@ -70,21 +73,83 @@ class _Birth(DiffuseBirth):
         raise NotImplementedError("these births stand for one scan of a recording")
 
 
-def restated_step(
+def floats_of(daughter: Daughter) -> tuple[Tensor, ...]:
+    """The five tensors of a daughter that have a gradient."""
+    mixture = daughter.mixture
+    return mixture.weights, mixture.means, mixture.covariances, daughter.unseen, daughter.count.mean
+
+
+def as_daughter(floats: Sequence[Tensor], labels: Tensor, history: Tensor | None) -> Daughter:
+    """The inverse of `floats_of`."""
+    weights, means, covariances, unseen, count = floats
+    mixture = GaussianMixture.trusted(weights, means, covariances, labels)
+    return Daughter(mixture, unseen, trusted(Poisson, mean=count), history)
+
+
+def rows_of(daughter: Daughter, index: Any) -> Daughter:
+    """The daughters of these rows."""
+    return Daughter.from_tensors({k: x[index] for k, x in daughter.tensors().items()}, Poisson)
+
+
+def restated_steps(
+    filter: DaughterFilter,
+    first: Daughter,
+    numbers: Tensor,
+    schedule: Schedule,
+    last: Sequence[Tensor] | None,
+) -> list[Tensor]:
+    """The terms (S, N) of a run of the kernel, and then its `last` floats if those are given."""
+    count, results = schedule.own.shape[1], []
+    for column in range(count):
+        rows = np.arange(column, len(first.unseen), count)
+        daughter, terms = rows_of(first, rows), []
+        for k, own in enumerate(schedule.own[:, column]):
+            term = numbers.new_zeros(len(rows))
+            if own[0] != ENDED:
+                daughter, term = _step(filter, daughter, *_arguments(numbers, schedule, k, rows))
+            terms.append(term)
+        state = [x[rows] for x in last or ()]
+        if state and schedule.own[-1, column, 0] != ENDED:
+            floats = floats_of(daughter)
+            state = [*_matched(floats[:3], state[:3]), *floats[3:]]
+        results.append([torch.stack(terms, 1), *state])
+    terms, *state = (torch.stack(x, 1).flatten(0, 1) for x in zip(*results, strict=True))
+    return [terms.T, *state]
+
+
+def _arguments(numbers: Tensor, schedule: Schedule, k: int, rows: Integers) -> tuple[Inputs, Rules]:
+    """Those of step k, for rows of one recording."""
+    moves, start, stop, label = schedule.own[k, rows[0] % schedule.own.shape[1]].tolist()
+    readings, points, affine, *_ = schedule.shared[k].tolist()
+
+    def field(layout: Layout) -> Tensor:
+        shape = layout.rows, layout.items, layout.height, layout.width
+        tensor = numbers[layout.start : layout.start + int(np.prod(shape))].view(shape)
+        tensor = tensor[rows // layout.repeats] if layout.rows > 1 else tensor
+        return tensor[:, start:stop] if layout.per_detection else tensor
+
+    def record(kind: Any, block: int) -> Any:
+        layouts = schedule.layouts[block, : len(kind._fields)].tolist()
+        return kind._make(field(Layout._make(x)) for x in layouts)
+
+    inputs = Inputs(record(Moves, moves), record(Readings, readings), record(Points, points))
+    periods = schedule.periods[k, : inputs.points.detections.shape[2]]
+    return inputs, schedule.rules._replace(first_label=label, affine=affine, periods=periods)
+
+
+def _step(
     filter: DaughterFilter, daughter: Daughter, inputs: Any, rules: Rules
 ) -> tuple[Daughter, Tensor]:
-    """The daughters after a step with these `Inputs`, and its log likelihood (N,)."""
-    (matrix, push, survival, births), (offset, jacobian, noise, detection, rate), points = inputs
-
-    def scanned(tensor: Tensor) -> Tensor:
-        shared = tensor.shape[1] != points.detections.shape[1]
-        return tensor if shared else tensor[:, rules.start : rules.stop]
-
-    detections, variance, density, _, born, means, covariances = map(scanned, points)
+    """The daughters after a step, and its log likelihood (N,)."""
+    (matrix, push, *rates), (offset, jacobian, noise, *chances), points = inputs
+    survival, births, detection, rate, density, found, born = (
+        x[..., 0, 0] for x in (*rates, *chances, *points[2:5])
+    )
+    detections, variance, *_, means, covariances = points
     detections = detections[0, ..., 0]
     uncertainty = (diagonal(variance[0]) + TINY).sqrt().expand_as(detections)
     scan = trusted(Scan, time=0, detections=detections, uncertainty=uncertainty)
-    newborn = Newborn(points.birth_detection[:, 0], born, means[..., 0], covariances)
+    newborn = Newborn(found[:, 0], born, means[..., 0], covariances)
     birth = _Birth(Poisson(births[:, 0]), newborn)
     dynamics = Dynamics(_Motion(matrix, push), birth, survival[:, 0])
     sensor = Sensor(
@@ -99,8 +164,8 @@ def restated_step(
     return after, assignment.log_likelihood
 
 
-def matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
-    """Weights, means and covariances (N, J, ...), in the order that they have in a copy."""
+def _matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
+    """Weights, means and covariances (N, J, ...), in the order and with the padding of a copy."""
     own, wanted = (
         torch.cat([weights[..., None], means, covariances.flatten(2)], 2).detach()
         for weights, means, covariances in (mixture, model)
@@ -108,4 +173,5 @@ def matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
     if not own.shape[1]:
         return list(model)
     index = torch.cdist(wanted, own, p=1).argmin(2)
-    return [x[torch.arange(len(index))[:, None], index] for x in mixture]
+    weights, means, covariances = (x[torch.arange(len(index))[:, None], index] for x in mixture)
+    return [weights * (model[0] > 0), means, covariances]

@@ -20,14 +20,16 @@ Carry: TypeAlias = dict[str, Tensor]
 Segment: TypeAlias = Callable[[Carry], tuple[Carry, Tensor]]
 
 
-def summed(segments: Sequence[Segment], source: object) -> Tensor:
-    """The sum of the terms of deterministic segments, each handed the carry of the last.
+def summed(segments: Sequence[Segment], source: object) -> tuple[Tensor, Tensor]:
+    """The sum (N,) of the terms of deterministic segments, and those terms (T, N) with no graph.
 
-    The first gets an empty carry. The gradient is exact, and reaches every leaf tensor that the
-    segments depend on. A second derivative in any tensor that `source` holds is refused.
+    Each segment is handed the carry of the one before, and the first an empty one. The gradient is
+    exact, and reaches every leaf tensor that the segments depend on. A second derivative in any
+    tensor that `source` holds is refused.
     """
     if len(segments) == 1:
-        return segments[0]({})[1]
+        whole = segments[0]({})[1]
+        return whole.sum(0), whole.detach()
     carries: list[Carry] = [{}]
     terms, leaves = [], dict[Tensor, None]()
     for segment in segments:
@@ -47,8 +49,8 @@ def summed(segments: Sequence[Segment], source: object) -> Tensor:
             later = _pull_back(segment, carry, later, seed, gradients)
         return [gradients.get(leaf) for leaf in leaves]
 
-    total, inner = torch.stack(terms).sum(0), (x for x in tensors_of(source) if x.grad_fn)
-    return _Recomputed.apply(total, pull_back, len(leaves), *leaves, *inner)
+    whole, inner = torch.cat(terms), (x for x in tensors_of(source) if x.grad_fn)
+    return _Recomputed.apply(whole.sum(0), pull_back, len(leaves), *leaves, *inner), whole
 
 
 @torch.enable_grad()
@@ -57,7 +59,7 @@ def _pull_back(
 ) -> Carry:
     """Add a segment's part to the `gradients`, and return that of its carry, given the next's."""
     after, term = segment(carry)
-    outputs = [after[name] for name in later] + [term] * term.requires_grad
+    outputs = [after[name] for name in later] + [term.sum(0)] * term.requires_grad
     seeds = [*later.values()] + [seed] * term.requires_grad
     leaves = _leaves(outputs)
     # The part of the graph that made the model's tensors is shared with every other segment.

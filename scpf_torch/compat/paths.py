@@ -36,6 +36,7 @@ MOVED = {
     "apps.track.modes": "calibration.initial.motion",
     "birth": "core.birth",
     "calibration.neighbours": "calibration.initial.neighbours",
+    "calibration.stretch": "calibration.node",
     "counts": "core.counts",
     "daughter.sightings": "daughter.detection",
     "drift.cloud": "smoothing.static_map.cloud",

@@ -9,7 +9,7 @@ import torch
 
 import scpf_torch as scpf
 from experiments.calibration import Still
-from scpf_torch.calibration import fused, stretch
+from scpf_torch.calibration import fused, node
 from scpf_torch.daughter.switching import Switching
 
 REGION = [5, 17, 5, 17]  # so small that objects compete for detections
@@ -120,31 +120,32 @@ def value_and_gradient(function, numbers):
 
 
 @pytest.fixture
-def stretches(monkeypatch):
+def nodes(monkeypatch):
     """The number of steps in each compiled node of the graph."""
     sizes = []
 
-    def counted(filter, daughter, steps):
+    def counted(filter, daughter, batch, start, steps, *more):
         sizes.append(len(steps))
-        return stretch.stretch(filter, daughter, steps)
+        return node.run_steps(filter, daughter, batch, start, steps, *more)
 
-    monkeypatch.setattr(fused, "stretch", counted)
+    monkeypatch.setattr(fused, "run_steps", counted)
     return sizes
 
 
 @pytest.mark.parametrize("filter", ["pmb", "phd"])
 @pytest.mark.parametrize("kind", [Linear, Radar, Known, Turning, Shaken, Fickle])
-def test_the_compiled_gradient_is_that_of_autograd(kind, filter, stretches):
-    options = {"filter": filter, "particles": 3, "resample_below": 1}
+def test_the_compiled_gradient_is_that_of_autograd(kind, filter, nodes):
+    options = {"filter": filter, "particles": 3, "resample_below": 1, "method": "guided"}
     compiled, eager = both_ways(kind, scans_of(kind), value_and_gradient, **options)
     assert all(eager)
     assert compiled == pytest.approx(eager, rel=1e-5)
-    assert sum(stretches) == 6 - (kind is Fickle and filter == "phd")
+    assert sum(nodes) == 6 - (kind is Fickle and filter == "phd")
 
 
 @pytest.mark.parametrize("limits", [{"max_components": 7}, {"merge": 0, "gate": 3, "prune": 0.01}])
-def test_gaps_scores_and_uncertainties_keep_it_so_under_any_limits(limits, stretches, monkeypatch):
-    monkeypatch.setattr(stretch, "_NODES", 1)
+def test_gaps_scores_and_uncertainties_keep_it_so_under_any_limits(limits, nodes, monkeypatch):
+    monkeypatch.setattr(node, "_NODES", 1)
+    monkeypatch.setattr(node, "_USUAL_NODES", 1)
     scans = []
     for time, scan in zip([0, 1, 1, 2.5, 3, 4, 5, 6], scans_of(Linear, 8), strict=True):
         points = scan.detections[: 0 if time == 3 else None]
@@ -153,7 +154,7 @@ def test_gaps_scores_and_uncertainties_keep_it_so_under_any_limits(limits, stret
         scans.append(scpf.Scan(time, points, **more))
     compiled, eager = both_ways(Linear, scans, value_and_gradient, **limits)
     assert compiled == pytest.approx(eager, rel=1e-5)
-    assert stretches == [8]
+    assert nodes == [8]
 
 
 @pytest.mark.parametrize(("kind", "filter"), [(Linear, "pmb"), (Radar, "phd"), (Shaken, "pmb")])
@@ -161,7 +162,7 @@ def test_a_second_derivative_is_that_of_autograd(kind, filter):
     def curvature(function, numbers):
         return torch.autograd.functional.vhp(function, numbers, numbers.detach())[1].tolist()
 
-    options = {"filter": filter, "particles": 2, "resample_below": 1}
+    options = {"filter": filter, "particles": 2, "resample_below": 1, "method": "guided"}
     compiled, eager = both_ways(kind, scans_of(kind, 3), curvature, **options)
     assert compiled == pytest.approx(eager, rel=1e-5)
 
@@ -174,18 +175,18 @@ def test_a_vectorised_jacobian_is_that_of_autograd():
     assert compiled == pytest.approx(eager, rel=1e-5)
 
 
-def test_detections_that_a_network_made_pass_it_their_gradient(stretches):
+def test_detections_that_a_network_made_pass_it_their_gradient(nodes):
     network, scans = torch.nn.Linear(2, 2).double(), scpf.simulate(Still(0.3, 2.0), 4).scans
     moved = [replace(x, detections=x.detections + network(x.detections) / 99) for x in scans]
     values = (scpf.log_likelihood(Still(0.3, 2.0), moved, backend=x) for x in ("auto", "torch"))
     compiled, eager = (torch.autograd.grad(x, network.weight, retain_graph=True)[0] for x in values)
-    assert stretches == [4]
+    assert nodes == [4]
     torch.testing.assert_close(compiled, eager, rtol=1e-5, atol=0)
 
 
-def test_a_value_alone_compiles_no_gradient(stretches):
+def test_a_value_alone_compiles_no_gradient(nodes):
     scans = scans_of(Linear, 2)
     scpf.log_likelihood(Linear(place().detach()), scans)
     with torch.no_grad():
         scpf.log_likelihood(Linear(place()), scans)
-    assert not stretches
+    assert not nodes

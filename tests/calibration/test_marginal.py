@@ -11,7 +11,7 @@ import torch
 import scpf_torch as scpf
 from experiments.calibration import Still, Walk, grid_moments
 from models.drift import Drift
-from scpf_torch.calibration import marginal
+from scpf_torch.calibration import likelihood
 
 SETTINGS = scpf.DriftSettings(region=[0, 20, 0, 20], initial_objects=4, clutter_rate=2)
 NAMES = ["clutter_rate", "detection", "measurement_noise", "object_noise", "drift_noise"]
@@ -149,7 +149,7 @@ def test_a_batch_beside_a_random_parent_is_refused():
 
 
 def test_the_hessian_of_several_segments_is_refused_and_long_ones_are_the_default(monkeypatch):
-    monkeypatch.setattr(marginal, "_SEGMENT", 4)
+    monkeypatch.setattr(likelihood, "_SEGMENT", 4)
     scans = [scpf.Scan(time, torch.full([1, 2], 50.0 + time)) for time in range(12)]
 
     def hessian(**options):

@@ -1,6 +1,6 @@
 """The arrays of one step. A gradient has the same record as its value.
 
-Each array's first dimension is that of the N particles, or 1 to be shared. A vector is a column.
+The shapes are those for one filter. A vector is a column, and a dimension written J|1 may be 1.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 
 class Objects(NamedTuple):
-    """One particle's daughter. These arrays alone have no dimension of particles.
+    """One filter's objects.
 
     Attributes:
         weights: (J,).
@@ -34,10 +34,10 @@ class Moves(NamedTuple):
     """A linear motion, deaths and diffuse births since the last scan.
 
     Attributes:
-        matrix: (N|1, 1, D, D). It gets no gradient.
-        noise: (N|1, 1, D, D).
-        survival: (N|1, 1) the probability of having lived.
-        births: (N|1, 1) their mean number.
+        matrix: (1, D, D). It gets no gradient.
+        noise: (1, D, D).
+        survival: (1,) the probability of having lived.
+        births: (1,) their mean number.
     """
 
     matrix: Floats
@@ -50,12 +50,12 @@ class Readings(NamedTuple):
     """What the sensor reads from each predicted component.
 
     Attributes:
-        offset: (N|1, J|1, Z, 1) the reading of a state of 0 where `Rules.affine`, and else that of
+        offset: (J|1, Z, 1) the reading of a state of 0 where `Rules.affine`, and else that of
             the component's mean.
-        jacobian: (N|1, J|1, Z, D).
-        noise: (N|1, J|1, Z, Z).
-        detection: (N|1, J|1) its probability.
-        clutter: (N|1, 1) the mean number of false detections.
+        jacobian: (J|1, Z, D).
+        noise: (J|1, Z, Z).
+        detection: (J|1,) its probability.
+        clutter: (1,) the mean number of false detections.
     """
 
     offset: Floats
@@ -66,16 +66,16 @@ class Readings(NamedTuple):
 
 
 class Points(NamedTuple):
-    """The M detections of one scan or of several in a row, and what each could be but an object's.
+    """The M detections of a scan, with the clutter and the births that could explain each.
 
     Attributes:
-        detections: (1, M, Z, 1).
-        variance: (1, M|1, Z, Z) each one's own.
-        clutter_density: (N|1, M).
-        birth_detection: (N|1, 1) as in `Newborn`, like the rest.
-        birth_density: (N|1, M).
-        birth_means: (N|1, M, D, 1).
-        birth_covariances: (N|1, M|1, D, D).
+        detections: (M, Z, 1).
+        variance: (M|1, Z, Z) each one's own.
+        clutter_density: (M,).
+        birth_detection: (1,) as in `Newborn`, like the rest.
+        birth_density: (M,).
+        birth_means: (M, D, 1).
+        birth_covariances: (M|1, D, D).
     """
 
     detections: Floats
@@ -96,10 +96,9 @@ class Inputs(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """What has no gradient.
+    """The settings of a step, which have no gradient.
 
     Attributes:
-        start, stop: The scan's place among the `Points`.
         first_label: That of an object born at its first detection.
         affine: Whether the measurement is the same linear map for every component.
         periods: (Z,) those of the measurement, or 0.
@@ -109,8 +108,6 @@ class Rules(NamedTuple):
         gate, prune, merge, max_components: As in `Reduction`.
     """
 
-    start: int
-    stop: int
     first_label: int
     affine: bool
     periods: Floats

@@ -1,10 +1,16 @@
-"""Algebra on stacks (L, rows, columns) of small matrices. A stack of one broadcasts."""
+"""Algebra on stacks (L, rows, columns) of small matrices. A stack of one broadcasts.
+
+Stacks that are added or compared must hold matrices of the same shape, which nothing checks.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf, shared
+
+# NumPy's integers, as Numba would compile a function again for each plain one that it is given.
+_COLUMN, _PLANE, _MOVING = np.array([1, 2, 4])
 
 
 @inner
@@ -13,19 +19,33 @@ def zeros(size: int, like: Floats) -> Floats:
     return np.zeros((size, like.shape[1], like.shape[2]))
 
 
+@inlined
+def _multiply(left: Floats, right: Floats, out: Floats, rows: int, depth: int, width: int) -> None:
+    first, second, product = left.flat, right.flat, out.flat
+    for i in range(len(out)):
+        a, b = shared(i, len(left)) * rows * depth, shared(i, len(right)) * depth * width
+        for row in range(rows):
+            for column in range(width):
+                entry = 0.0
+                for k in range(depth):
+                    entry += first[a + row * depth + k] * second[b + k * width + column]
+                product[(i * rows + row) * width + column] = entry
+
+
 @inner
 def times(left: Floats, right: Floats) -> Floats:
     """The matrix products."""
-    size = len(right) if len(left) == 1 else len(left)
-    out = np.empty((size, left.shape[1], right.shape[2]))
-    for i in range(size):
-        a, b = shared(i, len(left)), shared(i, len(right))
-        for row in range(left.shape[1]):
-            for column in range(right.shape[2]):
-                entry = 0.0
-                for k in range(left.shape[2]):
-                    entry += left[a, row, k] * right[b, k, column]
-                out[i, row, column] = entry
+    (_, rows, depth), width = left.shape, right.shape[2]
+    out = np.empty((len(right) if len(left) == 1 else len(left), rows, width))
+    # The loops unroll where their lengths are constants. These are the lengths in a plane.
+    if rows == depth == width == _PLANE:
+        _multiply(left, right, out, _PLANE, _PLANE, _PLANE)
+    elif rows == depth == _PLANE and width == 1:
+        _multiply(left, right, out, _PLANE, _PLANE, _COLUMN)
+    elif depth == _MOVING:
+        _multiply(left, right, out, rows, _MOVING, width)
+    else:
+        _multiply(left, right, out, rows, depth, width)
     return out
 
 
@@ -43,53 +63,57 @@ def flipped(stack: Floats) -> Floats:
 @leaf
 def add(out: Floats, stack: Floats, factor: float) -> None:
     """out += factor stack. An `out` of one gets the sum, as the adjoint of a broadcast does."""
+    target, source, size = out.flat, stack.flat, out.shape[1] * out.shape[2]
+    if len(out) == len(stack):
+        for k in range(out.size):
+            target[k] += factor * source[k]
+        return
     for i in range(len(stack) if len(out) == 1 else len(out)):
-        a, b = shared(i, len(out)), shared(i, len(stack))
-        for row in range(out.shape[1]):
-            for column in range(out.shape[2]):
-                out[a, row, column] += factor * stack[b, row, column]
+        a, b = shared(i, len(out)) * size, shared(i, len(stack)) * size
+        for k in range(size):
+            target[a + k] += factor * source[b + k]
 
 
 @inner
 def take(stack: Floats, index: Integers) -> Floats:
     """The matrices at these places."""
-    out = np.empty((len(index), stack.shape[1], stack.shape[2]))
+    out, size = np.empty((len(index), *stack.shape[1:])), stack.shape[1] * stack.shape[2]
+    target, source = out.flat, stack.flat
     for i in range(len(index)):
-        source = shared(index[i], len(stack))
-        for row in range(stack.shape[1]):
-            for column in range(stack.shape[2]):
-                out[i, row, column] = stack[source, row, column]
+        start = shared(index[i], len(stack)) * size
+        for k in range(size):
+            target[i * size + k] = source[start + k]
     return out
 
 
 @leaf
 def add_at(out: Floats, index: Integers, stack: Floats, factor: float) -> None:
     """out[index] += factor stack, the adjoint of `take`."""
+    target, source, size = out.flat, stack.flat, out.shape[1] * out.shape[2]
     for i in range(len(index)):
-        target = shared(index[i], len(out))
-        for row in range(out.shape[1]):
-            for column in range(out.shape[2]):
-                out[target, row, column] += factor * stack[i, row, column]
+        start = shared(index[i], len(out)) * size
+        for k in range(size):
+            target[start + k] += factor * source[i * size + k]
 
 
 @inner
 def scaled(stack: Floats, factors: Floats) -> Floats:
     """Each matrix times its number (L,)."""
-    out = zeros(len(stack), stack)
+    out, size = np.empty(stack.shape), stack.shape[1] * stack.shape[2]
+    target, source = out.flat, stack.flat
     for i in range(len(stack)):
-        for row in range(stack.shape[1]):
-            for column in range(stack.shape[2]):
-                out[i, row, column] = factors[i] * stack[i, row, column]
+        for k in range(i * size, (i + 1) * size):
+            target[k] = factors[i] * source[k]
     return out
 
 
 @leaf
 def add_dots(out: Floats, left: Floats, right: Floats) -> None:
     """Add to `out` (L,) the sum of each pair of matrices' products, entry by entry."""
+    first, second, size = left.flat, right.flat, left.shape[1] * left.shape[2]
     for i in range(len(out)):
-        for row in range(left.shape[1]):
-            for column in range(left.shape[2]):
-                out[i] += left[i, row, column] * right[i, row, column]
+        for k in range(i * size, (i + 1) * size):
+            out[i] += first[k] * second[k]
 
 
 @leaf

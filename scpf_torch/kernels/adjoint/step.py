@@ -1,4 +1,4 @@
-"""One particle's step of "phd" or "pmb", from prediction to reduction, and the same backwards.
+"""One step of the filter "phd" or "pmb", from prediction to reduction, and its gradient.
 
 One version serves every size of state and of measurement, so there is a single compilation.
 The hypotheses are numbered through: J components with a miss, then L pairs, then M newborn.
@@ -7,6 +7,7 @@ The hypotheses are numbered through: J components with a miss, then L pairs, the
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,9 +42,11 @@ from scpf_torch.kernels.adjoint.tape import (
     apply,
     collect,
     filled,
+    gather,
     given,
     is_full,
     pick,
+    repeated,
     rewind,
     seed,
     sums,
@@ -58,37 +61,42 @@ from scpf_torch.kernels.adjoint.weights import (
     weigh_intensity,
     weigh_tracks,
 )
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, shared
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner
 from scpf_torch.kernels.compiled.reduce import Mixture, find_leaders, keep_heaviest, list_live
 from scpf_torch.kernels.interface import HISTORY_BASE, LAGS, UNDETECTED
 
 
-@inner
-def _own(array: Floats, n: int) -> Floats:
-    return array[shared(n, len(array))]
+class Trace(NamedTuple):
+    """What `backward` needs of a step, besides its tape. The vectors are places on that tape."""
+
+    prior: Gaussians
+    cross: Floats
+    pairs: Pairs
+    factors: Factors
+    density: Vector
+    log_likelihood: int
+    source: Integers
+    group: Integers
+    share: Vector
+    centred: Gaussians
+    weights: Vector
+    totals: Vector
 
 
 @inner
-def _scanned(array: Floats, n: int, rules: Rules) -> Floats:
-    """A particle's stack (M|1, ...) for this scan."""
-    stack = _own(array, n)
-    return stack if len(stack) == 1 else stack[rules.start : rules.stop]
-
-
-@inner
-def _factors(objects: Objects, inputs: Inputs, n: int, rules: Rules) -> tuple[Floats, ...]:
+def _factors(objects: Objects, inputs: Inputs) -> tuple[Floats, ...]:
     """The arrays behind the `Factors`."""
     moves, readings, points = inputs
     return (
         objects.weights,
         objects.totals,
-        _own(moves.survival, n),
-        _own(moves.births, n),
-        _own(readings.detection, n),
-        _own(readings.clutter, n),
-        _own(points.clutter_density, n)[rules.start : rules.stop],
-        _own(points.birth_detection, n),
-        _own(points.birth_density, n)[rules.start : rules.stop],
+        moves.survival,
+        moves.births,
+        readings.detection,
+        readings.clutter,
+        points.clutter_density,
+        points.birth_detection,
+        points.birth_density,
     )
 
 
@@ -157,37 +165,23 @@ def _places(group: Integers) -> Integers:
     return out[:used]
 
 
-@kernel
-def step(
-    t: Tape,
-    n: int,
-    before: Objects,
-    inputs: Inputs,
-    rules: Rules,
-    backward: bool,
-    d_log_likelihood: float,
-    d_after: Objects,
-    d_before: Objects,
-    d_inputs: Inputs,
-) -> tuple[bool, float, Objects]:
-    """Whether the tape was long enough, the scan's log likelihood, and particle n's daughter.
+@inner
+def forward(t: Tape, before: Objects, inputs: Inputs, rules: Rules) -> tuple[float, Objects, Trace]:
+    """The scan's log likelihood, the objects after it, and what its gradient needs.
 
-    Going `backward`, it also takes a result's slopes in those two, and adds its slopes in the
-    arguments to `d_before` and `d_inputs`. Otherwise it ignores the last four.
+    The last two mean nothing if the first is minus infinity, and none does if the tape `is_full`.
     """
     moves, readings, points = inputs
-    motion, jacobian = _own(moves.matrix, n), _own(readings.jacobian, n)
-    prior = mapped(Gaussians(before.means, before.covariances), motion, _own(moves.noise, n))[0]
-    expected, cross = mapped(prior, jacobian, _own(readings.noise, n))
+    prior = mapped(Gaussians(before.means, before.covariances), moves.matrix, moves.noise)[0]
+    expected, cross = mapped(prior, readings.jacobian, readings.noise)
     if not rules.affine:
         add(expected.means, expected.means, -1.0)
-    add(expected.means, _own(readings.offset, n), 1.0)
+    add(expected.means, readings.offset, 1.0)
 
     rewind(t)
-    x = [given(t, values) for values in _factors(before, inputs, n, rules)]
-    predicted = intensities(t, Factors(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8]))
-    detections = points.detections[0][rules.start : rules.stop]
-    scan = Gaussians(detections, _scanned(points.variance, n, rules))
+    x = [given(t, values) for values in _factors(before, inputs)]
+    factors = Factors(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8])
+    predicted, scan = intensities(t, factors), Gaussians(points.detections, points.variance)
     pairs = pair_up(expected, scan, values_of(t, predicted.found), rules)
     component, detection, density = pairs.component, pairs.detection, given(t, pairs.density)
     if rules.tracks:
@@ -195,81 +189,98 @@ def step(
         weighed = weigh_tracks(t, predicted, density, component, detection, labels, history, least)
     else:
         weighed = weigh_intensity(t, predicted, density, component, detection)
-    log_likelihood = apply(t, weighed.log_sum, SUBTRACT, predicted.detections)
-    if is_full(t) or not weighed.possible:
-        means, covariances, none = zeros(ZERO, prior.means), zeros(ZERO, motion), filled(ZERO, NONE)
-        nobody = Objects(before.weights[:0], means, covariances, np.zeros(2), none, none)
-        return not is_full(t), -math.inf, nobody
+    term = apply(t, weighed.log_sum, SUBTRACT, predicted.detections)[0]
 
     first, last = len(prior.means), len(prior.means) + len(component)
-    size = last + len(detections)
-    pool = Gaussians(zeros(size, prior.means), zeros(size, motion))
+    size = last + len(scan.means)
+    pool = Gaussians(zeros(size, prior.means), zeros(size, moves.matrix))
     add(pool.means[:first], prior.means, 1.0)
     add(pool.covariances[:first], prior.covariances, 1.0)
     update(prior, cross, pairs, _part(pool, first, last))
-    add(pool.means[last:], _scanned(points.birth_means, n, rules), 1.0)
-    add(pool.covariances[last:], _scanned(points.birth_covariances, n, rules), 1.0)
+    add(pool.means[last:], points.birth_means, 1.0)
+    add(pool.covariances[last:], points.birth_covariances, 1.0)
 
     source, own, labels, history = _unpruned(t, before, pairs, weighed, rules)
+    if is_full(t) or not weighed.possible:
+        source, own = source[:0], own[:0]
     parts = Gaussians(take(pool.means, source), take(pool.covariances, source))
     heads, group = _groups(values_of(t, own), parts, labels, history, rules)
     kept, leaders = _places(group), take(parts.means, heads)
-    source, own, group = pick(source, kept, NONE), pick(own, kept, NONE), pick(group, kept, NONE)
-    parts = Gaussians(take(parts.means, kept), take(parts.covariances, kept))
-    mass = sums(t, filled(len(heads), ZERO), group, own)
-    share = apply(t, own, DIVIDE, pick(mass, group, ONE))
+    if len(kept) < len(group):
+        source, own = gather(t, source, kept, NONE), gather(t, own, kept, NONE)
+        parts = Gaussians(take(parts.means, kept), take(parts.covariances, kept))
+        group = gather(t, group, kept, NONE)
+    mass = sums(t, repeated(t, len(heads), ZERO), group, own)
+    share = apply(t, own, DIVIDE, gather(t, mass, group, ONE))
     weights, totals = counted(t, predicted, weighed, mass, rules.tracks)
-    shares = values_of(t, share)
-    (means, covariances), centred = merged(parts, shares, group, leaders)
+    (means, covariances), centred = merged(parts, values_of(t, share), group, leaders)
     labels, history = pick(labels, heads, NONE), pick(history, heads, NONE)
     after = Objects(
         values_of(t, weights), means, covariances, values_of(t, totals), labels, history
     )
-    if is_full(t) or not backward:
-        return not is_full(t), t[log_likelihood[0]].value, after
+    trace = Trace(
+        prior, cross, pairs, factors, density, term, source, group, share, centred, weights, totals
+    )
+    return (t[term].value if weighed.possible else -math.inf), after, trace
 
-    d_moves, d_readings, d_points = d_inputs
+
+@inner
+def backward(
+    t: Tape,
+    trace: Trace,
+    inputs: Inputs,
+    affine: bool,
+    d_log_likelihood: float,
+    d_after: Objects,
+    d_before: Objects,
+    d_inputs: Inputs,
+) -> None:
+    """Given a result's slopes in what `forward` returned, add those in its arguments."""
+    prior, cross, pairs, factors, density, term, source, group, share, centred = trace[:10]
+    (d_moves, d_readings, d_points), component = d_inputs, pairs.component
+    motion, jacobian = inputs.moves.matrix, inputs.readings.jacobian
     d_merged = Gaussians(d_after.means, d_after.covariances)
-    d_parts, d_share = merged_adjoint(centred, shares, group, d_merged)
+    d_parts, d_share = merged_adjoint(centred, values_of(t, share), group, d_merged)
     slopes = np.zeros(t[0].left)
-    slopes[log_likelihood[0]] = d_log_likelihood
-    seed(slopes, weights, d_after.weights)
-    seed(slopes, totals, d_after.totals)
+    slopes[term] = d_log_likelihood
+    seed(slopes, trace.weights, d_after.weights)
+    seed(slopes, trace.totals, d_after.totals)
     seed(slopes, share, d_share)
     sweep(t, slopes)
-    for k, out in enumerate(_factors(d_before, d_inputs, n, rules)):
-        collect(slopes, x[k], out)
+    for k, out in enumerate(_factors(d_before, d_inputs)):
+        collect(slopes, factors[k], out)
     d_log_density = np.zeros(len(density))
     for p in range(len(density)):
         d_log_density[p] = slopes[density[p]] * pairs.density[p]
 
+    first, last = len(prior.means), len(prior.means) + len(component)
+    size = last + len(d_points.detections)
     d_pool = Gaussians(zeros(size, prior.means), zeros(size, motion))
     add_at(d_pool.means, source, d_parts.means, 1.0)
     add_at(d_pool.covariances, source, d_parts.covariances, 1.0)
-    add(_scanned(d_points.birth_means, n, rules), d_pool.means[last:], 1.0)
-    add(_scanned(d_points.birth_covariances, n, rules), d_pool.covariances[last:], 1.0)
+    add(d_points.birth_means, d_pool.means[last:], 1.0)
+    add(d_points.birth_covariances, d_pool.covariances[last:], 1.0)
     d_prior, d_updated = _part(d_pool, ZERO, first), _part(d_pool, first, last)
     (d_residual, d_own), d_cross = update_adjoint(cross, pairs, d_updated, d_log_density, d_prior)
-    add_at(_scanned(d_points.detections, n, rules), detection, d_residual, 1.0)
-    add_at(_scanned(d_points.variance, n, rules), detection, d_own, 1.0)
+    add_at(d_points.detections, pairs.detection, d_residual, 1.0)
+    add_at(d_points.variance, pairs.detection, d_own, 1.0)
 
     d_centres, d_spread = zeros(first, d_residual), zeros(first, d_own)
     add_at(d_centres, component, d_residual, -1.0)
     add_at(d_spread, component, d_own, 1.0)
-    add(_own(d_readings.offset, n), d_centres, 1.0)
-    add(_own(d_readings.noise, n), d_spread, 1.0)
+    add(d_readings.offset, d_centres, 1.0)
+    add(d_readings.noise, d_spread, 1.0)
     add(d_cross, times(d_spread, jacobian), 1.0)
-    d_jacobian, back = _own(d_readings.jacobian, n), flipped(jacobian)
-    add(d_jacobian, times(d_spread, cross), 1.0)
-    add(d_jacobian, times(d_cross, prior.covariances), 1.0)
+    add(d_readings.jacobian, times(d_spread, cross), 1.0)
+    add(d_readings.jacobian, times(d_cross, prior.covariances), 1.0)
+    back = flipped(jacobian)
     add(d_prior.covariances, times(back, d_cross), 1.0)
     symmetrise(d_prior.covariances)
-    if rules.affine:
-        add(d_jacobian, times(d_centres, flipped(prior.means)), 1.0)
+    if affine:
+        add(d_readings.jacobian, times(d_centres, flipped(prior.means)), 1.0)
         add(d_prior.means, times(back, d_centres), 1.0)
 
     back = flipped(motion)
-    add(_own(d_moves.noise, n), d_prior.covariances, 1.0)
+    add(d_moves.noise, d_prior.covariances, 1.0)
     add(d_before.means, times(back, d_prior.means), 1.0)
     add(d_before.covariances, times(times(back, d_prior.covariances), motion), 1.0)
-    return True, t[log_likelihood[0]].value, after

@@ -3,6 +3,9 @@
 A tape is an array of nodes, each a value with its slopes in two earlier nodes. A vector is an array
 of places on the tape, and one of length 1 broadcasts. Node 0 is the number 0, and its `left` counts
 the nodes asked for. Those that do not fit overwrite the last, so check `is_full` before any use.
+
+A function that takes a tape keeps the vector that it returns in the tape's own memory, since a step
+makes hundreds of them and the heap is slow. Such a vector is valid until `rewind`.
 """
 
 from __future__ import annotations
@@ -19,11 +22,13 @@ Tape: TypeAlias = NDArray[Any]
 Vector: TypeAlias = Integers
 
 NODE = np.dtype(
-    [("value", "f8"), ("left", "i4"), ("right", "i4"), ("by_left", "f8"), ("by_right", "f8")]
+    [("value", "f8"), ("left", "i4"), ("right", "i4"), ("by_left", "f8"), ("by_right", "f8")],
+    align=True,
 )
 # NumPy's integers, as Numba would compile a function again for each plain one that it is given.
 ZERO, ONE = np.arange(2)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, GREATER = np.arange(5)
+_PLACES_A_NODE = NODE.itemsize // 8
 
 
 @inlined
@@ -58,9 +63,37 @@ def filled(size: int, value: int) -> Integers:
 
 
 @inner
+def _vector(tape: Tape, size: int) -> Vector:
+    """Room for a vector, in nodes that nothing refers to, and that a sweep therefore skips."""
+    start = tape[0].left
+    stop = tape[0].left = start + size // _PLACES_A_NODE + 1
+    if stop >= len(tape):
+        return np.empty(size, np.int64)
+    return tape[start:stop].view(np.int64)[:size]
+
+
+@inner
+def repeated(tape: Tape, size: int, value: int) -> Vector:
+    """As `filled`, on the tape."""
+    out = _vector(tape, size)
+    for i in range(size):
+        out[i] = value
+    return out
+
+
+@inner
+def gather(tape: Tape, vector: Integers, index: Integers, default: int) -> Vector:
+    """As `pick`, on the tape."""
+    out = _vector(tape, len(index))
+    for i in range(len(index)):
+        out[i] = vector[index[i]] if index[i] >= 0 else default
+    return out
+
+
+@inner
 def given(tape: Tape, values: Floats) -> Vector:
     """Numbers that depend on no others."""
-    out = filled(len(values), ZERO)
+    out = _vector(tape, len(values))
     for i in range(len(values)):
         out[i] = _node(tape, values[i], ZERO, 0.0, ZERO, 0.0)
     return out
@@ -69,7 +102,7 @@ def given(tape: Tape, values: Floats) -> Vector:
 @inner
 def constant(tape: Tape, value: float) -> Vector:
     """(1,) a number."""
-    return filled(ONE, _node(tape, value, ZERO, 0.0, ZERO, 0.0))
+    return repeated(tape, ONE, _node(tape, value, ZERO, 0.0, ZERO, 0.0))
 
 
 @inner
@@ -84,7 +117,7 @@ def values_of(tape: Tape, vector: Vector) -> Floats:
 @inner
 def apply(tape: Tape, first: Vector, operation: int, second: Vector) -> Vector:
     """One of the five operations, entry by entry."""
-    out = filled(len(second) if len(first) == 1 else len(first), ZERO)
+    out = _vector(tape, len(second) if len(first) == 1 else len(first))
     for i in range(len(out)):
         a, b = first[shared(i, len(first))], second[shared(i, len(second))]
         x, y = tape[a].value, tape[b].value
@@ -115,7 +148,7 @@ def pick(vector: Integers, index: Integers, default: int) -> Integers:
 @inner
 def sums(tape: Tape, start: Vector, index: Integers, terms: Vector) -> Vector:
     """`start`, with each term added at its place, unless that is -1."""
-    out = filled(len(start), ZERO)
+    out = _vector(tape, len(start))
     for i in range(len(start)):
         out[i] = start[i]
     for i in range(len(terms)):
@@ -129,13 +162,13 @@ def sums(tape: Tape, start: Vector, index: Integers, terms: Vector) -> Vector:
 @inner
 def total(tape: Tape, terms: Vector) -> Vector:
     """(1,) the sum."""
-    return sums(tape, filled(ONE, ZERO), filled(len(terms), ZERO), terms)
+    return sums(tape, repeated(tape, ONE, ZERO), repeated(tape, len(terms), ZERO), terms)
 
 
 @inner
 def log_product(tape: Tape, factors: Vector) -> Vector:
     """(1,) the sum of the logs."""
-    out = filled(ONE, ZERO)
+    out = repeated(tape, ONE, ZERO)
     for factor in factors:
         x = tape[factor].value
         out[0] = _node(tape, tape[out[0]].value + math.log(x), out[0], 1.0, factor, 1 / x)

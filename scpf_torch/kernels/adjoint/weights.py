@@ -20,10 +20,10 @@ from scpf_torch.kernels.adjoint.tape import (
     Vector,
     apply,
     constant,
-    filled,
+    gather,
     given,
     log_product,
-    pick,
+    repeated,
     sums,
     total,
     values_of,
@@ -87,7 +87,7 @@ def ratio(t: Tape, top: Vector, bottom: Vector) -> Vector:
 @inner
 def intensities(t: Tape, x: Factors) -> Intensities:
     """Let objects die and be born, and part them into those detected and those missed."""
-    one, weights = filled(ONE, ONE), apply(t, x.weights, MULTIPLY, x.survival)
+    one, weights = repeated(t, ONE, ONE), apply(t, x.weights, MULTIPLY, x.survival)
     totals = apply(t, apply(t, x.totals, MULTIPLY, x.survival), ADD, x.births)
     unseen, objects = totals[:1], totals[1:]
     scale = ratio(t, objects, apply(t, total(t, weights), ADD, unseen))
@@ -119,9 +119,9 @@ def weigh_intensity(
     t: Tape, x: Intensities, density: Vector, component: Integers, detection: Integers
 ) -> Weighed:
     """The PHD filter's update, from the L pairs' densities, components and detections."""
-    paired = apply(t, pick(x.found, component, ZERO), MULTIPLY, density)
+    paired = apply(t, gather(t, x.found, component, ZERO), MULTIPLY, density)
     by_slot = sums(t, apply(t, x.born, ADD, x.false), detection, paired)
-    paired = apply(t, paired, DIVIDE, pick(by_slot, detection, ONE))
+    paired = apply(t, paired, DIVIDE, gather(t, by_slot, detection, ONE))
     born = apply(t, x.born, DIVIDE, by_slot)
     return Weighed(x.missed, paired, born, log_product(t, by_slot), _all_positive(t, by_slot))
 
@@ -138,24 +138,24 @@ def weigh_tracks(
     least_miss: float,
 ) -> Weighed:
     """The same for "pmb", whose components have these labels and histories (J,)."""
-    track, tracks = filled(len(labels), NONE), ZERO
+    track, tracks = repeated(t, len(labels), NONE), ZERO
     for j in range(len(labels)):
         if labels[j] >= 0:
             tracks += j == 0 or labels[j] != labels[j - 1]
             track[j] = tracks - 1
-    one, nothing = filled(ONE, ONE), filled(tracks, ZERO)
+    one, nothing = repeated(t, ONE, ONE), repeated(t, tracks, ZERO)
     silent = apply(t, one, SUBTRACT, sums(t, nothing, track, x.found))
     silent = apply(t, silent, GREATER, sums(t, nothing, track, x.missed))
-    silent = pick(apply(t, silent, GREATER, constant(t, least_miss)), track, ONE)
+    silent = gather(t, apply(t, silent, GREATER, constant(t, least_miss)), track, ONE)
     found, missed = apply(t, x.found, DIVIDE, silent), apply(t, x.missed, DIVIDE, silent)
-    paired = apply(t, pick(found, component, ZERO), MULTIPLY, density)
+    paired = apply(t, gather(t, found, component, ZERO), MULTIPLY, density)
 
-    edges = edges_of(pick(track, component, NONE), detection, len(x.born))
-    untracked = filled(len(paired), NONE)
+    edges = edges_of(t, gather(t, track, component, NONE), detection, len(x.born))
+    untracked = repeated(t, len(paired), NONE)
     for p in range(len(paired)):
         untracked[p] = detection[p] if edges.of[p] < 0 else NONE
     background = sums(t, apply(t, x.born, ADD, x.false), untracked, paired)
-    odds = sums(t, filled(len(edges.slot), ZERO), edges.of, paired)
+    odds = sums(t, repeated(t, len(edges.slot), ZERO), edges.of, paired)
     reachable = sums(t, background, edges.slot, odds)
     floor = values_of(t, reachable)
     for z in range(len(floor)):
@@ -173,7 +173,7 @@ def weigh_tracks(
     tracked, free, by_slot = revise(
         t, x.weights, history, track, absent, missed, paired, component, edges, offer, background
     )
-    paired = apply(t, paired, DIVIDE, pick(by_slot, untracked, ONE))
+    paired = apply(t, paired, DIVIDE, gather(t, by_slot, untracked, ONE))
     for p in range(len(paired)):
         paired[p] = paired[p] if edges.of[p] < 0 else tracked[p]
     missed, born = apply(t, missed, MULTIPLY, free), apply(t, x.born, DIVIDE, by_slot)
@@ -185,12 +185,12 @@ def counted(
     t: Tape, x: Intensities, weighed: Weighed, weights: Vector, tracks: bool
 ) -> tuple[Vector, Vector]:
     """The reduced mixture's weights (J',) and the `Objects.totals` (2,) after the scan."""
-    mass, totals = total(t, weights), filled(ONE + ONE, x.unseen[0])
+    mass, totals = total(t, weights), repeated(t, ONE + ONE, x.unseen[0])
     if tracks:
         totals[1] = apply(t, mass, ADD, x.unseen)[0]
         return weights, totals
     detected = apply(t, total(t, weighed.paired), ADD, total(t, weighed.born))
     totals[1] = apply(t, detected, ADD, x.undetected)[0]
     # What pruning took goes back to the components left, so that mass and count stay in step.
-    placed = apply(t, apply(t, totals[1:], SUBTRACT, x.unseen), GREATER, filled(ONE, ZERO))
+    placed = apply(t, apply(t, totals[1:], SUBTRACT, x.unseen), GREATER, repeated(t, ONE, ZERO))
     return apply(t, weights, MULTIPLY, ratio(t, placed, mass)), totals

@@ -1,0 +1,269 @@
+"""The log likelihood of a list of recordings: which passes compute it, and how their terms add up.
+
+A *pass* runs a batch of filters over one recording, or over several in step. It is one of three:
+
+- exact, where the model draws nothing. Each row of the batch is a recording or a parameter value;
+- Gaussian, with the same rows, where a Gaussian state can hold all of the model's sites;
+- a replay of recorded particles (`replay.py`), for one recording at a time.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from pyro.infer.inspect import TrackProvenance
+from pyro.poutine import runtime
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from scpf_torch.calibration.batch import COLUMNS, MOVES, Batch, Disagreement, groups, unpacked
+from scpf_torch.calibration.fused import can_fuse, too_many_dimensions
+from scpf_torch.calibration.probing import form_of
+from scpf_torch.calibration.replay import Choices, record, replay
+from scpf_torch.calibration.segments import Carry, summed
+from scpf_torch.core.axes import matched
+from scpf_torch.core.scans import Scan
+from scpf_torch.errors import InputError
+from scpf_torch.inference.smc import ImpossibleScan
+from scpf_torch.model import context
+from scpf_torch.model.base import Model
+from scpf_torch.model.forms import check_model
+from scpf_torch.model.options import Options
+from scpf_torch.model.program import Program
+from scpf_torch.model.surroundings import conditions
+
+# Each recording's recorded choices; an empty list where no particle could explain it.
+Draws: TypeAlias = list[list[Choices]]
+
+DEFAULTS = {"filter": "pmb", "particles": 32}
+_SEGMENT = 256  # scans, whose graph takes about 100 MB
+# A compiled step keeps up to 1 kB for each detection and row, so this many take about as much.
+_HELD = 10**5
+_OVERHEAD = 20  # detections, whose memory is that of a step's own records
+
+
+class Parameters(Messenger):
+    """Hides a model's sites from the caller's handlers, and asks those once for each `pyro.param`.
+
+    A segment is run again in the backward pass, when handlers such as `substitute` are gone. It
+    then gets the same tensors from here.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, Tensor] = {}
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] != "param":
+            msg["stop"] = True
+        elif msg["name"] in self.values:
+            msg["value"], msg["stop"] = self.values[msg["name"]], True
+
+    def _postprocess_message(self, msg: Any) -> None:
+        if msg["type"] == "param":
+            self.values[msg["name"]] = msg["value"]
+
+
+class Pass(NamedTuple):
+    """A `batch` for the recordings `members`, whose totals are these `columns` of `width`."""
+
+    batch: Batch
+    members: list[int]
+    columns: list[int]
+    width: int
+
+
+class Evaluation(NamedTuple):
+    """The log likelihood `total`, in the result's shape, and every scan's term with no graph."""
+
+    total: Tensor
+    terms: Tensor
+
+
+def as_recordings(scans: Iterable[Any]) -> tuple[list[Any], bool]:
+    """A recording or a list of them as a list, and whether it was one."""
+    if isinstance(scans, Iterator):
+        scans = list(scans)
+    many = isinstance(scans, list | tuple) and len(scans) > 0
+    many = many and all(isinstance(x, Sequence | Iterator) for x in scans)
+    return (list(scans) if many else [scans]), many
+
+
+class Likelihood:
+    """The likelihood of R recordings under a model, or under others of the same form.
+
+    Args:
+        model: The model that prepares the scans and shows the form.
+        scans: A recording, or a list of them.
+        options: Any of `Options`.
+
+    Attributes:
+        recordings: The prepared scans.
+        shape: That of the result.
+        sampled: Whether the parent is summed out by particles.
+        compiled: Whether to take the compiled steps wherever they apply. They are compiled at their
+            first use, which one value with no gradient would not repay.
+    """
+
+    def __init__(self, model: Model, scans: Iterable[Any], options: dict[str, Any]) -> None:
+        if options.get("likelihood") == "association":
+            raise InputError(
+                "the association likelihood is not the data's density: fit the full one"
+            )
+        check_model(model)
+        given, many = as_recordings(scans)
+        self.options = Options(**DEFAULTS | options).completed(model.method, None, model.reduction)
+        self.conditions = conditions()
+        # Pyro's marks on the parameters, by which it draws a graph, do not pass compiled kernels.
+        self.drawing = any(isinstance(x, TrackProvenance) for x in runtime._PYRO_STACK)
+        with Parameters():
+            self.given = [matched(x, model) for x in given]
+            self.recordings = [unpacked(model.prepare(x, self.options)) for x in self.given]
+            trial = self._program(context.twin(model))
+            form = form_of(trial, max(self.recordings, key=len))
+        self.shape = _result_shape(form.shape, len(given) if many else None)
+        self.own = bool(form.shape)
+        self.sampled, self.compiled = form.random, form.learns or many or len(form.shape) > 1
+        self.fuses = can_fuse(trial) and not (self.drawing or form.random)
+        if len(form.shape) > 1 and (trial.shapes or not self.fuses):
+            raise too_many_dimensions(form.shape)
+        if self.sampled and self.own:
+            raise InputError(
+                f"the model has a batch of {form.shape[0]} parameter values, and a parent that is "
+                "summed out by particles, which need that dimension: pass one value and one "
+                "recording at a time (vectorize_particles=False), or draw the parameters in "
+                "initial() and use infer"
+            )
+        self._fields = [COLUMNS, *[MOVES] * bool(trial.shapes)]
+        self._passes: list[Pass] | None = None
+
+    def _program(self, model: Model, **changes: Any) -> Program:
+        program = Program(model, **dict(self.options) | changes)
+        program.conditions = self.conditions
+        return program
+
+    def only(self, recordings: Sequence[Sequence[Scan]]) -> Likelihood:
+        """That of other prepared scans. A batch of parameters needs as many recordings again."""
+        other = copy.copy(self)
+        other.recordings, other._passes = [list(x) for x in recordings], None
+        other.shape = self.shape if self.own else (len(recordings),)
+        return other
+
+    @property
+    def passes(self) -> list[Pass]:
+        """As few passes as the fields of a scan that the model is known to read allow."""
+        if self._passes is None:
+            places = [[k] for k in range(len(self.recordings))]
+            if self.fuses and len(places) > 1:
+                places = groups(self.recordings, self._fields)
+            self._passes = [self._pass(sorted(members)) for members in places]
+        return self._passes
+
+    def _pass(self, members: list[int]) -> Pass:
+        scans, count = [self.recordings[k] for k in members], len(self.recordings)
+        if not self.own:
+            rows = self.options.particles if self.sampled else len(members)
+            return Pass(Batch(scans, (rows,)), members, list(range(len(members))), len(members))
+        if self.fuses:  # the rows of the other recordings stand idle
+            chosen = set(members)
+            scans = [x if k in chosen else [] for k, x in enumerate(self.recordings)]
+        return Pass(Batch(scans, self.shape), members, members, count)
+
+    def draw(self, model: Model, seed: int | None = None) -> Draws | None:
+        """The particles' choices under a model, if there are any. Each recording has its seed."""
+        if not self.sampled:
+            return None
+        draws, first = Draws(), self.options.seed if seed is None else seed
+        for place, scans in enumerate(self.recordings):
+            with Parameters():
+                program = self._program(context.twin(model), seed=first + place)
+                try:
+                    draws.append(record(program, scans))
+                except ImpossibleScan:
+                    draws.append([])
+        return draws
+
+    def evaluate(
+        self, model: Model, draws: Draws | None = None, segment: int | None = None
+    ) -> Evaluation:
+        """The log likelihood under a model, holding the graph of `segment` scans at a time."""
+        parameters, results = Parameters(), list[Evaluation]()
+        while len(results) < len(self.passes):
+            try:
+                one = self.passes[len(results)]
+                results.append(self._evaluated(model, one, draws, segment, parameters))
+            except Disagreement as found:
+                self._fields.append(found.field)
+                self._passes, results = None, []
+        totals, terms = zip(*results, strict=True)
+        order = np.argsort([k for one in self.passes for k in one.members]).tolist()
+        return Evaluation(torch.cat(totals, 1)[:, order].reshape(self.shape), torch.cat(terms))
+
+    def _evaluated(
+        self, model: Model, one: Pass, draws: Draws | None, size: int | None, parameters: Parameters
+    ) -> Evaluation:
+        """The totals (B, members) of a pass, and its terms."""
+        steps, rows = range(len(one.batch.scans)), 1 if self.sampled else one.batch.rows
+        terms = torch.zeros(len(steps), rows, dtype=torch.float64, device=self.options.device)
+        total, size = terms.sum(0), size or self._segment(one.batch)
+        try:
+            if steps:
+                run = self.stepper(model, one, draws, parameters)
+                parts = [steps[k : k + size] for k in steps[::size]]
+                total, terms = summed([partial(run, x, len(parts) == 1) for x in parts], model)
+        except ImpossibleScan:
+            total, terms = total - math.inf, terms - math.inf
+        terms = terms.unflatten(1, (-1, one.width))[..., one.columns].sum(1).T
+        lengths = [len(self.recordings[k]) for k in one.members]
+        terms = torch.cat([x[:length] for x, length in zip(terms, lengths, strict=True)])
+        return Evaluation(total.view(-1, one.width)[:, one.columns], terms)
+
+    def stepper(
+        self, model: Model, one: Pass, draws: Draws | None, parameters: Parameters
+    ) -> Callable[[range, bool, Carry], tuple[Carry, Tensor]]:
+        """A function that runs some of a pass's steps, as `replay` does, under a model."""
+        batch, choices = one.batch, draws and draws[one.members[0]]
+        if draws and not choices:
+            raise ImpossibleScan
+        with Parameters():
+            program = self._program(model)
+        program.model = batch.watched(model)
+        program.planned = None if self.sampled else frozenset()
+        fuse = self._fuse(program, batch)
+
+        def run(part: range, final: bool, carry: Carry) -> tuple[Carry, Tensor]:
+            with parameters:
+                carry, terms = replay(program, batch, choices or None, part, carry, fuse, final)
+            return carry, batch.masked(terms, part)
+
+        return run
+
+    def _fuse(self, program: Program, batch: Batch) -> bool:
+        if len(batch.recordings) > 1 or len(batch.shape) > 1:
+            return True
+        return self.compiled and not self.drawing and can_fuse(program, batch.rows)
+
+    def _segment(self, batch: Batch) -> int:
+        """The default number of scans whose graph is held at once."""
+        least = max(_SEGMENT, math.isqrt(len(batch.scans)))
+        if len(batch.scans) <= least or not (self.fuses and self.compiled):
+            return least
+        each = batch.rows / len(batch.recordings) * (batch.sizes.sum(1).mean() + _OVERHEAD)
+        return max(least, int(_HELD / each))
+
+
+def _result_shape(batch: tuple[int, ...], recordings: int | None) -> tuple[int, ...]:
+    if recordings is None:
+        return batch
+    if recordings > 1 and batch[-1:] not in ((), (1,), (recordings,)):
+        raise InputError(
+            f"there are {recordings} recordings, but the model's parameters have the batch shape "
+            f"{batch}: its last dimension must be {recordings}, to give each its own value, or 1"
+        )
+    return np.broadcast_shapes(batch, (recordings,))
