@@ -130,6 +130,8 @@ def bias_check(found: Innovations, memories: Collection[float]) -> tuple[Check, 
     # Only a parent has error bars to widen.
     pulls = np.where(matters, mean**2, 0.0).max(1) * averaged * bool(memories)
     episodes, fails = Episodes.of(stretches, 1 + pulls), judged(stretches) | (not memories)
+    if not memories:
+        fails &= ~_mostly_new(found)
     (at, axis), passed = stretches.worst(matters & fails[:, None], surprise)
     where, name = stretches.where(at), stretches.wording.axis(axis, mean.shape[1])
     message = (
@@ -145,6 +147,18 @@ def bias_check(found: Innovations, memories: Collection[float]) -> tuple[Check, 
     message += episodes.note(stretches) if passed else ""
     row = Check("bias", f"{where}, {name}", abs(mean[at, axis]), limit[at], passed, message)
     return row, episodes
+
+
+def _mostly_new(found: Innovations) -> np.ndarray:
+    """(W,) the stretches in which most objects are predicted for the first time.
+
+    A new object's velocity has a prior mean of 0. So those that arrive in one flow are all off to
+    one side in their next scan, and no harm comes of it.
+    """
+    scan, label = found.fit.looks[:2]
+    first, total = scan[np.unique(label, return_index=True)[1]], len(found.fit.times)
+    new, looks = (found.stretches.sums(np.bincount(x, minlength=total)) for x in (first, scan))
+    return np.asarray(2 * new >= looks)
 
 
 def skew_check(found: Innovations, memory: float | None) -> Check:

@@ -80,6 +80,12 @@ def test_objects_that_begin_to_enter_at_one_edge_do_not_light_up_the_field():
     assert "spread" not in failures(Tracker(12, 6, speed=3), recording(points, range(40)))
 
 
+def test_objects_that_start_in_one_flow_are_not_biased():
+    crowd = np.random.default_rng(2).uniform(0, 100, (40, 2)) * [1, 8]
+    scans = recording(lambda t, _: crowd + np.array([1.3 * t, 0]), range(12))
+    assert not failures(Tracker(400, clutter=0.1, speed=1), scans)
+
+
 def test_a_shoal_that_takes_its_strays_along_does_not_darken_the_field():
     def points(t, rng):
         return np.r_[STARS, rng.uniform(0, 100, (6, 2))] * [0.3, 1] + [2.0 * t, 0]
