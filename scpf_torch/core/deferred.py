@@ -5,15 +5,20 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from scpf_torch.errors import InputError
 
+Cause = str | Callable[[], str]
+
 
 class _Pending(threading.local):
-    checks: list[tuple[Tensor, str | Callable[[], str]]] | None = None
+    def __init__(self) -> None:
+        self.checks: list[tuple[Tensor, Cause, type[InputError]]] | None = None
+        self.reads: list[tuple[Tensor, list[float]]] = []
 
 
 _pending = _Pending()
@@ -29,29 +34,47 @@ def deferring() -> bool:
     return _pending.checks is not None
 
 
-def require(holds: Tensor, cause: str | Callable[[], str]) -> None:
-    """Raise an `InputError` unless all of a mask holds. A compiled graph leaves the check out."""
+def require(holds: Tensor, cause: Cause, error: type[InputError] = InputError) -> None:
+    """Raise an error unless all of a mask holds. A compiled graph leaves the check out."""
     if torch.compiler.is_compiling():
         return
     if _pending.checks is not None and not holds.is_cpu:
-        _pending.checks.append((holds.all(), cause))
+        _pending.checks.append((holds.all(), cause, error))
     elif not holds.all():
-        raise InputError(cause() if callable(cause) else cause)
+        raise error(cause() if callable(cause) else cause)
 
 
 def read(*numbers: Tensor) -> list[float]:
-    """The values of tensors with one element each. The same wait settles the checks put off."""
-    checks = list(_pending.checks or ())
-    if not checks and all(x.is_cpu for x in numbers):
+    """The values of tensors with one element each. The same wait settles all that was put off."""
+    checks, reads = list(_pending.checks or ()), _pending.reads
+    if not (checks or reads) and all(x.is_cpu for x in numbers):
         return [float(x) for x in numbers]
+    _pending.reads = []
     if checks and _pending.checks:
         _pending.checks.clear()
-    everything = [*numbers, *(holds for holds, _ in checks)]
-    values = torch.stack([x.reshape(()).double() for x in everything]).tolist()
-    for held, (_, cause) in zip(values[len(numbers) :], checks, strict=True):
-        if not held:
-            raise InputError(cause() if callable(cause) else cause)
-    return values[: len(numbers)]
+    everything = [*numbers, *(check[0] for check in checks), *(x for x, _ in reads)]
+    values = iter(torch.cat([x.detach().reshape(-1).double() for x in everything]).tolist())
+    own, held = list(islice(values, len(numbers))), list(islice(values, len(checks)))
+    for tensor, box in reads:
+        box.extend(islice(values, tensor.numel()))
+    for holds, (_, cause, error) in zip(held, checks, strict=True):
+        if not holds:
+            raise error(cause() if callable(cause) else cause)
+    return own
+
+
+def read_later(values: Tensor) -> Callable[[], list[float]]:
+    """A function that gives a tensor's values. It need not wait if a `read` has come since."""
+    if values.is_cpu:
+        return values.flatten().tolist
+    _pending.reads.append((values, box := []))
+
+    def fetched() -> list[float]:
+        if len(box) < values.numel():
+            read()
+        return box
+
+    return fetched
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import tiled
+from scpf_torch.kernels.arrays import Array
 from scpf_torch.kernels.compiled.jit import Floats, array, strided
 from scpf_torch.kernels.compiled.maps import mapped, range_bearing, spread
 
@@ -42,8 +43,13 @@ def _sensors(measurement: Measurement, size: int) -> Floats | None:
     return rows
 
 
-def read(measurement: Measurement, means: Tensor, copies: int = 1) -> Floats:
-    """(copies N|N, J, Z) the readings of means (N, J, D), by the sensors of so many copies."""
+def read(measurement: Measurement, means: Tensor, copies: int = 1, on_host: bool = True) -> Array:
+    """(copies N|N, J, Z) the readings of means (N, J, D), by the sensors of so many copies.
+
+    Unless they are wanted `on_host`, they are the measurement's own tensor.
+    """
+    if not on_host:
+        return measurement(tiled(means, copies))
     if (matrix := _matrix(measurement, means.shape[-1])) is not None:
         return mapped(matrix, _offset(measurement), strided(means))
     if (sensors := _sensors(measurement, means.shape[-1])) is not None:
@@ -92,8 +98,11 @@ def _located(
     return means, jacobian, distance
 
 
-def locate(measurement: Measurement, detections: Tensor) -> Floats:
-    """(B|1, M, P) the positions of objects detected at (M, Z)."""
+def locate(measurement: Measurement, detections: Tensor, on_host: bool = True) -> Array:
+    """(B|1, M, P) the positions of objects detected at (M, Z). `on_host` is as in `read`."""
+    if not on_host:
+        places = measurement.locate(detections).mean
+        return places if places.dim() > 2 else places[None]
     found = _located(measurement, array(detections, 2), detections.shape[1])
     return array(measurement.locate(detections).mean, 3) if found is None else found[0]
 

@@ -96,20 +96,19 @@ def belief_of(method: Method, state: Population, info: Outcome) -> Belief:
     moments = _mixed(weights, values[:, :size], variances)
     sums = [*_mixed(weights, *counts), weights @ weights, found.sum(), (missed * (found > 0)).sum()]
 
+    noise = step.noise_moments(likeliest) if isinstance(step, GaussianStepInfo) else ()
+    loaded = None if loadings is None else Loaded(daughter.mixture, entries[OBJECTS])
     if far:
-        mixture = daughter.mixture[best][0]
+        mixture = (daughter.mixture[best] if loaded is None else loaded.marginal(best))[0]
         fields = mixture.weights, mixture.means, diagonal(mixture.covariances), mixture.labels
-        read = on_host(*fields, *moments, likeliest, torch.stack([x.double() for x in sums]))
-        *own, mean, variance, likeliest, sums = read  # type: ignore[assignment]
+        totals = torch.stack([x.double() for x in sums])
+        read: Any = on_host(*fields, *moments, likeliest, totals, *noise)
+        own, (mean, variance, likeliest, sums, *noise) = read[:4], read[4:]
         own[2] = own[2][..., None] * np.eye(own[2].shape[-1], dtype=own[2].dtype)
         listing = GaussianMixture.trusted(*map(torch.from_numpy, own))
     else:
         (mean, variance), place = moments, int(best[0])
-        if loadings is None:
-            listing = daughter.mixture[place]
-        else:
-            listing = Loaded(daughter.mixture, entries[OBJECTS]).marginal(place)
-        mixture = listing
+        mixture = listing = daughter.mixture[place] if loaded is None else loaded.marginal(place)
     objects, spread, concentration, *seen = map(float, sums)
     index = int(likeliest[0])
     return Belief(
@@ -123,6 +122,6 @@ def belief_of(method: Method, state: Population, info: Outcome) -> Belief:
         listing,
         Detectable(*seen),
         cache(lambda: terms.particle(index)),
-        step.noise(index) if isinstance(step, GaussianStepInfo) else {},
+        step.by_site(*(x[0] for x in noise)) if isinstance(step, GaussianStepInfo) else {},
         step.dt,
     )

@@ -71,10 +71,7 @@ class Population(NamedTuple):
             rows = [each.history.rows for each in everyone if each.history is not None]
             history = Log.of(histories.regroup(rows, index.cpu().numpy(), size))
         return self._replace(
-            entries={
-                name: _joined(name, [each.entries[name] for each in everyone])[index]
-                for name in self.entries
-            },
+            entries={k: x[index] for k, x in joined_entries([x.entries for x in everyone]).items()},
             log_weights=weights.log_softmax(1).flatten() - math.log(len(groups)),
             earlier=torch.cat([each.earlier for each in everyone])[groups],
             latest=torch.cat([each.latest for each in everyone])[groups],
@@ -111,6 +108,11 @@ class Population(NamedTuple):
 
 def _on_host(tensors: Mapping[str, Tensor]) -> Arrays:
     return {name: x.numpy(force=True) for name, x in tensors.items()}
+
+
+def joined_entries(states: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """The particles of several states of one program, as one state."""
+    return {name: _joined(name, [state[name] for state in states]) for name in states[0]}
 
 
 def _joined(name: str, tensors: Sequence[Tensor]) -> Tensor:

@@ -11,7 +11,6 @@ import scpf_torch as scpf
 from scpf_torch.core.deferred import deferred, read
 from scpf_torch.core.tensors import on_host
 from scpf_torch.daughter.filters import FILTERS
-from scpf_torch.kernels.eager import search
 from scpf_torch.kernels.shift import Gaussians, best_shifts
 from scpf_torch.model.sites import Sites, checked_later
 from tests.scenes import tensor
@@ -74,7 +73,7 @@ def test_the_search_in_fixed_shapes_finds_the_mode_of_the_compiled_one(shift, ob
     prior = Gaussians(np.log([[0.99, 0.01]] * 2), np.zeros((2, 2, 2)), widths)
 
     expected = best_shifts(terms, loadings, prior, 6.0, 1)
-    found = search.best_shifts(terms, tensor(loadings), Gaussians(*map(tensor, prior)), 6.0, 1)
+    found = best_shifts(terms, tensor(loadings), Gaussians(*map(tensor, prior)), 6.0, 1)
     deviation = 0.14 / objects**0.5
     assert_allclose(expected.means, shift, atol=4 * deviation)
     assert_allclose(found.means, expected.means, atol=deviation / 2)

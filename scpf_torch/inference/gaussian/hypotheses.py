@@ -1,4 +1,4 @@
-"""Several distant explanations, each a particle with a Gaussian part and an exact weight.
+"""Several hypotheses about ambiguous scans, each a particle with an exact weight.
 
 Nothing is drawn here. A run starts with one particle, branches where a scan is ambiguous, and
 drops or merges the branches as later scans settle the matter.
@@ -7,19 +7,22 @@ drops or merges the branches as later scans settle the matter.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from scpf_torch.inference.gaussian.linear import Affine
+from scpf_torch.core.deferred import read_later
+from scpf_torch.kernels.arrays import Array
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `branches` finds that others matter
 # An explanation gets a particle from this share of the weight, and keeps it down to the second.
 # The gap gives one that a few false detections speak against the time to recover.
 _BRANCH, _DROP = 1e-3, 1e-6
-# Parents count as the same where their means differ by less than this many deviations, and the
-# logs of their deviations by less than half of it: mixing them changes a deviation by a tenth.
+# Parents count as the same where their means differ by less than this many standard deviations, and
+# the logs of those by less than half of it. Mixing them then changes a deviation by about a tenth.
 _ALIKE = 0.5
 
 
@@ -35,9 +38,17 @@ class Branches(NamedTuple):
     ranks: Integers
 
 
-def asked(ranks: Integers) -> Integers:
+def asked(ranks: Array) -> Array:
     """(N,) the ranks to ask the search for."""
-    return np.where(ranks == UNDECIDED, 0, ranks)
+    return ranks * (ranks != UNDECIDED)
+
+
+def branches_later(ranks: Array, log_weights: Array, most: int) -> Callable[[], Branches | None]:
+    """`branches`, to be called after the next read from the device, whose wait it shares."""
+    if not isinstance(log_weights, Tensor):
+        return lambda: branches(ranks, log_weights, most)
+    first, values = read_later(ranks[:1]), read_later(log_weights)
+    return lambda: branches(np.array(first()), np.reshape(values(), log_weights.shape), most)
 
 
 def branches(ranks: Integers, log_weights: Floats, most: int) -> Branches | None:
@@ -50,10 +61,12 @@ def branches(ranks: Integers, log_weights: Floats, most: int) -> Branches | None
     return Branches(best // modes, best % modes) if (best % modes).any() else None
 
 
-def tidy(parent: Affine, weights: Floats) -> tuple[Integers, Floats]:
-    """(N,) the hypothesis that each joins, perhaps itself, and (N,) the weight of each then."""
-    deviations = parent.deviations
-    apart = abs(parent.mean[:, None] - parent.mean) <= _ALIKE * deviations
+def tidy(means: Floats, deviations: Floats, weights: Floats) -> tuple[Integers, Floats]:
+    """(N,) the hypothesis that each joins, perhaps itself, and (N,) the weight of each then.
+
+    `means` and `deviations` (N, P) are the means and standard deviations of their parents.
+    """
+    apart = abs(means[:, None] - means) <= _ALIKE * deviations
     wider, narrower = (x(deviations[:, None], deviations) for x in (np.maximum, np.minimum))
     alike = (apart & (wider <= math.exp(_ALIKE / 2) * narrower)).min(-1, initial=True).tolist()
     leaders, joins = list[int](), list(range(len(weights)))

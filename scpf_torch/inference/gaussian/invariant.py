@@ -1,10 +1,13 @@
-"""The invariant EKF's update, for a parent that is a pose among the objects.
+"""The update of the invariant EKF, for a parent that is a pose among the objects.
 
 Turning the pose and all objects together changes no detection, so no scan can tell that angle. But
 how far a point moves in that turn depends on where it is. An ordinary update moves the points and
-keeps their loadings, which then describe a turn no more: the filter learns a heading from nothing,
-and becomes too sure of it to close a loop. Here a point that is moved by d has its loadings moved
-by perp(d) times the heading's, and follows the arc on which the heading's own change takes it.
+keeps their loadings, which then no longer describe a turn: the filter learns a heading from
+nothing, and becomes too sure of it to close a loop. Here a point that is moved by d has its
+loadings moved by perp(d) times the heading's, and follows the arc on which the heading's own change
+takes it.
+
+Barrau and Bonnabel, "An EKF-SLAM algorithm with consistency properties", arXiv:1510.06263.
 """
 
 from __future__ import annotations
@@ -12,12 +15,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
+from torch import Tensor
 
 from scpf_torch.errors import InputError
 from scpf_torch.inference.gaussian.linear import Affine
-from scpf_torch.inference.gaussian.loadings import Moves
-from scpf_torch.kernels.compiled.jit import Floats, strided
+from scpf_torch.kernels.arrays import Array, converted, namespace, padded, zeros
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.model.program import Program
 
@@ -27,21 +29,21 @@ _TAG = 2.0**-40  # a scale that is exact, and too small to add any variance wher
 class Turn(NamedTuple):
     """The `angle` (N,) by which an update turns the heading, and its `loadings` (N, K)."""
 
-    angle: Floats
-    loadings: Floats
+    angle: Array
+    loadings: Array
 
-    def carried(self, before: Floats, after: Floats, loadings: Floats) -> tuple[Floats, Floats]:
+    def carried(self, before: Array, after: Array, loadings: Array) -> tuple[Array, Array]:
         """The means (N, J, D) and loadings (N, J, D, K) of states that a linear update moved."""
+        xp, size = namespace(after), after.shape[-1]
         angle, step = self.angle[:, None, None], (after - before)[..., :2]
-        along, across = np.sinc(angle / math.pi), angle / 2 * np.sinc(angle / math.tau) ** 2
-        arc, means, loadings = along * step + across * _perp(step), after.copy(), loadings.copy()
-        means[..., :2] += arc - step
-        loadings[:, :, :2] += _perp(arc)[..., None] * self.loadings[:, None, None]
-        return means, loadings
+        along, across = xp.sinc(angle / math.pi), angle / 2 * xp.sinc(angle / math.tau) ** 2
+        arc = along * step + across * _perp(step)
+        turned = padded(_perp(arc), size)[..., None] * self.loadings[:, None, None]
+        return after + padded(arc - step, size), loadings + turned
 
 
-def _perp(vectors: Floats) -> Floats:
-    return vectors[..., ::-1] * (-1, 1)
+def _perp(vectors: Array) -> Array:
+    return namespace(vectors).concatenate([-vectors[..., 1:], vectors[..., :1]], -1)
 
 
 def pose_place(program: Program) -> int | None:
@@ -55,37 +57,35 @@ def pose_place(program: Program) -> int | None:
     return int(program.numbers(marks, 1).argmax())
 
 
-def tagged(moves: Moves, terms: UpdateTerms) -> Moves:
-    """Loadings with a last column that carries each predicted mean through the update."""
+def tagged(loadings: tuple[Array, ...], terms: UpdateTerms) -> tuple[Array, Array, Array]:
+    """The fields of `Loadings`, with a last column that carries each mean through the update."""
+    mixture, expected, newborn = loadings
 
-    def joined(own: Floats, last: Floats | float) -> Floats:
-        whole = np.empty((*own.shape[:-1], own.shape[-1] + 1))
-        whole[..., :-1], whole[..., -1] = own, _TAG * last
-        return whole
+    def joined(own: Array, means: Tensor) -> Array:
+        last = zeros(own.shape[:-1], own) + _TAG * converted(means, own)
+        return namespace(own).concatenate([own, last[..., None]], -1)
 
-    return Moves(
-        joined(moves.mixture, strided(terms.mixture.means)),
-        joined(moves.expected, 0.0),
-        joined(moves.newborn, strided(terms.newborn.means)),
-    )
+    expected = padded(expected, expected.shape[-1] + 1)
+    return joined(mixture, terms.mixture.means), expected, joined(newborn, terms.newborn.means)
 
 
 def corrected(
-    place: int, before: Floats, parent: Affine, moments: Floats
-) -> tuple[Affine, Floats, Floats]:
+    place: int, before: Array, parent: Affine, means: Array, loadings: Array
+) -> tuple[Affine, Array, Array]:
     """The parent, and the components' means (N, J, D) and loadings (N, J, D, K), made invariant.
 
     Args:
         place: The `pose_place`.
         before: (N, P) the predicted parent.
         parent: The updated one.
-        moments: (N, J, D, 1 + K + 1) those of the components, from `tagged` loadings.
+        means: (N, J, D) those of the updated components.
+        loadings: (N, J, D, K + 1) theirs, from `tagged` ones.
     """
     heading, position = place + 2, (slice(None), None, slice(place, place + 2))
     turn = Turn((parent.mean - before)[:, heading], parent.loadings[:, heading])
-    mean, loadings = parent.mean.copy(), parent.loadings.copy()
-    mean[position], loadings[position] = turn.carried(
-        before[position], mean[position], loadings[position]
+    moved = turn.carried(before[position], parent.mean[position], parent.loadings[position])
+    pose = (
+        namespace(old).concatenate([old[:, :place], new[:, 0], old[:, heading:]], 1)
+        for old, new in zip((parent.mean, parent.loadings), moved, strict=True)
     )
-    objects = turn.carried(moments[..., -1] / _TAG, moments[..., 0], moments[..., 1:-1])
-    return Affine(mean, loadings), *objects
+    return Affine(*pose), *turn.carried(loadings[..., -1] / _TAG, means, loadings[..., :-1])

@@ -1,4 +1,8 @@
-"""How a parent's effects are linearised, by differences over a few copies of each particle."""
+"""Jacobians with respect to the parent, by forward differences over a few copies of each particle.
+
+Differences need one call of the model, whatever is in it, and autograd can differentiate them like
+any other arithmetic.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,16 @@ from torch import Tensor
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.kernels.compiled.jit import Floats, Integers
+from scpf_torch.kernels.arrays import (
+    Array,
+    converted,
+    detached,
+    eye,
+    indices,
+    namespace,
+    product,
+    zeros,
+)
 from scpf_torch.model.program import Timed
 
 NUDGE = 0.01  # the step of the differences, in standard deviations
@@ -26,57 +39,70 @@ _RESOLUTION = 1e-10  # the least step, as a share of the number: rounding spoils
 class Affine:
     """The P numbers of N parents, as mean (N, P) + loadings (N, P, K) u."""
 
-    mean: Floats
-    loadings: Floats
+    mean: Array
+    loadings: Array
 
     @cached_property
-    def deviations(self) -> Floats:
-        """(N, P) those of the numbers."""
-        return np.sqrt((self.loadings**2).sum(-1))
+    def deviations(self) -> Array:
+        """(N, P) the standard deviations of the numbers, without a gradient."""
+        return (detached(self.loadings) ** 2).sum(-1) ** 0.5
 
     @cached_property
-    def _nudges(self) -> tuple[Integers, Floats]:
-        """The places (A,) of the numbers that are uncertain, and the step (N, A) in each."""
-        steps = np.maximum(NUDGE * self.deviations, _RESOLUTION * abs(self.mean))
-        steps *= self.deviations > 0
-        places = steps.max(0).nonzero()[0]
-        return places, steps.take(places, 1)
+    def _nudges(self) -> tuple[Array | None, Array]:
+        """The places (A,) of the numbers to nudge, or None for all; and the steps (N, P).
+
+        Those are the uncertain ones. To find them on a device would cost a wait, so there all are.
+        """
+        deviations, xp = self.deviations, namespace(self.deviations)
+        steps = xp.maximum(NUDGE * deviations, _RESOLUTION * abs(detached(self.mean)))
+        steps *= deviations > 0
+        places = steps.max(0).nonzero()[0] if xp is np else None
+        return None if places is None or len(places) == steps.shape[1] else places, steps
 
     @cached_property
-    def stencil(self) -> Floats:
+    def stencil(self) -> Array:
         """(1 + A, N, P) the mean, then the mean with each uncertain number nudged in turn."""
         places, steps = self._nudges
-        rows = self.mean[None].repeat(1 + len(places), 0)
-        rows[np.arange(1, len(rows)), :, places] += steps.T
-        return rows
+        size = steps.shape[1]
+        if places is None:
+            units = eye(1 + size, 1 + size, steps)[:, 1:]
+        else:
+            units = np.zeros((1 + len(places), size))
+            units[np.arange(1, len(units)), places] = 1
+        return self.mean + converted(units[:, None] * steps, self.mean)
 
     @cached_property
-    def _per_step(self) -> Floats:
-        places, steps = self._nudges
-        return self.loadings.take(places, 1) / np.where(steps > 0, steps, 1)[..., None]
+    def per_step(self) -> Array:
+        """(N, A, K) the loadings of the nudged numbers, each in the unit of its step."""
+        (places, steps), loadings = self._nudges, self.loadings
+        if places is not None:
+            loadings, steps = loadings[:, indices(places, loadings)], steps[:, places]
+        return loadings / converted((steps + (steps == 0))[..., None], loadings)
 
-    def at(self, u: Floats) -> Floats:
+    def at(self, u: Array) -> Array:
         """(N, P) the numbers at values (N, K) of the variables."""
-        return self.mean + (self.loadings @ u[..., None])[..., 0]
+        return self.mean + product(self.loadings, u[..., None])[..., 0]
 
-    def carry(self, changes: Floats) -> Floats:
+    def carry(self, changes: Array) -> Array:
         """The loadings (N, ..., K) of what changes by (A, N, ...) from the stencil's first row."""
         nudges, particles, *own = changes.shape
-        flat = changes.reshape(nudges, particles, math.prod(own)).transpose(1, 2, 0)
-        return (flat @ self._per_step).reshape(particles, *own, self.loadings.shape[-1])
+        flat = changes.reshape(nudges, particles, math.prod(own)).swapaxes(0, 1).mT
+        return product(flat, self.per_step).reshape(particles, *own, self.loadings.shape[-1])
 
 
 def changes(
-    values: Floats, copies: int, particles: int, periods: Sequence[float] | None = None
-) -> Floats:
+    values: Array, copies: int, particles: int, periods: Sequence[float] | None = None
+) -> Array:
     """(copies - 1, N, ...) by how much values (copies N|N|1, ...) differ from their first copy."""
     if len(values) != copies * particles:
-        return np.zeros((copies - 1, particles, *values.shape[1:]))
+        return zeros((copies - 1, particles, *values.shape[1:]), values)
     values = values.reshape(copies, particles, *values.shape[1:])
     apart = values[1:] - values[0]
     for axis, period in enumerate(periods or ()):
         if period > 0:
-            apart[..., axis] -= period * np.rint(apart[..., axis] / period)
+            apart[..., axis] -= period * converted(
+                (detached(apart[..., axis]) / period).round(), apart
+            )
     return apart
 
 
@@ -109,8 +135,8 @@ def rates_and_noises(sensor: Sensor, dynamics: Dynamics | None) -> Iterator[tupl
         parts.append(("survival probability", dynamics.survival, 0))
         parts.append(("motion noise", getattr(dynamics.motion, "noise", None), 1))
         if (birth := dynamics.birth) is not None:
-            laws = birth.count, birth.initial
-            parts += [("birth count", x, 0) for law in laws for x in (law.mean, law.variance)]
+            counts = birth.count, birth.initial
+            parts += [("birth count", x, 0) for n in counts for x in (n.mean, n.variance)]
         if isinstance(birth, DiffuseBirth):
             parts.append(("birth spread", birth.speed, 1))
         if isinstance(birth, GaussianBirth):

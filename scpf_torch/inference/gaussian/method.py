@@ -11,14 +11,15 @@ import numpy as np
 from torch import Tensor
 
 from scpf_torch.core.scans import Scan
-from scpf_torch.core.tensors import placed
+from scpf_torch.core.tensors import on_host, placed
 from scpf_torch.inference.gaussian import hypotheses
 from scpf_torch.inference.gaussian.linear import changes
 from scpf_torch.inference.gaussian.program import DRAW, RANK, GaussianProgram, GaussianStepInfo
+from scpf_torch.inference.gaussian.tangents import numbers_of, parent_of
 from scpf_torch.inference.method import Outcome, Report, Stepped, Values
 from scpf_torch.inference.population import Population
 from scpf_torch.inference.sampled.method import Sampled
-from scpf_torch.kernels.compiled.jit import strided
+from scpf_torch.kernels.arrays import detached, joined
 from scpf_torch.kernels.compiled.modes import DRAWN, MERGED
 
 
@@ -69,11 +70,12 @@ class Gaussian(Sampled):
         descent: dict[str, Values] = {}
         if state.size == 1:
             return state, descent
-        own = np.exp(strided(state.log_weights))
-        joins, weights = hypotheses.tidy(self.program.affine(state.entries), own)
-        kept, joined = np.flatnonzero(weights), weights[joins]
+        parent = self.program.affine(state.entries)
+        means, deviations, own = on_host(parent.mean, parent.deviations, state.log_weights.exp())
+        joins, weights = hypotheses.tidy(means, deviations, own)
+        kept, totals = np.flatnonzero(weights), weights[joins]
         if (joins != np.arange(len(joins))).any():
-            descent = {"joins": joins, "shares": np.divide(own, joined, 0 * own, where=joined > 0)}
+            descent = {"joins": joins, "shares": np.divide(own, totals, 0 * own, where=totals > 0)}
         if len(kept) < len(joins):
             descent["ancestors"] = kept
             state = state.select(self._tensor(kept), self._tensor(np.log(weights[kept])))
@@ -98,8 +100,8 @@ class Gaussian(Sampled):
         program, particles = self.program, state.size
         affine, like = program.affine(state.entries), program.parent(state.entries)
         copies = len(affine.stencil)
-        quantities = program.reports(program.from_host(affine.stencil, like), copies * particles)
-        values = program.host_numbers(quantities, copies * particles)
+        quantities = program.reports(parent_of(program, affine.stencil, like), copies * particles)
+        values = numbers_of(program, quantities, copies * particles, affine.mean)
         loadings = [affine.carry(changes(values, copies, particles)), affine.loadings]
-        values = np.concatenate([values[:particles], affine.mean], 1)
-        return Report(list(quantities), values, np.concatenate(loadings, 1))
+        values = joined([values[:particles], affine.mean], 1)
+        return Report(list(quantities), detached(values), detached(joined(loadings, 1)))

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,13 +18,13 @@ from scpf_torch.core.counts import Poisson
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Static
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import identity, on_host, placed, trusted
+from scpf_torch.core.tensors import identity, trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
+from scpf_torch.inference.gaussian.folding import scaled_effects
 from scpf_torch.inference.gaussian.invariant import Turn
-from scpf_torch.inference.gaussian.loadings import scaled_effects
-from scpf_torch.kernels.compiled.jit import strided
+from scpf_torch.kernels.arrays import detached, outer, to_tensor
 from scpf_torch.model.base import Model
 from scpf_torch.model.program import DAUGHTER, Program, State
 
@@ -66,12 +65,15 @@ class Loaded(NamedTuple):
         loadings = torch.cat([self.loadings, other.loadings], 1)
         return Loaded(self.mixture.joined(other.mixture), loadings)
 
-    def marginal(self, particle: int) -> GaussianMixture:
-        """(J,) one particle's components, with the uncertainty of u in their covariances."""
-        fields = on_host(*(x[particle] for x in (*vars(self.mixture).values(), self.loadings)))
-        weights, means, covariances, labels, loadings = fields
-        fields = [weights, means, covariances + loadings @ loadings.mT.copy(), labels]
-        return GaussianMixture.trusted(*(placed(x, self.loadings) for x in fields))
+    def marginal(self, particle: int | Tensor) -> GaussianMixture:
+        """(J,) one particle's components, with the uncertainty of u in their covariances.
+
+        An index (1,) on a device gives (1, J), and does not wait.
+        """
+        own = (detached(x)[particle] for x in (*vars(self.mixture).values(), self.loadings))
+        weights, means, covariances, labels, loadings = own
+        fields = weights, means, covariances + outer(loadings), labels
+        return GaussianMixture.trusted(*map(to_tensor, fields))
 
 
 class PassiveMap(NamedTuple):
@@ -110,13 +112,12 @@ class PassiveMap(NamedTuple):
     def pack(cls, parts: Loaded) -> PassiveMap:
         """Components whose loadings are on today's variables."""
         mixture, loadings = parts
-        arrays = map(strided, (mixture.weights, loadings, mixture.covariances))
-        effects = placed(scaled_effects(*arrays), loadings)
+        effects = scaled_effects(mixture.weights, loadings, mixture.covariances)
+        # R of a QR decomposition. Only R'R matters, which has the right derivative at a fixed Q.
+        effects = torch.linalg.qr(effects.detach()).Q.mT @ effects
         eye = identity(loadings.shape[-1], loadings).expand(len(loadings), -1, -1)
         fields = mixture.weights, mixture.means, mixture.covariances, mixture.labels
-        return cls(
-            *fields, loadings, torch.linalg.qr(effects, mode="r").R, 0 * eye.sum(1), eye, 0 * eye
-        )
+        return cls(*fields, loadings, effects, 0 * eye.sum(1), eye, 0 * eye)
 
     @property
     def mixture(self) -> GaussianMixture:
@@ -133,9 +134,8 @@ class PassiveMap(NamedTuple):
         covariances = mixture.covariances + loadings @ self.rest[:, None] @ loadings.mT
         loadings = loadings @ self.gain[:, None]
         if heading is not None:
-            turn = Turn(np.zeros(len(heading)), strided(heading))
-            arrays = map(strided, (mixture.means, means, loadings))
-            loadings = placed(turn.carried(*arrays)[1], loadings)
+            turn = Turn(heading.new_zeros(len(heading)), heading)
+            loadings = turn.carried(mixture.means, means, loadings)[1]
         mixture = GaussianMixture.trusted(mixture.weights, means, covariances, mixture.labels)
         return Loaded(mixture, loadings)
 

@@ -1,14 +1,16 @@
-"""How a transition and a scan depend on a Gaussian part, by running the model on a stencil."""
+"""Linearising a transition and a scan in u, by running the model on nudged copies of the parent."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth, DiffuseBirth
+from scpf_torch.core.deferred import require
 from scpf_torch.core.tensors import placed, tiled
 from scpf_torch.daughter import readings
 from scpf_torch.daughter.gated import Innovations
@@ -21,7 +23,17 @@ from scpf_torch.inference.gaussian.linear import (
     rates_and_noises,
 )
 from scpf_torch.inference.gaussian.loadings import Moves, observed, shifted
-from scpf_torch.kernels.compiled.jit import Floats, strided
+from scpf_torch.kernels.arrays import (
+    Array,
+    converted,
+    eye,
+    joined,
+    mapped,
+    namespace,
+    padded,
+    repeated,
+    zeros,
+)
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians
 from scpf_torch.model import context
@@ -37,29 +49,62 @@ class Advance(NamedTuple):
     Attributes:
         parent: Their numbers.
         like: A parent whose tensors have the right types.
-        prior: (N, H) the law of the variables.
+        prior: (N, H) the distribution of those variables.
         driver: What ran the transition, with its draws.
         log_weight: (N,) that of what the model observed or the step proposed.
     """
 
     parent: Affine
     like: Parent
-    prior: Gaussians[Floats]
+    prior: Gaussians[Array]
     driver: Reparameterised
-    log_weight: Floats
+    log_weight: Array
+
+
+class Linearisation(NamedTuple):
+    """A scan's `innovations` at u = 0, how they move with u, and the model's `birth` process."""
+
+    innovations: Innovations
+    moves: Moves
+    birth: Birth | None
+
+
+def numbers_of(program: Program, parent: Parent, rows: int, like: Array) -> Array:
+    """(rows, P) all of a parent's numbers, as `like` holds them."""
+    if namespace(like) is np:
+        return program.host_numbers(parent, rows)
+    columns = [converted(x, like).reshape(rows, -1) for x in parent.values()]
+    return joined(columns, 1) if columns else zeros((rows, 0), like)
+
+
+def parent_of(program: Program, numbers: Array, like: Parent) -> Parent:
+    """The inverse of `numbers_of`, for numbers (..., P) whose leading dimensions become one."""
+    if namespace(numbers) is np:
+        return program.from_host(numbers, like)
+    # A copy, since a model may change its parent in place.
+    return program.unflatten(numbers.flatten(0, -2).clone(), like)
 
 
 class Tangents:
-    """Linearises the steps of a program."""
+    """Linearises the steps of a program.
+
+    Attributes:
+        apart: Whether the model is called for one copy of the N particles at a time, and not for
+            all copies at once. A model whose own tensors have the batch shape (N,) needs that.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.program, self._noise_sizes = program, dict[str, int]()
+        self.program, self.apart, self._noise_sizes = program, False, dict[str, int]()
+
+    def _calls(self, copies: int) -> list[slice]:
+        """The copies that each call of the model takes."""
+        return [slice(k, k + 1) for k in range(copies)] if self.apart else [slice(0, copies)]
 
     def advance(
         self, before: Affine, like: Parent, timed: Timed, fixed: Mapping[str, Tensor]
     ) -> Advance:
         """Move the parents to a scan. `fixed` (N, ...) has values for sites that would be drawn."""
-        model = self.program.model
+        program, model, mean = self.program, self.program.model, before.mean
 
         def function(parent: Parent) -> Parent:
             if timed.first:
@@ -67,26 +112,31 @@ class Tangents:
             return model.transition(parent, timed.scan) if timed.moves else parent
 
         name = "initial" if timed.first else "transition" if timed.moves else "rest"
-        parent, driver = self._run(function, name, before, like, fixed)
-        particles, nudged, size = len(before.mean), len(before.stencil), before.loadings.shape[-1]
+        parents, drivers = self._run(function, name, before, like, fixed)
+        particles, nudged, driver = len(mean), len(before.stencil), drivers[0]
 
-        def linearised(rows: Floats) -> tuple[Floats, Floats]:
+        def linearised(parts: Sequence[Array]) -> tuple[Array, Array]:
+            rows = joined([converted(x, mean) for x in parts], 0)
             values = rows.reshape(len(rows) // particles, particles, rows.shape[1])
-            apart = values[1:] - values[0]
-            fresh = apart[nudged - 1 :].transpose(1, 2, 0) / NUDGE
-            return values[0], np.concatenate([before.carry(apart[: nudged - 1]), fresh], -1)
+            apart = values[1:] - (centre := values[0])
+            fresh = apart[nudged - 1 :].swapaxes(0, 1).mT / NUDGE
+            return centre, joined([before.carry(apart[: nudged - 1]), fresh], -1)
 
-        prior, log_weight = _prior(driver, size), np.zeros(particles)
+        prior, log_weight = _prior(driver, before), zeros((particles,), mean)
         if isinstance(driver.log_ratio, Tensor):
-            log_weight += strided(driver.log_ratio)
+            log_weight = converted(driver.log_ratio, mean)
         for name, site in driver.observed.items():
-            if (normal := normal_residual(site, driver.rows)) is not None:
-                prior = observed(prior, *linearised(strided(normal[0])))
-            density = normal[1] if normal else log_density(site).expand(driver.rows)
-            _check_constant(f"density of the observed site {name!r}", density, particles)
-            log_weight += strided(density)[:particles]
-        numbers = self.program.host_numbers(parent, driver.rows)
-        return Advance(Affine(*linearised(numbers)), parent, prior, driver, log_weight)
+            normals = [normal_residual(x.observed[name], x.rows) for x in drivers]
+            if normals[0] is None:
+                densities = [log_density(x.observed[name]).expand(x.rows) for x in drivers]
+            else:
+                residuals, densities = map(list, zip(*normals, strict=True))
+                prior = observed(prior, *linearised(residuals))
+            density = joined(densities, 0)
+            _check_constant(f"density of the observed site {site['name']!r}", density, particles)
+            log_weight = log_weight + converted(density, mean)[:particles]
+        numbers = [numbers_of(program, x, driver.rows, mean) for x in parents]
+        return Advance(Affine(*linearised(numbers)), parents[0], prior, driver, log_weight)
 
     def _run(
         self,
@@ -95,51 +145,59 @@ class Tangents:
         before: Affine,
         like: Parent,
         fixed: Mapping[str, Tensor],
-    ) -> tuple[Parent, Reparameterised]:
-        """The function ((1 + A + S) N, ...) on the stencil, and then with each noise nudged."""
+    ) -> tuple[list[Parent], list[Reparameterised]]:
+        """Each call's result and driver: on the stencil, then with each of the S noises nudged."""
         program, stencil, size = self.program, before.stencil, self._noise_sizes.get(name, 0)
         copies, particles, sampled = len(stencil) + size, len(before.mean), program.plan.sampled
-        rows = np.concatenate([stencil, *[stencil[:1]] * size])
-        noise = (NUDGE * np.eye(copies, size, -len(stencil))).repeat(particles, 0)
-        stepping = name == "transition"
-        driver = Reparameterised(placed(noise, program.like), fixed, sampled, particles, stepping)
+        rows, nudges = (
+            joined([stencil, *[stencil[:1]] * size], 0),
+            np.eye(copies, size, -len(stencil)),
+        )
         rewind = context.bookmark(program.device) if sampled else None
         planned = None if program.blind else program.planned
-        given = program.from_host(rows, like)
-        parent = driver.run(function, given, observed=program.conditions, planned=planned)
-        for site in (k for k, x in driver.draws.items() if not (x.driven or k in sampled)):
-            raise Unplanned(f"the site {site!r} is discrete, or has no quantile function")
-        if driver.size == size:
-            return program.batched(parent, len(noise), name), driver
-        if rewind:
-            rewind()  # the draws must not depend on the size that was tried first
-        self._noise_sizes[name] = driver.size
-        return self._run(function, name, before, like, fixed)
+        parents, drivers, drawn = list[Parent](), list[Reparameterised](), fixed
+        for own in self._calls(copies):
+            noise = placed((NUDGE * nudges[own]).repeat(particles, 0), program.like)
+            driver = Reparameterised(noise, drawn, sampled, particles, name == "transition")
+            given = parent_of(program, rows[own] if self.apart else rows, like)
+            parent = driver.run(function, given, observed=program.conditions, planned=planned)
+            for site in (k for k, x in driver.draws.items() if not (x.driven or k in sampled)):
+                raise Unplanned(f"the site {site!r} is discrete, or has no quantile function")
+            if driver.size != size:
+                if rewind:
+                    rewind()  # the draws must not depend on the size that was tried first
+                self._noise_sizes[name] = driver.size
+                return self._run(function, name, before, like, fixed)
+            drawn = {k: x.value for k, x in driver.draws.items() if not x.driven}
+            parents.append(program.batched(parent, len(noise), name))
+            drivers.append(driver)
+        return parents, drivers
 
     def scan(
-        self, state: State, held: Floats, timed: Timed, at: Advance, about: Floats | None = None
-    ) -> tuple[Innovations, Moves, Birth | None]:
-        """The scan at u = 0, its loadings and the birth, by the tangent at u = `about` (N, K).
+        self, state: State, held: Array, timed: Timed, at: Advance, about: Array | None = None
+    ) -> Linearisation:
+        """The scan as a linear function of u, by the tangent at u = `about` (N, K), or at 0.
 
         `held` (N, J, D, K) are the loadings of the state's components.
         """
         program, parent = self.program, at.parent
         if about is not None:
             parent = Affine(parent.at(about), parent.loadings)
-        centre = program.from_host(parent.mean, at.like)
+        centre = parent_of(program, parent.mean, at.like)
         prediction, innovations, birth = program.call(
             len(held), program.innovate, state, timed, centre
         )
-        terms, jacobian = innovations.terms, strided(prediction.jacobian)
+        terms, motion = innovations.terms, converted(prediction.jacobian, held)
         own = self._through_parent(state, timed, terms, parent, at.like, birth)
         if about is not None:
             innovations = innovations._replace(terms=shifted(terms, own, -about))
-        if jacobian.ndim > 2 and jacobian.shape[-3] > held.shape[1] > 0:  # the motion branches
-            held = held.repeat(jacobian.shape[-3] // held.shape[1], 1)
-        moved = np.zeros(own.mixture.shape)
-        moved[:, : held.shape[1], :, : held.shape[3]] = jacobian @ held
-        expected = own.expected + strided(terms.expected.jacobian) @ moved
-        return innovations, Moves(own.mixture + moved, expected, own.newborn), birth
+        if motion.ndim > 2 and motion.shape[-3] > held.shape[1] > 0:  # the motion branches
+            held = repeated(held, motion.shape[-3] // held.shape[1], 1)
+        # Gaussian births, and the noise of this step, had no part in the state.
+        moved = padded(padded(mapped(motion, held), own.mixture.shape[1], 1), own.mixture.shape[3])
+        expected = own.expected + mapped(converted(terms.expected.jacobian, held), moved)
+        moved = own.mixture + moved if program.moves_objects else moved
+        return Linearisation(innovations, own._replace(mixture=moved, expected=expected), birth)
 
     def _through_parent(
         self,
@@ -151,52 +209,70 @@ class Tangents:
         birth: Birth | None,
     ) -> Moves:
         """How the components, their expected detections and the newborn move with the parent."""
-        (copies, particles, _), size = parent.stencil.shape, parent.loadings.shape[-1]
-        program, rows, means, scan = (
+        program, scan, means, stencil = (
             self.program,
-            copies * particles,
-            terms.mixture.means,
             timed.scan,
+            terms.mixture.means,
+            parent.stencil,
         )
-        nudged = program.from_host(parent.stencil, like)
-        sensor = program.call(rows, program.sensor, nudged, scan)
-        dynamics = None
+        (copies, particles, _), calls = stencil.shape, self._calls(len(stencil))
+        each = 1 if self.apart else copies
+        nudged = [parent_of(program, stencil[x] if self.apart else stencil, like) for x in calls]
+        sensors = [program.call(each * particles, program.sensor, x, scan) for x in nudged]
+        dynamics: list[Any] = [None] * len(calls)
         if program.moves_objects:
-            dynamics = program.call(rows, program.dynamics, nudged, scan)
-        for name, value in rates_and_noises(sensor, dynamics):
-            _check_constant(name, value, particles)
+            dynamics = [program.call(each * particles, program.dynamics, x, scan) for x in nudged]
+        for parts in zip(*map(rates_and_noises, sensors, dynamics), strict=True):
+            _check_constant(parts[0][0], joined([x for _, x in parts], 0), particles)
 
-        def carried(values: Floats, periods: Any = None) -> Floats:
-            return parent.carry(changes(values, copies, particles, periods))
+        def changed(parts: Sequence[Array], periods: Any = None) -> Array:
+            """(A, N, ...) from each call's values (each N|N|1, ...)."""
+            if self.apart:
+                parts = [
+                    x + zeros((particles, *x.shape[1:]), x) if len(x) == 1 else x for x in parts
+                ]
+            return changes(
+                joined([converted(x, stencil) for x in parts], 0), copies, particles, periods
+            )
 
-        expected = carried(readings.read(sensor.measurement, means, copies), terms.periods)
-        mixture = np.zeros((*means.shape, size))
-        if dynamics is not None:
-            before = tiled(state[DAUGHTER + "means"], copies)
-            mixture = carried(strided(moved_means(dynamics, before, timed)))
-            expected = expected + strided(terms.expected.jacobian) @ mixture
-        newborn = np.zeros((particles, len(terms.detections), means.shape[-1], size))
-        if isinstance(birth, DiffuseBirth):
-            places = readings.locate(sensor.measurement, terms.detections)
-            newborn[:, :, : places.shape[-1]] = carried(places)
-        return Moves(mixture, expected, newborn)
+        on_host = namespace(stencil) is np
+        expected = [readings.read(x.measurement, means, each, on_host) for x in sensors]
+        expected = parent.carry(changed(expected, terms.periods))
+        mixture = zeros((*means.shape, parent.loadings.shape[-1]), stencil)
+        if program.moves_objects:
+            before = tiled(state[DAUGHTER + "means"], each)
+            mixture = parent.carry(changed([moved_means(x, before, timed) for x in dynamics]))
+            expected = expected + mapped(converted(terms.expected.jacobian, stencil), mixture)
+
+        size, newborn = means.shape[-1], terms.newborn.weights.shape[-1]
+        if not isinstance(birth, DiffuseBirth):
+            still = zeros((particles, newborn, size, 0), stencil)
+            return Moves(mixture, expected, still, parent.per_step[:, :0])
+        if terms.offspring == 1:
+            places = [readings.locate(x.measurement, terms.detections, on_host) for x in sensors]
+        else:
+            births = [birth if x is None else x.birth for x in dynamics]
+            places = [b.newborn(x, scan, size).means for b, x in zip(births, sensors, strict=True)]
+            places = [x if x.dim() > 2 else x[None] for x in places]
+        apart = namespace(stencil).moveaxis(changed(places), 0, -1)
+        return Moves(mixture, expected, padded(apart, size, 2), parent.per_step)
 
 
-def _prior(driver: Reparameterised, size: int) -> Gaussians[Floats]:
-    """(N, H) the law of so many standard variables and, after them, of a driver's noise."""
+def _prior(driver: Reparameterised, before: Affine) -> Gaussians[Array]:
+    """(N, H) the distribution of a parent's u and, after it, of a driver's noise."""
+    like, size = before.mean, before.loadings.shape[-1]
     whole, noise = size + driver.size, driver.prior if driver.laws else None
-    log_weights = np.zeros((driver.particles, 1)) if noise is None else strided(noise.log_weights)
-    means, covariances = (
-        np.zeros((*log_weights.shape, whole)),
-        np.empty((*log_weights.shape, whole, whole)),
-    )
-    covariances[:] = np.eye(whole)
+    log_weights = zeros((len(like), 1), like) if noise is None else converted(noise[0], like)
+    means = zeros((*log_weights.shape, whole), like)
+    covariances = means[..., None] + eye(whole, whole, like)
     if noise is not None:
-        means[..., size:], covariances[..., size:, size:] = map(strided, noise[1:])
+        means[..., size:], covariances[..., size:, size:] = (converted(x, like) for x in noise[1:])
     return Gaussians(log_weights, means, covariances)
 
 
 def _check_constant(name: str, values: Tensor, particles: int) -> None:
-    copies = values.unflatten(0, (-1, particles))
-    if not copies.equal(copies[:1].expand_as(copies)) and differ(copies, copies[0]).any():
-        raise Unplanned(f"a Gaussian part cannot learn the {name}, which this parent sets")
+    """Refuse values (copies N, ...) that are not the same in all copies."""
+    copies = values.detach().unflatten(0, (-1, particles))
+    if not (copies.is_cpu and torch.equal(copies, copies[:1].expand_as(copies))):
+        cause = f"a Gaussian part cannot learn the {name}, which this parent sets"
+        require(~differ(copies, copies[0]), cause, Unplanned)

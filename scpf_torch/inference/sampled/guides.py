@@ -10,13 +10,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from scpf_torch.core.gaussian import diagonal, wrap
+from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.tensors import identity, tiled
 from scpf_torch.daughter import readings
 from scpf_torch.inference.gaussian.linear import changes, moved_means
+from scpf_torch.kernels.arrays import converted, namespace, to_tensor
 from scpf_torch.kernels.compiled.jit import Integers, array, strided
-from scpf_torch.kernels.eager import search
 from scpf_torch.kernels.interface import UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, best_shifts, picked
 from scpf_torch.model.base import Parent
@@ -112,18 +112,13 @@ class ScanGuide(BootstrapGuide):
         elif means.is_cpu and (index := _detectable(terms)) is not None:
             means = torch.from_numpy(picked(array(means, 3), index)).to(means)
         prior, gate = Gaussians(*(x.double() for x in still.prior)), program.reduction.gate
-        if means.is_cpu:
-            apart = changes(
-                readings.read(measurement, means, repeats), 1 + size, particles, terms.periods
-            )
-            loadings, start = apart.transpose(1, 2, 3, 0) / _NUDGE, Gaussians(*map(strided, prior))
-            found = Gaussians(
-                *map(torch.from_numpy, best_shifts(terms, loadings, start, gate, _MODES, index))
-            )
-        else:
-            places = measurement(tiled(means, repeats)).unflatten(0, (1 + size, particles))
-            moves = wrap(places[1:] - places[0], terms.periods).movedim(0, -1) / _NUDGE
-            found = search.best_shifts(terms, moves, prior, gate, _MODES)
+        places = readings.read(measurement, means, repeats, means.is_cpu)
+        apart = changes(places, 1 + size, particles, terms.periods)
+        loadings = namespace(apart).moveaxis(apart, 0, -1) / _NUDGE
+        if not means.is_cpu:
+            loadings = loadings.double()
+        start = Gaussians(*(converted(x, loadings) for x in prior))
+        found = Gaussians(*map(to_tensor, best_shifts(terms, loadings, start, gate, _MODES, index)))
         found = found._replace(
             log_weights=found.log_weights.log_softmax(-1) + math.log1p(-_FROM_PRIOR)
         )

@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from scpf_torch.core.deferred import read, read_later
 from scpf_torch.core.scans import Scan
 from scpf_torch.inference.method import Method, Report, Stepped
 from scpf_torch.inference.population import Population
@@ -49,8 +50,9 @@ _MORE_IF_LOST, _LOST, _SURPRISE = 6, 0.4, math.log(100)
 _PASSES, _ALLOWANCE = 30, 2000
 
 
-def _effective(log_weights: Tensor) -> float:
-    return 1 / float(log_weights.softmax(0).square().sum())
+def _totals(log_weights: Tensor) -> list[float]:
+    """The effective number of log weights (G,) and the log of their sum, after one wait."""
+    return read(1 / log_weights.softmax(0).square().sum(), log_weights.logsumexp(0))
 
 
 class Rejuvenated(Method):
@@ -106,18 +108,23 @@ class Rejuvenated(Method):
         heat, evidence = 0.0, 0.0
         budget = 0 if scans is None else _PASSES * len(scans) + _ALLOWANCE
         replays = now.state.replayed < budget
-        if scans and not early and now.state.replayed < budget / 2 and _is_lost(now.info.step):
+        may_search = scans and not early and now.state.replayed < budget / 2
+        is_lost = read_later(_is_lost(now.info.step)) if may_search else list
+        totals = _totals(before + now.state.latest)
+        if scans and any(is_lost()):
             now, clusters = self._resample(now, before.softmax(0), _MORE_IF_LOST * groups)
             now = self._move(now, clusters, 0.0, timed, scans)
-            before = now.state.group_weights
+            before, totals = now.state.group_weights, []
         for stage in range(_MOST_STAGES):
             rise, latest = 1 - heat, now.state.latest
             tempers = replays and stage < _MOST_STAGES - 1
-            if tempers and _effective(before + rise * latest) < _TEMPER_BELOW * groups:
+            (effective, total), totals = totals or _totals(before + rise * latest), []
+            if tempers and effective < _TEMPER_BELOW * groups:
                 rise = _rise(before, latest, rise, _STAGE_LEAVES * groups)
+                effective, total = _totals(before + rise * latest)
             done, weights = rise == 1 - heat, before + rise * latest
-            heat, evidence = 1.0 if done else heat + rise, evidence + float(weights.logsumexp(0))
-            even = _effective(weights) >= self.program.options.resample_below * groups
+            heat, evidence = 1.0 if done else heat + rise, evidence + total
+            even = effective >= self.program.options.resample_below * groups
             if done and even and (len(weights) <= groups or early):
                 return now._replace(state=_reweighted(now.state, weights)), evidence
             now, clusters = self._resample(now, weights.softmax(0), groups)
@@ -239,13 +246,13 @@ class Rejuvenated(Method):
         return state._replace(entries=entries)
 
 
-def _is_lost(step: StepInfo) -> bool:
-    """Whether every particle of a step missed most objects, among enough detections."""
+def _is_lost(step: StepInfo) -> Tensor:
+    """() whether every particle of a step missed most objects, among enough detections."""
     innovations, from_object = step.innovations, step.assignment.from_object
     due = innovations.terms.counts.object_mean * (1 - innovations.miss)
     found, detections = from_object.sum(-1), from_object.shape[-1]
     surprise = due - found + torch.xlogy(found, found / due)
-    return bool(((found < _LOST * due) & (surprise > _SURPRISE) & (detections > due / 2)).all())
+    return ((found < _LOST * due) & (surprise > _SURPRISE) & (detections > due / 2)).all()
 
 
 def _reweighted(state: Population, log_weights: Tensor) -> Population:
@@ -271,7 +278,6 @@ def _rise(before: Tensor, latest: Tensor, most: float, wanted: float) -> float:
     low, high = most * 1e-12, most
     for _ in range(30):
         middle = math.sqrt(low * high)
-        low, high = (
-            (middle, high) if _effective(before + middle * latest) > wanted else (low, middle)
-        )
+        effective, _ = _totals(before + middle * latest)
+        low, high = (middle, high) if effective > wanted else (low, middle)
     return low

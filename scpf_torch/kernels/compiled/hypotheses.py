@@ -13,9 +13,16 @@ from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 # (node, node that it came from, share of the node's weight, component or -1, detection)
 Edge = tuple[int, int, float, int, int]
 
+# Two hypotheses are merged where the volumes of their covariances differ by less than this factor,
+# and their means by less than this many standard deviations.
+ALIKE_VOLUME, ALIKE_DISTANCE = 2.5, 2.0
+
 
 class Scene(NamedTuple):
-    """Given u, detections have the intensity background + sum_j weight N(centre + slope u, spread).
+    """A scan as a function of u, for one particle.
+
+    Given u, the detections have the intensity background + sum_j weight N(centre + loadings u,
+    spread). For N particles, each array but the detections' own has a first dimension N or 1.
 
     Attributes:
         weights: (J,).
@@ -26,6 +33,9 @@ class Scene(NamedTuple):
         detections: (M, Z).
         extra_variance: (M, Z).
         periods: (Z,).
+        factors: (M, R) the pair of component j and detection z has its intensity multiplied by
+            `factors[z, rows[j]]`. R is 0 where there are no such factors.
+        rows: (J,).
     """
 
     weights: Floats
@@ -36,17 +46,19 @@ class Scene(NamedTuple):
     detections: Floats
     extra_variance: Floats
     periods: Floats
+    factors: Floats
+    rows: Integers
 
 
 class Beam(NamedTuple):
-    """Room for B hypotheses.
+    """Buffers for B hypotheses.
 
     Attributes:
         log_weights: (B,).
         means: (B, K).
         covariances: (B, K, K).
         nodes: (B,) each one's place in the graph of `Edge`s.
-        uncommitted: (B,) 1 until it has staked u on a single pair.
+        uncommitted: (B,) 1 until it has branched on a single pair.
     """
 
     log_weights: Floats
@@ -68,7 +80,7 @@ class Work(NamedTuple):
 
 @inner
 def new_beam(room: int, size: int) -> Beam:
-    """Room for hypotheses about `size` variables."""
+    """Buffers for hypotheses about `size` variables."""
     means, covariances = np.zeros((room, size)), np.zeros((room, size, size))
     return Beam(
         np.zeros(room), means, covariances, np.zeros(room, np.int64), np.ones(room, np.int64)
@@ -128,6 +140,8 @@ def innovate(
     scale = factor(root, width)
     distance = whiten(root, residual, width)
     density = scale * math.exp(-(distance + width * math.log(2 * math.pi)) / 2)
+    if scene.factors.shape[1]:
+        density *= scene.factors[z, scene.rows[j]]
     return (scene.weights[j] * density if distance <= gate * gate else 0.0), looseness
 
 
@@ -180,7 +194,8 @@ def merge_alike(beam: Beam, number: int, edges: list[Edge]) -> int:
         for g in range(left):
             for a in range(size):
                 offset[a] = beam.means[h, a] - beam.means[g, a]
-            if 0.4 < scales[h] / scales[kept[g]] < 2.5 and whiten(roots[kept[g]], offset, size) < 4:
+            alike = 1 / ALIKE_VOLUME < scales[h] / scales[kept[g]] < ALIKE_VOLUME
+            if alike and whiten(roots[kept[g]], offset, size) < ALIKE_DISTANCE**2:
                 home = g
                 break
         if home < 0:

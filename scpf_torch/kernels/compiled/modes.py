@@ -1,4 +1,4 @@
-"""The distant explanations of a scan among the search's hypotheses, and the choice of one."""
+"""Grouping the search's hypotheses into the modes of the posterior, and choosing one mode."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ import math
 import numpy as np
 
 from scpf_torch.kernels.compiled.hypotheses import Beam, Edge, Scene
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, kernel, shared
 from scpf_torch.kernels.compiled.search import scene_of, search
 from scpf_torch.kernels.compiled.small import factor, whiten
 
 # In place of a mode's rank: all modes as one Gaussian, or one drawn by its weight.
 MERGED, DRAWN = -1, -2
 # Hypotheses whose root mean square distance from a heavier one exceeds its own by more than this
-# many of its deviations are another mode. Nearer ones are served well by one Gaussian.
-_DISTANT = 4.0
-_NEGLIGIBLE = 1e-12  # a pair's probability, below that of any component which survives pruning
+# many standard deviations are another mode. Nearer ones are served well by one Gaussian.
+DISTANT = 4.0
+NEGLIGIBLE = 1e-12  # a pair's probability, below that of any component which survives pruning
 
 
 @kernel
@@ -27,6 +27,8 @@ def choose_modes(
     covariances: Floats,
     gate: float,
     axes: Integers,
+    spans: Integers,
+    whole: bool,
     ranks: Integers,
     spots: Floats,
     modes: Floats,
@@ -34,16 +36,20 @@ def choose_modes(
 ) -> tuple[Integers, Floats]:
     """Search each of N particles' posteriors, and match the moments of one of its modes.
 
+    `spans` (N|1, 2) are the places where each particle's detections begin and end.
     `ranks` (N,) name the modes, from the heaviest down, and are overwritten by those taken.
     `spots` (N,) are uniform, for `DRAWN`. `modes` (N, R), all minus infinity, get the log weights
     of the heaviest, and `out` the Gaussians, each with the log weight that its choice stands for.
 
     Returns:
-        (particle, component, detection) triples (L, 3), which may repeat, and their chances (L,).
+        The edges of the search's graph that lead to the mode, from the last to the first: (E, 5)
+        their particle, node, parent, component and detection, and (E, 2) their share of the node
+        and the node's probability. Unless the `whole` graph is asked for, only those of pairs.
     """
-    triples, chances = [(0, 0, 0) for _ in range(0)], [0.0 for _ in range(0)]
+    links = [(0, 0, 0, 0, 0, 0.0, 0.0) for _ in range(0)]
     for n in range(len(ranks)):
-        scene = scene_of(scenes, n)
+        first, last = spans[shared(n, len(spans)), 0], spans[shared(n, len(spans)), 1]
+        scene = scene_of(scenes, n, first, last)
         beam, number, edges = search(scene, log_weights[n], means[n], covariances[n], gate, axes)
         rank_of = _group(beam, number, modes[n], ranks[n] == MERGED)
         total, found = -math.inf, 0
@@ -62,12 +68,12 @@ def choose_modes(
             if rank_of[h] == chosen and found:
                 shares[h] = math.exp(beam.log_weights[h] - modes[n, chosen])
         _match_moments(beam, shares, out.means[n], out.covariances[n])
-        _collect_pairs(beam, shares, edges, n, triples, chances)
-    pairs, probabilities = np.empty((len(triples), 3), np.int64), np.empty(len(triples))
-    for p in range(len(triples)):
-        pairs[p, 0], pairs[p, 1], pairs[p, 2] = triples[p]
-        probabilities[p] = chances[p]
-    return pairs, probabilities
+        _trace_back(beam, shares, edges, n, first, whole, links)
+    places, numbers = np.empty((len(links), 5), np.int64), np.empty((len(links), 2))
+    for e in range(len(links)):
+        places[e, 0], places[e, 1], places[e, 2], places[e, 3], places[e, 4] = links[e][:5]
+        numbers[e, 0], numbers[e, 1] = links[e][5:]
+    return places, numbers
 
 
 @inner
@@ -94,7 +100,7 @@ def _group(beam: Beam, number: int, modes: Floats, merged: bool) -> Integers:
 
 @inner
 def _near(beam: Beam, h: int, leader: int, root: Floats, scratch: Floats) -> bool:
-    """Whether hypothesis h lies within `_DISTANT` of a leader, whose covariance has this root."""
+    """Whether hypothesis h lies within `DISTANT` of a leader, whose covariance has this root."""
     size, own = len(scratch), beam.covariances[h].copy()
     for a in range(size):
         scratch[a] = beam.means[h, a] - beam.means[leader, a]
@@ -105,7 +111,7 @@ def _near(beam: Beam, h: int, leader: int, root: Floats, scratch: Floats) -> boo
             scratch[a] = 0.0 if a < column else own[a, column]
         scratch[column] = 1 / own[column, column]
         width += whiten(root, scratch, size)
-    return bool(distance + max(width, 0.0) < _DISTANT**2)
+    return bool(distance + max(width, 0.0) < DISTANT**2)
 
 
 @inner
@@ -122,21 +128,27 @@ def _match_moments(beam: Beam, shares: Floats, mean: Floats, covariance: Floats)
 
 
 @inner
-def _collect_pairs(
+def _trace_back(
     beam: Beam,
     shares: Floats,
     edges: list[Edge],
     n: int,
-    triples: list[tuple[int, int, int]],
-    chances: list[float],
+    first: int,
+    whole: bool,
+    links: list[tuple[int, int, int, int, int, float, float]],
 ) -> None:
-    """Let the hypotheses' shares flow back through the graph, and list what passes each pair."""
-    flow = np.zeros(len(edges))
+    """Let probability flow back through the graph from the mode, and list the edges it passes."""
+    mode = len(edges)
     for h in range(len(shares)):
-        flow[beam.nodes[h]] += shares[h]
-    for e in range(len(edges) - 1, 0, -1):
+        edges.append((mode, beam.nodes[h], shares[h], -1, -1))
+    flow = np.zeros(mode + 1)
+    flow[mode] = 1.0
+    for e in range(len(edges) - 1, -1, -1):
         node, parent, share, j, z = edges[e]
         flow[parent] += share * flow[node]
-        if j >= 0 and share * flow[node] > _NEGLIGIBLE:
-            triples.append((n, j, z))
-            chances.append(share * flow[node])
+        if whole:
+            listed = node != parent and min(flow[node], flow[parent]) > NEGLIGIBLE
+        else:
+            listed = j >= 0 and share * flow[node] > NEGLIGIBLE
+        if listed:
+            links.append((n, node, parent, j, first + z, share, flow[node]))

@@ -1,9 +1,11 @@
 """The posterior of K Gaussian variables u that move every expected detection of a scan.
 
 The likelihood is a product over detections of a sum over components, so it has many modes when u
-is loose. A beam of Gaussian hypotheses takes the detections one at a time. A hypothesis branches
-on each pair that would pin it down, and once it is tight it matches moments instead. So a large
-jump is found without a starting guess, and an ordinary scan costs one Kalman update a detection.
+is uncertain. A beam search over Gaussian hypotheses takes the detections one at a time. Where u
+adds more variance to a pair than the pair has of its own, the hypothesis branches on that pair.
+Otherwise it matches moments, as in assumed-density filtering (Minka 2001, "Expectation propagation
+for approximate Bayesian inference", section 2). So a large jump is found without a starting guess,
+and an ordinary scan costs one Kalman update for each detection.
 """
 
 from __future__ import annotations
@@ -34,6 +36,10 @@ BEAM = 64
 # A hypothesis is dropped this far below the best in log weight. One that is still uncommitted gets
 # twice as long, as it is the only way back when the first detections were all false.
 PATIENCE = 20.0
+LEAST_BRANCH = 1e-6  # a pair with less than this share of the background causes no branching
+LEAST_SHARE = 1e-9  # a pair with a smaller share of a detection is left out of the moments
+FIRST_BLOCK = 4  # detections; each later block ends at this many times the place where it starts
+# In place of a pair, a child takes the detection as background, or averages over all its pairs.
 BACKGROUND, BLEND = -1, -2
 
 
@@ -61,9 +67,11 @@ def search(
         np.empty(size),
         np.zeros(size),
     )
-    edges = [(0, 0, 0.0, -1, -1)]
+    # No list comprehension here: after inlining one, Numba drops writes to the beam as dead code.
+    edges = [(0, 0, 0.0, -1, -1)] * number
     for h in range(number):
-        beam.log_weights[h] = log_weights[h]
+        edges[h] = h, h, 0.0, -1, -1
+        beam.log_weights[h], beam.nodes[h] = log_weights[h], h
         for a in range(size):
             beam.means[h, a] = means[h, a]
             for b in range(size):
@@ -71,7 +79,7 @@ def search(
 
     first = int(np.int64(0))  # a plain 0 is a type of its own, and would compile callees twice
     while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
-        last = min(max(4 * first, 4), len(scene.detections))
+        last = min(FIRST_BLOCK * max(first, 1), len(scene.detections))
         starts, components = _candidates(scene, first, last, beam, number, gate, axes)
         for z in range(first, last):
             near = components[starts[z - first] : starts[z - first + 1]]
@@ -149,7 +157,7 @@ def _candidates(
 def _score(
     scene: Scene, z: int, near: Integers, beam: Beam, h: int, gate: float, work: Work, out: Floats
 ) -> bool:
-    """Put each pair's intensity in `out[h]`; return whether any would pin hypothesis h down."""
+    """Put each pair's intensity in `out[h]`; return whether hypothesis h must branch."""
     width, size = work.gain.shape
     deviations, pins = work.step, False
     for a in range(size):
@@ -167,7 +175,7 @@ def _score(
                 break
         if possible:
             out[h, p], looseness = innovate(scene, j, z, beam, h, gate, work)
-            pins |= looseness > 1 and out[h, p] > 1e-6 * scene.background[z]
+            pins |= looseness > 1 and out[h, p] > LEAST_BRANCH * scene.background[z]
     return pins
 
 
@@ -216,7 +224,7 @@ def _advance(
         node, rest = len(edges), 1.0
         for p in range(len(near)) if choice == BLEND else range(max(choice, 0), choice + 1):
             share = intensity[h, p] / likelihood
-            if share > 1e-9:
+            if share > LEAST_SHARE:
                 innovate(scene, near[p], z, beam, h, gate, work)
                 add_pair(work, share, after, kept)
                 edges.append((node, beam.nodes[h], share, near[p], z))
@@ -231,17 +239,19 @@ def _advance(
 
 
 @inner
-def scene_of(scenes: Scene, n: int) -> Scene:
-    """One particle's scene, out of those whose first five arrays have the particles first."""
+def scene_of(scenes: Scene, n: int, first: int, last: int) -> Scene:
+    """One particle's scene out of those of N, with the detections from `first` to before `last`."""
     return Scene(
         scenes.weights[n],
         scenes.centres[n],
         scenes.loadings[n],
         scenes.spreads[n],
-        scenes.background[shared(n, len(scenes.background))],
-        scenes.detections,
-        scenes.extra_variance,
+        scenes.background[shared(n, len(scenes.background))][first:last],
+        scenes.detections[first:last],
+        scenes.extra_variance[first:last],
         scenes.periods,
+        scenes.factors[shared(n, len(scenes.factors))][first:last],
+        scenes.rows[shared(n, len(scenes.rows))],
     )
 
 
@@ -256,13 +266,12 @@ def search_all(
     axes: Integers,
     out: Beam,
 ) -> None:
-    """`search` for N particles, which lead the prior's arrays and the scene's first five.
+    """`search` for N particles, whose priors are (N, H), (N, H, K) and (N, H, K, K).
 
     `out` gets the same number of the best hypotheses of each, padded with a weight of 0.
     """
-    beam, number, _ = search(
-        scene_of(scenes, n), log_weights[n], means[n], covariances[n], gate, axes
-    )
+    scene = scene_of(scenes, n, np.int64(0), len(scenes.detections))
+    beam, number, _ = search(scene, log_weights[n], means[n], covariances[n], gate, axes)
     keep = len(out.nodes) // len(log_weights)
     for place in range(n * keep, (n + 1) * keep):
         top = int(np.int64(0))

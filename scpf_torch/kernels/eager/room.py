@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+
 import torch
 from torch import Tensor
 
-from scpf_torch.core.deferred import read
+from scpf_torch.core.deferred import read, read_later
 
 _FULL, _GROWN = 0.6, 0.4  # a list fuller than the first share grows until it holds the second
 _LEAST = 8
@@ -36,7 +38,16 @@ class Room:
     def fits(self) -> bool:
         """Whether the step lost nothing, after one wait. Lists that are nearly full grow now."""
         needs, self.needs = self.needs, {}
-        self.needed = dict(zip(needs, map(int, read(*needs.values())), strict=True))
+        return self._grow(needs, read(*needs.values()))
+
+    def fits_later(self) -> Callable[[], bool]:
+        """`fits`, to be called after the next read from the device, whose wait it shares."""
+        needs, self.needs = self.needs, {}
+        values = read_later(torch.stack(list(needs.values()))) if needs else list
+        return lambda: self._grow(needs, values())
+
+    def _grow(self, names: Iterable[str], needs: list[float]) -> bool:
+        self.needed = dict(zip(names, map(int, needs), strict=True))
         for name, need in self.needed.items():
             if need >= _FULL * self.sizes.get(name, 0):
                 self.sizes[name] = max(int(need / _GROWN), _LEAST)

@@ -1,172 +1,320 @@
-"""The search of `compiled/search.py` in fixed shapes, for a guided proposal on a device.
+"""The beam search of `compiled/search.py` in torch, for N particles at once.
 
-A small beam takes the first detections one at a time, and its best hypotheses take the others in
-two blocks. It is coarser than the compiled search, which costs a proposal only efficiency.
+It takes the same decisions, so it gives the same result to rounding. Its lists have the lengths
+that a `Room` gives, so it reads nothing from a device, and autograd can differentiate it. Weights
+are kept relative to the case that every detection is background, and `LOG_ZERO` marks padding.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from scpf_torch.core.gaussian import diagonal, invert, log_density, symmetric, wrap
-from scpf_torch.core.tensors import placed
-from scpf_torch.kernels.compiled.search import PATIENCE
-from scpf_torch.kernels.interface import UpdateTerms
-from scpf_torch.kernels.shift import Gaussians, background, hops
+from scpf_torch.core.gaussian import diagonal, invert, log_density, symmetric
+from scpf_torch.core.logspace import LOG_ZERO, is_zero, safe_log
+from scpf_torch.kernels.arrays import eye, square_root
+from scpf_torch.kernels.compiled.hypotheses import ALIKE_DISTANCE, ALIKE_VOLUME
+from scpf_torch.kernels.compiled.search import (
+    BEAM,
+    FIRST_BLOCK,
+    LEAST_BRANCH,
+    LEAST_SHARE,
+    PATIENCE,
+)
+from scpf_torch.kernels.eager.room import Room, Rounds
 
-_BEAM = 16
-_CANDIDATES = 32  # components that each of the first detections may belong to
-_ONE_BY_ONE, _BLOCK_ENDS = 16, (64, 256)  # further detections would narrow a proposal little
-_NEAREST = 4  # components that a detection of a block may belong to
+# A device takes no longer over this many hypotheses than over one, so the beams of all particles
+# together never have less room. That spares most of the repeats that an overflow causes.
+_FREE_HYPOTHESES = 1024
+_USUAL_CANDIDATES = 8  # components within reach of a detection, as a first guess
+_MOST_DISTANCES = 2**24  # between detections and components, that are held in memory at once
 
 
-class _Scene(NamedTuple):
-    """Components (N, ...): weights, centres (Z,), loadings (Z, K) and spreads (Z, Z) for each."""
+class Scenes(NamedTuple):
+    """A `hypotheses.Scene` for each of N particles, with the detections in the search's order.
+
+    Attributes:
+        weights, centres, loadings, spreads: (N, J), (N, J, Z), (N, J, Z, K) and (N, J, Z, Z).
+        log_background: (N, M).
+        detections, extra_variance: (N|1, M, Z).
+        present: (N|1, M) False for padding, where the particles' scans differ in length.
+        periods: (Z,), or None where no coordinate is an angle.
+        factors, rows: (N, M, R) and (N, J), or None.
+    """
 
     weights: Tensor
     centres: Tensor
     loadings: Tensor
     spreads: Tensor
+    log_background: Tensor
+    detections: Tensor
+    extra_variance: Tensor
+    present: Tensor
+    periods: Tensor | None
+    factors: Tensor | None
+    rows: Tensor | None
 
-    def take(self, index: Tensor) -> _Scene:
-        """(N, ...) those at an index (N, ...)."""
-        return _Scene(*(_taken(x, index) for x in self))
+    def wrapped(self, differences: Tensor) -> Tensor:
+        """Differences (..., Z), each taken the short way round."""
+        if self.periods is None:
+            return differences
+        turns = (differences / self.periods).nan_to_num(0, 0, 0).round().detach()
+        return differences - self.periods * turns
 
 
-def _taken(values: Tensor, index: Tensor) -> Tensor:
+class Beam(NamedTuple):
+    """The tensors of a `hypotheses.Beam`, each (N, B, ...)."""
+
+    log_weights: Tensor
+    means: Tensor
+    covariances: Tensor
+    uncommitted: Tensor
+
+
+class Candidates(NamedTuple):
+    """The C components that each of m detections may belong to.
+
+    Given u, a pair has the odds exp(log_odds) N(offset; loadings u, spread) against background.
+
+    Attributes:
+        log_odds: (N, m, C).
+        offsets: (N, m, C, Z).
+        loadings: (N, m, C, Z, K).
+        spreads: (N, m, C, Z, Z).
+        idle: (N, m) whether the detection has no candidate at all.
+    """
+
+    log_odds: Tensor
+    offsets: Tensor
+    loadings: Tensor
+    spreads: Tensor
+    idle: Tensor
+
+
+class Block(NamedTuple):
+    """How the B' hypotheses after a block of m detections came from those before it.
+
+    Attributes:
+        components: (N, m, C) the candidates.
+        descent: For each detection, (N, B', B) a 1 at each child's parent.
+        shares: For each detection, (N, B', C) the probability of each pair in each child.
+        merged: (N, B', B) the part that each hypothesis has in each merged one.
+    """
+
+    components: Tensor
+    descent: list[Tensor]
+    shares: list[Tensor]
+    merged: Tensor
+
+
+def taken(values: Tensor, index: Tensor) -> Tensor:
+    """(N, ...) each particle's values (N, J, ...) at its own index (N, ...)."""
     rows = torch.arange(len(index), device=index.device)
     return values[rows.view(-1, *[1] * (index.dim() - 1)), index]
 
 
-def _times(first: Tensor, second: Tensor) -> Tensor:
-    """The product of matrices that are too small for `@` to be quick."""
-    return sum(
-        (first[..., k, None] * second[..., None, k, :] for k in range(1, first.shape[-1])),
-        first[..., 0, None] * second[..., None, 0, :],
+def search(
+    scenes: Scenes, prior: tuple[Tensor, Tensor, Tensor], gate: float, room: Room, stop: int
+) -> tuple[Beam, list[Block]]:
+    """Update a prior of H Gaussians (N, H), (N, H, K), (N, H, K, K) with the first detections."""
+    log_weights, means, covariances = prior
+    beam = Beam(log_weights.clamp(min=LOG_ZERO), means, covariances, torch.ones_like(log_weights))
+    most, first, blocks = max(BEAM, log_weights.shape[1]), 0, list[Block]()
+    while first < stop and scenes.weights.shape[1]:
+        block, name = slice(first, min(FIRST_BLOCK * max(first, 1), stop)), str(len(blocks))
+        components, near = candidates(scenes, block, beam, gate, room, "candidates " + name)
+        room.sizes.setdefault("beam " + name, 0)
+        room.sizes["beam " + name] = max(room.sizes["beam " + name], _FREE_HYPOTHESES // len(means))
+        width, steps = room.length("beam " + name, BEAM // 4, most), []
+        for one in zip(*(x.unbind(1) for x in near), strict=True):
+            beam, *step = _advance(scenes, beam, Candidates(*one), gate, width, room.exact)
+            steps.append(step)
+        descent, shares, needs = map(list, zip(*steps, strict=True))
+        room.note("beam " + name, torch.stack(needs).max().clamp(max=most))
+        beam, merged = _merge_alike(beam, scenes.present[:, first], room, "merges " + name)
+        blocks.append(Block(components, descent, shares, merged))
+        first = block.stop
+    return beam, blocks
+
+
+def candidates(
+    scenes: Scenes, block: slice, beam: Beam, gate: float, room: Room, name: str
+) -> tuple[Tensor, Candidates]:
+    """(N, m, C) the components that any hypothesis could pair with each detection of a block."""
+    points, extra = scenes.detections[:, block], scenes.extra_variance[:, block]
+    closeness = _closeness(scenes, points, extra, scenes.present[:, block], beam, gate)
+    need = (closeness > 0).sum(-1).max().clamp(min=1)
+    closeness, index = closeness.topk(room.size(name, need, _USUAL_CANDIDATES, closeness.shape[-1]))
+    weights, centres, loadings, spreads = (taken(x, index) for x in scenes[:4])
+    if scenes.factors is not None and scenes.rows is not None:
+        weights = weights * scenes.factors[:, block].gather(2, taken(scenes.rows, index))
+    return index, Candidates(
+        safe_log(weights * (closeness > 0)) - scenes.log_background[:, block, None],
+        points[:, :, None] - centres,
+        loadings,
+        spreads + torch.diag_embed(extra)[:, :, None],
+        closeness[..., 0] <= 0,
     )
 
 
-class _Innovations(NamedTuple):
-    """Pairs (N, B, ...) under B hypotheses; `cross` (..., Z, K) is their covariance with u."""
+@torch.no_grad()
+def _closeness(
+    scenes: Scenes, points: Tensor, extra: Tensor, present: Tensor, beam: Beam, gate: float
+) -> Tensor:
+    """(N, m, J) 0 outside the box around a component's gate, and in it the more the nearer."""
+    apart = (beam.means - beam.means[:, :1])[..., None]
+    cover = beam.covariances + apart * apart.mT / 4
+    cover = (cover * ~is_zero(beam.log_weights)[..., None, None]).sum(1, keepdim=True)
+    centres = scenes.centres + (scenes.loadings * beam.means[:, :1, None]).sum(-1)
+    variances = diagonal(scenes.spreads) + (scenes.loadings @ cover * scenes.loadings).sum(-1)
+    reach = gate * (variances + (extra * present[..., None]).amax(1, keepdim=True)).sqrt()
+    pieces = []
+    for some in points.split(max(_MOST_DISTANCES // centres.numel(), 1), 1):
+        residuals = scenes.wrapped(some[:, :, None] - centres[:, None])
+        distance = (residuals.abs() / reach[:, None]).amax(-1)
+        pieces.append(torch.where(distance <= 1, 2 - distance, 0.0).float())
+    return torch.cat(pieces, 1) * (scenes.weights[:, None] > 0) * present[..., None]
 
-    intensity: Tensor
-    residual: Tensor
+
+class Innovations(NamedTuple):
+    """L pairs under each of B hypotheses.
+
+    Attributes:
+        log_odds: (N, B, L) against background.
+        residuals: (N, B, L, Z).
+        cross: (N, B, L, Z, K) their covariance with u.
+        added: (N, B, L, Z, Z) the part of their covariance that is due to u.
+        precision: (N, B, L, Z, Z) the inverse of the whole.
+    """
+
+    log_odds: Tensor
+    residuals: Tensor
     cross: Tensor
     added: Tensor
     precision: Tensor
 
 
-def _innovate(
-    scene: _Scene,
-    points: Tensor,
-    extra: Tensor,
-    beam: Gaussians[Tensor],
-    periods: Sequence[float] | None,
-    gate: float,
-) -> _Innovations:
-    """Detections (m, Z) with variances (m, Z, Z), each against its components (N, m|1, L)."""
-    weights, centres, loadings, spreads = (x[:, None] for x in scene)
-    means, covariances = beam.means[:, :, None, None], beam.covariances[:, :, None, None]
-    shift = _times(loadings, means[..., None])[..., 0]
-    residual, cross = (
-        wrap(points[:, None] - centres - shift, periods),
-        _times(loadings, covariances),
-    )
-    added = _times(cross, loadings.mT)
-    precision, volume = invert(spreads + added + extra[:, None])
-    intensity = weights * log_density(residual, precision, volume, gate).exp()
-    return _Innovations(intensity, residual, cross, added, precision)
-
-
-def best_shifts(
-    terms: UpdateTerms, loadings: Tensor, prior: Gaussians[Tensor], gate: float, keep: int
-) -> Gaussians[Tensor]:
-    """As `shift.best_shifts`, in float64. There may be fewer than `keep` Gaussians."""
-    particles, components = terms.found.shape
-    if not components or not len(terms.detections):
-        return prior
-    order = terms.detections[:, 0].argsort(stable=True)
-    order = order[placed(hops(len(order))[: _BLOCK_ENDS[-1]].copy(), order)]
-    points, base = terms.detections[order].double(), background(terms)[..., order]
-    base, own = base.expand(particles, -1), terms.extra_variance
-    extra = torch.diag_embed(torch.zeros_like(points) if own is None else own[order].double())
-    spreads = terms.expected.covariance(terms.mixture.covariances)
-    weights = terms.counts.object_mean[..., None] * terms.found
-    scene = _Scene(*(x.double() for x in (weights, terms.expected.mean, loadings, spreads)))
-    everyone = _Scene(*(x[:, None] for x in scene))
-
-    def likeliest(block: slice, beam: Gaussians[Tensor], number: int) -> _Scene:
-        """(N, m, number) each detection's components, under all the hypotheses together."""
-        found = _innovate(everyone, points[block], extra[block], beam, terms.periods, gate)
-        return scene.take(found.intensity.sum(1).topk(min(number, components)).indices)
-
-    near, beam = likeliest(slice(_ONE_BY_ONE), prior, _CANDIDATES), prior
-    free = torch.ones_like(prior.log_weights)  # 1 until a hypothesis has staked u on one pair
-    for z in range(min(len(points), _ONE_BY_ONE)):
-        one, some = slice(z, z + 1), _Scene(*(x[:, z : z + 1] for x in near))
-        found = _innovate(some, points[one], extra[one], beam, terms.periods, gate)
-        loose = (diagonal(found.added) > diagonal(some.spreads[:, None] + extra[z])).any(-1)
-        pairs = _Innovations(*(x[:, :, 0] for x in found))
-        beam, free = _advance(beam, free, pairs, loose[:, :, 0], base[:, z, None])
-
-    best = beam.log_weights.topk(min(keep, beam.log_weights.shape[1])).indices
-    beam, start = Gaussians(*(_taken(x, best) for x in beam)), _ONE_BY_ONE
-    for end in _BLOCK_ENDS:
-        if start < len(points):
-            block = slice(start, end)
-            near = likeliest(block, beam, _NEAREST)
-            found = _innovate(near, points[block], extra[block], beam, terms.periods, gate)
-            beam = _absorb(beam, near, found, extra[block], base[:, None, block])
-        start = end
-    return beam
+def innovate(scenes: Scenes, beam: Beam, near: Candidates, gate: float) -> Innovations:
+    """Set candidates (N, L) against a beam (N, B)."""
+    flat, shape = near.loadings.flatten(1, 2), near.offsets.shape[1:]
+    expected = (beam.means @ flat.mT).unflatten(2, shape)
+    residuals = scenes.wrapped(near.offsets[:, None] - expected)
+    cross = (flat[:, None] @ beam.covariances).unflatten(2, shape)
+    added = (cross[..., None, :] * near.loadings[:, None, :, None]).sum(-1)
+    precision, volume = invert(near.spreads[:, None] + added)
+    log_odds = near.log_odds[:, None] + log_density(residuals, precision, volume, gate)
+    return Innovations(log_odds.clamp(min=LOG_ZERO), residuals, cross, added, precision)
 
 
 def _advance(
-    beam: Gaussians[Tensor], free: Tensor, pairs: _Innovations, loose: Tensor, base: Tensor
-) -> tuple[Gaussians[Tensor], Tensor]:
-    """The best children of a beam (N, B), given one detection's pairs (N, B, L) and background."""
-    intensity, candidates = pairs.intensity, pairs.intensity.shape[-1]
-    pins = (loose & (intensity > 1e-6 * base[..., None])).any(-1)
-    # A hypothesis branches on each pair that would pin it down, and else blends them all.
-    blended = intensity * ~pins[..., None]
-    rest = base + blended.sum(-1)
-    log_weights = (
-        beam.log_weights[..., None] + torch.cat([intensity - blended, rest[..., None]], -1).log()
+    scenes: Scenes, beam: Beam, near: Candidates, gate: float, width: int, exact: bool
+) -> tuple[Beam, Tensor, Tensor, Tensor]:
+    """The best children of a beam, given one detection's candidates (N, C).
+
+    Also returns their `Block.descent` and `Block.shares`, and how many (N,) should be kept.
+    """
+    pairs, (_, parents), number = (
+        innovate(scenes, beam, near, gate),
+        beam.log_weights.shape,
+        near.log_odds.shape[1],
     )
-    priority = torch.cat(
-        [log_weights[..., :-1], log_weights[..., -1:] + PATIENCE * free[..., None]], -1
+    uncertain = (diagonal(pairs.added) > diagonal(near.spreads)[:, None]).any(-1)
+    branches = (uncertain & (pairs.log_odds > math.log(LEAST_BRANCH))).any(-1, keepdim=True)
+    # Each hypothesis has a child for each pair if it branches, and a last child for all the rest.
+    blended = pairs.log_odds.masked_fill(branches, LOG_ZERO)
+    rest = pad(blended, (0, 1)).logsumexp(-1, keepdim=True)
+    own = torch.cat([pairs.log_odds.masked_fill(~branches, LOG_ZERO), rest], -1)
+    log_weights = (beam.log_weights[..., None] + own).flatten(1)
+
+    with torch.no_grad():
+        places = torch.arange(log_weights.shape[1], device=log_weights.device)
+        bonus = pad(PATIENCE * beam.uncommitted[..., None], (number, 0)).flatten(1)
+        priority = log_weights + bonus - log_weights.amax(1, keepdim=True)
+        # A detection without candidates drops no hypothesis, and leaves their order as it is.
+        stays = near.idle[:, None] & ~is_zero(log_weights)
+        priority = torch.where(stays, places / -len(places), priority)
+        need = (priority >= -PATIENCE).sum(1)
+        kept = max(int(need.max()), 1) if exact else len(places)
+        priority, chosen = priority.topk(min(width, kept))
+        parent, choice, dead = chosen // (number + 1), chosen % (number + 1), priority < -PATIENCE
+        descent = parent[..., None] == places[:parents]
+        index = torch.arange(len(parent), device=parent.device)[:, None], parent
+
+    last = choice == number
+    shares = (blended - rest).exp()[index]
+    shares = torch.where(last[..., None], shares, choice[..., None] == places[:number])
+    shares = shares * (shares > LEAST_SHARE)
+    cross, weighted = pairs.cross[index], shares[..., None]
+    gain = (pairs.precision[index][..., None] * cross[..., None, :, :]).sum(-2)
+    steps = (gain * pairs.residuals[index][..., None]).sum(-2)
+    step = (weighted * steps).sum(2, keepdim=True)
+    shrink = (weighted[..., None] * gain).flatten(2, 3).mT @ cross.flatten(2, 3)
+    change = (weighted * steps).mT @ steps - step.mT * step - shrink
+    after = Beam(
+        log_weights.gather(1, chosen).masked_fill(dead, LOG_ZERO),
+        beam.means[index] + step[:, :, 0],
+        symmetric(beam.covariances[index] + change),
+        beam.uncommitted[index] * last,
     )
-    chosen = priority.flatten(1).topk(min(max(_BEAM, free.shape[1]), priority[0].numel())).indices
-    parent, choice = chosen // (candidates + 1), chosen % (candidates + 1)
-    stays = choice == candidates
-    single = choice[..., None] == torch.arange(candidates, device=choice.device)
-    shares = torch.where(stays[..., None], _taken(blended / rest[..., None], parent), single)
-
-    gain = _times(pairs.cross.mT, pairs.precision)
-    step = _times(gain, pairs.residual[..., None])
-    step, change = (_taken(x, parent) for x in (step, step * step.mT - _times(gain, pairs.cross)))
-    step, change = ((shares[..., None, None] * x).sum(2) for x in (step, change))
-    covariances = symmetric(_taken(beam.covariances, parent) + change - step * step.mT)
-    means, log_weights = _taken(beam.means, parent) + step[..., 0], log_weights.flatten(1)
-    return Gaussians(log_weights.gather(1, chosen), means, covariances), free.gather(
-        1, parent
-    ) * stays
+    return after, descent, shares, need
 
 
-def _absorb(
-    beam: Gaussians[Tensor], near: _Scene, pairs: _Innovations, extra: Tensor, base: Tensor
-) -> Gaussians[Tensor]:
-    """Update tight hypotheses (N, B) with the pairs (N, B, m, L) of a block, all at once."""
-    total = base + pairs.intensity.sum(-1)
-    # The square of a pair's probability, so that a doubtful one does not narrow the result.
-    trust = (pairs.intensity / total[..., None]).square()[..., None, None]
-    pull = _times(near.loadings.mT, invert(near.spreads + extra[:, None])[0])[:, None]
-    information = (trust * _times(pull, near.loadings[:, None])).sum((2, 3))
-    force = (trust * _times(pull, pairs.residual[..., None])).sum((2, 3))
-    covariances = symmetric(invert(invert(beam.covariances)[0] + information)[0])
-    means = beam.means + (covariances @ force)[..., 0]
-    return Gaussians(beam.log_weights + total.log().sum(-1), means, covariances)
+@torch.no_grad()
+def whitened(beam: Beam) -> tuple[Tensor, Tensor]:
+    """(N, B, K, K) each hypothesis's inverse root, and (N, B, B, K) all the means in its units."""
+    root = square_root(beam.covariances)
+    inverse = torch.linalg.solve_triangular(root, eye(*root.shape[-2:], root), upper=False)
+    return inverse, (beam.means[:, None] - beam.means[:, :, None]) @ inverse.mT
+
+
+def mixed(beam: Beam, member: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Match the moments of G groups of hypotheses, whose members a mask (N, G, B) names.
+
+    Returns their log weights (N, G), means and covariances, and the members' shares (N, G, B).
+    """
+    log_weights = torch.where(member, beam.log_weights[:, None], LOG_ZERO)
+    shares = log_weights.softmax(-1)
+    means = shares @ beam.means
+    apart = beam.means[:, None] - means[:, :, None]
+    within = (shares @ beam.covariances.flatten(2)).unflatten(2, beam.covariances.shape[2:])
+    return log_weights.logsumexp(-1), means, within + (shares[..., None] * apart).mT @ apart, shares
+
+
+def _merge_alike(beam: Beam, active: Tensor, room: Room, name: str) -> tuple[Beam, Tensor]:
+    """Merge like hypotheses of the `active` (N|1,) particles. Also returns `Block.merged`."""
+    if beam.log_weights.shape[1] == 1:
+        return beam, torch.ones_like(beam.log_weights)[..., None]
+    member = _members(beam, active, room, name)
+    order = diagonal(member).byte().argsort(dim=1, descending=True, stable=True)
+    *moments, shares = mixed(beam, taken(member, order))
+    return Beam(*moments, beam.uncommitted.gather(1, order)), shares
+
+
+@torch.no_grad()
+def _members(beam: Beam, active: Tensor, room: Room, name: str) -> Tensor:
+    """(N, B, B) whether each hypothesis, by column, joins that of each row, or is its own.
+
+    In turn, each joins the first group that is like it, whose mean then moves. Here all choose at
+    once, in rounds. The only choice that no round changes is the one that is made in turn.
+    """
+    (inverse, offsets), log_weights = whitened(beam), beam.log_weights
+    places, alive = torch.arange(len(offsets[0]), device=offsets.device), ~is_zero(log_weights)
+    volumes = diagonal(inverse).log().sum(-1)
+    allowed = (volumes[:, None] - volumes[..., None]).abs() < math.log(ALIKE_VOLUME)
+    allowed &= (places[:, None] < places) & (alive & active[:, None])[:, None]
+    weights = (log_weights - log_weights.amax(1, keepdim=True)).exp()[:, None]
+    home = places.expand_as(alive)
+    rounds = Rounds(room, name, len(places), offsets)
+    for _ in range(rounds.most):
+        mass = (weights * (home[:, None] == places[:, None]))[..., None]
+        centres = ((mass * offsets).cumsum(2) / mass.cumsum(2)).roll(1, 2)
+        near = (offsets - centres).square().sum(-1) < ALIKE_DISTANCE**2
+        near &= allowed & (home == places)[..., None]
+        before, home = home, torch.where(near, places[:, None], places).amin(1)
+        if rounds.over((home != before).any()):
+            break
+    return (home[:, None] == places[:, None]) & alive[:, None]

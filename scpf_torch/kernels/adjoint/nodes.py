@@ -1,0 +1,223 @@
+"""The compiled adjoints of a Gaussian step, as nodes of autograd's graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.tensors import on_host, placed
+from scpf_torch.errors import InputError
+from scpf_torch.kernels.adjoint import correct as kernel
+from scpf_torch.kernels.adjoint.search import Candidates, Graph, Nodes, search_adjoint
+from scpf_torch.kernels.adjoint.tape import NODE
+from scpf_torch.kernels.compiled.jit import Floats, Integers, array
+from scpf_torch.kernels.eager import update as eager
+from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs, UpdateTerms
+
+_NODES = 1000  # on the first tape, for each component and pair: enough for most scans
+_NODES_A_DETECTION = 100
+
+
+def _refuse_second_derivative() -> None:
+    if torch.is_grad_enabled():
+        raise InputError("second derivatives under a Gaussian parent need backend='torch'")
+
+
+class Searched(NamedTuple):
+    """What the compiled search left.
+
+    Attributes:
+        places, numbers: (E, 5) and (E, 2) the whole graph, as `choose_modes` returns it.
+        pair: (E,) each edge's place among the L distinct pairs, or -1.
+        periods: (Z,).
+        results: The log weight (N,), mean (N, K) and covariance (N, K, K) of each particle's
+            mode, and the pairs' probabilities (L,).
+    """
+
+    places: Integers
+    numbers: Floats
+    pair: Integers
+    periods: Floats
+    results: Sequence[Floats]
+
+
+class Search(torch.autograd.Function):
+    """Gives the results of a search their gradient.
+
+    The tensors are the fields of the pairs' `Candidates`, and of the prior (N, H).
+    """
+
+    @staticmethod
+    def forward(context: Any, searched: Searched, *tensors: Tensor) -> tuple[Tensor, ...]:
+        context.searched = searched
+        context.save_for_backward(*tensors)
+        return tuple(placed(x, tensors[0]) for x in searched.results)
+
+    @staticmethod
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        _refuse_second_derivative()
+        searched, tensors = context.searched, context.saved_tensors
+        arrays = [np.ascontiguousarray(x) for x in on_host(*tensors, *seeds)]
+        log_odds, offsets, loadings, spreads, _, means, covariances, *d_modes, d_probability = (
+            arrays
+        )
+        particles, hypotheses, size = means.shape
+        graph, priors, modes = _numbered(searched, particles, hypotheses)
+
+        def blank() -> Nodes:
+            number = modes[-1] + 1
+            return Nodes(*map(np.zeros, (number, (number, size, 1), (number, size, size))))
+
+        nodes, d_nodes = blank(), blank()
+        nodes.means[priors, :, 0], nodes.covariances[priors] = means, covariances
+        d_nodes.log_weights[modes], d_nodes.means[modes, :, 0], d_nodes.covariances[modes] = d_modes
+        pairs = Candidates(log_odds, offsets[..., None], loadings, spreads)
+        d_pairs = Candidates._make(map(np.zeros_like, pairs))
+        search_adjoint(graph, nodes, pairs, searched.periods, d_probability, d_nodes, d_pairs)
+        d_log_weights, d_means, d_covariances = (x[priors] for x in d_nodes)
+        slopes = *d_pairs, d_log_weights, d_means, (d_covariances + d_covariances.mT) / 2
+        return None, *(placed(x.reshape(t.shape), t) for x, t in zip(slopes, tensors, strict=True))
+
+
+def _numbered(searched: Searched, particles: int, hypotheses: int) -> tuple[Graph, Any, Any]:
+    """One graph for all particles, and the places of their priors (N, H) and modes (N,) in it."""
+    particle, node, parent = searched.places[::-1, :3].T
+    stride = max(node.max(initial=0) + 1, hypotheses)
+    starts = stride * np.arange(particles)
+    own = (starts[:, None] + np.arange(hypotheses)).ravel()
+    ends = particle * stride + node, particle * stride + parent
+    codes, places = np.unique(np.concatenate([*ends, own]), return_inverse=True)
+    node, parent, priors = np.split(places, [len(node), 2 * len(node)])
+    graph = Graph(node, parent, searched.pair[::-1].copy(), *searched.numbers[::-1].T.copy())
+    # A particle's mode is the last of its nodes.
+    return graph, priors.reshape(particles, hypotheses), codes.searchsorted(starts + stride) - 1
+
+
+def correct(
+    terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
+) -> tuple[Components, Assignment]:
+    """`Backend.correct` with a gradient, on the CPU. What the kernel lacks is left to autograd.
+
+    The pairs must come in the order of their components.
+    """
+    counts, newborn, extra = terms.counts, terms.newborn, terms.extra_variance
+    if loadings is None or not counts.factorised or terms.offspring != 1:
+        return eager.correct(terms, pairs, reduction, loadings)
+    mixture, width = terms.mixture, terms.detections.shape[1]
+    variance = pairs.weight.new_zeros(width, width) if extra is None else torch.diag_embed(extra)
+    shares = mixture.weights, terms.found, terms.missed, pairs.weight, newborn.weights
+    shares += terms.clutter_density, counts.object_mean, counts.clutter_mean
+    moments = mixture.means, loadings.mixture, mixture.covariances
+    moments += terms.expected.mean, loadings.expected, *terms.expected[1:], terms.detections
+    moments += variance, newborn.means, loadings.newborn, newborn.covariances
+    run = _Correction(terms, pairs, reduction)
+    log_sum, from_object, *floats = _Correct.apply(run, *shares, *moments)
+    labels, history, origin = map(torch.from_numpy, run.integers)
+    particle = torch.from_numpy(np.arange(len(labels))[:, None].repeat(labels.shape[1], 1))
+    log_likelihood = log_sum + (counts.log_objects + counts.log_clutter)[:, 0]
+    gain = counts.object_mean.expand(len(labels))
+    ancestry = (history, origin) if terms.tracks or terms.traced else ()
+    assignment = Assignment(log_likelihood, from_object, gain, from_object[:, :0], *ancestry)
+    return Components(particle, *floats, labels), assignment
+
+
+class _Correction:
+    """The kernel's calls for N particles, forward and backward."""
+
+    # Of each of the `Shares` and `Moments`, with the particles first; and which are then columns.
+    _DIMENSIONS = (2, 2, 2, 1, 2, 2, 1, 1, 3, 4, 4, 3, 4, 4, 4, 3, 4, 3, 4, 4)
+    _COLUMNS = (6, 7, 8, 11, 15, 17)
+    _PAIRED, _SHARES = 3, len(kernel.Shares._fields)
+
+    def __init__(self, terms: UpdateTerms, pairs: Pairs, reduction: Reduction) -> None:
+        (particles, components), (number, width) = terms.found.shape, terms.detections.shape
+        component, detection = array(pairs.component, 1), array(pairs.detection, 1)
+        starts = component.searchsorted(components * np.arange(particles + 1))
+        self.spans = [slice(*starts[n : n + 2]) for n in range(particles)]
+        labels = array(terms.mixture.labels, 2)
+        history = 0 * labels if terms.history is None else array(terms.history, 2)
+        rules = (
+            np.array(terms.periods or [0.0] * width, float),
+            int(terms.newborn.labels[0]) if number else 0,
+            terms.tracks,
+            float(reduction.prune),
+            float(reduction.merge),
+            int(reduction.max_components),
+        )
+        self.fixed = [
+            kernel.Fixed(
+                labels[n], history[n], component[own] - n * components, detection[own], *rules
+            )
+            for n, own in enumerate(self.spans)
+        ]
+        pairs_each = len(component) // particles
+        self.tape_length = _NODES * (components + pairs_each + 2) + _NODES_A_DETECTION * number
+
+    def _rows(self, arrays: Sequence[Floats], n: int) -> tuple[kernel.Shares, kernel.Moments]:
+        rows = [
+            x[self.spans[n] if k == self._PAIRED else min(n, len(x) - 1)]
+            for k, x in enumerate(arrays)
+        ]
+        return kernel.Shares(*rows[: self._SHARES]), kernel.Moments(*rows[self._SHARES :])
+
+    def forward(self, tensors: Sequence[Tensor]) -> list[Floats]:
+        """The fields of `Posterior` for all particles, padded as a mixture is."""
+        self.arrays = list(map(array, tensors, self._DIMENSIONS))
+        for k in self._COLUMNS:
+            self.arrays[k] = self.arrays[k][..., None]
+        tape, results = np.empty(self.tape_length, NODE), []
+        for n, fixed in enumerate(self.fixed):
+            shares, moments = self._rows(self.arrays, n)
+            unused = kernel.Posterior(*[shares.weights] * 3, *[moments.means] * 2), shares, moments
+            while not (result := kernel.correct(tape, shares, moments, fixed, False, *unused))[0]:
+                self.tape_length *= 4
+                tape = np.empty(self.tape_length, NODE)
+            results.append(result[1:])
+
+        self.sizes = [len(after.weights) for after, _ in results]
+        shape, event = (len(results), max(self.sizes)), results[0][0].moments.shape[1:]
+        weights, moments = np.zeros(shape), np.zeros((*shape, *event))
+        covariances = np.zeros((*shape, 1, 1)) + np.eye(event[0])
+        self.integers = np.zeros((3, *shape), np.int64)
+        for n, ((after, integers), size) in enumerate(zip(results, self.sizes, strict=True)):
+            weights[n, :size], moments[n, :size], covariances[n, :size] = after[2:]
+            self.integers[:, n, :size] = integers
+        log_sum = np.concatenate([after.log_sum for after, _ in results])
+        from_object = np.array([after.from_object for after, _ in results])
+        return [log_sum, from_object, weights, moments, covariances]
+
+    def backward(self, seeds: Sequence[Tensor]) -> list[Floats]:
+        """The slopes in the tensors of `forward`, from those in its results."""
+        d_log_sum, d_from_object, *d_mixture = (array(x, 1) for x in seeds)
+        tape, slopes = np.empty(self.tape_length, NODE), [np.zeros(x.shape) for x in self.arrays]
+        for n, (fixed, size) in enumerate(zip(self.fixed, self.sizes, strict=True)):
+            own = (x[n, :size] for x in d_mixture)
+            d_after = kernel.Posterior(d_log_sum[n : n + 1], d_from_object[n], *own)
+            values, d_values = self._rows(self.arrays, n), self._rows(slopes, n)
+            kernel.correct(tape, *values, fixed, True, d_after, *d_values)
+        return slopes
+
+
+class _Correct(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, run: _Correction, *tensors: Tensor) -> tuple[Tensor, ...]:
+        context.run, context.shapes = run, [x.shape for x in tensors]
+        return tuple(map(torch.from_numpy, run.forward(tensors)))
+
+    @staticmethod
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        _refuse_second_derivative()
+        slopes = zip(
+            context.run.backward(seeds), context.shapes, context.needs_input_grad[1:], strict=True
+        )
+        return None, *(
+            torch.from_numpy(x.reshape(shape)) if wanted else None for x, shape, wanted in slopes
+        )
+
+
+BACKEND = eager.BACKEND._replace(correct=correct)

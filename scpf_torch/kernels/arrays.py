@@ -1,0 +1,140 @@
+"""The few operations that NumPy and torch spell differently, so that one source serves both.
+
+On small arrays a NumPy call takes a fraction of a torch call's time. So the algebra of a Gaussian
+step runs on NumPy arrays on the CPU, and on tensors where it needs a device or a gradient. Apart
+from these functions it uses only what both libraries offer under one name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scpf_torch.core.gaussian import diagonal, invert
+from scpf_torch.core.tensors import placed
+from scpf_torch.kernels.compiled.jit import strided
+from scpf_torch.kernels.eager.room import add_at
+
+Array: TypeAlias = Any  # a NumPy array or a tensor
+
+# What is added to the diagonal of a covariance that rounding has left just short of definite, as a
+# share of its largest variance.
+_JITTER = 1e-9
+
+
+def namespace(values: Array) -> Any:
+    """The library of an array: `numpy` or `torch`."""
+    return np if type(values) is np.ndarray else torch
+
+
+def converted(values: Array, like: Array) -> Array:
+    """Floating-point values in the library, in the type and on the device of `like`."""
+    if type(like) is np.ndarray:
+        return values if type(values) is np.ndarray else strided(values)
+    values = placed(values, like) if type(values) is np.ndarray else values
+    return values if values.dtype == like.dtype else values.to(like.dtype)
+
+
+def indices(values: Array, like: Array) -> Array:
+    """Integers in the library and on the device of `like`."""
+    if type(like) is np.ndarray:
+        return values if type(values) is np.ndarray else values.numpy(force=True)
+    return placed(values, like) if type(values) is np.ndarray else values
+
+
+def to_tensor(values: Array) -> Tensor:
+    """A tensor that shares the memory of an array."""
+    return torch.from_numpy(values) if type(values) is np.ndarray else values
+
+
+def detached(values: Array) -> Array:
+    """Values without their gradient. On the CPU they are a NumPy array, which is the quicker."""
+    if type(values) is np.ndarray:
+        return values
+    plain = values.is_cpu and not torch._C._are_functorch_transforms_active()
+    return values.numpy(force=True) if plain else values.detach()
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    """Zeros of the kind of `like`."""
+    return np.zeros(shape) if type(like) is np.ndarray else like.new_zeros(shape)
+
+
+def eye(rows: int, columns: int, like: Array) -> Array:
+    """A matrix with ones on its diagonal, of the kind of `like`."""
+    if type(like) is np.ndarray:
+        return np.eye(rows, columns)
+    return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+
+
+def joined(parts: Sequence[Array], axis: int) -> Array:
+    """Arrays joined along an axis. A single one is not copied."""
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis)
+
+
+def repeated(values: Array, times: int, axis: int) -> Array:
+    """Each entry along an axis, so many times in a row."""
+    if type(values) is np.ndarray:
+        return values.repeat(times, axis)
+    return values.repeat_interleave(times, axis)
+
+
+def padded(values: Array, size: int, axis: int = -1) -> Array:
+    """Values with zeros after them, up to this size along an axis."""
+    shape = list(values.shape)
+    if shape[axis] == size:
+        return values
+    shape[axis] = size - shape[axis]
+    return joined([values, zeros(tuple(shape), values)], axis)
+
+
+def sums(index: Array, values: Array, size: int) -> Array:
+    """(size,) the sum of the values (L,) at each place of an index (L,)."""
+    if type(values) is np.ndarray:
+        return np.bincount(index, values, size)
+    return add_at(values.new_zeros(size), index, values)
+
+
+def product(first: Array, second: Array) -> Array:
+    """The matrix products (N, A, C) of (N, A, B) and (N, B, C), without the cost of torch's `@`."""
+    return first @ second if type(first) is np.ndarray else first.bmm(second)
+
+
+def mapped(matrices: Array, values: Array) -> Array:
+    """(N, J, Y, K) matrices that broadcast to (N, J, Y, X), times values (N, J, X, K)."""
+    if type(values) is np.ndarray:
+        return matrices @ values
+    return (matrices[..., None] * values[:, :, None]).sum(3)  # `@` is slow where X is this small
+
+
+def outer(values: Array) -> Array:
+    """(..., A, A) matrices (..., A, B) times their transposes."""
+    # NumPy takes a matrix times its own transpose by a routine that is slow for small ones.
+    return values @ (values.mT.copy() if type(values) is np.ndarray else values.mT)
+
+
+def inverted(covariances: Array) -> tuple[Array, Array]:
+    """The inverses (..., D, D) and log determinants (...) of covariances (..., D, D)."""
+    if type(covariances) is np.ndarray:
+        return np.linalg.inv(covariances), np.linalg.slogdet(covariances).logabsdet
+    return invert(covariances)
+
+
+def square_root(covariances: Array) -> Array:
+    """(..., K, K) roots of covariances, which rounding may have left just short of definite."""
+    if type(covariances) is np.ndarray:
+        try:
+            return np.linalg.cholesky(covariances)
+        except np.linalg.LinAlgError:
+            variances, axes = np.linalg.eigh(covariances)
+            return axes * np.sqrt(variances.clip(0))[..., None, :]
+    root, failed = torch.linalg.cholesky_ex(covariances)
+    if not covariances.numel() or (covariances.is_cpu and not failed.any()):
+        return root
+    jitter = _JITTER * diagonal(covariances.detach()).amax(-1) * (failed > 0)
+    unit = eye(*covariances.shape[-2:], covariances)
+    return torch.linalg.cholesky_ex(covariances + jitter[..., None, None] * unit).L
