@@ -184,7 +184,7 @@ def test_renamed_classes_and_pickles_follow_the_move():
     from scpf_torch.parent.driven import Driven
     from scpf_torch.parent.moves import Mover
 
-    assert (Driven.__name__, Mover.__name__) == ("Reparameterised", "Rejuvenation")
+    assert (Driven.__name__, Mover.__name__) == ("Reparameterised", "Rejuvenated")
     assert pickle.loads(b"cscpf_torch.parent.plan\nPlan\n.") is scpf.Plan
     with pytest.raises(ImportError):
         from scpf_torch.parent.plan import Nothing  # noqa: F401

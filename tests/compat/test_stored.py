@@ -195,3 +195,16 @@ def test_the_state_of_a_live_filter_is_restored(release):
     assert last.parent == pytest.approx(then["live"]["parent"], abs=0.01)  # a fifth of its sd
     assert last.parent_sd == pytest.approx(then["live"]["parent_sd"], rel=0.1)
     assert last.count_mean == pytest.approx(then["live"]["count"], abs=0.1)
+
+
+@second
+def test_a_resumed_run_keeps_its_own_estimates_but_refuses_other_given_settings():
+    kind, path = load_model("drift"), "stopped/drift_tuned/checkpoint.npz"
+    recording = scpf.read_scans("drift/detections.csv")
+    with pytest.raises(scpf.InputError, match=r"clutter_rate = .*, not 7\.5"):
+        model = kind.build(kind.Settings(clutter_rate=7.5), recording)
+        scpf.infer(model, recording, observers=[scpf.Checkpoint(path, recording)])
+    model.given_settings = kind.Settings()  # as if this release estimated 7.5
+    resumed = scpf.Checkpoint(path, recording).model_to_resume(model, recording)
+    then = json.loads(Path("finished/drift_tuned/summary.json").read_text())["settings"]
+    assert resumed.settings.clutter_rate == then["clutter_rate"] != 7.5
