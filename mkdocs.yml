@@ -10,6 +10,7 @@ nav:
   - Guides:
       - models.md
       - examples.md
+      - pyro.md
       - python.md
       - notebook.md
       - checks.md

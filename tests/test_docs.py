@@ -43,6 +43,14 @@ def test_the_manuals_model_finds_its_drift():
         assert found[f"{axis}_sd"].iloc[-1] < 0.2 * 19**0.5 / 2  # half of what the prior alone says
 
 
+def test_the_page_on_pyro_finds_the_biases_and_the_walk():
+    names = run_blocks(ROOT / "docs" / "pyro.md")
+    biases = names["biases"].iloc[-1][["bias_0", "bias_1", "bias_2"]]
+    assert list(biases) == pytest.approx([0.9, 1.4, 0.7], abs=0.03)
+    assert list(names["guided"].parent["offset_0"]) == pytest.approx([0, 0.4, 1.1, 0.8], abs=0.06)
+    assert float(names["offset"]) == pytest.approx(0.8, abs=0.06)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_has_its_file_and_heading(page):
     prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
