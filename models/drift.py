@@ -18,8 +18,9 @@ import scpf_torch as scpf
 from scpf_torch.apps.drift.clutter import clutter_of
 from scpf_torch.apps.drift.correction import without_drift
 from scpf_torch.apps.drift.pooling import pool_scans
-from scpf_torch.apps.drift.refining import refine_drift
+from scpf_torch.apps.drift.refining import finish_drift
 from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
+from scpf_torch.apps.drift.smoother import DRIFT_MAP
 from scpf_torch.apps.drift.tuning import DriftTuning, tune_drift
 
 NO_STEP = 0.01  # between jumps an ncv drift takes no steps; this share of its own motion stands in
@@ -40,6 +41,7 @@ class Drift(scpf.Model):
     revised_defaults: Collection[str] = ()  # estimates, which an earlier release made otherwise
     optional_columns = ("channel",)
     method = "laplace"
+    smoothers = (DRIFT_MAP,)
 
     def __init__(self, settings: DriftSettings | DriftTuning) -> None:
         self.tuning = DriftTuning.of(settings)
@@ -122,7 +124,7 @@ class Drift(scpf.Model):
         return pool_scans(self.tuning.seen(scans), self.settings)
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
-        return refine_drift(result, scans, self.tuning)
+        return finish_drift(result, scans, self.tuning)
 
     def correct(self, recording: scpf.Recording, result: scpf.Result) -> np.ndarray:
         ordered = scpf.match_axes(recording, self)

@@ -6,7 +6,6 @@ for something that is listed, serves one built-in model alone, or is now in `scp
 
 from scpf_torch.apps.clutter.rates import follow_count
 from scpf_torch.apps.drift.pooling import pool_scans
-from scpf_torch.apps.drift.refining import refine_drift
 from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.apps.drift.tuning import DriftTuning, tune_drift
 from scpf_torch.apps.registration.pilot import rehearse
@@ -16,6 +15,7 @@ from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.apps.slam.settling import Settling
 from scpf_torch.calibration.initial import InitialEstimates as Census
 from scpf_torch.calibration.initial import estimate_settings as take_census
+from scpf_torch.compat.drift import refine_drift
 from scpf_torch.compat.filters import DaughterFilter
 from scpf_torch.daughter.detection import DetectionLikelihood as Sightings
 from scpf_torch.daughter.filters import register_filter

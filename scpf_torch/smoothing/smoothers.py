@@ -9,11 +9,13 @@ from scpf_torch.errors import InputError
 from scpf_torch.model.program import Program
 from scpf_torch.smoothing.interface import Smoother
 from scpf_torch.smoothing.parent import ParentPaths
+from scpf_torch.smoothing.static_map.smoother import StaticMap
 from scpf_torch.smoothing.trajectories.tables import WholeTrajectories
 
 # A run's smoothers take their turns in this order.
 SMOOTHERS: dict[str, Smoother] = {
     "parent": ParentPaths(),
+    "static map": StaticMap(),
     "trajectories": WholeTrajectories(),
 }
 

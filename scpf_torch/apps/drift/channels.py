@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from scpf_torch.apps.drift.diagnostics import APART, MOST_APART
 from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.checks.table import Check
@@ -16,6 +15,7 @@ from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.smoothing.static_map.arrays import TINY, sample
+from scpf_torch.smoothing.static_map.checks import APART, MOST_APART
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import SCAN_POINTS, SEARCH_NEIGHBOURS, STRONG
 from scpf_torch.smoothing.static_map.estimator import EMITTER_MAP, BatchFit

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,16 +21,16 @@ from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.smoothing.static_map.alternation import StaticFit
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import (
+    FEW_SCANS,
     POOLS,
     MatchScale,
     persists,
-    scale_at,
-    scale_of_pools,
+    registrations,
     scale_of_scans,
 )
-from scpf_torch.smoothing.static_map.estimator import SHAKING, BatchFit, estimate_static
+from scpf_torch.smoothing.static_map.estimator import BatchFit, estimate_static
 from scpf_torch.smoothing.static_map.matching import OUTLYING
-from scpf_torch.smoothing.static_map.pairs import BOX, CLUSTER
+from scpf_torch.smoothing.static_map.pairs import BOX
 from scpf_torch.smoothing.static_map.path import (
     Known,
     PathPrior,
@@ -43,7 +42,7 @@ from scpf_torch.smoothing.static_map.path import (
 
 # The tracker reads a stretch of at most this many scans and detections.
 STRETCH = 150, 20_000
-LONG_STRETCH = 1000, 200_000
+LONG_STRETCH = FEW_SCANS, 200_000
 # The tracker's first guess is lenient, so that it links too much rather than too little. It runs
 # again until the birth rate changes by less than a tenth.
 _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
@@ -91,7 +90,7 @@ def initial_estimates(
     cloud: Cloud, known: Known, kind: str | None = None, pool: int | None = None
 ) -> DriftEstimates:
     """The estimates, given what is known: some noises, the kind of motion, the pool size."""
-    if len(cloud.points) < CLUSTER or np.count_nonzero(cloud.counts) < 2:
+    if not cloud.is_informative:
         return _uninformed(cloud, kind)
     scale = scale_of_scans(cloud)
     if kind is None and scale and len(cloud) > LONG_STRETCH[0] and persists(cloud, scale):
@@ -178,25 +177,11 @@ def _priors(
     return priors, steps[jumps]
 
 
-def _scales(cloud: Cloud, single: MatchScale | None, pool: int | None) -> Iterator[MatchScale]:
-    """The coarse registrations that are worth their time: scan by scan, and pool by pool."""
-    if single and len(cloud) <= LONG_STRETCH[0]:
-        yield single
-        single = None
-    pooled = (scale_at(cloud, pool) if pool else None) or scale_of_pools(cloud)
-    if single and (
-        pooled is None or (single.step > SHAKING and (pooled.spread > 2 * single.spread).all())
-    ):
-        yield single
-    if pooled:
-        yield pooled
-
-
 def _estimate_static(
     cloud: Cloud, known: Known, scale: MatchScale | None, pool: int | None
 ) -> DriftEstimates | None:
     """The estimates that the batch estimator gives, if it finds a static sample."""
-    batch = estimate_static(cloud, known, _scales(cloud, scale, pool), lasting=scale is not None)
+    batch = estimate_static(cloud, known, registrations(cloud, scale, pool), scale is not None)
     if batch is None:
         return None
     fit, rates = batch.fit, _rates_of_emitters(batch.cloud, batch.fit)

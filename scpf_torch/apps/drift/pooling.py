@@ -12,11 +12,12 @@ import pandas as pd
 import torch
 
 from scpf_torch.apps.drift.settings import DriftSettings
+from scpf_torch.checks.table import AnyResult
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.static_map.cloud import missing_scans, within_long_runs
 from scpf_torch.smoothing.static_map.emitters import gather
-from scpf_torch.workflow.result import Result
+from scpf_torch.smoothing.static_map.smoother import interpolated
 
 _LONGEST_RUN = 50  # empty pools that are stepped through, so that counts fade as they should
 
@@ -91,21 +92,12 @@ def _merged(
     return centres, np.stack(means, 1) + blur
 
 
-def interpolated(table: pd.DataFrame, times: pd.Series) -> pd.DataFrame:
-    """A table whose first column is the time, at other times."""
-    columns = {}
-    for name, values in table.iloc[:, 1:].items():
-        power = 2 if str(name).endswith("_sd") else 1  # it is the variance that grows evenly
-        columns[name] = np.interp(times, table.iloc[:, 0], values**power) ** (1 / power)
-    return pd.DataFrame({times.name: times.to_numpy()} | columns)
-
-
-def on_every_scan(result: Result, recording: Recording, settings: DriftSettings) -> Result:
+def on_every_scan(result: AnyResult, recording: Recording, settings: DriftSettings) -> AnyResult:
     """The result, with a row for each of the recording's times."""
     times = np.unique(recording.times)
     whole = result.time_name == "frame" and (times % 1 == 0).all()
     labels = {result.time_name: times.astype(np.int64) if whole else times}
-    if len(times) == len(result.parent):
+    if len(times) == len(result.filtered):
         return result
     if settings.pool == 1:
         clock, names = pd.DataFrame(labels).iloc[:, 0], ("parent", "filtered", "counts")

@@ -60,6 +60,11 @@ class DriftTuning:
         """What the recording showed of its objects, its sensor and its drift."""
         return self.survey
 
+    @property
+    def allows_map(self) -> bool:
+        """Whether the settings let a static map give the smoothed drift, in place of the filter."""
+        return self.settings.refine and not self.settings.turns
+
     def seen(self, scans: Sequence[Scan]) -> Sequence[Scan]:
         """The scans with the channels that share one drift, and without their offsets."""
         return (

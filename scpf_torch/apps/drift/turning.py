@@ -22,10 +22,10 @@ from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import (
     FEWEST_POINTS,
     MOST_POINTS,
+    SHAKING,
     scale_of_pools,
     scale_of_scans,
 )
-from scpf_torch.smoothing.static_map.estimator import SHAKING
 from scpf_torch.smoothing.static_map.matching import MATCHED, Matcher, Reference
 from scpf_torch.smoothing.static_map.pairs import BOX, CLUSTER
 from scpf_torch.smoothing.static_map.validation import Gain

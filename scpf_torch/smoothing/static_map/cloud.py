@@ -10,7 +10,7 @@ import numpy as np
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.static_map.arrays import Flags, thinned
-from scpf_torch.smoothing.static_map.pairs import resolution
+from scpf_torch.smoothing.static_map.pairs import CLUSTER, resolution
 
 # A scan with this many detections is not followed by an empty one by chance.
 FULL = 10
@@ -83,6 +83,11 @@ class Cloud:
     def dims(self) -> int:
         """D."""
         return self.points.shape[1]
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether there are enough detections, in enough scans, to find any object twice."""
+        return len(self.points) >= CLUSTER and np.count_nonzero(self.counts) > 1
 
     @cached_property
     def counts(self) -> Integers:

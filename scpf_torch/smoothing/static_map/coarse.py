@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,9 @@ from scpf_torch.smoothing.static_map.pairs import (
 
 # Where the drift is slow enough, scans are pooled until about this many pools are left.
 POOLS = 400
+FEW_SCANS = 1000  # up to this many scans are cheap enough to register one by one
+# A typical step from scan to scan, in the spread of a true pair, at which pooling would blur.
+SHAKING = 2.0
 PROBES = 16  # the pairs of pools that are tried: enough for a median and a quartile
 # The log likelihood ratio that the match of a typical pool should reach.
 STRONG = 20.0
@@ -277,6 +281,25 @@ def _best_scale(cloud: Cloud, part: float) -> MatchScale | None:
 def scale_at(cloud: Cloud, pool: int) -> MatchScale | None:
     """How pools of a given size match their neighbours."""
     return _scale_at(cloud, pool, pool)
+
+
+def registrations(
+    cloud: Cloud, single: MatchScale | None, pool: int | None = None
+) -> Iterator[MatchScale]:
+    """The coarse registrations that are worth their time: scan by scan, and pool by pool.
+
+    `single` is from `scale_of_scans`, and `pool` is the number of scans to pool, if that is given.
+    """
+    if single and len(cloud) <= FEW_SCANS:
+        yield single
+        single = None
+    pooled = (scale_at(cloud, pool) if pool else None) or scale_of_pools(cloud)
+    if single and (
+        pooled is None or (single.step > SHAKING and (pooled.spread > 2 * single.spread).all())
+    ):
+        yield single
+    if pooled:
+        yield pooled
 
 
 def register_pools(cloud: Cloud, scale: MatchScale) -> PoolShifts:

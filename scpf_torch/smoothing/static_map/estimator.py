@@ -19,14 +19,14 @@ from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.smoothing.static_map.alternation import FITTED_SCANS, StaticFit, smooth_static
 from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
 from scpf_torch.smoothing.static_map.cloud import Cloud
-from scpf_torch.smoothing.static_map.coarse import MatchScale, register_pools
+from scpf_torch.smoothing.static_map.coarse import SHAKING, MatchScale, register_pools
 from scpf_torch.smoothing.static_map.jumps import Start, start_from_path, unpool
 from scpf_torch.smoothing.static_map.path import Known, Series, find_jumps, fit_prior
 from scpf_torch.smoothing.static_map.validation import Validation, log_densities, validate
 
 EMITTER_MAP, BURST_MAP = "site-map smoother", "burst-map smoother"
-# A typical step from scan to scan, in the spread of a true pair, at which pooling would blur.
-SHAKING = 2.0
+MAPS = EMITTER_MAP, BURST_MAP
+_SAME_MATCHES = 3  # paths within this many times the noise of each other lead EM to one fit
 _NEARLY_ALL = 0.95  # of the scans, which if registered one by one leave nothing for pools to gain
 # Halves reproduce a drift if they differ by no more than this many times their error bars. A
 # smooth path has few independent values, so the ratio is rough.
@@ -95,6 +95,24 @@ def estimate_static(
     if _beats(cloud, fit, rival.fit.path if rival else 0 * fit.path):
         return replace(emitter_map_from(cloud, known, fit), pool=scale.pool)
     return rival and replace(rival, pool=scale.pool)
+
+
+def retried_from(
+    path: Floats, noise: Floats, cloud: Cloud, known: Known, batch: BatchFit | None
+) -> BatchFit | None:
+    """The emitter map that EM finds from a filter's path (T, D), if it is likelier than `batch`.
+
+    `noise` (D,) is the filter's measurement noise. Otherwise this returns `batch`.
+    """
+    if batch:
+        distance = np.ptp(path - batch.fit.path, axis=0)
+        if batch.name != EMITTER_MAP or (distance < _SAME_MATCHES * batch.fit.spread).all():
+            return batch
+    start = start_from_path(cloud, path, np.sqrt(noise**2 + cloud.stated))
+    fit = smooth_static(cloud, start, known)
+    if not fit or not fit.lasting or (batch and batch.fit.log_likelihood >= fit.log_likelihood):
+        return batch
+    return emitter_map_from(cloud, known, fit)
 
 
 def emitter_map_from(cloud: Cloud, known: Known, fit: StaticFit) -> BatchFit:
