@@ -12,7 +12,9 @@ from scpf_torch.smoothing.static_map.arrays import TINY, Flags, each_axis
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import BLINK
 from scpf_torch.smoothing.static_map.emitters import (
+    FINE_SPACING,
     NOISE_FALL,
+    SPACING,
     EmitterMap,
     Tally,
     assign,
@@ -37,6 +39,7 @@ MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two map
 # Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
 # spread has changed by less than this share too.
 _SETTLED = 0.15
+_TRIAL_ITERATIONS = 3  # enough for the noise to follow a new map
 _SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
 _FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
 _SINGLE = 1.5  # an emitter with fewer detections than this has only one
@@ -65,6 +68,7 @@ class StaticFit:
         lifetime: The scans between a typical emitter's first detection and its last.
         log_likelihood: Of the detections, each given the map without its neighbours in time.
         complexity: What the path's freedom costs in log likelihood.
+        start: What EM began with.
     """
 
     path: Floats
@@ -82,6 +86,7 @@ class StaticFit:
     lifetime: float
     log_likelihood: float
     complexity: float
+    start: Start
 
     @property
     def lasting(self) -> bool:
@@ -102,8 +107,10 @@ class _Alternation:
     seeded: tuple[Floats, Floats]  # the spread and the path that the map was made with
     series: list[Series]
 
-    def __init__(self, cloud: Cloud, start: Start, known: Known, spread: Floats) -> None:
-        self.cloud, self.known = cloud, known
+    def __init__(
+        self, cloud: Cloud, start: Start, known: Known, spread: Floats, spacing: float
+    ) -> None:
+        self.cloud, self.known, self.spacing = cloud, known, spacing
         self.path, self.jumps = start.path - start.path[0], start.jumps & known.jumps
         self.given = np.array(known.noise, dtype=float)[: len(cloud.varying)][cloud.varying]
         self.noise = np.maximum(spread**2 - cloud.stated, spread**2 * NOISE_FALL)
@@ -119,7 +126,7 @@ class _Alternation:
 
     def new_map(self) -> None:
         points = self.cloud.corrected(self.path)
-        self.emitters = seed_emitters(self.cloud, points, self.spread)
+        self.emitters = seed_emitters(self.cloud, points, self.spread, self.spacing)
         self.seeded = self.spread, self.path.copy()
         self.share_out(points)
 
@@ -213,12 +220,29 @@ class _Alternation:
         return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
 
 
-def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
+def finer_map_gain(cloud: Cloud, fit: StaticFit, known: Known) -> float:
+    """The log likelihood that a map at `FINE_SPACING` gains for each detection, on a fit's path."""
+    start, logs = replace(fit.start, path=fit.path), []
+    for spacing in (SPACING, FINE_SPACING):
+        state, points = (
+            _Alternation(cloud, start, known, fit.spread, spacing),
+            cloud.corrected(fit.path),
+        )
+        state.new_map()
+        for _ in range(_TRIAL_ITERATIONS):
+            state.share_out(points)
+        logs.append(state.tally.log_likelihood)
+    return (logs[1] - logs[0]) / len(cloud.points)
+
+
+def smooth_static(
+    cloud: Cloud, start: Start, known: Known, spacing: float = SPACING
+) -> StaticFit | None:
     """Refine a first path. Returns None where no object is seen again and again."""
     spread = spread_of_emitters(cloud, start.path)
     if spread is None:
         return None
-    state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance))
+    state = _Alternation(cloud, start, known, np.sqrt(spread**2 + start.path_variance), spacing)
     for attempt in range(MOST_MAPS):
         if attempt > 0:
             state.place_weak_scans()
@@ -261,4 +285,5 @@ def smooth_static(cloud: Cloud, start: Start, known: Known) -> StaticFit | None:
         lifetime=state.emitters.lifetime,
         log_likelihood=state.tally.log_likelihood,
         complexity=sum(map(Series.complexity, state.series, state.priors)),
+        start=start,
     )

@@ -25,6 +25,8 @@ from scpf_torch.smoothing.static_map.prefetch import AHEAD, prefetch
 
 # In standard deviations of a detection: the least distance between emitters, and their gate.
 SPACING = 3.0
+# Equal Gaussians this far apart add up to an even line, where those at `SPACING` leave bumps.
+FINE_SPACING = 2.0
 GATE = 5.5
 _TILE = 4 * GATE  # so wide that the emitters of most detections share one
 CANDIDATES = 4  # at that spacing, no more emitters than this share a detection
@@ -89,11 +91,11 @@ def gather(points: Floats, weights: Floats, spread: Floats) -> tuple[Floats, Flo
     return np.stack(centres, 1), totals, cluster
 
 
-def seed_emitters(cloud: Cloud, points: Floats, spread: Floats) -> EmitterMap:
+def seed_emitters(cloud: Cloud, points: Floats, spread: Floats, spacing: float) -> EmitterMap:
     """Put emitters on the densest spots of corrected points (R, D) with the noise `spread` (D,)."""
     points = points / spread
     centres, counts = condense(points, CELL)
-    emitters = peaks(centres, counts.astype(float), SPACING)
+    emitters = peaks(centres, counts.astype(float), spacing)
     # Neighbours in space become neighbours in memory, where a large map is read at random.
     emitters = emitters[cells(emitters / _TILE)[0].argsort(kind="stable")]
     candidates = Grid(emitters, GATE).nearest(points, CANDIDATES)

@@ -16,13 +16,24 @@ from functools import partial
 import numpy as np
 
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.smoothing.static_map.alternation import FITTED_SCANS, StaticFit, smooth_static
+from scpf_torch.smoothing.static_map.alternation import (
+    FITTED_SCANS,
+    StaticFit,
+    finer_map_gain,
+    smooth_static,
+)
 from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import SHAKING, MatchScale, register_pools
+from scpf_torch.smoothing.static_map.emitters import FINE_SPACING
 from scpf_torch.smoothing.static_map.jumps import Start, start_from_path, unpool
 from scpf_torch.smoothing.static_map.path import Known, Series, find_jumps, fit_prior
-from scpf_torch.smoothing.static_map.validation import Validation, log_densities, validate
+from scpf_torch.smoothing.static_map.validation import (
+    Validation,
+    log_densities,
+    middle_part,
+    validate,
+)
 
 EMITTER_MAP, BURST_MAP = "site-map smoother", "burst-map smoother"
 MAPS = EMITTER_MAP, BURST_MAP
@@ -34,6 +45,9 @@ REPRODUCED = 2.0
 # A held-out gain of fewer standard errors than the first supports no drift (chance gives it once
 # in 40 times), and one of the second supports all of it (once in 700).
 SUPPORT = 2.0, 3.0
+# A sample is extended if a finer map gains this log likelihood for each of so many detections.
+# Filaments and rings gain 0.04 to 0.1, and isolated emitters less than 0.005.
+_EXTENDED, _TRIAL_POINTS = 0.02, 30_000
 _BINS_A_POOL = 4  # the halves are fitted to bins of scans, which blur far less than a pool
 
 
@@ -90,7 +104,7 @@ def estimate_static(
     # A drift beyond the noise must sharpen the other half. A smaller one need only do no harm.
     needed = SUPPORT[1] if (fit.path.std(0) > fit.spread).any() else -SUPPORT[0]
     if tested.misfit <= REPRODUCED and not tested.gain.score < needed:
-        return BatchFit(EMITTER_MAP, fit, cloud, tested, scale.pool)
+        return _sharpened(BatchFit(EMITTER_MAP, fit, cloud, tested, scale.pool), known)
     rival = burst_map(cloud, known, fit.path)
     if _beats(cloud, fit, rival.fit.path if rival else 0 * fit.path):
         return replace(emitter_map_from(cloud, known, fit), pool=scale.pool)
@@ -124,7 +138,30 @@ def emitter_map_from(cloud: Cloud, known: Known, fit: StaticFit) -> BatchFit:
     def refit(half: Cloud) -> StaticFit | None:
         return smooth_static(half, start_from_path(half, fit.path, fit.spread), known)
 
-    return _judged(BatchFit(EMITTER_MAP, fit, cloud, validate(cloud, fit, refit)))
+    found = _judged(BatchFit(EMITTER_MAP, fit, cloud, validate(cloud, fit, refit)))
+    return _sharpened(found, known) if found.validation.misfit <= REPRODUCED else found
+
+
+def _sharpened(found: BatchFit, known: Known) -> BatchFit:
+    """An emitter map that passed its test, with the path of a finer map if the sample is extended.
+
+    On a filament, the first map's components lie far enough apart to leave bumps, which pull on the
+    path at random. A finer map has none, but more freedom to follow chance, and it underestimates
+    the noise. So it only moves the path within the first map's error bars, and decides nothing.
+    """
+    cloud, fit = found.cloud, found.fit
+    if finer_map_gain(middle_part(cloud, fit.path, _TRIAL_POINTS), fit, known) < _EXTENDED:
+        return found
+    start = replace(fit.start, path=fit.path, jumps=fit.jumps)
+    fine = smooth_static(cloud, start, known, FINE_SPACING)
+    if fine is None or (fine.breaks != fit.breaks).any() or (fine.lost & ~fit.lost).any():
+        return found
+    change = fine.path - fit.path
+    level = np.average(change, 0, cloud.counts)
+    if (np.square((change - level) / fit.precision).mean(0) > REPRODUCED**2).any():
+        return found
+    taken = {name: getattr(fine, name) for name in ("path", "sd", "precision", "jumps")}
+    return replace(found, fit=replace(fit, **taken, emitters=fit.emitters - level))
 
 
 def _registered(cloud: Cloud, known: Known, scale: MatchScale) -> tuple[StaticFit | None, float]:

@@ -98,7 +98,7 @@ def validate(
 
     To save time, `refit` is given each run of `size` scans as one.
     """
-    part = _part(cloud, fit.path, max(_MOST_POINTS, _POOL_POINTS * len(cloud) // pool))
+    part = middle_part(cloud, fit.path, max(_MOST_POINTS, _POOL_POINTS * len(cloud) // pool))
     bursts = find_bursts(part, part.corrected(fit.path))
     side = np.random.default_rng(0).permutation(bursts.max() + 1)[bursts] % 2 == 0
     share, part = len(part.points) / len(cloud.points), part.binned(size)
@@ -124,7 +124,7 @@ def validate(
     return Validation(Gain.of(np.concatenate(gains)), error, float(misfit.max()), share)
 
 
-def _part(cloud: Cloud, path: Floats, most: int) -> Cloud:
+def middle_part(cloud: Cloud, path: Floats, most: int) -> Cloud:
     """The detections of the sample's middle, about this many of them."""
     if len(cloud.points) <= most:
         return cloud
