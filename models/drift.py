@@ -38,6 +38,7 @@ def scans_in(scan: scpf.Scan) -> float:
 class Drift(scpf.Model):
     Settings = DriftSettings
     optional_axes = ("z",)
+    other_axes = (("x",),)
     revised_defaults: Collection[str] = ()  # estimates, which an earlier release made otherwise
     optional_columns = ("channel",)
     method = "laplace"
@@ -48,6 +49,7 @@ class Drift(scpf.Model):
         self.settings = given = self.tuning.settings
         self.scene = scene = given.in_window()
         self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
+        self.survival_time = scene.survival_time
         self.centre = np.reshape(given.region or [], (-1, 2)).mean(1)
         self.names, self.turns = list("xyz"[: len(self.centre)]), given.turns
         self.clutters: dict[float, scpf.Clutter] = {}

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scpf_torch.apps.drift.pooling import interpolated
 from scpf_torch.cli.batch import folders_for
 from scpf_torch.cli.console import complain, doing, say
 from scpf_torch.cli.models import blaming, built_in_names
@@ -27,6 +26,7 @@ from scpf_torch.io.tables.sheet import Floats, counted
 from scpf_torch.io.tables.table import Table
 from scpf_torch.model.base import Model
 from scpf_torch.report.save import SETTINGS
+from scpf_torch.smoothing.static_map.smoother import interpolated
 from scpf_torch.workflow.result import Result, read_result
 
 

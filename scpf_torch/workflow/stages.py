@@ -23,10 +23,11 @@ from scpf_torch.workflow.result import Result
 def finish(run: Run, refine: Callable[[Result], Result] = lambda result: result) -> Result:
     """The stages after the filter, in their order. `refine` is the model's own last word."""
     result = tabulate(run)
-    result = smooth(run, result, before_checks=True)
+    result = smooth(run, result, "before checks")
     result = refit(run, result, check) if run.plan.refit else check(run, result)
+    result = smooth(run, result, "before refine")
     result = refine(result)
-    return smooth(run, result, before_checks=False)
+    return smooth(run, result, "last")
 
 
 def tabulate(run: Run) -> Result:
@@ -35,10 +36,10 @@ def tabulate(run: Run) -> Result:
     return replace(result, plan=run.plan, estimator=run.plan.estimator, warnings=run.plan.warnings)
 
 
-def smooth(run: Run, result: Result, *, before_checks: bool) -> Result:
-    """Run the plan's smoothers of one kind. The result's plan keeps those that had an effect."""
+def smooth(run: Run, result: Result, stage: str) -> Result:
+    """Run the plan's smoothers of one stage. The result's plan keeps those that had an effect."""
     for name in run.plan.smoothers:
-        if (smoother := smoother_named(name)).before_checks != before_checks:
+        if (smoother := smoother_named(name)).stage != stage:
             continue
         before, result = result, smoother.run(run, result)
         if result is before and result.plan is not None:

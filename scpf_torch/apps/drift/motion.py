@@ -26,6 +26,7 @@ _VAGUE = 1e6  # the variance of a first position, in that of a detection
 # a motion may be as good as absent, and much more of either would have shown in the spread.
 _NOISE_RANGE, _MOTION_RANGE = (-2.5, 2.0), (-7.0, 2.0)
 _FIRST_GUESS = -0.7  # half of the spread
+_DIFFERENCE_STEP = 1e-5  # in a logarithm, for the gradient: well above the rounding of a sum
 _TOLERANCE = 1e-6  # of the mean log likelihood, which is far below `DECISIVE` in the sum
 
 
@@ -95,11 +96,13 @@ def _fit(
         parts = dict(zip(PARTS[kind], values[dims:].tolist(), strict=True))
         return ObjectMotion(kind, np.maximum(values[:dims], floor), **parts)
 
+    # The density is taken in units of the spread, since the search ends at a relative gain.
+    level = np.log(spread).sum() * np.count_nonzero(~np.isnan(data.dt))
     best = minimize(
-        lambda logs: -data.log_likelihood(motion_at(logs)) / len(data.dt),
+        lambda logs: -(data.log_likelihood(motion_at(logs)) + level) / len(data.dt),
         np.full(len(unit), _FIRST_GUESS),
         bounds=[_NOISE_RANGE] * dims + [_MOTION_RANGE] * len(PARTS[kind]),
-        options={"ftol": _TOLERANCE},
+        options={"ftol": _TOLERANCE, "eps": _DIFFERENCE_STEP},
     )
     return motion_at(best.x), -best.fun * len(data.dt)
 

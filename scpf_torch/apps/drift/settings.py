@@ -9,9 +9,7 @@ from pydantic import Field
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scene import SceneSettings
 
-UNTUNED_TURN = (
-    1e-3  # a step of the angle or log scale that moves the rim of a view by about a pixel
-)
+UNTUNED_TURN = 1e-3  # a step of the angle or log scale that moves a view's rim by about a pixel
 MOST_DETECTION = 0.99  # at 1, a single miss would end an object
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from scpf_torch.apps.drift.channels import Channels, compare_channels
 from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
-from scpf_torch.apps.drift.settings import MOST_DETECTION, DriftSettings
+from scpf_torch.apps.drift.settings import MOST_DETECTION, UNTUNED_TURN, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
@@ -24,8 +24,21 @@ from scpf_torch.smoothing.static_map.path import Known
 # Where the smoother has a map of more objects than the first, the filter follows the second number:
 # its search for a jump grows with their square.
 MOST_OBJECTS, FOLLOWED = 1500, 600
+# The numbers that every run needs.
+_ESSENTIAL = (
+    "measurement_noise",
+    "drift_noise",
+    "survival",
+    "detection",
+    "birth_rate",
+    "clutter_rate",
+)
 _LEAST_CLUTTER = 1e-3  # as a share of all detections
-_LEAST_SURVIVAL = 1e-250  # leaves room below for the filter's products
+_NOTHING_REPEATS = (
+    "no object is seen twice: the detections may all be false, too sparse, or move further between "
+    "scans than their spacing"
+)
+_NO_TURN = "successive scans do not match well enough to show how the view turns or grows"
 _NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
 # A jump that was never seen has this share of the view as its size, or else enough steps of the
 # walk to stand out from it. Such jumps come a tenth as often as one that was seen once.
@@ -94,15 +107,18 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
     if _needs_estimates(settings, len(recording)):
         cloud = Cloud.of(recording)
         if settings.rotation or settings.scaling:
-            cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
-            settings = settings.filled(rotation_noise=turn or None, scale_noise=growth or None)
+            cloud, settings = _with_turns(cloud, settings)
         kind = settings.given("object_motion")
         found = initial_estimates(cloud, known, kind, settings.given("pool"))
         if not kind and found.motion.kind == "static" and settings.given("object_noise"):
             # Static objects would leave the given noise without effect.
             found = initial_estimates(cloud, known, "brownian")
+        given = settings.model_fields_set
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
+        if not found.informed:
+            values = {name: getattr(settings, name) for name in _ESSENTIAL if name not in given}
+            settings = settings.with_placeholders(values, _NOTHING_REPEATS)
     if settings.region is None:
         settings = settings.replace(region=_region(recording.points, settings))
     if found is not None and found.fit is not None and found.rates.objects > MOST_OBJECTS:
@@ -111,6 +127,16 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
     if found is not None and found.false is not None:
         settings = settings.filled(clutter_region=_clutter_region(found.false, settings))
     return DriftTuning(settings, known, whole, found, channels)
+
+
+def _with_turns(cloud: Cloud, settings: DriftSettings) -> tuple[Cloud, DriftSettings]:
+    """The cloud without its rotation and scale, and the settings with the noises of those."""
+    cloud, turn, growth = unturn(cloud, settings.rotation, settings.scaling)
+    asked = ("rotation_noise", settings.rotation, turn), ("scale_noise", settings.scaling, growth)
+    noises = {name: x for name, wanted, x in asked if wanted and settings.given(name) is None}
+    unknown = {name: UNTUNED_TURN / cloud.tick**0.5 for name, x in noises.items() if not x}
+    settings = settings.replace(**noises | unknown)
+    return cloud, settings.with_placeholders(unknown, _NO_TURN) if unknown else settings
 
 
 def known_of(settings: DriftSettings) -> Known:
@@ -146,8 +172,7 @@ def _check_axes(settings: DriftSettings, recording: Recording) -> None:
 
 
 def _needs_estimates(settings: DriftSettings, scans: int) -> bool:
-    needed = {"measurement_noise", "object_motion", "drift_motion", "drift_noise"}
-    needed |= {"survival", "detection", "birth_rate", "clutter_rate"}
+    needed = {"object_motion", "drift_motion", *_ESSENTIAL}
     conditional = {
         "object_noise": settings.object_motion != "static",
         "birth_speed": settings.object_motion == "ncv",
@@ -159,10 +184,6 @@ def _needs_estimates(settings: DriftSettings, scans: int) -> bool:
     return not needed <= settings.model_fields_set
 
 
-def _rounded(values: dict[str, Any]) -> dict[str, Any]:
-    return {k: float(f"{x:.3g}") if isinstance(x, float) else x for k, x in values.items()}
-
-
 def _objects(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict[str, Any]:
     motion, rates = found.motion, found.rates
     noise = cloud.widen(motion.noise, float(motion.noise[0]))
@@ -172,7 +193,7 @@ def _objects(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> di
         "object_noise": float(motion.walk + motion.acceleration),
         "birth_speed": float(motion.speed),
         "detection": min(rates.detection, MOST_DETECTION),
-        "initial_objects": float(rates.objects) if found.informed else None,
+        "initial_objects": float(rates.objects),
         "birth_rate": float(rates.birth / cloud.tick),
         # A filter that expects no clutter at all must take every stray detection for an object.
         "clutter_rate": max(rates.clutter, _LEAST_CLUTTER * len(cloud.points) / len(cloud)),
@@ -180,16 +201,7 @@ def _objects(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> di
     }
     if len(noise) > 2 and settings.given("measurement_noise") is None:
         guesses["z_noise"] = float(noise[2])
-    return _rounded(guesses) | {"survival": _survival(rates.survival, cloud.tick)}
-
-
-def _survival(per_scan: float, tick: float) -> float:
-    """The survival in a unit of time, rounded where that loses nothing."""
-    survival = float(per_scan ** (1 / tick))
-    if survival < _LEAST_SURVIVAL:
-        # In a unit that is many lifetimes long, no float is small enough.
-        return _LEAST_SURVIVAL
-    return 1 - float(f"{1 - survival:.3g}") if survival > 0.5 else float(f"{survival:.3g}")
+    return guesses | settings.survival_for(-np.log(rates.survival) / cloud.tick, cloud.tick)
 
 
 def _drift(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict[str, Any]:
@@ -217,7 +229,7 @@ def _drift(settings: DriftSettings, cloud: Cloud, found: DriftEstimates) -> dict
     guesses["jump_probability"] = min(
         (len(found.jumps) + _PRIOR_JUMPS) / max(len(cloud), _PRIOR_SCANS), _MOST_JUMPS
     )
-    return _rounded(guesses)
+    return guesses
 
 
 def _region(points: Floats, settings: DriftSettings) -> list[float]:

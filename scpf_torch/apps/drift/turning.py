@@ -112,7 +112,7 @@ def unturn(cloud: Cloud, rotation: bool, scaling: bool) -> tuple[Cloud, float, f
     points = cloud.points.copy()
     points[:, :2] = _pairs((_plane(points) - centre) * factors + centre)
     steps = np.diff(wanted) / np.sqrt(np.maximum(np.diff(times), cloud.tick * _INSTANT))
-    turn, growth = (float(f"{np.sqrt(np.mean(x**2)):.3g}") for x in (steps.imag, steps.real))
+    turn, growth = (float(np.sqrt(np.mean(x**2))) for x in (steps.imag, steps.real))
     return replace(cloud, points=points), turn, growth
 
 

@@ -7,14 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
+from scpf_torch.core.sampling import rounding_step
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.static_map.arrays import Flags, thinned
-from scpf_torch.smoothing.static_map.pairs import CLUSTER, resolution
+from scpf_torch.smoothing.static_map.pairs import CLUSTER
 
 # A scan with this many detections is not followed by an empty one by chance.
 FULL = 10
 _FOR_MEDIAN, FOR_QUANTILES = 10_000, 100_000  # rows that fix a median, and a far quantile
+_FINEST = 1e-6  # of a coordinate's range: about what single precision keeps
 _STRAYS = 0.001  # the share of the detections on each side that do not count toward the extent
 # A peak is the scene's outline if it holds more than one detection of a scan by chance, with a
 # margin, and is this wide: the extent of a Gaussian cloud is about 6 standard deviations.
@@ -52,6 +54,7 @@ class Cloud:
         variances: (R, D) each detection's own stated variance, 0 where none is stated.
         varying: (Z,) which of the recording's axes these are. A 2-D export often has a z of 0.
         origin: (Z,) the first detection, which gives the value along each other axis.
+        rounding: (D,) the step to which the coordinates were rounded as recorded, or 0.
     """
 
     times: Floats
@@ -60,6 +63,7 @@ class Cloud:
     variances: Floats
     varying: Flags
     origin: Floats
+    rounding: Floats
 
     @classmethod
     def of(cls, recording: Recording) -> Cloud:
@@ -74,7 +78,8 @@ class Cloud:
         longest = max(_LONG_PAUSE, int(np.count_nonzero(counts)))
         kept = np.flatnonzero(~within_long_runs(counts == 0, longest))
         starts = np.append(recording.starts[kept], len(points))
-        return cls(recording.times[kept], starts, points, variances, varying, recording.points[0])
+        times, origin = recording.times[kept], recording.points[0]
+        return cls(times, starts, points, variances, varying, origin, rounding_step(points))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -119,8 +124,12 @@ class Cloud:
 
     @cached_property
     def floor(self) -> Floats:
-        """(D,) the least noise that the rounded coordinates can show."""
-        return resolution(self.points)
+        """(D,) the least noise that the coordinates can show, given how they were rounded.
+
+        This is half a step of their grid: the error of an object midway between two grid points.
+        """
+        ranges = np.ptp(thinned(self.points, FOR_QUANTILES), axis=0)
+        return np.maximum(self.rounding / 2, _FINEST * np.where(ranges > 0, ranges, 1.0))
 
     @cached_property
     def extent(self) -> Floats:

@@ -97,7 +97,7 @@ def seed_emitters(cloud: Cloud, points: Floats, spread: Floats, spacing: float) 
     centres, counts = condense(points, CELL)
     emitters = peaks(centres, counts.astype(float), spacing)
     # Neighbours in space become neighbours in memory, where a large map is read at random.
-    emitters = emitters[cells(emitters / _TILE)[0].argsort(kind="stable")]
+    emitters = emitters[cells((emitters - emitters[:1]) / _TILE)[0].argsort(kind="stable")]
     candidates = Grid(emitters, GATE).nearest(points, CANDIDATES)
     nearest = candidates[:, 0]
     shares = np.zeros(candidates.shape)

@@ -22,6 +22,7 @@ from scpf_torch.smoothing.static_map.alternation import (
     finer_map_gain,
     smooth_static,
 )
+from scpf_torch.smoothing.static_map.arrays import TINY
 from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import SHAKING, MatchScale, register_pools
@@ -29,6 +30,7 @@ from scpf_torch.smoothing.static_map.emitters import FINE_SPACING
 from scpf_torch.smoothing.static_map.jumps import Start, start_from_path, unpool
 from scpf_torch.smoothing.static_map.path import Known, Series, find_jumps, fit_prior
 from scpf_torch.smoothing.static_map.validation import (
+    Gain,
     Validation,
     log_densities,
     middle_part,
@@ -101,14 +103,25 @@ def estimate_static(
         return _registered(half, known.binned(size), coarser)[0]
 
     tested = validate(cloud, fit, refit, scale.pool, size)
-    # A drift beyond the noise must sharpen the other half. A smaller one need only do no harm.
-    needed = SUPPORT[1] if (fit.path.std(0) > fit.spread).any() else -SUPPORT[0]
-    if tested.misfit <= REPRODUCED and not tested.gain.score < needed:
+    if tested.misfit <= REPRODUCED and _sharpens_enough(fit, tested.gain):
         return _sharpened(BatchFit(EMITTER_MAP, fit, cloud, tested, scale.pool), known)
     rival = burst_map(cloud, known, fit.path)
     if _beats(cloud, fit, rival.fit.path if rival else 0 * fit.path):
         return replace(emitter_map_from(cloud, known, fit), pool=scale.pool)
     return rival and replace(rival, pool=scale.pool)
+
+
+def _sharpens_enough(fit: StaticFit, gain: Gain) -> bool:
+    """Whether a drift sharpens held-out molecules as a real drift of its size would.
+
+    Removing a real drift narrows each emitter's spot by a known factor. Half of that gain is asked
+    for, since the halves' drifts are noisy, within the gain's own error. So a drift far below the
+    noise need only do no harm. A clear gain is always enough, and a drift above the noise needs it.
+    """
+    ratio = fit.path.std(0) / fit.spread
+    expected = np.log1p(ratio**2).sum() / 2
+    needed = np.inf if (ratio > 1).any() else expected / 2 / max(gain.error, TINY) - SUPPORT[0]
+    return not gain.score < min(needed, SUPPORT[1])
 
 
 def retried_from(

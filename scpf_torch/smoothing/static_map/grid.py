@@ -146,8 +146,11 @@ def cells(points: Floats) -> tuple[Integers, Integers]:
 
 
 def condense(points: Floats, size: float) -> tuple[Floats, Integers]:
-    """The centroid (C, D) and the count (C,) of the points in each occupied cell of a grid."""
-    cell, counts = cells(points / size)
+    """The centroid (C, D) and the count (C,) of the points in each occupied cell of a grid.
+
+    The grid is centred on the first point, so that the origin of the coordinates has no effect.
+    """
+    cell, counts = cells((points - points[:1]) / size + 0.5)
     return np.stack([np.bincount(cell, column) / counts for column in points.T], 1), counts
 
 

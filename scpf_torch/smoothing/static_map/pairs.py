@@ -11,13 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import betainc
 
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.smoothing.static_map.arrays import TINY, squares, thinned
-
-# Values count as rounded if this share of the gaps between them is one step of a grid, and their
-# range spans enough steps that they are not just a few objects. A sample shows that well enough.
-_GRID_GAPS, _GRID_STEPS, _ROUNDING_SAMPLE = 0.1, 20, 20_000
-_ONE_STEP = 1.5  # on a grid, a gap is either one step or two and more
-_FINEST = 1e-6  # of the range: about what single precision keeps
+from scpf_torch.smoothing.static_map.arrays import TINY, squares
 
 CLUSTER = 4  # the fewest pairs that show a peak's width as well as its place
 _CLUSTER_SIZES = 2 ** np.arange(8)  # a larger peak shows at its core, so these are enough
@@ -39,18 +33,6 @@ def displacements(points: Floats, tree: KDTree, neighbours: int) -> Floats:
     """(N K, D) from each point's K nearest points in the tree to the point itself."""
     _, nearest = tree.query(points, np.arange(1, min(neighbours, tree.n) + 1))
     return points.repeat(nearest.shape[1], 0) - tree.data.take(nearest.ravel(), 0)
-
-
-def resolution(points: Floats) -> Floats:
-    """(D,) the least spread that the values (N, D) can show, given how they were rounded."""
-    floors = []
-    for column in thinned(points, _ROUNDING_SAMPLE).T:
-        gaps = np.diff(np.unique(column))
-        least = float(gaps.min()) if len(gaps) else 1.0
-        rounded = len(gaps) > 1 and np.mean(gaps < _ONE_STEP * least) > _GRID_GAPS
-        rounded = rounded and least < np.ptp(column) / _GRID_STEPS
-        floors.append(max(least / 2 if rounded else 0.0, _FINEST * (np.ptp(column) or 1.0)))
-    return np.array(floors)
 
 
 def around_peak(differences: Floats, floor: float) -> Floats | None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import minimize
 
+from scpf_torch.core.sampling import time_step
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.smoothing.static_map.arrays import TINY, Flags
 from scpf_torch.smoothing.static_map.kalman import backward, forward, resmooth
@@ -212,7 +213,8 @@ def fit_prior(series: Series, known: Known, start: PathPrior | None = None) -> P
 
 def roughest_prior(series: Series, best: PathPrior) -> PathPrior:
     """The prior with the largest random walk that the data allow, at one standard error."""
-    least, walk = series.log_likelihood(best) - _ONE_ERROR, max(best.walk, _NO_WALK * series.noise)
+    least, tick = series.log_likelihood(best) - _ONE_ERROR, time_step(series.times)
+    walk = max(best.walk, _NO_WALK * series.noise / tick**0.5)
     for factor in _FACTORS:
         while series.log_likelihood(replace(best, walk=walk * factor)) > least:
             walk *= factor

@@ -5,10 +5,10 @@ import pytest
 
 import scpf_torch as scpf
 from experiments.microscopy.simulated import Sample
-from scpf_torch.apps.drift.diagnostics import aligned
 from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.smoothing.static_map import arrays
 from scpf_torch.smoothing.static_map.alternation import smooth_static
+from scpf_torch.smoothing.static_map.checks import aligned
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.jumps import start_from_path
 from scpf_torch.smoothing.static_map.path import Known

@@ -12,7 +12,12 @@ from scpf_torch.smoothing.static_map import alternation
 from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import scale_of_pools
-from scpf_torch.smoothing.static_map.estimator import BURST_MAP, EMITTER_MAP, estimate_static
+from scpf_torch.smoothing.static_map.estimator import (
+    BURST_MAP,
+    EMITTER_MAP,
+    emitter_map_from,
+    estimate_static,
+)
 from scpf_torch.smoothing.static_map.grid import Grid, cells, peaks
 from scpf_torch.smoothing.static_map.jumps import start_from_path
 from scpf_torch.smoothing.static_map.path import Known
@@ -33,6 +38,7 @@ def emitters():
     return cloud, estimate(cloud)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw, tracks", [(dendrite, 300), (short_tracks, 200)])
 def test_bursts_and_short_tracks_in_a_still_sample_give_no_drift(draw, tracks):
     batch = estimate(cloud_of(draw(0, 1200, tracks)))
@@ -65,6 +71,20 @@ def test_a_costly_map_that_is_kept_gives_the_drift_of_a_new_one(emitters, monkey
     )
     fit = alternation.smooth_static(cloud, start, Known())
     assert (fit.path - batch.fit.path).std(0).max() < batch.fit.precision.mean() / 2
+
+
+@pytest.mark.slow
+def test_a_finer_map_follows_filaments_more_closely_and_leaves_isolated_emitters_alone(emitters):
+    sample = Sample(frames=1500, rate=15, blink=3, emitters=10**5, filaments=6, side=4000)
+    table, drift = sample.draw(0)
+    cloud = cloud_of(table)
+    coarse = alternation.smooth_static(
+        cloud, start_from_path(cloud, drift, np.full(2, 10)), Known()
+    )
+    fine = emitter_map_from(cloud, Known(), coarse).fit
+    errors = [np.linalg.norm((fit.path - drift).std(0)) for fit in (coarse, fine)]
+    assert errors[1] < 0.9 * errors[0] and (fine.noise == coarse.noise).all()
+    assert alternation.finer_map_gain(emitters[0], emitters[1].fit, Known()) < 0.01
 
 
 def test_a_path_that_follows_its_own_detections_fails_on_the_others(emitters):
