@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
-import math
+import re
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from numpy.typing import NDArray
 
 from scpf_torch.io.formats.hdf5 import check_datasets, edited_copy
 from scpf_torch.io.formats.registry import InputFile
+from scpf_torch.io.tables.names import key
 from scpf_torch.io.tables.options import ReadOptions
 from scpf_torch.io.tables.sheet import Column, Floats, Request
 from scpf_torch.io.tables.text import TextSheet
@@ -76,17 +75,16 @@ class DecodeCsvSheet(TextSheet):
 
     def __init__(self, file: InputFile) -> None:
         super().__init__(file.stream, file.wanted, file.options)
-        self.tool, about = "DECODE", dict[str, Any]()
-        for _, line in self.layout.above:
-            with suppress(ValueError, TypeError, RecursionError):
-                about |= json.loads(line.strip(b"#, \t"))
-        width, height = _pixel_sides(about.get("px_size"))
+        self.tool = "DECODE"
+        # A spreadsheet may have split the JSON at its commas and quoted the pieces.
+        above = b" ".join(line for _, line in self.layout.above).lower()
+        stated = re.search(rb"xy_unit\W+(px|nm)", above)
+        unit, (width, height) = stated[1].decode() if stated else "", _pixel_sides(above)
         self.pixel_size, self._scales = width or None, dict[int, float]()
-        unit = about.get("xy_unit") if about.get("xy_unit") in ("px", "nm") else ""
         for index, name in enumerate(self.names):
-            axis = name.removesuffix("_sig")
+            axis = key(name).removesuffix("sig")
             if axis in ("x", "y", "z"):
-                self.units[index] = "nm" if axis == "z" else str(unit)
+                self.units[index] = "nm" if axis == "z" else unit
             if axis == "y" and unit == "px" and width != height:
                 self._scales[index] = height / width
         if self._scales:
@@ -103,10 +101,8 @@ class DecodeCsvSheet(TextSheet):
         super().write({i: x / self._scales.get(i, 1.0) for i, x in changes.items()}, path)
 
 
-def _pixel_sides(stated: Any) -> tuple[float, float]:
-    """A pixel's width and height in nm, or zeros if they are not validly stated."""
-    with suppress(TypeError, ValueError):
-        width, height = map(float, stated[:2])
-        if 0 < width < math.inf and 0 < height < math.inf:
-            return width, height
-    return 0.0, 0.0
+def _pixel_sides(comments: bytes) -> tuple[float, float]:
+    """A pixel's width and height in nm, or zeros if they are not stated."""
+    found = re.search(rb"px_size\W+(\d{1,9}(?:\.\d*)?)[^\w.]+(\d{1,9}(?:\.\d*)?)", comments)
+    width, height = map(float, found.groups()) if found else (0.0, 0.0)
+    return (width, height) if width and height else (0.0, 0.0)

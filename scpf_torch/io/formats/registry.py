@@ -80,6 +80,7 @@ _IN = "scpf_torch.io.formats."
 HDF5, MATLAB, ZIP, OLD_WORKBOOK = b"\x89HDF", b"MATLAB ", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # A comment above it is not JSON, but the JSON reader gives the clearest message for that.
 _JSON = rb'\s*((#|//|```)[^\n]*\n\s*){0,5}(\[\s*)?\{\s*"'
+_DECODE = rb"(?i)([^\r\n]*[\r\n]+){0,5}?\W*DECODE EmitterSet"
 _PICASSO_UNITS = _unit("px", "x y lpx lpy") | _unit("nm", "z lpz")
 _NIKON_UNITS = _unit("nm", "x y z xc yc zc xw yw xwc ywc")
 # `frame` starts again in each cycle, whereas `image-ID` counts the images of the whole recording.
@@ -93,7 +94,7 @@ FORMATS: list[Format] = [
     Format("workbook", _IN + "workbook:open_workbook", magic=(ZIP, OLD_WORKBOOK)),
     Format("SMAP", _IN + "smap:open_smap", magic=(HDF5, MATLAB)),
     Format("DECODE", _IN + "decode:open_hdf5", magic=HDF5),
-    Format("DECODE", _IN + "decode:DecodeCsvSheet", text=b"# DECODE ", columns=_DECODE_COLUMNS),
+    Format("DECODE", _IN + "decode:DecodeCsvSheet", text=_DECODE, columns=_DECODE_COLUMNS),
     Format("Picasso", _IN + "picasso:open_picasso", magic=HDF5),
     Format("JSON", _IN + "json_records:JsonSheet", text=_JSON),
     Format("rapidSTORM", _IN + "rapidstorm:open_rapidstorm", text=rb"\s*# *<localizations"),
@@ -109,6 +110,7 @@ FORMATS: list[Format] = [
     Format("SMAP", header="frame x y locprecnm"),
     Format("MINFLUX", header="tid tim x y efo", units=_unit("nm", "x y z") | {"tim": "s"}),
     Format("Vutara", header="imageid cycle frame probe", columns=_VUTARA_COLUMNS),
+    Format("DECODE", header="x y z phot frameix", units={"z": "nm", "zsig": "nm"}),
     Format("trackpy", header="x y mass frame"),
     Format("MOTChallenge", header="bbleft bbtop bbwidth bbheight"),
 ]

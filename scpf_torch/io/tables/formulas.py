@@ -17,6 +17,7 @@ _FORMULA = r" *[=+\-@\t\r\n]"
 # Text that already has a ' there gets one more, so that taking one off always restores it.
 _NEEDS_GUARD, GUARD = re.compile(f"'*{_FORMULA}"), re.compile(f"^'(?='*{_FORMULA})")
 _OPENS_FORMULA, _PADDING = byte_set(b"=+-@"), byte_set(b" \t\r\n" + bytes([QUOTE]))
+_ONLY_NUMBERS = b"0123456789.,;-e \t\r\n"  # no formula can be written with these alone
 _PLAIN_NUMBER = r"^[+-][\d.,]+([eE][+-]?\d+)?\s*$"
 
 
@@ -56,6 +57,8 @@ def guarded_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
 
 def formula_starts(block: Block) -> Indices:
     """Where in a block of text each formula starts, inside the cell's quotes if it has any."""
+    if not block.text.translate(None, _ONLY_NUMBERS):
+        return np.zeros(0, np.int64)
     starts, ends = block.starts.copy(), np.minimum(block.ends, len(block.text))
     padded = np.flatnonzero(_PADDING[block.data[starts]] & (starts < ends))
     while len(padded):
