@@ -19,7 +19,9 @@ nav:
       - studies.md
       - devices.md
       - input.md
+      - formats.md
       - command-line.md
+      - results.md
   - Built-in models:
       - drift.md
       - tracking.md

@@ -22,7 +22,7 @@ def run_all(
     scheduler: str | None = None,
 ) -> int:
     """Run each input, and return the exit status. One that fails does not stop the others."""
-    # A cluster's workers check the device themselves: the client need not have a card.
+    # A cluster's workers check the device themselves: the client need not have a GPU.
     here = {k: x for k, x in request.options.items() if k != "device" or scheduler is None}
     problem = replace(request, options=here).load()
     if len(inputs) == 1 and scheduler is None:
@@ -56,7 +56,7 @@ def run_all(
     try:
         outcome = run_jobs(_job, jobs, workers=workers, scheduler=scheduler, on_finish=report)
     except KeyboardInterrupt:
-        say("Stopped. Add --resume to go on.")
+        say("Stopped. Add --resume to continue.")
         raise
     for key, (_, lines) in outcome.results.items():
         say("\n".join(["", f"== {key}", *lines]))
@@ -86,6 +86,6 @@ def folders_for(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
 def _job(
     seed: int, request: Request, path: Path, folder: Path, policy: Policy
 ) -> tuple[int, list[str]]:
-    """A run's status and lines. It goes by `--seed`, so that it gives what it would give alone."""
+    """A run's status and output. It uses `--seed`, not the job's, to match a run on its own."""
     lines: list[str] = []
     return run_one(request.load(), path, folder, policy, lines.append), lines

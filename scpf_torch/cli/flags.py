@@ -27,25 +27,29 @@ Filter = Annotated[
     Option(
         "--filter",
         metavar="phd|so-phd|cphd|pmb",
-        help="The daughter filter. [default: the model's, or phd]",
+        help="The filter that tracks the objects. [default: the model's, or phd]",
     ),
 ]
 Likelihood = Annotated[
     str | None,
-    Option("--likelihood", metavar="full|association", help="The parent's score. [default: full]"),
+    Option(
+        "--likelihood",
+        metavar="full|association",
+        help="How a scan weights the particles. [default: full]",
+    ),
 ]
 Method = Annotated[
     str | None,
     Option(
         "--method",
         metavar="auto|bootstrap|guided|laplace",
-        help="How the parent is inferred. [default: the model's choice]",
+        help="How the shared (parent) parameters are inferred. [default: the model's choice]",
     ),
 ]
 Particles = Annotated[
     int | None, Option("--particles", metavar="N", help="Parent particles. [default: 300]")
 ]
-Seed = Annotated[int | None, Option("--seed", metavar="N", help="Fixes every draw. [default: 0]")]
+Seed = Annotated[int | None, Option("--seed", metavar="N", help="The random seed. [default: 0]")]
 Device = Annotated[
     str | None, Option("--device", metavar="DEV", help="A torch device. [default: cpu]")
 ]
@@ -54,10 +58,12 @@ Column = Annotated[
     Option("--column", metavar="ROLE=NAME", help="The column for a role, as in x='Centre X'."),
 ]
 Encoding = Annotated[
-    str | None, Option("--encoding", metavar="CODEC", help="That of a text file, such as cp1252.")
+    str | None,
+    Option("--encoding", metavar="CODEC", help="A text file's encoding, such as cp1252."),
 ]
 Delimiter = Annotated[
-    str | None, Option("--delimiter", metavar="MARK", help="What parts the cells of a text file.")
+    str | None,
+    Option("--delimiter", metavar="MARK", help="The character between a text file's cells."),
 ]
 Decimal = Annotated[
     str | None, Option("--decimal", metavar="point|comma", help="The decimal mark.")
@@ -67,7 +73,7 @@ DateOrder = Annotated[
 ]
 PixelSize = Annotated[
     float | None,
-    Option("--pixel-size", metavar="NM", help="For a table that mixes pixels with lengths."),
+    Option("--pixel-size", metavar="NM", help="Nanometres a pixel, if the table does not say."),
 ]
 Sweep = Annotated[
     str | None,
@@ -75,11 +81,11 @@ Sweep = Annotated[
 ]
 Only = Annotated[
     str | None,
-    Option("--only", metavar="COLUMN=VALUE", help="Take these rows alone, as in channel=647."),
+    Option("--only", metavar="COLUMN=VALUE", help="Read only these rows, as in channel=647."),
 ]
 Worksheet = Annotated[str | None, Option("--sheet", metavar="NAME", help="A workbook's sheet.")]
 AsWritten = Annotated[
-    bool, Option("--as-written", help="Keep far and stray rows, and times as they stand.")
+    bool, Option("--as-written", help="Keep outlying rows, and take frames and times literally.")
 ]
 KeepFormulas = Annotated[
     bool, Option("--keep-formulas", help="Copy text such as =1+1 without a ' in front.")

@@ -54,8 +54,10 @@ def run(
     particles: flags.Particles = None,
     seed: flags.Seed = None,
     device: flags.Device = None,
-    no_smooth: Annotated[bool, Option("--no-smooth", help="Give the causal estimate.")] = False,
-    resume: Annotated[bool, Option("--resume", help="Go on from DIR's checkpoint.")] = False,
+    no_smooth: Annotated[
+        bool, Option("--no-smooth", help="Give the filtered estimate, unsmoothed.")
+    ] = False,
+    resume: Annotated[bool, Option("--resume", help="Continue from DIR's checkpoint.")] = False,
     overwrite: flags.Overwrite = False,
     strict: Annotated[
         bool, Option("--strict", help="Exit with status 3 if a check of fit fails.")
@@ -159,7 +161,11 @@ def fit(
     ] = None,
     filter: Annotated[
         str | None,
-        Option("--filter", metavar="pmb|phd|so-phd|cphd", help="Whose likelihood. [default: pmb]"),
+        Option(
+            "--filter",
+            metavar="pmb|phd|so-phd|cphd",
+            help="The filter whose likelihood is maximised. [default: pmb]",
+        ),
     ] = None,
     method: flags.Method = None,
     particles: Annotated[
@@ -230,7 +236,7 @@ def _read_options(arguments: dict[str, Any]) -> "ReadOptions":
 
 
 def _import_library() -> None:
-    """What the imports make lives to the end: not collecting among it saves over a second."""
+    """Import with the garbage collector off, which saves over a second: it would free nothing."""
     if "scpf_torch.api" not in sys.modules:
         # Long spinning of idle threads is slow on a busy machine, and none is on an idle one.
         if "OMP_WAIT_POLICY" not in os.environ:

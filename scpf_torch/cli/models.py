@@ -1,4 +1,4 @@
-"""Finding the model that a command names, and blaming its file for what goes wrong in it."""
+"""Load the model that a command names, and report errors in its file by their line."""
 
 from __future__ import annotations
 
@@ -96,7 +96,7 @@ def _execute(path: Path) -> ModuleType:
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Turn what a user can mend into one message, with the line of their model where it has one."""
+    """Turn an error that the user can fix into one message, with the line of their model."""
     path, _ = model_file(name)
     try:
         yield

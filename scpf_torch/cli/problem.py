@@ -27,7 +27,7 @@ class Request:
         settings: The values given for the model's settings.
         options: Those given for `Options`.
         columns: From a role to its column.
-        reading: What settles an ambiguous file.
+        reading: The options for reading the input.
         configs: The files that settings came from.
         kind: The model's class, kept so that its file runs once. It cannot go to another process.
     """
@@ -90,7 +90,7 @@ class Problem:
         )
 
     def sources(self, folder: Path) -> list[Path]:
-        """The files behind the settings. An earlier run's own may serve and be replaced."""
+        """The files that settings came from or name, except the folder's own settings.toml."""
         ours = SETTINGS in earlier_files(folder)
         configs = [
             x for x in self.request.configs if not (ours and is_same_file(folder / SETTINGS, x))
@@ -98,7 +98,7 @@ class Problem:
         return configs + [x for x in vars(self.settings).values() if isinstance(x, Path)]
 
     def build(self, table: Table) -> Model:
-        """The model for this input. Its `settings` are those that it settled on."""
+        """The model for this input. Its `settings` include those that it estimated."""
         with blaming(self.request.model):
             model = self.kind.build(self.settings, table.recording)
         if not isinstance(model, Model):

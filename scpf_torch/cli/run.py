@@ -38,7 +38,7 @@ FAILED_CHECK = 3
 
 @dataclass(frozen=True)
 class Policy:
-    """What a run may do with its folder, the seconds between its checkpoints, and its rigour."""
+    """The flags --resume, --overwrite, --checkpoint-every and --strict."""
 
     resume: bool = False
     overwrite: bool = False
@@ -53,12 +53,12 @@ class Policy:
         return FAILED_CHECK
 
     def check(self, folder: Path, batch: bool = False) -> None:
-        """Stop at once if the folder holds work that this run has no leave to replace."""
+        """Stop at once if the folder holds work that this run may not replace."""
         if self.overwrite or (self.resume and _holds_a_run(folder)):
             return
         if (folder / CHECKPOINT).exists():
             raise InputError(
-                f"{folder} holds an unfinished run; go on with --resume, "
+                f"{folder} holds an unfinished run; continue it with --resume, "
                 "start afresh with --overwrite, or choose another folder"
             )
         refuse_to_replace(folder, file_names(), ", keep what is finished with --resume" * batch)
@@ -95,7 +95,9 @@ def run_one(problem: Problem, path: Path, folder: Path, policy: Policy, tell: Te
             summary = _work(problem, table, folder, given, earlier, policy, tell)
         except KeyboardInterrupt:
             saved = (folder / CHECKPOINT).exists()
-            tell("Stopped. Add --resume to go on." if saved else "Stopped before any checkpoint.")
+            tell(
+                "Stopped. Add --resume to continue." if saved else "Stopped before any checkpoint."
+            )
             raise
         checkpoints.remove_checkpoint(folder / CHECKPOINT)
     for warning in summary["warnings"]:

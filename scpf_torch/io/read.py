@@ -1,4 +1,4 @@
-"""One way in for every model: `read_table`, `read_scans` and `read_columns`."""
+"""Reading tables of detections: `read_table`, `read_scans` and `read_columns`."""
 
 from __future__ import annotations
 
@@ -46,14 +46,15 @@ def read_table(
             frame or time, sensor, axes.
         axes: The coordinates that must be there: by default x and y, or x alone in a table that
             has no y. Lengths come out in the unit of x, and angles in radians.
-        optional_axes: Coordinates that are taken where their column is there and varies.
-            y and z count only beside x.
+        optional_axes: Coordinates that are read if their column exists and is not constant.
+            y and z are read only together with x.
         sensor: Whether each row names its sensor.
-        columns: From a role to a column's name, its number from 1, or "none" to do without.
-        options: What settles an ambiguous file.
-        optional_columns: Further columns to put in the recording's `extras` where they are there,
+        columns: For a role such as "x" or "frame", the column's name, its number from 1, or
+            "none" to ignore that role.
+        options: The choices for an ambiguous file, such as its decimal mark.
+        optional_columns: Further columns to put in the recording's `extras` if the table has them,
             such as "score", "elevation", "sensor_x" or "channel".
-        other_axes: Coordinates that serve where the table lacks `axes`.
+        other_axes: Sets of coordinates to read instead, if the table lacks `axes`.
         asynchronous: Whether objects that each report at their own times are expected, and so
             need no warning.
     """
@@ -67,7 +68,7 @@ def read_table(
     optional = [a for a in optional_axes if a not in axes and (spatial or a not in SPATIAL)]
     planar = tuple(axes[:2]) in (("x",), ("x", "y")) and "y" in (*axes, *optional)
     named = [*axes, *optional, *(axis for others in other_axes for axis in others)]
-    known = [*clocks, *["sensor"] * sensor, *named, *_spreads(named)]
+    known = [*clocks, *["sensor"] * sensor, *named, *_uncertainty_names(named)]
     known += [*GEOGRAPHIC.values()] * planar
     choices = checked_choices(columns, list(dict.fromkeys([*known, *optional_columns, *SOURCES])))
     hints = wanted_keys([*known, "left", "top"], choices)
@@ -96,7 +97,7 @@ def read_table(
         hint = ", or do without it by --column y=none" * (role == "y" and ("x",) in others)
         requests[roles.require(role, hint=hint)] = Request("text" if role == "sensor" else "number")
     requests |= {side: Request("number") for side in SIDES.values() if side in roles.index}
-    for role in (*optional, *_uncertainty_roles(roles, _spreads([*axes, *optional]))):
+    for role in (*optional, *_uncertainty_roles(roles, _uncertainty_names([*axes, *optional]))):
         if roles.find(role):
             requests.setdefault(role, Request("number", required=False))
     wanted = [name for name in optional_columns if name not in requests]
@@ -110,8 +111,8 @@ def read_table(
     table = assemble(values, clock, required, optional, wanted, geographic)
     if not (asynchronous or options.sweep or clock == "frame") and takes_turns(table.recording):
         roles.sheet.warnings.append(
-            "nearly every detection has a time of its own, and so is a scan in which all other "
-            "objects were missed; give the time in which each object is looked at once with "
+            "nearly every detection has a time of its own, so each is a scan that missed all "
+            "other objects; give the time that the sensor takes to see every object once with "
             "--sweep SECONDS, or confirm these scans with --sweep none"
         )
     return table
@@ -132,7 +133,7 @@ def _has_x_alone(roles: Roles, other_columns: int) -> bool:
     return not any(word.lower() in _LIKE_Y for name in words for word in name)
 
 
-def _spreads(axes: Sequence[str]) -> list[str]:
+def _uncertainty_names(axes: Sequence[str]) -> list[str]:
     shared = ["uncertainty"] * any(axis in SPATIAL for axis in axes)
     return shared + [f"uncertainty_{axis}" for axis in axes]
 
@@ -207,7 +208,7 @@ def read_columns(
 def _place_unnamed(
     roles: Roles, clocks: Sequence[str], required: Sequence[str], optional: Sequence[str]
 ) -> bool:
-    """Give roles to columns without names, and say whether the clock's column is a guess."""
+    """Assign roles to unnamed columns by order. Return whether the time column is a guess."""
     sheet = roles.sheet
     if sheet.named or roles.sheet.tool:
         return False

@@ -62,17 +62,26 @@ def test_joined_recordings_are_a_warning_whose_advice_works(read):
     "order",
     [
         ONE.sort_values(["particle", "frame"]),
+        ONE.assign(z=np.sin(np.arange(len(ONE)) ** 2)).sort_values(["particle", "frame"]),
         ONE.sample(frac=1, random_state=1),
         ONE[::-1],
         ONE.sort_values("x"),
         pd.concat([ONE[ONE["frame"] >= 15], ONE[ONE["frame"] < 15]]),
         pd.concat([ONE[ONE["frame"] % 2 == k] for k in (0, 1)]),
     ],
-    ids=["by track", "shuffled", "reversed", "by x", "halves swapped", "two workers"],
+    ids=[
+        "by track",
+        "by track with a thin z",
+        "shuffled",
+        "reversed",
+        "by x",
+        "halves swapped",
+        "two workers",
+    ],
 )
 def test_one_recording_in_another_order_is_no_restart(order):
     table = scpf.read_table(order)
-    assert (table.fingerprint, table.notes) == (scpf.read_table(ONE).fingerprint, [])
+    assert (table.fingerprint, table.notes) == (scpf.read_table(order.sort_index()).fingerprint, [])
 
 
 def test_sensors_that_are_listed_one_after_the_other_are_no_restart(read):

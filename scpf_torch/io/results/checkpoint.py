@@ -139,7 +139,7 @@ class Checkpoint(Observer):
 
 
 def digest(value: Any) -> dict[str, str]:
-    """What stands for a large value, or for a file's bytes, in an identity."""
+    """The hash by which a checkpoint recognises a large value, or a file's contents."""
     if not isinstance(value, Path):
         return {"sha256": fingerprint(value)}
     with suppress(OSError):
@@ -150,13 +150,13 @@ def digest(value: Any) -> dict[str, str]:
 
 
 def identify(values: Mapping[str, Any], settings: Any) -> dict[str, Any]:
-    """Plain values, in which a setting that names a file stands for its contents."""
+    """The values, with each setting that names a file replaced by the hash of its contents."""
     fields = getattr(settings, "__dict__", {})
     return {**values, **{k: digest(x) for k, x in fields.items() if isinstance(x, Path)}}
 
 
 def check_same(source: Path, then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    """Refuse to resume where identities differ. A name that only one of them has is passed over."""
+    """Refuse to resume if two runs' identities differ. A name that only one has is ignored."""
     for group in (name for name in now if name in then):
         old, new = (
             x[group] if isinstance(x[group], dict) else {group: x[group]} for x in (then, now)
@@ -220,7 +220,7 @@ def remove_checkpoint(path: Path) -> None:
 
 
 def read_identity(path: Path) -> dict[str, Any]:
-    """What the checkpoint's run was given."""
+    """The checkpoint's identity: the inputs and settings that a resumed run must share."""
     return _read(path, whole=False)[0]
 
 

@@ -1,4 +1,4 @@
-"""The input again, with new coordinates or with labels, and all else as it was."""
+"""Copies of the input that have corrected coordinates, or a label for each row."""
 
 from __future__ import annotations
 

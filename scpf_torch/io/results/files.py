@@ -32,7 +32,7 @@ TABLES = ("parent", "counts", "objects", "diagnostics")
 
 
 def checks_name(tables: Iterable[str]) -> str:
-    """The stem of the file for the checks of fit, which gives way to a model's own table."""
+    """The file stem for the checks: "checks", unless the model has a table of that name."""
     return "checks.scpf" if "checks" in map(str.lower, tables) else "checks"
 
 
@@ -89,7 +89,7 @@ def plain(value: Any) -> Any:
 
 
 def settings_toml(*groups: Settings | None) -> str:
-    """The text of a file for `--config`. Where groups share a name, the first has it."""
+    """The text of a file for `--config`. If two groups share a name, the first wins."""
     values: dict[str, Any] = {}
     for group in (group for group in groups if isinstance(group, Settings)):
         for name, value in plain(group).items():

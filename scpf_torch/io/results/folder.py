@@ -1,4 +1,4 @@
-"""A folder of results, which changes from one whole set of files to the next."""
+"""Writing a folder of results so that it never mixes the files of two runs."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _STAGE, _REPLACED = ".scpf-unfinished", ".replaced"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """The summary of the finished run in a folder, or nothing. Other programs use its name too."""
+    """The summary of the folder's finished run, or {} if there is none or it is not scpf's."""
     with suppress(OSError, ValueError, RecursionError):
         summary = json.loads((folder / SUMMARY).read_bytes())
         if isinstance(summary, dict) and summary.get("program") == PROGRAM:
@@ -64,7 +64,7 @@ def _located(path: Path) -> Path:
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Make a folder and keep other runs out of it. If it is new and stays empty, it goes again."""
+    """Create and lock a folder. If it is new and stays empty, it is removed afterwards."""
     with ExitStack() as stack:
         try:
             for level in reversed([p for p in (folder, *folder.parents) if not p.is_dir()]):
@@ -73,7 +73,7 @@ def claimed(folder: Path) -> Iterator[None]:
                     stack.callback(_remove_if_empty, level)
             _lock(folder, stack)
             shutil.rmtree(folder / _STAGE, ignore_errors=True)
-            (folder / _STAGE).mkdir()  # a folder that takes no files shows before the work
+            (folder / _STAGE).mkdir()  # find out before the work if it cannot be written to
             (folder / _STAGE).rmdir()
         except BlockingIOError:
             raise InputError(f"another run is writing to {folder}; choose another folder") from None
@@ -117,8 +117,8 @@ def earlier_files(folder: Path) -> list[str]:
 def staged(folder: Path, replaces: Collection[str] = ()) -> Iterator[Path]:
     """A scratch folder, whose files move into `folder` only once all of them are written.
 
-    So a full disk leaves earlier results whole. `summary.json` goes first and comes last: where
-    it stands, the files that it lists are of one run. Those named in `replaces` are removed.
+    So a full disk leaves earlier results whole. `summary.json` is removed first and written
+    last, so the files that it lists are always of one run. Those in `replaces` are removed.
     """
     stage = folder / _STAGE
     try:
@@ -164,7 +164,7 @@ def _move(source: Path, target: Path, folder: Path) -> None:
 
 @contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
-    """Word a failure of the disk for the user."""
+    """Turn an error of the disk into a message for the user."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Columns beside the coordinates: those that a model asks for, and those that it passes over."""
+"""Columns beside the coordinates: those that a model asks for, and those that it ignores."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ SOURCES = ("channel", "sensor")
 
 
 def extra_requests(roles: Roles, wanted: Sequence[str]) -> dict[str, Request]:
-    """How to read the further columns that the table has. The sources are always looked at."""
+    """How to read the further columns that the table has. Channel and sensor always are."""
     names = dict.fromkeys([*wanted, *SOURCES])
     return {
         name: Request("text" if name in SOURCES else "number", required=False)
@@ -35,7 +35,7 @@ def extra_requests(roles: Roles, wanted: Sequence[str]) -> dict[str, Request]:
 def read_extras(
     values: Values, wanted: Sequence[str], first_axis: str, kept: Mask
 ) -> tuple[dict[str, Floats], tuple[str, ...] | None]:
-    """The (R,) values of the wanted columns that say something, and the channels' names."""
+    """The (R,) values of the wanted columns that are not empty, and the channels' names."""
     extras, channels = {}, None
     for name in (name for name in wanted if name in values.columns):
         if name in SOURCES:
@@ -44,7 +44,7 @@ def read_extras(
                 extras[name] = codes.astype(np.float64)
                 values.sheet.notes.append(f"the {name}s are {listed(names)}")
             channels = tuple(names) if name == "channel" else channels
-        elif values.keeps_optional(name, needs_spread=name == "score", among=kept):
+        elif values.keeps_optional(name, must_vary=name == "score", among=kept):
             is_place = name.startswith("sensor_") and name[-1] in "xyz"
             extras[name] = values.converted(name, first_axis if is_place else name)
     return extras, channels

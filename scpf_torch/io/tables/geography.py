@@ -54,7 +54,7 @@ class Projection:
         return places
 
     def describe(self, points: Floats) -> str:
-        """What became of the places, which are now these points (R, 2)."""
+        """A note on the projection, given the projected points (R, 2)."""
         text = (
             f"x and y are metres east and north of latitude {self.latitude:g}, "
             f"longitude {self.longitude:g}"

@@ -17,7 +17,7 @@ from scpf_torch.io.tables.dates import RowError
 from scpf_torch.io.tables.sheet import Floats, Indices, Mask, Sheet, counted
 
 LARGEST_EXACT_INTEGER = 2**53
-# Runs of so many empty frames would take minutes, and are no part of a recording's rhythm.
+# Runs of so many empty frames would take minutes, and are a pause in the recording.
 LONG_GAP = 10_000
 
 
@@ -120,7 +120,7 @@ def named_codes(cells: pa.Array, kept: Mask) -> tuple[list[str], Indices]:
 
 
 def _frames(sheet: Sheet, rows: Indices, frames: Floats, skip_gaps: bool) -> Floats:
-    """Every frame from the first to the last, but for long gaps that are most of the recording."""
+    """Every frame from the first to the last, except long gaps that make up most of that span."""
     every = np.arange(int(frames.min()), int(frames.max()) + 1).astype(np.float64)
     if not skip_gaps or len(every) <= LONG_GAP:
         return every
@@ -131,7 +131,7 @@ def _frames(sheet: Sheet, rows: Indices, frames: Floats, skip_gaps: bool) -> Flo
         return every
     before, after = every[filled[gaps.argmax() :][:2]]
     sheet.notes.append(
-        f"passed over {counted(len(long), 'long run')} of empty frames in one step each, "
+        f"skipped {counted(len(long), 'long run')} of empty frames in one step each, "
         f"the longest between frames {before:.15g} and {after:.15g}, which is at "
         + sheet.where(int(rows[np.argmax(frames == after)]))
     )

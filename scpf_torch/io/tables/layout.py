@@ -29,7 +29,7 @@ class Layout:
     """The shape of a text table.
 
     Attributes:
-        delimiter: What parts the cells.
+        delimiter: The character between cells.
         names: One for each column.
         first_line: The line of the first data row.
         sample: The first data rows.
@@ -230,5 +230,5 @@ def _why_no_rows(text: bytes, label: str) -> str:
     number, line = lines[1]
     return (
         f"{label} has no row with two or more numbers: line {number} is {shown(line)}; "
-        "a row needs plain numbers, each in its own cell, parted by the mark given as --delimiter"
+        "a row needs plain numbers, each in its own cell, separated by the --delimiter"
     )

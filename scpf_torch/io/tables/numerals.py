@@ -65,11 +65,11 @@ def _plain(cells: pa.Array) -> pa.Array:
 
 
 class Numerals:
-    """Reads and writes one file's numbers. The first cells with a mark settle which is decimal.
+    """Reads and writes one file's numbers. The first numbers with . or , fix the decimal mark.
 
     Args:
         decimal: The mark, if it is known.
-        others: Cells from anywhere in the file, for when the columns read leave it open.
+        others: Cells from anywhere in the file, used if the columns that are read are ambiguous.
         usual: The mark that is taken as decimal in 1.234 or 1,234, with no other sign of that.
     """
 
@@ -87,7 +87,7 @@ class Numerals:
         cells = cells.take(marked)
         if _favoured(cells[:_GLANCE]) == ".":
             with suppress(pa.ArrowInvalid):
-                _floats(cells)  # if all are numbers with a point, none can speak for the comma
+                _floats(cells)  # if all are numbers with a point, the comma cannot be decimal
                 self.decimal = "."
                 return
         cells = _plain(cells)

@@ -1,4 +1,4 @@
-"""The choices that settle an ambiguous file."""
+"""The options for reading a table."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space":
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file does not say of itself. Each is worked out from the file where it is None.
+    """Options for reading a file. One that is None is worked out from the file's contents.
 
     Attributes:
         encoding: A Python codec name, such as "cp1252".
@@ -27,7 +27,8 @@ class ReadOptions:
             which keeps each distinct time a scan.
         only: "COLUMN=VALUE": the rows to take, such as those of one channel.
         worksheet: The name of a workbook's sheet.
-        as_written: Whether to keep every row, and every time in its own unit and its own scan.
+        as_written: Whether to take the table literally: no row is left out, no column replaces
+            `frame`, and times are neither converted nor grouped into sweeps.
         origin: The latitude and longitude that become x = y = 0.
         keep_formulas: Whether a CSV copy keeps text such as =1+1 as it is. By default such a cell
             gets a ' in front, so that a spreadsheet does not run it.
@@ -64,7 +65,7 @@ class ReadOptions:
             mark = spellings.get(self.delimiter.lower(), self.delimiter)
             if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n.+-':
                 raise InputError(
-                    f"--delimiter {self.delimiter!r} cannot part the cells of a table; "
+                    f"--delimiter {self.delimiter!r} cannot separate the cells of a table; "
                     f"give a punctuation mark, or one of {', '.join(DELIMITERS)}"
                 )
             object.__setattr__(self, "delimiter", mark)

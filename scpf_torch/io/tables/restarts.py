@@ -12,14 +12,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from scpf_torch.io.tables.sheet import Floats, Indices, Sheet
+from scpf_torch.io.tables.sheet import Floats, Indices, Mask, Sheet
 
 # In shuffled rows, half of the changes of frame are falls. With more than this, there is no order.
 _MOST_FALLS = 0.25
 # A restart goes back this share of the way to the first frame, or of the whole span of frames.
 # Smaller falls come from detectors that work on several frames at once.
 _BACK_TO_FIRST, _OF_SPAN = 0.5, 0.1
-# A step between rows is far if it exceeds this share of the distance between two arbitrary rows.
+# A step between rows is far if it exceeds this share of the mean distance between any two.
 _FAR = 0.25
 _FEWEST_ROWS = 20  # a shorter run of rows can look like a recording by chance
 _FEWEST_SHARED = 3  # frames that two runs both have, which frames merely out of order never are
@@ -52,8 +52,11 @@ def _restart(times: Floats, points: Floats, framed: bool) -> int | None:
     least = np.minimum(_BACK_TO_FIRST * (times[falls] - times.min()), _OF_SPAN * np.ptp(times))
     edges = np.concatenate([[0], falls[-steps[falls] > least] + 1, [len(times)]])
     run = np.searchsorted(edges, rises, side="right") - 1
-    votes = np.bincount(run, np.where(_far(points, rises), 1, -1), minlength=len(edges) - 1)
-    recordings = np.flatnonzero((votes > 0) & (np.diff(edges) >= _FEWEST_ROWS))
+    scattered = np.diff(edges) >= _FEWEST_ROWS
+    for values in points.T[:2]:  # not z, in which a whole sample may be as thin as one object
+        votes = np.where(_far(values, rises), 1, -1)
+        scattered &= np.bincount(run, votes, minlength=len(scattered)) > 0
+    recordings = np.flatnonzero(scattered)
     for pair in pairwise(recordings):
         above, below = (times[edges[k] : edges[k + 1]] for k in pair)
         overlap = min(above.max(), below.max()) - max(above.min(), below.min())
@@ -63,13 +66,10 @@ def _restart(times: Floats, points: Floats, framed: bool) -> int | None:
     return None
 
 
-def _far(points: Floats, rows: Indices) -> np.ndarray:
-    """(N,) whether the row below each of these rows (N,) is far from it."""
-    one, other = points[np.random.default_rng(0).integers(len(points), size=(2, _SAMPLE))]
-    scale = abs(one - other).mean(0)
-    scale[scale == 0] = 1.0
-    typical = np.median(np.linalg.norm((one - other) / scale, axis=1))
-    return np.linalg.norm((points[rows + 1] - points[rows]) / scale, axis=1) > _FAR * typical
+def _far(values: Floats, rows: Indices) -> Mask:
+    """(N,) whether a coordinate (R,) changes by much from each of these rows to the next."""
+    one, other = values[np.random.default_rng(0).integers(len(values), size=(2, _SAMPLE))]
+    return abs(values[rows + 1] - values[rows]) >= _FAR * abs(one - other).mean()
 
 
 def counting_column(

@@ -1,4 +1,4 @@
-"""Decide which column plays which role."""
+"""Decide which column has which role: the frame, x, the uncertainty, and so on."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Roles:
 
     Attributes:
         index: The column of each role that has been found.
-        twins: Further columns with a role's very name, which must hold the same values.
+        twins: Further columns with the same name as a role's, which must hold the same values.
     """
 
     def __init__(self, sheet: Sheet, choices: Mapping[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""Sort the lines of a text table: each is data, is skipped with a note, or is an error."""
+"""Classify the lines of a text table: each is data, is skipped with a note, or is an error."""
 
 from __future__ import annotations
 

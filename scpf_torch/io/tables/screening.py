@@ -1,4 +1,4 @@
-"""Which rows are detections. Each row that is left out is counted, and the first is named."""
+"""Leave out rows that are not detections, with a note that counts them and names the first."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ STRAY_SHARE = 0.01  # more rows than this are a part of the recording
 
 
 class Screen:
-    """The rows of a sheet that are still in.
+    """Keeps track of which rows of a sheet are used.
 
     Attributes:
-        kept: (R,).
+        kept: (R,) whether each row is still used.
     """
 
     def __init__(self, sheet: Sheet, count: int) -> None:
         self.sheet, self.kept = sheet, np.ones(count, dtype=bool)
 
     def leave_out(self, rows: Mask, reason: str, doubtful: bool = False) -> None:
-        """Drop the rows in a mask (R,). Where that is our own judgement, it is a warning."""
+        """Drop the rows in a mask (R,). If that is `doubtful`, the note is a warning."""
         rows = rows & self.kept
         if not rows.any():
             return

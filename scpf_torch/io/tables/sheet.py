@@ -1,4 +1,4 @@
-"""A `Sheet` is any source seen as named columns, before they are given a meaning."""
+"""`Sheet`: any input as named columns, before roles such as x or frame are assigned to them."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Request:
 
 
 class Sheet(ABC):
-    """Columns that can be read, and written again with some of them changed.
+    """The base class of a format: it reads columns, and writes a copy with some of them changed.
 
     Attributes:
         label: What messages call the source.
@@ -41,10 +41,10 @@ class Sheet(ABC):
         format: The kind of source, in words.
         names: The columns' names as written. Without a header they are "1", "2" and so on.
         named: Whether there is a header.
-        units: The units that stand apart from the names, by column.
+        units: By column, the units that the source states elsewhere than in the names.
         pixel_size: Nanometres a pixel, where the source states it.
         notes: What was skipped or assumed.
-        warnings: What the result may be wrong for.
+        warnings: Problems in the input that may make the result wrong.
         frames: The number of frames that were recorded, where the source states it.
         tool: The program that wrote the source, where its format tells.
         aliases: By role, the column name that this program uses in place of the usual ones.
@@ -105,7 +105,7 @@ class Sheet(ABC):
         return {}
 
     def where(self, row: int) -> str:
-        """How a user finds a data row."""
+        """A data row's position as a message gives it, such as "line 7"."""
         return f"row {row} (counting from 0)"
 
     def error(self, row: int, problem: str) -> InputError:
@@ -119,7 +119,7 @@ def numbered(count: int) -> list[str]:
 
 
 def shown(text: str | bytes, limit: int = 60) -> str:
-    """Text from the input, quoted and cut short, with no control character left to act."""
+    """Text from the input, quoted and cut short, with control characters escaped."""
     if isinstance(text, bytes):
         text = text.decode("utf-8", "replace")
     return repr(text if len(text) <= limit else text[:limit] + "...")

@@ -35,7 +35,7 @@ class Table:
         units: The unit of each axis of the recording, or "".
         placements: One for each axis.
         dates: How each time was written, where times are dates.
-        projection: What took latitude and longitude to x and y, where the source has those.
+        projection: The map projection, if x and y came from latitude and longitude.
         row_count: The source's rows of data. Those left out are not in `recording.rows`.
         span: The first and the last frame or time of all those rows.
     """
@@ -58,7 +58,7 @@ class Table:
 
     @property
     def warnings(self) -> list[str]:
-        """The notes that a result may be wrong for. They are saved with it."""
+        """Problems in the input that may make a result wrong. They are saved with it."""
         return list(self.sheet.warnings)
 
     def describe(self) -> str:

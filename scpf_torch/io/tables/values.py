@@ -83,14 +83,15 @@ class Values:
                 f"and they differ; choose one, as in --column {role}={numbers[0]}"
             )
 
-    def keeps_optional(self, role: str, needs_spread: bool, among: Mask | None = None) -> bool:
-        """Whether an optional column says anything. If it does, it must be complete.
+    def keeps_optional(self, role: str, must_vary: bool, among: Mask | None = None) -> bool:
+        """Whether to use an optional column, which must then have a value in every row.
 
-        Only the rows in the mask `among` (R,) count.
+        An empty column is not used, nor a constant one if it `must_vary`. Only the rows in the
+        mask `among` (R,) count.
         """
         absent = ~np.isfinite(self.columns[role]) & (True if among is None else among)
         values = self.columns[role] if among is None else self.columns[role][among]
-        flat = needs_spread and not absent.any() and values.min() == values.max()
+        flat = must_vary and not absent.any() and values.min() == values.max()
         if role not in self.roles.chosen and (absent.sum() == len(values) or flat):
             state = f"{values[0]:g} throughout" if flat else "empty"
             self.sheet.notes.append(f"left out {role}: {self.roles.name(role)} is {state}")
@@ -154,7 +155,7 @@ class Values:
             f"{target!r}; {fix}, or do without it by --column {role}=none"
         )
 
-    def spread(self, role: str, like: str) -> Floats | None:
+    def standard_deviations(self, role: str, like: str) -> Floats | None:
         """(R,) standard deviations in the unit of the axis `like`, if the column has any."""
         if role not in self.columns:
             return None
@@ -174,7 +175,7 @@ class Values:
                 f"{counted(int(failed.sum()), 'row')}, first at "
                 f"{self.sheet.where(int(failed.argmax()))}; took its 99th percentile there"
             )
-        elif not self.keeps_optional(role, needs_spread=False):
+        elif not self.keeps_optional(role, must_vary=False):
             return None
         elif failed.any():
             raise self.sheet.error(
@@ -186,8 +187,11 @@ class Values:
 
     def uncertainty(self, axes: Sequence[str]) -> Floats | None:
         """(R, 1) or (R, Z) standard deviations, from a column for all axes or one for each."""
-        shared = self.spread("uncertainty", axes[0])
-        spreads = {axis: self.spread(f"uncertainty_{axis}", unit_axis(axis, axes)) for axis in axes}
+        shared = self.standard_deviations("uncertainty", axes[0])
+        spreads = {
+            axis: self.standard_deviations(f"uncertainty_{axis}", unit_axis(axis, axes))
+            for axis in axes
+        }
         own = {axis: spread for axis, spread in spreads.items() if spread is not None}
         lateral = [own[axis] for axis in "xy" if axis in own] if shared is None else []
         if shared is not None and re.search(
