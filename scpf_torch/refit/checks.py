@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from scpf_torch.checks.table import IDENTIFIED, Check
 from scpf_torch.kernels.compiled.jit import Floats
@@ -58,7 +58,7 @@ def scatter(mode: Mode, names: list[str], slopes: Floats) -> tuple[dict[str, flo
     told = due > 1e-6 * variance
     freedom = (told.sum(0) - 1).clip(1)
     squares = (pulls.sum(0) ** 2 / np.where(told, due, np.inf)).sum(0)
-    sure = stats.chi2.sf(squares, freedom) < _FALSE_ALARMS / len(names)
+    sure = special.chdtrc(freedom, squares) < _FALSE_ALARMS / len(names)
     by_period = np.where(sure, squares / freedom, 1.0)
     from_data = np.maximum((pulls**2).sum((0, 1)), by_period * due.sum(0))
     factors = np.sqrt((from_data + from_prior) / variance)

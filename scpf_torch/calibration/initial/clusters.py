@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from scpf_torch.calibration.initial.neighbours import ball_volume, evenly
 from scpf_torch.calibration.initial.scene import InitialEstimates, estimate_settings
@@ -75,7 +75,7 @@ def several_detections(
     # A detection is as likely to be an object's as the nearest one that the fit has judged.
     weights = 1 - estimates.false[KDTree(estimates.points).query(points)[1]]
     if weights.any():
-        radius = estimates.noise[0] * math.sqrt(2 * chi2.ppf(_WITHIN_NOISE, axes))
+        radius = estimates.noise[0] * math.sqrt(2 * chdtri(axes, 1 - _WITHIN_NOISE))
         chance = -np.expm1(-density * ball_volume(radius, axes))
         close = nearest < radius
     else:
