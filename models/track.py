@@ -27,6 +27,7 @@ class Track(scpf.Model):
         birth = given.birth()
         self.motion, self.birth, self.survival = given.motion(), birth, given.survival
         self.survival_time, self.reduction = given.survival_time, given.reduction()
+        self.kinds = given.modes_in()
         self.position = scpf.Position(given.measurement_noise, axes=birth.axes)
         density = given.clutter_density(birth.region.volume)
         self.clutter = scpf.Clutter(given.clutter_count(), density, birth.region)
@@ -40,15 +41,14 @@ class Track(scpf.Model):
 
     @classmethod
     def example(cls, settings: Any, scans: int) -> tuple[Self, Sequence[scpf.Scan]]:
-        if settings.mode_noises:
-            raise scpf.InputError("the simulator cannot switch modes: leave out mode_noises")
         settings = settings.filled(region=[0, 1000, 0, 1000], initial_objects=12, birth_rate=0.12)
         model = cls(settings.filled(birth_speed=3.0))
         return model, [scpf.Scan(time, torch.zeros(0, 2)) for time in range(scans)]
 
-    def dynamics(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Dynamics:
-        motion = self.settings.motion_in(scan, self.motion, self.start)
-        return scpf.Dynamics(motion, self.birth, self.survival, self.survival_time)
+    def dynamics(self, parent: scpf.Parent, scan: scpf.Scan) -> Any:
+        if self.kinds and self.settings.window:
+            return self.settings.modes_in(scan, self.start)
+        return super().dynamics(parent, scan)
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
         scans = self.settings.scans_from(scans)

@@ -9,6 +9,7 @@ from scpf_torch.core.birth import Birth, DetectionBirth, GaussianBirth, UniformB
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.gaussian import Linearised
+from scpf_torch.core.marks import Mark
 from scpf_torch.core.measurement import (
     LinearMeasurement,
     Measurement,
@@ -81,6 +82,7 @@ __all__ = [
     "InputError",
     "LinearMeasurement",
     "Linearised",
+    "Mark",
     "Measurement",
     "Model",
     "Motion",

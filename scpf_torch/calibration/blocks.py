@@ -15,15 +15,16 @@ import torch
 from torch import Tensor
 
 from scpf_torch.calibration.batch import Batch, columns_of
-from scpf_torch.core.birth import Birth, DetectionBirth, UniformBirth
+from scpf_torch.core.birth import Birth, DetectionBirth, UniformBirth, newborn_of
 from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.measurement import LinearMeasurement, Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
+from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Clutter, Sensor
-from scpf_torch.core.tensors import identity
-from scpf_torch.daughter.gated import _newborn, _odds_against
+from scpf_torch.core.tensors import identity, trusted
+from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.kernels.adjoint.records import Points
 from scpf_torch.kernels.adjoint.runs import Layout
 from scpf_torch.kernels.compiled.jit import Integers
@@ -74,6 +75,8 @@ class Blocks:
     Attributes:
         since: The first step of the present call of the kernel. Each call copies its blocks whole,
             so a block of points reaches only a few times as far ahead as the call has come.
+        log_marks: (N,) for each step with marks, the part of its log likelihood that the kernel
+            leaves out: see `daughter.marked`.
     """
 
     def __init__(self, batch: Batch, part: range, size: int) -> None:
@@ -82,6 +85,7 @@ class Blocks:
         self.zero = self.origin[0, 0]
         self.eye = identity(size, self.origin)
         self.no_moves = self._moves(self.eye, 0 * self.eye, self.zero[None] + 1, self.zero)
+        self.log_marks: dict[int, Tensor] = {}
         self._known: dict[tuple[Any, ...], tuple[Any, list[Any]]] = {}
 
     def _remembered(self, make: Callable[[], Any], *sources: Any) -> Any:
@@ -172,11 +176,11 @@ class Blocks:
         if type(birth) not in (UniformBirth, DetectionBirth, type(None)):
             self.batch.require("time", "sensor", "control")  # it is given the scan
         elif is_affine(sensor):
-            names = "speed", "density", "region"
-            own = (getattr(birth, name, 0) for name in names)
-            # A region is callable, but plain data.
-            sources = (getattr(x, "volume", x) for x in (sensor.clutter.density, *own))
-            known = self._remembered(_Ahead, "points", *_tensors(sensor), *sources)
+            own = [getattr(birth, name, 0) for name in ("speed", "density", "extends_to")]
+            own += [birth.region.low, birth.region.high] if isinstance(birth, UniformBirth) else []
+            own += [sensor.marks is None, *(sensor.marks or ()), *(sensor.marks or {}).values()]
+            sources = *_tensors(sensor), sensor.clutter.density, *own
+            known = self._remembered(_Ahead, "points", *sources)
             if index not in known.steps:
                 known.since = max(index if known.since is None else known.since, self.since)
                 known.steps = range(index, self._stop(index, _AHEAD * (index - known.since)))
@@ -201,15 +205,19 @@ class Blocks:
         sensor.check(detections)
         number, width = detections.shape
         density = sensor.clutter.density_at(detections)
-        if scan.score is not None:
-            density = density * _odds_against(scan.score)
+        sizes, owners = self.batch.sizes[steps.start : steps.stop], None
+        places = torch.from_numpy(np.arange(sizes.size).repeat(sizes.ravel()))
+        gaps = torch.from_numpy(self.batch.gaps[steps.start : steps.stop].ravel())
+        scan = trusted(Scan, **vars(scan) | {"dt": gaps[places, None]})
+        if marks := mark_terms(sensor, scan, self.origin[None]):
+            density = density * marks.clutter
+            self._note(marks.log_reference, places, steps)
         variance = detections.new_zeros(width, width)
         if scan.uncertainty is not None:
             variance = torch.diag_embed(scan.uncertainty.square().expand_as(detections))
-        new = _newborn(birth, sensor, scan, size)
-        sizes, owners = self.batch.sizes[steps.start : steps.stop], None
+        new = newborn_of(birth, sensor, scan, size)
         if sizes.shape[1] > 1:
-            owners = torch.from_numpy(np.arange(sizes.size).repeat(sizes.ravel()) % sizes.shape[1])
+            owners = places % sizes.shape[1]
         return self._block(
             _Field(detections, (number,), (width,), True),
             _Field(variance, (1, number), (width, width), True),
@@ -220,6 +228,14 @@ class Blocks:
             _Field(new.covariances, (1, number), (size, size), True),
             owners=owners,
         )
+
+    def _note(self, log_reference: Tensor, places: Tensor, steps: range) -> None:
+        """Add up the marks' terms (N|1, M) by their `places` among the steps and recordings."""
+        rows, recordings = torch.arange(self.batch.rows), len(self.batch.recordings)
+        sums = log_reference.new_zeros(len(log_reference), len(steps) * recordings)
+        sums = sums.index_add(1, places, log_reference).unflatten(1, (len(steps), recordings))
+        own = sums[rows % len(sums), :, rows % recordings]
+        self.log_marks.update(zip(steps, own.unbind(1), strict=True))
 
 
 class _Ahead:

@@ -112,6 +112,8 @@ class Fused:
     def _add(self, timed: Timed, index: int, dynamics: Dynamics, sensor: Sensor) -> None:
         blocks, program, batch, birth = self.blocks, self.program, self.batch, dynamics.birth
         covered = self.rules.tracks or isinstance(sensor.clutter.count, Poisson)
+        # The compiled gradient has one newborn a detection, and no factor for each pair.
+        covered &= program.kinds is None and all(x.is_shared for x in (sensor.marks or {}).values())
         if covered and is_affine(sensor) and is_linear(dynamics, self.size):
             with suppress(OddShape):
                 gaps = [None] if timed.first else batch.gaps_at(index)
@@ -156,6 +158,10 @@ class Fused:
             daughter, terms = run_steps(
                 self.program.filter, self.daughter, self.batch, start, steps, self.rules, final
             )
+            if log_marks := self.blocks.log_marks:
+                nothing = torch.zeros_like(terms[0])
+                own = (log_marks.pop(start + k, nothing) for k in range(len(steps)))
+                terms = terms + torch.stack(list(own))
             self.terms.append(terms)
             self.daughter, self.waiting = daughter or self.daughter, []
             self.blocks.since += len(steps)

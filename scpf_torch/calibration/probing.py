@@ -13,9 +13,11 @@ from torch import Tensor
 from scpf_torch.calibration.segments import tensors_of
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kinds import Kinds
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.tensors import common_batch
+from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.errors import InputError
 from scpf_torch.inference.planning.probe import pick_scans
 from scpf_torch.model import context
@@ -89,6 +91,13 @@ def _batched_tensors(
     yield from [(sensor.measurement(states), 2), (sensor.measurement.noise, 2)]
     yield from [(sensor.detection_at(states), 1), (dynamics.survival_over(1.0, states), 1)]
     yield sensor.clutter.density_at(scan.detections), 1
+    if marks := mark_terms(sensor, scan, states):
+        yield marks.log_reference, 1
+        yield from [] if marks.pairs is None else [(marks.pairs.table, 2)]
+    if isinstance(dynamics, Kinds):
+        yield from [] if dynamics.motion.rates is None else [(dynamics.motion.rates, 2)]
+        speeds = (x.birth.speed for x in dynamics.members if isinstance(x.birth, DiffuseBirth))
+        yield from ((speed, 1) for speed in speeds)
     moved = dynamics.motion.linearise(states, torch.diag_embed(states), 1.0)
     yield from [(moved.mean, 2), (moved.noise, 3)]
     for count in (sensor.clutter.count, *(() if birth is None else (birth.count, birth.initial))):

@@ -8,14 +8,16 @@ with a known density, and leaves a new component there.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from scpf_torch.core.counts import CountLaw, Poisson
-from scpf_torch.core.deferred import require
+from scpf_torch.core.deferred import readable, require
+from scpf_torch.core.edges import Edges
 from scpf_torch.core.gaussian import Linearised, determinant
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import GaussianMixture
@@ -32,15 +34,19 @@ class Newborn(NamedTuple):
 
     Attributes:
         detection: (...) the probability that it is detected.
-        density: (..., M) the density with which it yields each detection.
-        means: (..., M, D) its state, had it done so.
-        covariances: broadcasts to (..., M, D, D).
+        density: (..., M C) the density with which it yields each detection in turn, in C parts.
+            There are several where one Gaussian cannot describe its state, had it done so.
+        means: (..., M C, D) that state, in each part.
+        covariances: broadcasts to (..., M C, D, D).
+        edges: From further variances (..., M C, D) of the means to the factor by which they change
+            `density`, where that falls off at the edges of a region.
     """
 
     detection: Tensor
     density: Tensor
     means: Tensor
     covariances: Tensor
+    edges: Callable[[Tensor], Tensor] | None = None
 
 
 class Birth(ABC):
@@ -82,6 +88,11 @@ class GaussianBirth(Birth):
         require(mixture.mass > 0, "a birth mixture needs a positive weight")
         super().__init__(count or Poisson(mixture.mass), initial)
         self.mixture = mixture.reweighted(mixture.weights / mixture.mass[..., None])
+
+    def intensity_since(self, dt: float | None, like: Tensor) -> GaussianMixture:
+        """(..., J) the objects born since the scan `dt` ago, with the type and device of `like`."""
+        mixture = self.mixture.to(like)
+        return mixture.reweighted(self.count_since(dt).mean.to(like)[..., None] * mixture.weights)
 
     def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
         mixture = self.mixture[0] if self.mixture.weights.dim() > 1 else self.mixture
@@ -129,6 +140,10 @@ class DiffuseBirth(Birth):
             detection, density.expand(*density.shape[:-1], means.shape[-2]), means, covariances
         )
 
+    def confined(self, new: Newborn, scan: Scan) -> Newborn:
+        """The result of `newborn`, with its density cut down where no object is born."""
+        return new
+
     def _with_speed(self, positions: Tensor, size: int) -> Tensor:
         normal = torch.randn(len(positions), size - self.axes, dtype=positions.dtype)
         return torch.cat(
@@ -139,14 +154,18 @@ class DiffuseBirth(Birth):
 class UniformBirth(DiffuseBirth):
     """Objects are born uniformly over a region, with velocities N(0, speed^2).
 
-    Those that are missed stay unseen and uniform, and may be found later. The region sets the
-    density alone: a detection outside it can be a birth too, as a drifting sensor needs.
+    Those that are missed stay undetected, and may be found later. A detection outside the region is
+    not a birth, unless the measurement's noise, the uncertainty of a Gaussian parent, or an
+    undetected object's velocity can explain how it got there.
 
     Args:
         region: A `Box` or its limits, in the objects' coordinates.
         count: The law of the number born in one unit of time.
         speed: A number, or (..., D - P).
         initial: The law of the number present at the first scan. By default, `count`.
+        extends_to: Where else objects are born, with the same density. "view" adds wherever the
+            detection itself lies in the region, which suits a field of view that drifts over new
+            ground. With "everywhere" the region only sets the density.
     """
 
     def __init__(
@@ -155,10 +174,20 @@ class UniformBirth(DiffuseBirth):
         count: CountLaw,
         speed: TensorLike = 1.0,
         initial: CountLaw | None = None,
+        extends_to: Literal["view", "everywhere"] | None = None,
     ) -> None:
         super().__init__(count, speed, initial)
-        self.region = Box.of(region)
+        if extends_to not in (None, "view", "everywhere"):
+            raise InputError(f"extends_to must be 'view', 'everywhere' or None, not {extends_to!r}")
+        self.region, self.extends_to = Box.of(region), extends_to
         self.axes = len(self.region.low)
+
+    def confined(self, new: Newborn, scan: Scan) -> Newborn:
+        free = self.region(scan.detections) if self.extends_to == "view" else None
+        if self.extends_to == "everywhere" or (free is not None and readable(free) and free.all()):
+            return new
+        edges = Edges(self.region, new.means, new.covariances, new.detection, scan.dt, free)
+        return new._replace(density=new.density * edges.share, edges=edges)
 
     def _chances(
         self, sensor: Sensor, scan: Scan, located: Linearised, means: Tensor
@@ -228,6 +257,6 @@ class DetectionBirth(DiffuseBirth):
 def newborn_of(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:
     """That of a diffuse birth. Under any other, no detection starts an object."""
     if isinstance(birth, DiffuseBirth):
-        return birth.newborn(sensor, scan, size)
+        return birth.confined(birth.newborn(sensor, scan, size), scan)
     nothing = scan.detections.new_zeros(len(scan.detections), size)
     return Newborn(nothing.new_ones(()), nothing[:, 0], nothing, identity(size, nothing))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -26,12 +27,15 @@ class Dynamics:
             function from states (N, J, D) to (N, J).
         survival_time: A number. Change it where objects live for a tiny part of the unit of time,
             or for very many units, so that `survival` is not rounded to 0 or 1.
+        switches: For one of `Model.kinds`, the rate (...) per unit of time at which an object
+            turns into each other kind, by name.
     """
 
     motion: Motion = field(default_factory=Static)
     birth: Birth | None = None
     survival: TensorLike | StateFunction = 0.99
     survival_time: float = 1.0
+    switches: Mapping[str, TensorLike] | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("motion", Motion), ("birth", Birth | None)):
@@ -39,6 +43,8 @@ class Dynamics:
                 raise InputError(f"the model's {name} cannot be {getattr(self, name)!r}")
         if not callable(self.survival):
             as_tensor(self.survival, "the survival probability", 0, 1)
+        if not isinstance(self.switches, Mapping | None):
+            raise InputError(f"switches must be a dict from kinds to rates, not {self.switches!r}")
         if not 0 < self.survival_time < math.inf:
             raise InputError(f"survival_time must be above 0, not {self.survival_time!r}")
 

@@ -46,6 +46,12 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def square_root(covariances: Tensor) -> Tensor:
+    """The Cholesky factors of covariances (..., D, D), in which some numbers may be exact."""
+    exact = torch.diag_embed(diagonal(covariances) == 0)
+    return torch.linalg.cholesky(covariances.masked_fill(exact, 1.0)).masked_fill(exact, 0.0)
+
+
 def wrap(difference: Tensor, periods: Sequence[float] | None) -> Tensor:
     """Differences (..., Z), each taken the short way round where its period is not 0."""
     if periods is None:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scpf_torch.core.gaussian import square_root
 from scpf_torch.core.outliers import misplaced
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
@@ -92,7 +93,7 @@ def share_inside(region: Region, means: Tensor, covariances: Tensor) -> Tensor:
     A box is exact where its axes are uncorrelated, and else good to about 1e-3 (Genz's method).
     Any other region is a function from states (..., D) to booleans, and is good to about 1e-2.
     """
-    root = torch.linalg.cholesky(covariances)
+    root = square_root(covariances)
     if callable(region) and not isinstance(region, Box):
         normal = torch.special.ndtri(even_points(1024, means.shape[-1])).to(means)
         return region(means[..., None, :] + normal @ root.mT).to(means).mean(-1)

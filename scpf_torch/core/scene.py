@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, PrivateAttr
 
@@ -31,7 +31,8 @@ class SceneSettings(Settings):
         birth_rate, birth_variance: The mean and variance of the births in one unit of time.
         clutter_rate, clutter_variance: The mean and variance of the number of false detections
             in one scan. A count without a variance is Poisson.
-        region: [xmin, xmax, ymin, ymax, ...], where objects are born.
+        region: [xmin, xmax, ymin, ymax, ...], where objects are born. A detection outside it
+            is false, or comes from an object that is already known.
     """
 
     object_motion: Literal["static", "brownian", "ncv"] = "ncv"
@@ -46,6 +47,9 @@ class SceneSettings(Settings):
     clutter_rate: float = Field(default=10.0, ge=0)
     clutter_variance: float | None = Field(default=None, ge=0)
     region: list[float] | None = None
+
+    # A region that was estimated is the box of the detections, so it moves with a drifting sensor.
+    births_extend_to: ClassVar[Literal["view", "everywhere"]] = "view"
     _placeholders: tuple[dict[str, Any], str] = PrivateAttr(({}, ""))
 
     def replace(self, **changes: Any) -> Self:
@@ -107,7 +111,7 @@ class SceneSettings(Settings):
         if self.birth_variance is not None:
             count = Panjer(self.birth_rate, self.birth_variance)
         initial = None if self.initial_objects is None else Poisson(self.initial_objects)
-        return UniformBirth(self.region, count, self.birth_speed, initial)
+        return UniformBirth(self.region, count, self.birth_speed, initial, self.births_extend_to)
 
     def clutter_count(self, rate: TensorLike | None = None) -> CountLaw:
         """The distribution of the clutter's count. Another rate (...) keeps variance / mean."""

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
 import torch
 from torch import Tensor
 
 from scpf_torch.core.counts import CountLaw, Poisson
 from scpf_torch.core.linearise import StateFunction
+from scpf_torch.core.marks import Mark, Source
 from scpf_torch.core.measurement import Measurement
 from scpf_torch.core.regions import Box
 from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
+
+Probability: TypeAlias = TensorLike | StateFunction
 
 
 def evaluate(
@@ -79,6 +85,10 @@ class Clutter:
         return points[:number]
 
 
+def _probability(value: Probability) -> Tensor | StateFunction:
+    return value if callable(value) else as_tensor(value, "the detection probability", 0, 1)
+
+
 class Sensor:
     """Everything that turns objects into a scan.
 
@@ -86,31 +96,53 @@ class Sensor:
         measurement: What it reads from one object.
         detection: The probability that it detects an object: a constant (...), or a function from
             states (..., J, D) to (..., J), which is taken at each component's mean. Where such a
-            function is 0, the object is out of view.
+            function is 0, the object is out of view. With `Model.kinds`, it may be a dict of these.
         clutter: Its false detections. By default there are none.
+        marks: The distributions of some of `Scan.extras`, by name. By default a "score" from 0 to 1
+            counts, as the probability that a detection is true; `{}` turns that off.
     """
+
+    marks: Mapping[str, Mark] | None = None
 
     def __init__(
         self,
         measurement: Measurement,
-        detection: TensorLike | StateFunction = 1.0,
+        detection: Probability | Mapping[str, Probability] = 1.0,
         clutter: Clutter | None = None,
+        marks: Mapping[str, Mark] | None = None,
     ) -> None:
         if not isinstance(measurement, Measurement):
             raise InputError(f"a sensor needs a measurement model, not {measurement!r}")
         if not isinstance(clutter, Clutter | None):
             raise InputError(f"a sensor's clutter must be a Clutter, not {clutter!r}")
-        self.measurement = measurement
-        self.detection = (
-            detection
-            if callable(detection)
-            else as_tensor(detection, "the detection probability", 0, 1)
+        is_dict = isinstance(marks, Mapping) and all(isinstance(x, Mark) for x in marks.values())
+        if not (marks is None or is_dict):
+            raise InputError(f"a sensor's marks must be a dict of Marks by name, not {marks!r}")
+        self.measurement, self.marks = measurement, marks
+        self.detection: Any = (
+            {name: _probability(x) for name, x in detection.items()}
+            if isinstance(detection, Mapping)
+            else _probability(detection)
         )
         self.clutter = clutter or Clutter(Poisson(0.0), density=1.0)
 
     def detection_at(self, states: Tensor) -> Tensor:
         """The detection probability, (..., J) or (..., 1), of states (..., J, D)."""
         return evaluate(self.detection, states, "the detection probability")
+
+    @property
+    def needs_kinds(self) -> bool:
+        """Whether its detection probability or a mark is given by kind."""
+        parts = self.detection, *(mark.objects for mark in (self.marks or {}).values())
+        return any(isinstance(part, Mapping) for part in parts)
+
+    def of_kind(self, kind: int) -> Sensor:
+        """The sensor as it sees the objects of one kind, by number."""
+        return self
+
+    def sources(self, mark: Mark, states: Tensor) -> list[tuple[Source, Tensor]]:
+        """What gives a mark's distribution, and what it reads of states (N, J, D): one a kind."""
+        return [(mark.sources[0], states)]
 
     def check(self, detections: Tensor) -> None:
         """Refuse detections (..., M, Z) that this sensor cannot have made."""

@@ -31,6 +31,7 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Box, Region, share_inside
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import branches_of
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter import fused
 from scpf_torch.daughter.extract import as_arrays, by_label, heaviest_first
@@ -38,7 +39,6 @@ from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.mixture_filter import MixtureFilter
 from scpf_torch.daughter.regional import unseen_share
 from scpf_torch.daughter.state import Daughter, Prediction
-from scpf_torch.daughter.switching import branches_of
 from scpf_torch.kernels.compiled.jit import array
 from scpf_torch.kernels.compiled.shares import squared_existence, track_odds
 from scpf_torch.kernels.eager.belief import by_track, track_numbers
@@ -135,7 +135,7 @@ class MultiBernoulli(MixtureFilter):
         means = parts.moments[..., 0]
         inside = (parts.weights * share_inside(region, means, parts.covariances)).double()
         unseen = innovations.unseen_missed * assignment.miss_gain
-        mean = add_at(unseen * unseen_share(region, birth, means), parts.particle, inside)
+        mean = add_at(unseen * unseen_share(region, birth, innovations), parts.particle, inside)
         keys = torch.stack([parts.particle, parts.labels[:, 0]])
         (particle, label), track = keys.unique(dim=1, return_inverse=True)
         chance = add_at(inside.new_zeros(len(label)), track, inside) * (label >= 0)

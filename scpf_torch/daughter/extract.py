@@ -18,13 +18,14 @@ from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.association import association_log_likelihood, pair_log_densities
 from scpf_torch.daughter.gated import Innovations
-from scpf_torch.kernels.interface import UpdateTerms
+from scpf_torch.kernels.interface import UNDETECTED, UpdateTerms
 
 Fields = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # those of a `GaussianMixture`
 
 OBJECT_WEIGHT = 0.5  # likelier to exist than not
 PREVAILING = 0.75  # a young track is listed at odds of 3 to 1: at even odds its label often slips
 ESTABLISHED = 3  # scans in a row with an object's weight: clutter gives two now and then
+_SAME_PLACE = 3.0  # standard deviations between two kinds' estimates of one object's position
 LEAST_DEATH = 0.005  # even where objects last, a run of misses this unlikely ends a listing
 
 
@@ -74,6 +75,26 @@ def by_label(
     return total, means[starts], np.add.reduceat(spread, starts), labels[starts]
 
 
+def pooled_over_kinds(mixture: GaussianMixture, axes: int) -> GaussianMixture:
+    """(J,) an intensity in which each object's weight lies with its likeliest kind.
+
+    An object whose kind is in doubt has a component in each, and none need be heavy enough to be
+    listed. Each component takes those of other kinds that share its label and its place.
+    """
+    weights, means, covariances, labels = as_arrays(mixture)
+    weights, variances = weights.copy(), covariances.diagonal(0, 1, 2)[:, :axes]
+    order = np.lexsort((-weights, labels))
+    order = order[labels[order] >= UNDETECTED]
+    while len(order):  # the heaviest that is left of each label, against the rest of that label
+        first = np.append(True, np.diff(labels[order]) != 0)
+        rest, head = order[~first], order[first][first.cumsum() - 1][~first]
+        apart = (means[rest, :axes] - means[head, :axes]) ** 2 / (variances[rest] + variances[head])
+        joins = (apart.sum(1) <= _SAME_PLACE**2) & (means[rest, -1] != means[head, -1])
+        np.add.at(weights, head[joins], weights[rest[joins]])
+        weights[rest[joins]], order = 0.0, rest[~joins]
+    return GaussianMixture.trusted(*map(torch.from_numpy, (weights, means, covariances, labels)))
+
+
 def point_likelihood(innovations: Innovations, threshold: float, group_cap: int | None) -> Tensor:
     """(N,) the log association likelihood of a scan, for the objects of the prediction."""
     terms = innovations.terms
@@ -88,8 +109,13 @@ def point_likelihood(innovations: Innovations, threshold: float, group_cap: int 
     if terms.extra_variance is not None:
         noise = noise + torch.diag_embed(terms.extra_variance)
     rate = terms.counts.clutter_mean
-    return association_log_likelihood(
-        pair_log_densities(centres, terms.detections, noise, terms.periods),
+    pairs = pair_log_densities(centres, terms.detections, noise, terms.periods)
+    if terms.factors is not None:
+        rows = terms.factors.row.take_along_dim(index, -1)[..., None]
+        pairs = pairs + terms.factors.table.take_along_dim(rows, 1).log()
+    log_marks = 0.0 if innovations.log_marks is None else innovations.log_marks.sum(-1)
+    return log_marks + association_log_likelihood(
+        pairs,
         ratio(terms.found, terms.found + terms.missed).take_along_dim(index, -1),
         weights > OBJECT_WEIGHT,
         safe_log(rate[..., None] * terms.clutter_density),

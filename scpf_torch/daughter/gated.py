@@ -7,20 +7,20 @@ its result into the next `Daughter`.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth
-from scpf_torch.core.birth import newborn_of as _newborn
+from scpf_torch.core.birth import Newborn
 from scpf_torch.core.counts import Cardinality, CountLaw, Panjer, Poisson
 from scpf_torch.core.deferred import readable, require
 from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import as_tensor, ratio, trusted
+from scpf_torch.core.tensors import ratio, trusted
 from scpf_torch.daughter.laws import can_yield, count_terms, miss_probability, posterior_count
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
@@ -34,7 +34,6 @@ from scpf_torch.kernels.interface import (
     UpdateTerms,
 )
 
-LEAST_SCORE = 0.01  # detectors overstate how sure they are, so no score counts as nearer to 0 or 1
 # The widest gap between neighbouring numbers of a type, in deviations of the noise. Each rounding
 # then adds under 1% to the noise's variance.
 _COARSEST = 0.3
@@ -52,10 +51,12 @@ class Innovations(NamedTuple):
         clutter: The clutter's count.
         miss: (N,) q, the probability that an object in view is missed.
         unseen_missed: (N,) the part of q that comes from objects that were never detected.
-        prediction: What `predict` returned.
+        prediction: What `predict` returned, with the `extras` that the posterior is to have.
         pairs: Under a Gaussian parent, the weight of each pair of a component and a detection,
             which has the parent's uncertainty in it. None where the filter gates for itself.
         loadings: Under a Gaussian parent, the Jacobians of the means with respect to its noise.
+        log_marks: (N|1, M) the log of what the densities of each detection's marks were divided by.
+        edges: As in `Newborn`.
     """
 
     terms: UpdateTerms
@@ -68,21 +69,30 @@ class Innovations(NamedTuple):
     prediction: Prediction
     pairs: Pairs | None = None
     loadings: Loadings | None = None
+    log_marks: Tensor | None = None
+    edges: Callable[[Tensor], Tensor] | None = None
+
+    def blurred(self, variances: Tensor) -> Innovations:
+        """These, where the parent adds variances (N, M C, D) to the states of the newborn."""
+        if self.edges is None:
+            return self
+        newborn = self.terms.newborn
+        newborn = newborn.reweighted(newborn.weights * self.edges(variances))
+        return self._replace(terms=self.terms._replace(newborn=newborn), edges=None)
 
 
 def prepare(
     prediction: Prediction,
     scan: Scan,
     sensor: Sensor,
-    birth: Birth | None,
+    new: Newborn,
     first_label: int = 0,
     backend: str = "auto",
 ) -> Innovations:
-    """Set a scan against the prediction. Objects born at its detections are numbered from here."""
+    """Set a scan against the prediction. The `new` objects are labelled from `first_label`."""
     mixture, unseen, survivors, births, *_ = prediction
     detections, (detection, density) = scan.detections, sensed(sensor, scan, mixture.means)
     expected = sensor.measurement.linearise(mixture.means, mixture.covariances)
-    new = _newborn(birth, sensor, scan, mixture.means.shape[-1])
 
     apart = splits(sensor, survivors)
     kept = mixture.weights * (detection == 0) if apart else torch.zeros_like(mixture.weights)
@@ -97,6 +107,8 @@ def prepare(
     )
 
     labels = torch.arange(first_label, first_label + len(detections), device=detections.device)
+    if (parts := new.means.shape[-2]) > len(labels):
+        labels = labels.repeat_interleave(parts // len(labels))
     newborn = GaussianMixture.trusted(
         unseen_share[:, None] * new.density, new.means, new.covariances, labels
     )
@@ -110,7 +122,7 @@ def prepare(
     own = detections, extra_variance(scan), sensor.measurement.periods
     terms = UpdateTerms(mixture, found, missed, kept, expected, *own, density, newborn, counts)
     if detections.dtype != torch.float64:
-        _check_precision(terms)
+        check_precision(terms)
     return Innovations(
         terms, kernels, in_view, out_of_view, clutter, miss, unseen_missed, prediction
     )
@@ -118,10 +130,7 @@ def prepare(
 
 def sensed(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:
     """The detection probability (..., J|1) of means (N, J, D), and c(z) (..., M), both checked."""
-    sensor.check(scan.detections)
     detection, density = sensor.detection_at(means), sensor.clutter.density_at(scan.detections)
-    if scan.score is not None:
-        density = density * _odds_against(scan.score)
     _check_batches(
         len(means),
         {
@@ -214,12 +223,6 @@ def posterior(
     return Daughter(mixture.reweighted(mixture.weights * scale[:, None]), unseen, count)
 
 
-def _odds_against(score: Tensor) -> Tensor:
-    """(M,) the density 2 - 2 s of a false detection's score s, over a true one's, 2 s."""
-    score = as_tensor(score, "a detection's score, which is taken as a probability,", 0, 1)
-    return 1 / score.clamp(LEAST_SCORE, 1 - LEAST_SCORE) - 1
-
-
 def _count_size(
     survivors: CountLaw, births: CountLaw, detections: int, miss: Tensor | float
 ) -> int:
@@ -237,7 +240,7 @@ def _count_size(
     return size
 
 
-def _check_precision(terms: UpdateTerms) -> None:
+def check_precision(terms: UpdateTerms) -> None:
     """Refuse numbers so large that their type cannot resolve the measurement's noise."""
     expected, extra = terms.expected, terms.extra_variance
     variance = diagonal(expected.noise).detach()

@@ -6,9 +6,10 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth
+from scpf_torch.core.birth import Birth, newborn_of
 from scpf_torch.core.counts import CountLaw, Poisson
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kind_births import SHARES, DiffuseKinds
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.regions import Region
 from scpf_torch.core.scans import Scan
@@ -16,8 +17,10 @@ from scpf_torch.core.sensor import Sensor
 from scpf_torch.daughter import fused, gated
 from scpf_torch.daughter.extract import as_arrays, heaviest_first
 from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.marked import with_marks
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
+from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.eager.room import Room
 from scpf_torch.kernels.eager.update import backend_in
 from scpf_torch.kernels.interface import UNDETECTED, Assignment, Pairs
@@ -82,9 +85,26 @@ class DaughterFilter(ABC):
         It is a step of its own because guides and Gaussian parents read it before the update.
         Objects that are born in this scan are labelled from `first_label`.
         """
-        if fused.applies(backend, prediction.unseen):
-            return fused.prepare(prediction, scan, sensor, birth, first_label)
-        return gated.prepare(prediction, scan, sensor, birth, first_label, backend)
+        sensor.check(scan.detections)
+        is_fused = fused.applies(backend, prediction.unseen)
+        newborn = fused.newborn if is_fused else newborn_of
+        if isinstance(birth, DiffuseKinds):
+            new, shares = birth.first_detections(prediction.extras[SHARES], sensor, scan, newborn)
+            prediction = prediction._replace(extras={**prediction.extras, SHARES: shares})
+        else:
+            new = newborn(birth, sensor, scan, prediction.mixture.means.shape[-1])
+        if is_fused:
+            innovations = fused.prepare(prediction, scan, sensor, new, first_label)
+        else:
+            innovations = gated.prepare(prediction, scan, sensor, new, first_label, backend)
+        terms, log_marks = with_marks(innovations.terms, sensor, scan)
+        if log_marks is not None:
+            marked = terms.clutter_density, terms.newborn.weights, *(terms.factors or ())
+            if any(x.requires_grad for x in (*marked, log_marks)):
+                innovations = innovations._replace(
+                    backend=choose_backend(backend, *marked, log_marks)
+                )
+        return innovations._replace(terms=terms, log_marks=log_marks, edges=new.edges)
 
     def objects(self, mixture: GaussianMixture) -> GaussianMixture:
         """(I,) the components to list as objects, on the CPU, of one particle's mixture (J,)."""

@@ -16,12 +16,12 @@ from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.regions import Region
+from scpf_torch.core.switching import branches_of
 from scpf_torch.daughter import fused, gated, regional
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.predict import predict
 from scpf_torch.daughter.state import Daughter, Prediction
-from scpf_torch.daughter.switching import branches_of
 from scpf_torch.kernels.interface import Assignment, Pairs
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth, DetectionBirth, UniformBirth, newborn_of
+from scpf_torch.core.birth import Birth, DetectionBirth, Newborn, UniformBirth
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.measurement import LinearMeasurement, Measurement, Position, RangeBearing
 from scpf_torch.core.mixture import GaussianMixture
@@ -107,10 +107,8 @@ def locate(measurement: Measurement, detections: Tensor, on_host: bool = True) -
     return array(measurement.locate(detections).mean, 3) if found is None else found[0]
 
 
-def newborn(
-    birth: Birth | None, sensor: Sensor, scan: Scan, size: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The fields of `newborn_of`: (N|1,), (N|1, M|1), (N|1, M, D) and (N|1, M|1, D, D)."""
+def newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn | None:
+    """`newborn_of`, or None where the birth or the measurement is not built in."""
     points, found = array(scan.detections, 2), None
     axes, measurement = points.shape[1], sensor.measurement
     plain = type(birth) is DetectionBirth or type(birth) is UniformBirth
@@ -118,8 +116,7 @@ def newborn(
     if speed is not None and getattr(birth, "axes", 0) == axes and speed.ndim == 2:
         found = _located(measurement, points, size) if speed.shape[1] in (1, size - axes) else None
     if found is None or speed is None:
-        fields = map(array, newborn_of(birth, sensor, scan, size), (1, 2, 3, 4))
-        return tuple(fields)
+        return None
 
     means, jacobian, stretch = found
     noise, unknown = array(measurement.noise, 3)[:, None], np.zeros((len(speed), 1, size, size))
@@ -134,4 +131,5 @@ def newborn(
         located = Linearised(states[..., :axes], torch.from_numpy(jacobian[..., :axes, :]), states)
         own = birth._chances(sensor, scan, located, states)  # type: ignore[union-attr]
         chances = array(own[0], 1), array(own[1], 2)
-    return np.ascontiguousarray(chances[0]), chances[1], means, spread(jacobian, unknown, noise)
+    fields = np.ascontiguousarray(chances[0]), chances[1], means, spread(jacobian, unknown, noise)
+    return birth.confined(Newborn(*map(torch.from_numpy, fields)), scan)  # type: ignore[union-attr]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth, UniformBirth
+from scpf_torch.core.kind_births import SHARES, DiffuseKinds
 from scpf_torch.core.logspace import safe_log
 from scpf_torch.core.regions import Box, Region, even_states, share_inside
 from scpf_torch.core.tensors import ratio
@@ -19,11 +20,20 @@ from scpf_torch.kernels.interface import Pairs
 _PLACES = 4096  # evenly spread states, which find a region's share to about 0.1%
 
 
-def unseen_share(region: Callable[[Tensor], Tensor], birth: Birth | None, like: Tensor) -> Tensor:
-    """() the share of the unseen objects that lie in a region. `like` is (..., D)."""
-    if not isinstance(birth, UniformBirth):
-        return like.new_zeros(())
-    return region(even_states(birth.region, _PLACES, like)).to(like).mean()
+def unseen_share(
+    region: Callable[[Tensor], Tensor], birth: Birth | None, innovations: Innovations
+) -> Tensor:
+    """() or (N,) the share of the objects that are still undetected that lie in a region."""
+    like = innovations.terms.mixture.means
+
+    def share(own: Birth | None) -> Tensor:
+        if not isinstance(own, UniformBirth):
+            return like.new_zeros(())
+        return region(even_states(own.region, _PLACES, like)).to(like).mean()
+
+    if not isinstance(birth, DiffuseKinds):
+        return share(birth)
+    return innovations.prediction.extras[SHARES] @ torch.stack([*map(share, birth.members)])
 
 
 def count_in(
@@ -33,7 +43,7 @@ def count_in(
     terms, particles = innovations.terms, len(innovations.miss)
     region = region if callable(region) else Box(region)
     inside = share_inside(region, terms.mixture.means, terms.mixture.covariances)
-    unseen = innovations.unseen_missed * unseen_share(region, birth, terms.mixture.means)
+    unseen = innovations.unseen_missed * unseen_share(region, birth, innovations)
     missed = (terms.missed * inside).sum(-1) + unseen
 
     pairs = Pairs(*(x[pairs.weight > 0] for x in pairs))

@@ -8,8 +8,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from scpf_torch.core.counts import CountLaw, Poisson
+from scpf_torch.core.kind_births import SHARES
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.tensors import trusted
+from scpf_torch.core.switching import kind_of
+from scpf_torch.core.tensors import steps, trusted
 
 _NOTHING: Mapping[str, Tensor] = {}
 _GROUPS = ("extras", "attributes")
@@ -46,6 +48,13 @@ class Daughter(NamedTuple):
         """N copies of a mixture (J,), whose count is Poisson."""
         count = law.matching(trusted(Poisson, mean=known.mass.double().expand(particles)))
         return cls(known.expand((particles,)), known.weights.new_zeros(particles), count)
+
+    def kind_counts(self, kinds: int) -> Tensor:
+        """(N, K) the expected number of objects of each of K `kinds`."""
+        weights = self.mixture.weights
+        members = kind_of(self.mixture.means, kinds)[..., None] == steps(kinds, weights)
+        placed = (weights[..., None] * members).sum(1)
+        return placed + self.unseen[:, None] * self.extras.get(SHARES, 0.0)
 
     def tensors(self) -> dict[str, Tensor]:
         """Every tensor by name, each with the particles first."""

@@ -12,12 +12,17 @@ import torch
 from pyro.poutine import runtime
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
+from torch.distributions import Distribution
 
 from scpf_torch.core.birth import DetectionBirth
 from scpf_torch.core.dynamics import Dynamics
-from scpf_torch.core.gaussian import wrap
+from scpf_torch.core.gaussian import diagonal, wrap
+from scpf_torch.core.kinds import Kinds
+from scpf_torch.core.marks import Source
+from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Recording, Scan, check_order, checked
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import Switching, by_kind, embedded, kind_of
 from scpf_torch.core.tensors import identity
 from scpf_torch.errors import InputError
 from scpf_torch.model import context
@@ -32,10 +37,10 @@ class Simulation:
     """A simulated recording and its truth.
 
     Attributes:
-        scans: The scans, with any controls that they were given.
+        scans: The scans, with any controls that they were given, and the marks as their `extras`.
         recording: Their detections, packed.
         parent: The frame or time of each scan, and the model's quantities then.
-        objects: The frame or time, `label` and state of each object in each scan.
+        objects: The frame or time, `label` state and any `kind` of each object in each scan.
     """
 
     scans: list[Scan]
@@ -81,23 +86,17 @@ def simulate(
             newborn = world.advance(
                 program.dynamics(parent, scan), scan.dt if index else None, sensor
             )
-            drawn.append(
-                replace(
-                    blank,
-                    detections=world.observe(sensor, newborn).cpu(),
-                    uncertainty=None,
-                    time_offsets=None,
-                    extras=None,
-                )
-            )
+            detections, marks = world.observe(sensor, newborn)
+            own = {"uncertainty": None, "time_offsets": None, "extras": marks or None}
+            drawn.append(replace(blank, detections=detections, **own))  # type: ignore[arg-type]
             names, values = program.quantities(parent, 1)
             parents.append(values[0].numpy(force=True))
             objects.append((world.labels.numpy(force=True), world.states.numpy(force=True)))
-    return _tabulate(program.layout, drawn, pd.DataFrame(parents, columns=names), objects)
+    return _tabulate(program, drawn, pd.DataFrame(parents, columns=names), objects)
 
 
 def _tabulate(
-    model: Model,
+    program: Program,
     scans: list[Scan],
     parent: pd.DataFrame,
     objects: list[tuple[np.ndarray, np.ndarray]],
@@ -106,7 +105,10 @@ def _tabulate(
     numbered = bool((np.diff(times) == 1).all() and times[0] % 1 == 0)
     time_name, times = ("frame", times.astype(np.int64)) if numbered else ("time", times)
     labels, states = zip(*objects, strict=True)
-    truth = pd.DataFrame(np.concatenate(states), columns=model.state_names())
+    model, whole = program.layout, np.concatenate(states)
+    truth = pd.DataFrame(dict(zip(model.state_names(), whole.T, strict=False)))
+    if program.kinds is not None:
+        truth["kind"] = program.kinds.names_of(whole)
     truth.insert(0, "label", np.concatenate(labels))
     truth.insert(0, time_name, np.repeat(times, [len(some) for some in labels]))
     parent.insert(0, time_name, times)
@@ -120,7 +122,8 @@ def _noise(covariance: Tensor, like: Tensor) -> Tensor:
     """Draws shaped `like` (I, D) from covariances (..., D, D), which may be singular."""
     variances, axes = torch.linalg.eigh(covariance.to(like))
     draws = (axes * variances.clamp(min=0).sqrt()[..., None, :]) @ torch.randn_like(like)[..., None]
-    return draws.reshape(like.shape)
+    # A number without variance, such as the kind, must stay exact whatever the rounding.
+    return (draws[..., 0] * (diagonal(covariance.to(like)) > 0)).reshape(like.shape)
 
 
 class _World:
@@ -138,28 +141,60 @@ class _World:
         self.labels = torch.cat([self.labels, self.born + torch.arange(len(states))])
         self.born += len(states)
 
-    def advance(self, dynamics: Dynamics, dt: float | None, sensor: Sensor) -> int:
-        """Let objects die, move and be born; return how many at the end must be detected."""
+    def advance(self, dynamics: Dynamics, dt: float | None, sensor: Sensor) -> Tensor:
+        """Let objects die, switch, move and be born; return (I,) those that must be detected."""
         if dt:
+            if isinstance(dynamics.motion, Switching) and dynamics.motion.branches > 1:
+                self._switch(dynamics.motion, dt)
             lives = dynamics.survival_over(dt, self.states[None])
             alive = torch.rand(len(self.states)) < lives.flatten()
             self.states, self.labels = self.states[alive], self.labels[alive]
             points = 1e-18 * identity(self.size, self.states).expand(len(self.states), -1, -1)
             step = dynamics.motion.linearise(self.states[None], points[None], dt)
             self.states = step.mean[0] + _noise(step.noise, self.states)
-        if dynamics.birth is None:
-            return 0
-        number = int(dynamics.birth.count_since(dt).sample())
-        self._add(dynamics.birth.sample(number, self.size, sensor))
-        return number if isinstance(dynamics.birth, DetectionBirth) else 0
+        surely, kinds = [False] * len(self.states), isinstance(dynamics, Kinds)
+        for kind, each in enumerate(
+            dynamics.members if isinstance(dynamics, Kinds) else [dynamics]
+        ):
+            if (birth := each.birth) is not None:
+                size = dynamics.layout.sizes[kind] if isinstance(dynamics, Kinds) else self.size
+                born = birth.sample(int(birth.count_since(dt).sample()), size, sensor.of_kind(kind))
+                self._add(embedded(born, kind, self.size) if kinds else born)
+                surely += [isinstance(birth, DetectionBirth)] * len(born)
+        return torch.tensor(surely, dtype=torch.bool)
 
-    def observe(self, sensor: Sensor, surely: int) -> Tensor:
-        """(M, Z) a scan, in random order."""
+    def _switch(self, motion: Switching, dt: float) -> None:
+        """Draw each object's kind after `dt`, and any numbers that its state gains by that."""
+        exact = self.states.new_zeros(1, len(self.states), self.size, self.size)
+        weights = self.states.new_ones(1, len(self.states))
+        before = GaussianMixture.trusted(weights, self.states[None], exact, self.labels[None])
+        after = motion.branched(before, dt)[0]
+        kind = torch.multinomial(after.weights.view(-1, motion.branches), 1)[:, 0]
+        after = after[motion.branches * torch.arange(len(kind)) + kind]
+        self.states = after.means + diagonal(after.covariances).sqrt() * torch.randn_like(
+            after.means
+        )
+
+    def observe(self, sensor: Sensor, surely: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """(M, Z) a scan in random order, and the values (M,) of the sensor's marks."""
         seen = torch.rand(len(self.states)) < sensor.detection_at(self.states[None]).flatten()
-        seen[len(seen) - surely :] = True
-        true = sensor.measurement(self.states[seen][None])[0]
+        states = self.states[seen | surely][None]
+        true = sensor.measurement(states)[0]
         parts = [wrap(true + _noise(sensor.measurement.noise, true), sensor.measurement.periods)]
         if false := int(sensor.clutter.count.sample()):
             parts.append(sensor.clutter.sample(false))
         detections = torch.cat(parts)
-        return detections[torch.randperm(len(detections))]
+        order, marks = torch.randperm(len(detections)), {}
+        for name, mark in (sensor.marks or {}).items():
+            own = [_drawn(x, some, len(true)) for x, some in sensor.sources(mark, states)]
+            values = by_kind(own, kind_of(states[0], len(own))), _drawn(mark.clutter, states, false)
+            marks[name] = torch.cat(values)[order].cpu()
+        return detections[order].cpu(), marks
+
+
+def _drawn(source: Source, states: Tensor, number: int) -> Tensor:
+    """(number,) values of a mark. A function of the state gets so many states (1, number, D)."""
+    if not number:
+        return states.new_zeros(0)
+    distribution = source if isinstance(source, Distribution) else source(states)
+    return distribution.expand(torch.Size((1, number))).sample()[0].to(states)

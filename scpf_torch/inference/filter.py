@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from scpf_torch.core.columns import Arrays
@@ -29,6 +29,7 @@ class Estimate:
         objects: The objects, given the likeliest parent.
         mixture: (J,) their whole intensity.
         seconds: The time that the step took, compilation left out.
+        kind_counts: The expected number of objects of each of the model's kinds, by name.
     """
 
     time: float
@@ -41,16 +42,25 @@ class Estimate:
     objects: Objects
     mixture: GaussianMixture
     seconds: float
+    kind_counts: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kind of each of the `objects`. It is empty if the model has no kinds."""
+        names = list(self.kind_counts)
+        return [names[round(x) - 1] for x in self.objects.means[:, -1]] if names else []
 
     @classmethod
-    def of(cls, time: float, belief: Belief, objects: Objects, seconds: float) -> Estimate:
+    def of(
+        cls, time: float, belief: Belief, objects: Objects, seconds: float, kinds: dict[str, float]
+    ) -> Estimate:
         """A belief's moments, by name, with the objects that were listed from it."""
         mean, sd = (
             dict(zip(belief.names, x.tolist(), strict=True))
             for x in (belief.mean, belief.deviation)
         )
         totals = *belief.count_moments, belief.effective_size, belief.log_evidence
-        return cls(time, mean, sd, *totals, objects, belief.mixture, seconds)
+        return cls(time, mean, sd, *totals, objects, belief.mixture, seconds, kinds)
 
 
 class ScanFilter(Protocol):

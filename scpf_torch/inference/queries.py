@@ -40,6 +40,15 @@ def count_in(
     return mean + more[0], variance + more[1]
 
 
+def kind_counts(program: Program, state: Population) -> dict[str, float]:
+    """The expected number of objects of each of the model's kinds, by name."""
+    if program.kinds is None:
+        return {}
+    names = program.kinds.names
+    numbers = program.daughter(state.entries).kind_counts(len(names)).double()
+    return dict(zip(names, (state.log_weights.exp() @ numbers).tolist(), strict=True))
+
+
 def labels_held(state: Population) -> set[int]:
     """The labels of all components that any particle still holds."""
     names = (prefix + "labels" for prefix in (DAUGHTER, PASSIVE))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from scpf_torch.core.columns import Arrays
+from scpf_torch.core.kinds import Layout
 from scpf_torch.errors import InputError
 from scpf_torch.inference.paths import Paths
 from scpf_torch.model.options import Options
@@ -23,8 +24,9 @@ class ResultTables:
     Attributes:
         parent: Each quantity and its `<name>_sd`, smoothed unless the option `smooth` was off.
         filtered: The same from each scan and those before it alone.
-        counts: The `mean` and `variance` of the number of objects.
-        objects: A row for each object in each scan: `label`, `weight`, its state and their `_sd`.
+        counts: The `mean` and `variance` of the number of objects, and each `mean_<kind>`.
+        objects: A row for each object in each scan: `label`, `weight`, its state and their `_sd`,
+            and its `kind` if the model has kinds.
         diagnostics: A row for each scan that was filtered: `effective_size`, `log_evidence` so
             far, the number of `components`, and `seconds`.
         options: Those that the run used.
@@ -110,6 +112,7 @@ class ResultTables:
         state_names: Sequence[str],
         time_name: str,
         options: Options,
+        kinds: Layout | None = None,
     ) -> Self:
         """Build the tables from a filter's history."""
         times = scans["times"]
@@ -127,12 +130,16 @@ class ResultTables:
             "weight": objects["weights"],
         }
         tracks |= with_deviations(state_names, objects["means"], objects["deviations"])
+        counts = {"mean": scans["count"][:, 0], "variance": scans["count"][:, 1]}
+        if kinds is not None:
+            tracks["kind"] = kinds.names_of(objects["means"])
+            counts |= {f"mean_{name}": scans["kinds"][:, k] for k, name in enumerate(kinds.names)}
         checks = ("effective_size", "log_evidence", "components", "seconds")
         diagnostics = table(np.ones_like(last), **{name: scans[name] for name in checks})
         causal = cls(
             parent=filtered,
             filtered=filtered,
-            counts=table(last, mean=scans["count"][:, 0], variance=scans["count"][:, 1]),
+            counts=table(last, **counts),
             objects=pd.DataFrame(tracks)[last[objects["scan"]]].reset_index(drop=True),
             diagnostics=diagnostics,
             options=options,

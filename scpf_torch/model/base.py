@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from torch import Tensor
 
 from scpf_torch.core.birth import Birth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kinds import Kinds, Layout
 from scpf_torch.core.linearise import StateFunction
-from scpf_torch.core.mixture import GaussianMixture, Reduction
+from scpf_torch.core.mixture import Reduction
 from scpf_torch.core.motion import Motion, Static
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import Switching
 from scpf_torch.core.tensors import TensorLike
 from scpf_torch.daughter.detection import DetectionLikelihood
 from scpf_torch.errors import InputError
@@ -38,7 +40,10 @@ class Model(Hooks):
         survival: The probability of living for a time of `survival_time`, which is 1 by default:
             a number, or a function from states (N, J, D) to (N, J).
         survival_time: See `Dynamics`.
-        objects: (J,) those known before the first scan, such as a star catalogue.
+        kinds: For several kinds of object, the `Dynamics` of each by name, in place of the four
+            attributes above. Kinds never merge, and their states may differ in length.
+        objects: (J,) those known before the first scan, such as a star catalogue. With `kinds`, a
+            dict of them by kind.
         method: The method used unless the caller names another.
         sites: How "auto" is to treat named sites, as in `Options`.
         filter: The daughter filter used unless the caller names another.
@@ -55,7 +60,8 @@ class Model(Hooks):
     birth: Birth | None = None
     survival: TensorLike | StateFunction = 0.99
     survival_time: float = 1.0
-    objects: GaussianMixture | None = None
+    kinds: Mapping[str, Dynamics] | None = None
+    objects: Any = None
     method: str = DEFAULT
     sites: Mapping[str, Treatment] | Literal["gaussian"] | None = None
     filter: str | None = None
@@ -75,8 +81,13 @@ class Model(Hooks):
         """
         return parent
 
-    def dynamics(self, parent: Parent, scan: Scan) -> Dynamics:
-        """How the objects reach this scan, given the parent (N, ...) after its transition."""
+    def dynamics(self, parent: Parent, scan: Scan) -> Dynamics | Mapping[str, Dynamics]:
+        """How the objects reach this scan, given the parent (N, ...) after its transition.
+
+        For several kinds of object it returns a dict, with the same names at every scan.
+        """
+        if self.kinds is not None:
+            return self.kinds
         return Dynamics(self.motion, self.birth, self.survival, self.survival_time)
 
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
@@ -95,7 +106,9 @@ class Model(Hooks):
         }
 
     def state_size(self) -> int:
-        """D, the length of an object's state."""
+        """D, the length of an object's state. With kinds, the longest, and 1 for the kind."""
+        if self.kinds is not None:
+            return Layout.of(self.kinds, self.objects).size
         sizes = [] if self.objects is None else [self.objects.means.shape[-1]]
         if isinstance(self.birth, GaussianBirth):
             sizes.append(self.birth.mixture.means.shape[-1])
@@ -111,9 +124,13 @@ class Model(Hooks):
 
     def state_names(self) -> list[str]:
         """The D names of an object's state: x, y, z, then vx, vy, vz, as far as these fit."""
-        size = self.state_size()
-        axes = next((n for n in (1, 2, 3) if self.motion.state_size(n) == size), 0)
-        if self.motion.state_size(1) == self.motion.state_size(2):  # a state of the user's own
+        size, motion = self.state_size(), self.motion
+        if self.kinds is not None:
+            motion = Kinds.of(self.kinds, Layout.of(self.kinds, self.objects)).motion
+        if isinstance(motion, Switching):  # the kind is a column of its own, with no uncertainty
+            size, motion = size - 1, motion.motions[list(motion.sizes).index(size - 1)]
+        axes = next((n for n in (1, 2, 3) if motion.state_size(n) == size), 0)
+        if motion.state_size(1) == motion.state_size(2):  # a state of the user's own
             axes = 0
         names = [*"xyz"[:axes], *(f"v{axis}" for axis in "xyz"[:axes])][:size]
         return names + [f"state_{index}" for index in range(len(names), size)]

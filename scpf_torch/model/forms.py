@@ -7,8 +7,10 @@ from collections.abc import Mapping
 import torch
 
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kinds import Kinds, Layout
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.errors import InputError
+from scpf_torch.model import context
 from scpf_torch.model.base import Model, Parent
 
 
@@ -21,9 +23,21 @@ def check_model(model: Model) -> None:
     """Refuse what is no model, or has attributes of the wrong kind."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
-    if not isinstance(model.objects, GaussianMixture | None):
+    known = model.objects.values() if isinstance(model.objects, Mapping) else [model.objects]
+    if model.objects is not None and not all(isinstance(x, GaussianMixture) for x in known):
         raise InputError(f"the model's objects cannot be {model.objects!r}")
     Dynamics(model.motion, model.birth, model.survival, model.survival_time)
+
+
+def with_kinds(model: Model, kinds: Mapping[str, Dynamics]) -> tuple[Model, Layout]:
+    """A copy of a model whose attributes describe these kinds as one, and their layout."""
+    if model.set_aside:
+        raise InputError("set_aside needs objects of one kind")
+    layout, whole = Layout.of(kinds, model.objects), context.twin(model)
+    dynamics = Kinds.of(kinds, layout)
+    whole.motion, whole.birth, whole.kinds = dynamics.motion, dynamics.birth, None
+    whole.objects = layout.joined(model.objects) if model.objects else None
+    return whole, layout
 
 
 def check_state_size(dynamics: Dynamics, size: int) -> None:

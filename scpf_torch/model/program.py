@@ -19,6 +19,7 @@ from torch import Tensor
 
 from scpf_torch.core.birth import Birth
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kinds import Kinds, KindSensor, Layout
 from scpf_torch.core.measurement import Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan, check_order
@@ -36,7 +37,7 @@ from scpf_torch.kernels.eager.update import growing_in
 from scpf_torch.kernels.interface import Assignment
 from scpf_torch.model import context, plates
 from scpf_torch.model.base import Model, Parent
-from scpf_torch.model.forms import check_model, check_state_size, overrides, own_shapes
+from scpf_torch.model.forms import check_model, check_state_size, overrides, own_shapes, with_kinds
 from scpf_torch.model.options import Options
 from scpf_torch.model.plan import Plan
 from scpf_torch.model.reparameterised import Reparameterised
@@ -128,20 +129,23 @@ class Program:
                 Reparameterised(self.like.new_zeros(n, 0)).run(model.initial) for n in (1, 2)
             )
             self.shapes = own_shapes(single, double)
-            self.layout = self._layout(self.batched(single, 1, "initial"))
+            self.layout, self.kinds = self._layout(self.batched(single, 1, "initial"))
 
-    def _layout(self, parent: Parent) -> Model:
-        """The model whose attributes tell the size and the names of an object's state."""
-        if not self.moves_objects:
-            return self.model
-        layout, blank = (
-            context.twin(self.model),
-            Scan(0, torch.zeros(0, len(self.model.axes)), dt=1),
-        )
-        with suppress(Exception):  # it may need a real scan, and then `predict` checks the size
-            dynamics = self.call(1, self.dynamics, parent, blank)
-            layout.motion, layout.birth = dynamics.motion, dynamics.birth or layout.birth
-        return layout
+    def _layout(self, parent: Parent) -> tuple[Model, Layout | None]:
+        """The model whose attributes tell the size and names of an object's state; its kinds."""
+        model, dynamics = self.model, self.model.kinds
+        if self.moves_objects:
+            blank = Scan(0, torch.zeros(0, len(model.axes)), dt=1)
+            with suppress(Exception):  # it may need a real scan, and then `predict` checks the size
+                dynamics = self.call(1, model.dynamics, parent, blank)
+        if isinstance(dynamics, Dynamics) and model.kinds is None:
+            model = context.twin(model)
+            model.motion, model.birth = dynamics.motion, dynamics.birth or model.birth
+        elif isinstance(dynamics, Mapping) or model.kinds is not None:
+            return with_kinds(model, dynamics if isinstance(dynamics, Mapping) else model.kinds)
+        if isinstance(model.objects, Mapping):
+            raise InputError("the model's objects are given by kind, but it has no kinds")
+        return model, None
 
     @contextmanager
     def defaults(self) -> Iterator[None]:
@@ -245,7 +249,7 @@ class Program:
 
     def blank(self, particles: int) -> dict[str, Tensor]:
         """The daughter's part of the state before the first scan."""
-        known = self.model.objects or GaussianMixture.empty(self.layout.state_size(), self.like)
+        known = self.layout.objects or GaussianMixture.empty(self.layout.state_size(), self.like)
         return self.entries(self.filter.start(known.to(self.like), particles), math.nan, 0)
 
     def stored(self, daughter: Daughter, timed: Timed) -> dict[str, Tensor]:
@@ -296,8 +300,14 @@ class Program:
     def dynamics(self, parent: Parent, scan: Scan) -> Dynamics:
         """The model's dynamics, checked."""
         dynamics = self.model.dynamics(parent, scan)
+        if self.kinds is not None:
+            return Kinds.of(dynamics, self.kinds)  # type: ignore[arg-type]
+        if isinstance(dynamics, Mapping):
+            raise InputError("dynamics() returns kinds only at some scans: set the model's `kinds`")
         if not isinstance(dynamics, Dynamics):
             raise InputError(f"the model's dynamics() must return a Dynamics, not {dynamics!r}")
+        if dynamics.switches:
+            raise InputError("the dynamics has `switches`, but the model has no kinds")
         return dynamics
 
     def sensor(self, parent: Parent, scan: Scan) -> Sensor:
@@ -307,6 +317,10 @@ class Program:
         sensor = self.model.sensor(parent, scan)
         if not isinstance(sensor, Sensor):
             raise InputError(f"the model's sensor() must return a Sensor, not {sensor!r}")
+        if self.kinds is not None:
+            return KindSensor(sensor, self.kinds)
+        if sensor.needs_kinds:
+            raise InputError("the sensor gives values by kind, but the model has no kinds")
         return sensor
 
     def predict(self, state: State, timed: Timed, dynamics: Dynamics) -> Prediction:

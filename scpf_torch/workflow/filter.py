@@ -113,8 +113,9 @@ class Filter:
             self._logbook.labeller.forget_all_but(queries.labels_held(state))
         self._remember(scan)
         seconds = time.perf_counter() - start - sum(compiling)
-        self._logbook.add(self.steps - 1, scan.time, belief, objects, seconds)
-        return Estimate.of(scan.time, belief, objects, seconds)
+        kinds = queries.kind_counts(self.program, state)
+        self._logbook.add(self.steps - 1, scan.time, belief, objects, seconds, kinds)
+        return Estimate.of(scan.time, belief, objects, seconds, kinds)
 
     def _advance(self, scan: Scan) -> tuple[Method, Population, Outcome]:
         """The method's step, under a new plan if the scan shows that one is needed."""
@@ -195,7 +196,8 @@ class Filter:
             method = method_for(blind, moves=False)
             stepped = method.step(self._current[1]._replace(history=None), scan)
             belief = belief_of(method, *stepped)
-            return Estimate.of(time, belief, self._logbook.listed_aside(blind, belief.mixture), 0.0)
+            objects = self._logbook.listed_aside(blind, belief.mixture)
+            return Estimate.of(time, belief, objects, 0.0, queries.kind_counts(blind, stepped[0]))
 
     def count_in(self, region: Region) -> tuple[float, float]:
         """The mean and variance of the number of objects in a region, at the last scan.

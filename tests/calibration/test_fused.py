@@ -9,8 +9,8 @@ import torch
 
 import scpf_torch as scpf
 from experiments.calibration import Still
+from scpf_torch.apps.slam.landmarks import Landmarks
 from scpf_torch.calibration import fused, node
-from scpf_torch.daughter.switching import Switching
 
 REGION = [5, 17, 5, 17]  # so small that objects compete for detections
 START = [0.4, 0.8, 3.0, 0.2, 0.9, 0.5, 0.3, 0.1]
@@ -68,8 +68,8 @@ class Turning(Linear):
 
     def __init__(self, numbers):
         super().__init__(numbers)
-        motions = [scpf.ConstantVelocity(self.push), scpf.ConstantVelocity(1.0)]
-        self.motion = Switching(motions, [1, 1], self.bias)
+        self.motion = Landmarks(scpf.ConstantVelocity(self.push), 0.3, 2.0, 0.5)
+        self.birth.speed = self.speed * torch.tensor([1.0, 1.0, 0.0], dtype=torch.float64)
 
 
 class Shaken(Linear):

@@ -101,6 +101,9 @@ class NetworkSettings(SceneSettings):
             )
         return sensor
 
+    # An estimated region holds the detections as the biased sensors placed them, not the objects.
+    births_extend_to = "everywhere"
+
     def completed(self, recording: Recording | None = None) -> Self:
         """These settings, checked, with those left out taken from the others and a recording."""
         placed = self if recording is None else self._with_platforms(recording)

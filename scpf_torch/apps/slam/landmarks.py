@@ -19,11 +19,11 @@ from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Motion, Static
+from scpf_torch.core.switching import Modal
 from scpf_torch.core.tensors import identity
-from scpf_torch.daughter.switching import Switching
 
 
-class Landmarks(Switching):
+class Landmarks(Modal):
     """Objects that are visible or hidden by a Markov chain, and are fixed or not for good.
 
     A long run of misses then says that a landmark is hidden, and little about whether it exists.
@@ -45,30 +45,31 @@ class Landmarks(Switching):
     ) -> None:
         sights, kinds = [1 - hidden_share, hidden_share], [mover_share, 1 - mover_share]
         fixed, hidden = np.nonzero(shares := np.outer(kinds, sights))
-        rate = 1 / (hidden_time * (1 - hidden_share))
-        super().__init__([motion] * len(fixed), shares[fixed, hidden], rate)
+        self.motion, self.rate = motion, 1 / (hidden_time * (1 - hidden_share))
+        self.branches, self.shares = len(fixed), torch.from_numpy(shares[fixed, hidden])
         self.hidden, self.fixed = (torch.tensor([0, *x]) > 0 for x in (hidden, fixed))
         # Only whether it is hidden is drawn afresh.
         self._draws = torch.tensor((fixed[:, None] == fixed) * np.array(sights)[hidden])
 
+    def state_size(self, axes: int) -> int:
+        return self.motion.state_size(axes) + 1
+
     def branched(self, mixture: GaussianMixture, dt: float) -> GaussianMixture:
         """(N, J K) each of the components (N, J) in every mode that it may have over `dt`."""
-        number, stays = len(self.motions), math.exp(-dt * float(self.rate))
+        number, stays = self.branches, math.exp(-dt * self.rate)
         later = stays * identity(number, self._draws) + (1 - stays) * self._draws
         chances = torch.cat([self.shares[None].to(later), later]).to(mixture.weights)
         weights = mixture.weights[..., None] * chances[self._modes(mixture.means)]
-        _, means, covariances, labels = (
-            x.repeat_interleave(number, 1) for x in vars(mixture).values()
+        copies = (x.repeat_interleave(number, 1) for x in (mixture.covariances, mixture.labels))
+        return GaussianMixture.trusted(
+            weights.flatten(1), self.in_each_mode(mixture.means), *copies
         )
-        modes = torch.arange(1, number + 1).to(means).repeat(mixture.weights.shape[1])
-        means = torch.cat([means[..., :-1], modes.expand_as(labels)[..., None]], -1)
-        return GaussianMixture.trusted(weights.flatten(1), means, covariances, labels)
 
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
         size = means.shape[-1]
         is_velocity = torch.arange(size - 1, device=means.device) >= 2
         kept = ~(self.fixed.to(means.device)[self._modes(means)][..., None] & is_velocity)
-        step = self.motions[0].linearise(means[..., :-1] * kept, covariances[..., :-1, :-1], dt)
+        step = self.motion.linearise(means[..., :-1] * kept, covariances[..., :-1, :-1], dt)
         jacobian = pad(step.jacobian * kept[..., None, :], (0, 1, 0, 1))
         return Linearised(
             torch.cat([step.mean, means[..., -1:]], -1),
@@ -81,7 +82,7 @@ class Landmarks(Switching):
         return lambda x: detection(x) * ~self.hidden.to(x.device)[self._modes(x)]
 
     def _modes(self, states: Tensor) -> Tensor:
-        return states[..., -1].round().long().clamp(0, len(self.motions))
+        return states[..., -1].round().long().clamp(0, self.branches)
 
 
 def _without_mode(function: StateFunction, states: Tensor) -> Tensor:

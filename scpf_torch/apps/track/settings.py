@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -12,15 +13,13 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
 from scpf_torch.apps.track.parts import Resting
-from scpf_torch.core.birth import UniformBirth
+from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import Reduction
-from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion
+from scpf_torch.core.motion import Brownian, ConstantVelocity
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.scene import SceneSettings
 from scpf_torch.core.sweeps import in_windows
-from scpf_torch.core.tensors import as_tensor
-from scpf_torch.daughter.switching import Switching
 
 _LUMPED = 8  # windows from one chance to change mode to the next
 _OFF_BEAT = 0.0137  # of a window: keeps round times off the edges, where rounding would decide
@@ -63,56 +62,44 @@ class TrackSettings(SceneSettings):
         shares = self.mode_shares or [1.0] * len(self.kinds)
         return [share / sum(shares) for share in shares]
 
-    def motion(self) -> Motion:
-        if self.mode_noises is None:
-            return super().motion()
-        walk = Resting if "ncv" in self.kinds else Brownian
-        motions = [
-            (ConstantVelocity if kind == "ncv" else walk)(noise)
-            for kind, noise in zip(self.kinds, self.mode_noises, strict=True)
-        ]
-        return Switching(motions, self.shares, self.switch_rate)
+    def modes_in(self, scan: Scan | None = None, start: float = 0.0) -> dict[str, Dynamics] | None:
+        """The modes as kinds of object, if there are any. An object draws its mode afresh at times.
 
-    def motion_in(self, scan: Scan, motion: Motion, start: float = 0.0) -> Motion:
-        """The motion up to a scan. Between reports, modes change only every few windows.
-
-        In a single window a change is so unlikely that its hypothesis would be pruned. The
-        windows are counted from the time `start`.
+        Between reports, modes change only every few windows: in a single window a change is so
+        unlikely that its hypothesis would be pruned. The windows are counted from the time `start`.
         """
-        if not (self.window and scan.dt and isinstance(motion, Switching)):
-            return motion
-        period, lumped = _LUMPED * self.window, copy.copy(motion)
-        elapsed = scan.time - start + _OFF_BEAT * self.window
-        chances = elapsed // period - (elapsed - scan.dt) // period
-        lumped.rate = motion.rate * chances * period / scan.dt
-        return lumped
+        if self.mode_noises is None:
+            return None
+        rate, whole, modes = self.switch_rate, self.birth(), {}
+        if self.window and scan is not None and scan.dt:
+            period = _LUMPED * self.window
+            elapsed = scan.time - start + _OFF_BEAT * self.window
+            rate *= (elapsed // period - (elapsed - scan.dt) // period) * period / scan.dt
+        walk, shares = Resting if "ncv" in self.kinds else Brownian, self._by_mode(self.shares)
+        for name, kind, noise in zip(shares, self.kinds, self.mode_noises, strict=True):
+            birth = copy.copy(whole)
+            birth.count, birth.initial = (
+                x.over(shares[name]) for x in (whole.count, whole.initial)
+            )
+            switches = {other: rate * share for other, share in shares.items() if other != name}
+            motion = (ConstantVelocity if kind == "ncv" else walk)(noise)
+            modes[name] = Dynamics(motion, birth, self.survival, self.survival_time, switches)
+        return modes
+
+    @staticmethod
+    def _by_mode(values: Iterable[float]) -> dict[str, float]:
+        return {f"mode_{number}": value for number, value in enumerate(values, 1)}
 
     def reduction(self) -> Reduction:
         """The limits on the mixture. They are tighter where silent objects pile up hypotheses."""
         return _REPORTS if self.window else Reduction(max_components=_REPORTS.max_components)
 
-    def birth(self) -> UniformBirth:
-        birth = super().birth()
-        if self.mode_noises is not None:  # the mode has no variance
-            moving = birth.speed.expand(birth.axes * ("ncv" in self.kinds))
-            birth.speed = torch.cat([moving, moving.new_zeros(1)])
-        return birth
-
-    def detection_in(self, scan: Scan) -> float | StateFunction:
+    def detection_in(self, scan: Scan) -> float | dict[str, float]:
         """The detection probability. Objects that report do so at random, each mode at its pace."""
-        if not (values := self.mode_intervals or self.mode_detections):
-            return self.detection
-        # An object not yet seen has no mode.
-        usual = sum(x * share for x, share in zip(values, self.shares, strict=True))
-        chances = as_tensor([usual, *values], "the modes' intervals or detection probabilities")
-        if self.mode_intervals:
-            chances = -(-(scan.dt or self.window or min(values)) / chances).expm1()
-        chances = chances.clamp(max=1)
-
-        def chance(states: Tensor) -> Tensor:
-            return chances.to(states)[states[..., -1].round().long().clamp(0, len(chances) - 1)]
-
-        return chance
+        if not self.mode_intervals:
+            return self._by_mode(self.mode_detections) if self.mode_detections else self.detection
+        span = scan.dt or self.window or min(self.mode_intervals)
+        return self._by_mode(-math.expm1(-span / interval) for interval in self.mode_intervals)
 
     def clutter_density(self, volume: float) -> float | StateFunction:
         """Even over the region; and high at a second report of one object within a window."""

@@ -98,7 +98,7 @@ class Evidence:
     def _can_join(self, state: Mapping[str, Tensor], scan: Scan) -> bool:
         """Whether the likelihood of this sensor's scans is a plain product over the detections."""
         program, rows = self.program, len(state[RANK])
-        if type(program.filter) not in (PHD, MultiBernoulli):
+        if type(program.filter) not in (PHD, MultiBernoulli) or scan.score is not None:
             return False
         if scan.sensor not in self._joinable:
             given = program.parent(state), program.after(scan.time - 1, scan).scan
@@ -111,5 +111,7 @@ class Evidence:
             )
             is_plain = not (getattr(sensor, "marks", None) or getattr(sensor, "returns", None))
             is_single = new.means.shape[-2] == len(scan.detections)
-            self._joinable[scan.sensor] = is_poisson and is_plain and is_single
+            self._joinable[scan.sensor] = (
+                is_poisson and is_plain and is_single and not program.kinds
+            )
         return self._joinable[scan.sensor]

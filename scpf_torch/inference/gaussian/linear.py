@@ -7,7 +7,7 @@ any other arithmetic.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +17,9 @@ from torch import Tensor
 
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
+from scpf_torch.core.kinds import Kinds, KindSensor
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import Modal
 from scpf_torch.kernels.arrays import (
     Array,
     converted,
@@ -114,6 +116,8 @@ def differ(one: Tensor, other: Tensor) -> Tensor:
 def moved_means(dynamics: Dynamics, means: Tensor, timed: Timed) -> Tensor:
     """(B, J', D) the means of a prediction from means (B, J, D): the survivors, then the births."""
     if timed.scan.dt:
+        if isinstance(dynamics.motion, Modal) and dynamics.motion.branches > 1:
+            means = dynamics.motion.in_each_mode(means)
         means = dynamics.motion.move(means, timed.scan.dt)
     if not isinstance(dynamics.birth, GaussianBirth):
         return means
@@ -131,10 +135,15 @@ def rates_and_noises(sensor: Sensor, dynamics: Dynamics | None) -> Iterator[tupl
         ("clutter count", clutter.count.variance, 0),
         ("clutter density", clutter.density, 0),
     ]
-    if dynamics is not None:
-        parts.append(("survival probability", dynamics.survival, 0))
-        parts.append(("motion noise", getattr(dynamics.motion, "noise", None), 1))
-        if (birth := dynamics.birth) is not None:
+    if isinstance(sensor, KindSensor) and isinstance(sensor.own.detection, Mapping):
+        parts += [("detection probability", x, 0) for x in sensor.own.detection.values()]
+    for name, mark in (sensor.marks or {}).items():
+        parts += [(f"distribution of the mark {name!r}", x, 0) for x in mark.batched_parameters()]
+    for each in dynamics.members if isinstance(dynamics, Kinds) else filter(None, [dynamics]):
+        parts.append(("survival probability", each.survival, 0))
+        parts.append(("motion noise", getattr(each.motion, "noise", None), 1))
+        parts += [("rate of switching", x, 0) for x in (each.switches or {}).values()]
+        if (birth := each.birth) is not None:
             counts = birth.count, birth.initial
             parts += [("birth count", x, 0) for n in counts for x in (n.mean, n.variance)]
         if isinstance(birth, DiffuseBirth):

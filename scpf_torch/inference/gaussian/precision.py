@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from torch import Tensor
 
 from scpf_torch.core.gaussian import Linearised
-from scpf_torch.daughter.gated import Innovations, _check_precision
+from scpf_torch.daughter.gated import Innovations, check_precision
 from scpf_torch.kernels.interface import Loadings
 from scpf_torch.model.program import DAUGHTER
 
@@ -40,6 +40,6 @@ def narrowed(innovations: Innovations) -> Innovations:
         detections=detections,
         extra_variance=None if extra is None else extra.float(),
     )
-    _check_precision(terms)
+    check_precision(terms)
     loadings = innovations.loadings and Loadings(*(x.float() for x in innovations.loadings))
     return innovations._replace(terms=terms, loadings=loadings)

@@ -32,6 +32,7 @@ from scpf_torch.kernels.arrays import (
     namespace,
     padded,
     repeated,
+    to_tensor,
     zeros,
 )
 from scpf_torch.kernels.interface import UpdateTerms
@@ -189,8 +190,11 @@ class Tangents:
         )
         terms, motion = innovations.terms, converted(prediction.jacobian, held)
         own = self._through_parent(state, timed, terms, parent, at.like, birth)
+        if innovations.edges is not None:
+            variances = ((own.newborn @ parent.per_step[:, None]) ** 2).sum(-1)
+            innovations = innovations.blurred(to_tensor(variances))
         if about is not None:
-            innovations = innovations._replace(terms=shifted(terms, own, -about))
+            innovations = innovations._replace(terms=shifted(innovations.terms, own, -about))
         if motion.ndim > 2 and motion.shape[-3] > held.shape[1] > 0:  # the motion branches
             held = repeated(held, motion.shape[-3] // held.shape[1], 1)
         # Gaussian births, and the noise of this step, had no part in the state.

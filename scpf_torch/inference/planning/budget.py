@@ -24,7 +24,7 @@ def estimate_memory(program: Program, scans: Sequence[Scan]) -> float:
 
     A mixture that gathers components over many scans takes more, so this errs on the low side.
     """
-    options, model = program.options, program.model
+    options, model = program.options, program.layout
     if isinstance(scans, Recording):
         crowd = int(np.diff(scans.starts).max(initial=0))
     else:

@@ -17,13 +17,15 @@ from torch import Tensor
 
 from scpf_torch.core.birth import DiffuseBirth, GaussianBirth
 from scpf_torch.core.dynamics import Dynamics
-from scpf_torch.core.gaussian import wrap
+from scpf_torch.core.gaussian import square_root, wrap
+from scpf_torch.core.marks import marks_in
 from scpf_torch.core.measurement import LinearMeasurement
 from scpf_torch.core.motion import Brownian, ConstantVelocity
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import Modal
 from scpf_torch.core.tensors import ratio
-from scpf_torch.daughter.switching import Switching
+from scpf_torch.daughter.marked import log_objects
 from scpf_torch.inference.gaussian.linear import differ, rates_and_noises
 from scpf_torch.model.base import Parent
 from scpf_torch.model.program import Program, Timed
@@ -138,7 +140,7 @@ class Probe:
         observed: The names of the observed ones.
         curved: Whether a measurement or a motion was not linear in the objects' states.
         open_births: Whether objects were born at detections that do not fix their position.
-        unusual: Whether the objects switched between motions, or the parent could move a mixture
+        unusual: Whether the objects had kinds or modes, or the parent could move a mixture
             of births. The refit serves neither.
     """
 
@@ -186,7 +188,7 @@ class Probe:
         self.curved |= not isinstance(sensor.measurement, LinearMeasurement)
         self.curved |= not isinstance(motion, Brownian | ConstantVelocity)
         self.open_births |= isinstance(birth, DiffuseBirth) and birth.axes > len(scan.detections.T)
-        self.unusual |= isinstance(motion, Switching)
+        self.unusual |= isinstance(motion, Modal)
         self.unusual |= self.program.moves_objects and isinstance(birth, GaussianBirth)
 
     def _note(
@@ -245,6 +247,12 @@ class Probe:
             places = _by_variant(located.mean.expand(rows, -1, -1))
             back = torch.linalg.pinv(_first(located.jacobian, 3))
             outputs.shifts.append((back @ (places - places[0])[..., None])[..., 0] @ whiten)
+        for name, mark in marks_in(scan, sensor.marks).items():
+            if mark.reads_state and scan.extras:
+                values = {name: scan.extras[name][:_OBJECTS, None, None]}
+                densities = log_objects(sensor, {name: mark}, values, states).transpose(0, 1)
+                own = _by_variant(densities.expand(rows, -1, -1))
+                outputs.settings[f"distribution of the mark {name!r}"].append(own)
         for name, function, points in (
             ("detection probability", sensor.detection, states),
             ("survival probability", dynamics.survival, states),
@@ -259,7 +267,7 @@ class Probe:
         """(V B, J, D) states such as the filter will meet. Variants differ in `HIDDEN` alone."""
         program, birth, rows = self.program, dynamics.birth, driver.rows
         size, parts = program.layout.state_size(), []
-        for mixture in (program.model.objects, getattr(birth, "mixture", None)):
+        for mixture in (program.layout.objects, getattr(birth, "mixture", None)):
             if mixture is not None and mixture.weights.numel():
                 mixture = mixture.to(program.like)
                 mixture = mixture[0] if mixture.weights.dim() > 1 else mixture
@@ -267,14 +275,15 @@ class Probe:
                 noise = driver.noise_of("(their places)", _OBJECTS, size)
                 seen = torch.arange(size) < detections.shape[1]
                 noise = torch.where(seen, noise, driver.noise_of(HIDDEN, _OBJECTS, size))
-                root = torch.linalg.cholesky(mixture.covariances)
+                root = square_root(mixture.covariances)
                 parts.append(mixture.means + (root @ noise[..., None])[..., 0])
         if isinstance(birth, DiffuseBirth):
             places = _first(sensor.measurement.locate(detections).mean, 2)
             hidden = driver.noise_of(HIDDEN, len(detections), max(size - places.shape[-1], 0))
             if places.dim() <= 3:
                 places = tiled(places.expand(REPLICATES, -1, -1), len(driver.factors))
-                parts.append(torch.cat([places, hidden * birth.speed.to(places).mean()], -1))
+                born = torch.cat([places, hidden * birth.speed.to(places).mean()], -1)
+                parts += [born] if program.kinds is None else program.kinds.in_each_kind(born)
         return torch.cat([program.like.new_zeros(rows, 0, size), *parts], 1)
 
 

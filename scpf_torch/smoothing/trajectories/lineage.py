@@ -14,8 +14,8 @@ import numpy as np
 from scpf_torch.core.birth import DiffuseBirth
 from scpf_torch.core.columns import Arrays, Columns
 from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.switching import branches_of
 from scpf_torch.daughter.filters import FILTERS
-from scpf_torch.daughter.switching import branches_of
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.kernels.interface import HISTORY_BASE, UpdateTerms
@@ -84,7 +84,7 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     """Filter the scans, and keep the tracks that are likelier to have existed than not."""
     program, pmb = given.program, FILTERS["pmb"]
     size, backend = program.layout.state_size(), program.options.backend
-    known = program.model.objects or GaussianMixture.empty(size, program.like)
+    known = program.layout.objects or GaussianMixture.empty(size, program.like)
     daughter = pmb.start(known.to(program.like), 1)
     lattice, log = _Lattice(len(known.weights), program.model.set_aside), Columns()
     first, changes = 0, []

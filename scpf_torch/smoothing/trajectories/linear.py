@@ -10,7 +10,8 @@ import torch
 from scpf_torch.core.columns import Columns
 from scpf_torch.core.measurement import LinearMeasurement, Position
 from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
-from scpf_torch.daughter.switching import Switching
+from scpf_torch.core.switching import Modal, Switching
+from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.trajectories.lineage import Tracks
 from scpf_torch.smoothing.trajectories.modes import mixed_step
@@ -45,6 +46,8 @@ class Linear(NamedTuple):
         reading: (L, Z, C).
         detection: (L,) the detection probability.
         survival: (L,) that of having lived since the row before.
+        factor_start: (L,) with `factors`, the marks' density for a row and a detection, by its
+            number, is `factors[factor_start + detection]`. `factors` is empty if all are 1.
         exact: Whether other states would have given the same, as the model is linear.
     """
 
@@ -55,15 +58,17 @@ class Linear(NamedTuple):
     survival: Floats
     step: Integers
     look: Integers
+    factor_start: Integers
     transitions: Floats
     motion_noises: Floats
     jacobians: Floats
     noises: Floats
+    factors: Floats
     exact: bool
 
     def select(self, keep: np.ndarray) -> Linear:
         """The rows that a mask (L,) keeps."""
-        return Linear._make([*(x[keep] for x in self[:7]), *self[7:]])
+        return Linear._make([*(x[keep] for x in self[:8]), *self[8:]])
 
 
 def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
@@ -76,7 +81,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
     columns, modes = given.columns, tracks.modes[order]
     width = max(scan.detections.shape[1] for scan in given.scans)
     rows, scans, steps, looks = Columns(), Columns(), _Shared(), _Shared()
-    exact = True
+    exact, first, factors = True, 0, _Factors(max(len(x.detections) for x in given.scans))
     for index, moment in enumerate(given.moments(columns)):
         scan, sensor, part = moment.scan, moment.sensor, slice(*bounds[index : index + 2])
         exact = exact and _is_linear(moment)
@@ -88,6 +93,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
             variances=_padded(np.zeros_like(points) + spread**2, width),
             periods=_padded(np.array([periods or [0.0]], float), width),
         )
+        first += len(points)
         if part.start == part.stop:
             continue
         state = states[None, part]
@@ -108,19 +114,23 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
             survival=np.broadcast_to(lives, number),
             step=steps.add(transition, noise, number),
             look=looks.add(jacobian, errors, number),
+            factor_start=factors.add(moment, state) - (first - len(points)),
         )
     back, found = order.argsort(), scans.arrays()
     own = (np.ascontiguousarray(x[back]) for x in rows.arrays().values())
     starts = np.append(0, found.pop("sizes").cumsum())
-    linear = Linear._make([tracks.states, *own, *steps.arrays(), *looks.arrays(), exact])
+    linear = Linear._make(
+        [tracks.states, *own, *steps.arrays(), *looks.arrays(), factors.flat(), exact]
+    )
     return linear, Detections(starts, **found)
 
 
 def _is_linear(moment: Moment) -> bool:
     dynamics, sensor = moment.dynamics, moment.sensor
+    motions = getattr(dynamics.motion, "motions", [dynamics.motion])
     return (
         type(sensor.measurement) in (LinearMeasurement, Position)
-        and type(dynamics.motion) in (Static, Brownian, ConstantVelocity, Switching)
+        and all(type(x) in (Static, Brownian, ConstantVelocity) for x in motions)
         and not callable(sensor.detection)
     )
 
@@ -132,10 +142,11 @@ def _motion(
     size, dt, motion = state.shape[-1], moment.dt, moment.dynamics.motion
     if not dt:
         return np.zeros((1, 1, size)), np.eye(size)[None], np.zeros((1, size, size)), np.ones(1)
-    if switches := isinstance(motion, Switching):
+    earlier, switches = before, isinstance(motion, Modal)
+    if switches:
         before = torch.cat([before[..., :-1], state[..., -1:]], -1)
-    if modes.shape[1]:
-        moved, transition, noise = mixed_step(motion, before, modes, dt)
+    if modes.shape[1] and isinstance(motion, Switching):
+        moved, transition, noise = mixed_step(motion, earlier, _tight(before), modes, dt)
     else:
         moved, transition, noise = map(values, motion.linearise(before, _tight(before), dt))
     transition, noise = _first(transition, 3), _first(noise, 3)
@@ -161,6 +172,30 @@ def _padded(array: Floats, width: int) -> Floats:
     if array.shape[-1] == width:
         return array
     return np.concatenate([array, np.zeros((*array.shape[:-1], width - array.shape[-1]))], -1)
+
+
+class _Factors:
+    """The tables of the scans' `PairFactors`, end to end, after a row of `most` ones."""
+
+    def __init__(self, most: int) -> None:
+        self._tables, self._size = [np.ones(most)], most
+
+    def add(self, moment: Moment, states: torch.Tensor) -> Integers:
+        """Add a scan's table for states (1, J, D), and return where each one's row starts."""
+        marks = moment.sensor.marks or {}
+        found = None
+        if not all(mark.is_shared for mark in marks.values()):
+            found = mark_terms(moment.sensor, moment.scan, states)
+        if found is None or found.pairs is None:
+            return np.zeros(states.shape[1], np.int64)
+        table, row = (values(x)[0] for x in found.pairs)
+        self._tables.append(table.ravel())
+        self._size += table.size
+        return np.asarray(self._size - table.size + row * table.shape[1])
+
+    def flat(self) -> Floats:
+        """All the tables, or nothing if no scan had one."""
+        return np.concatenate(self._tables) if len(self._tables) > 1 else np.zeros(0)
 
 
 class _Shared:

@@ -7,11 +7,10 @@ believed it would cut the corner with small error bars. So each step is a mixtur
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from scpf_torch.core.motion import Motion
-from scpf_torch.daughter.switching import Switching
+from scpf_torch.core.switching import Switching, kind_of
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.trajectories.scene import values
 
@@ -20,10 +19,9 @@ _PRUNED = 1e-9  # the share of a mode that has no hypothesis left, so that each 
 
 def mode_changes(motion: Motion, dt: float | None) -> Floats | None:
     """(K, K) the chance of each mode given the one `dt` before, if the motion just switches."""
-    if type(motion) is not Switching:
+    if not isinstance(motion, Switching) or motion.rates is None:
         return None
-    stays, shares = np.exp(-(dt or 0.0) * float(motion.rate)), values(motion.shares)
-    return stays * np.eye(len(shares)) + (1 - stays) * shares
+    return values(motion.changes(dt or 0.0, motion.rates))[0]
 
 
 def smoothed_modes(weights: Floats, starts: Integers, scan: Integers, changes: Floats) -> Floats:
@@ -46,19 +44,23 @@ def smoothed_modes(weights: Floats, starts: Integers, scan: Integers, changes: F
 
 
 def mixed_step(
-    motion: Motion, before: Tensor, chances: Floats, dt: float
+    motion: Switching, before: Tensor, spread: Tensor, chances: Floats, dt: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean (1, J, D), F and Q (J, D, D) of a step from states (1, J, D) by chances (J, K).
+    """The mean (C|1, J, D), F and Q (J, D, D) of a step from states (1, J, D) by chances (J, K).
 
-    The mean's mode is left as it is in `before`.
+    The mean has the likeliest mode. `spread` (1, J, D, D) is for linearising each mode's motion.
     """
-    copies = before.repeat(chances.shape[1], 1, 1)
-    copies[..., -1] = torch.arange(1, len(copies) + 1).to(copies)[:, None]
-    spread = copies.new_zeros(*copies.shape, copies.shape[-1])
-    moved, jacobians, noises = map(values, motion.linearise(copies, spread, dt))
-    mean = np.einsum("jk,kja->ja", chances, moved)
-    apart = moved - mean
-    apart[..., -1], mean[:, -1] = 0.0, values(before)[0, :, -1]
+    copies = motion.in_each_mode(before), spread.repeat_interleave(motion.branches, 1)
+    moved, jacobians, noises = (
+        values(x.unflatten(1, chances.shape)) for x in motion.linearise(*copies, dt)
+    )
+    jacobians, noises = jacobians[0], noises[0]
+    if motion.gained is not None:
+        gained = values(motion.gained)[0, values(kind_of(before, motion.branches))[0]]
+        noises = noises + (jacobians * gained[..., None, :]) @ jacobians.mT
+    mean = np.einsum("jk,cjka->cja", chances, moved)
+    apart = moved[0] - mean[0, :, None]
+    apart[..., -1], mean[..., -1] = 0.0, chances.argmax(1) + 1
     noises = noises + apart[..., None] * apart[..., None, :]
-    transition, noise = (np.einsum("jk,kjab->jab", chances, x) for x in (jacobians, noises))
-    return mean[None], transition, noise
+    transition, noise = (np.einsum("jk,jkab->jab", chances, x) for x in (jacobians, noises))
+    return mean, transition, noise

@@ -130,7 +130,8 @@ def candidates(
         room, pairs, density = needed, np.empty((needed, 2), np.int64), np.empty(needed)
         needed = gate_rows(low, high, order, tracks.scan, data, rows, float(gate), pairs, density)
     row, detection = pairs[:needed].T
-    return Candidates(row, detection, model.detection[row] * density[:needed])
+    marks = model.factors[model.factor_start[row] + detection] if len(model.factors) else 1.0
+    return Candidates(row, detection, model.detection[row] * density[:needed] * marks)
 
 
 def matched(

@@ -65,7 +65,7 @@ def trajectories(given: Conditioned) -> Trajectories:
         if len(tracks.scan):
             tracks, early = led_in(tracks)
             model, data = linearise(given, tracks)
-            waits = isinstance(birth, UniformBirth)
+            waits = any(isinstance(x, UniformBirth) for x in getattr(birth, "members", [birth]))
             tracks, keep = revise(tracks, early, model, data, evidence, axes, gate, waits)
             tracks, model = tracks.select(keep), model.select(keep)
         owner, labels = np.full(count, -1), np.zeros(0, np.int64)
@@ -139,6 +139,8 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
     }
     names, deviations = program.layout.state_names(), np.sqrt(found.variances[rows])
     objects = pd.DataFrame(columns | with_deviations(names, tracks.states[rows], deviations))
+    if program.kinds is not None:
+        objects["kind"] = program.kinds.names_of(tracks.states[rows])
     objects = objects.drop_duplicates([name, "label"], keep="last")
     objects = objects.sort_values([name, "label"], ignore_index=True)
     tables = dict(result.tables)

@@ -1,0 +1,174 @@
+"""The births of several kinds of object, as one `Birth` over the state that they share.
+
+Objects that were born diffusely wait in one pool until they are detected. A filter keeps each
+kind's share of that pool, since the kinds are born, die and are detected at rates of their own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
+
+import torch
+from torch import Tensor
+
+from scpf_torch.core.birth import Birth, DiffuseBirth, GaussianBirth, Newborn, newborn_of
+from scpf_torch.core.counts import CountLaw, Panjer, Poisson
+from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.scans import Scan
+from scpf_torch.core.sensor import Sensor
+from scpf_torch.core.switching import embedded, padded
+from scpf_torch.core.tensors import ratio
+
+SHARES = "undetected_kinds"  # the name in `Daughter.extras` of each kind's share (N, K) of the pool
+
+
+class KindBirths(Birth):
+    """The births of K kinds, whose own states have these `sizes`.
+
+    Attributes:
+        members: The birth of each kind, or None.
+        size: D, the length of the shared state.
+    """
+
+    def __init__(self, members: Sequence[Birth | None], sizes: Sequence[int], axes: int) -> None:
+        self.members, self.sizes, self.axes, self.size = members, sizes, axes, max(sizes) + 1
+
+    def _born(self) -> list[tuple[int, Birth]]:
+        return [(kind, birth) for kind, birth in enumerate(self.members) if birth is not None]
+
+    @cached_property
+    def count(self) -> CountLaw:  # type: ignore[override]
+        """That of all kinds together, in one unit of time."""
+        return self.count_since(1.0)
+
+    @cached_property
+    def initial(self) -> CountLaw:  # type: ignore[override]
+        """That of all kinds together, at the first scan."""
+        return self.count_since(None)
+
+    def count_since(self, dt: float | None) -> CountLaw:
+        counts = [birth.count_since(dt) for _, birth in self._born()]
+        like = max((x.mean for x in counts), key=lambda x: not x.is_cpu)
+        # A sum has the class of its first term, so the one that holds the most goes first.
+        counts.sort(key=lambda x: isinstance(x, Poisson) * 2 + isinstance(x, Panjer))
+        return reduce(lambda total, x: total.plus(x), (x.to(like.device) for x in counts))
+
+    def undetected_since(self, dt: float | None, like: Tensor) -> Tensor:
+        """(..., K) the expected number of each kind that join the pool."""
+        numbers = (
+            x.count_since(dt).mean.to(like) if isinstance(x, DiffuseBirth) else like.new_zeros(())
+            for x in self.members
+        )
+        return torch.stack(torch.broadcast_tensors(*numbers), -1)
+
+    def sample(self, number: int, size: int, sensor: Sensor) -> Tensor:
+        raise NotImplementedError("each kind is drawn from its own birth")
+
+
+class GaussianKinds(KindBirths, GaussianBirth):
+    """Births of which those of some kind are Gaussian."""
+
+    @cached_property
+    def mixture(self) -> GaussianMixture:  # type: ignore[override]
+        """(..., J) those of all such kinds, with the weights of one unit of time."""
+        like = next(x.mixture.means for x in self.members if isinstance(x, GaussianBirth))
+        return self.intensity_since(1.0, like)
+
+    def intensity_since(self, dt: float | None, like: Tensor) -> GaussianMixture:
+        whole = GaussianMixture.empty(self.size, like)
+        for kind, birth in self._born():
+            if isinstance(birth, GaussianBirth):
+                weights, means, covariances, labels = vars(birth.intensity_since(dt, like)).values()
+                own = embedded(means, kind, self.size), padded(covariances, self.size)
+                whole = whole.joined(GaussianMixture.trusted(weights, *own, labels))
+        return whole
+
+
+class DiffuseKinds(KindBirths, DiffuseBirth):
+    """Births of which those of some kind are diffuse."""
+
+    def _diffuse(self) -> list[tuple[int, DiffuseBirth]]:
+        return [(kind, x) for kind, x in self._born() if isinstance(x, DiffuseBirth)]
+
+    @cached_property
+    def speed(self) -> Tensor:  # type: ignore[override]
+        """() the greatest of any kind that has more than a position."""
+        speeds = [x.speed.max() for kind, x in self._diffuse() if self.sizes[kind] > self.axes]
+        return max(speeds, default=torch.zeros((), dtype=torch.float64))
+
+    def _chances(self, *unused: object) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("each kind has its own")
+
+    def newborn(self, sensor: Sensor, scan: Scan, size: int) -> Newborn:
+        """As `first_detections`, for a pool with the kinds in proportion to their birth rates."""
+        rates = self.undetected_since(1.0, scan.detections)
+        return self.first_detections(ratio(rates, rates.sum(-1, keepdim=True)), sensor, scan)[0]
+
+    def first_detections(
+        self,
+        shares: Tensor,
+        sensor: Sensor,
+        scan: Scan,
+        newborn: Callable[..., Newborn] = newborn_of,
+    ) -> tuple[Newborn, Tensor]:
+        """One object from a pool with these shares (..., K); and the shares of those missed."""
+        number, parts, edges = len(scan.detections), [], []
+        chances = [shares.new_zeros(())] * len(self.members)
+        for kind, birth in self._diffuse():
+            new = newborn(birth, sensor.of_kind(kind), scan, self.sizes[kind])
+            chances[kind], rows = new.detection, new.means.shape[-2]
+            covariances = padded(new.covariances, self.size)
+            fields = (
+                shares[..., kind, None] * new.density.expand(*new.density.shape[:-1], rows),
+                embedded(new.means, kind, self.size),
+                covariances.expand(*covariances.shape[:-3], rows, -1, -1),
+            )
+            parts.append(fields)
+            edges.append((rows // max(number, 1), new.edges))
+        detection = torch.stack(torch.broadcast_tensors(*chances), -1)
+        missed = shares * (1 - detection)
+        density, means, covariances = (
+            _interleaved(some, number, event) for event, some in enumerate(zip(*parts, strict=True))
+        )
+        blur = partial(_blurred, edges) if number and any(x for _, x in edges) else None
+        new = Newborn((shares * detection).sum(-1), density, means, covariances, blur)
+        return new, ratio(missed, missed.sum(-1, keepdim=True))
+
+
+class MixedKinds(DiffuseKinds, GaussianKinds):
+    """Births that are diffuse for some kinds and Gaussian for others."""
+
+
+def birth_of_kinds(
+    members: Sequence[Birth | None], sizes: Sequence[int], axes: int
+) -> KindBirths | None:
+    """The births of these kinds together, of the class that says which forms are among them."""
+    forms = (any(isinstance(x, form) for x in members) for form in (DiffuseBirth, GaussianBirth))
+    classes = {(True, True): MixedKinds, (True, False): DiffuseKinds, (False, True): GaussianKinds}
+    whole = classes.get(tuple(forms))  # type: ignore[arg-type]
+    return None if whole is None else whole(members, sizes, axes)
+
+
+def _interleaved(parts: Sequence[Tensor], number: int, event: int) -> Tensor:
+    """(..., M C, *event) the entries of each detection together, from parts (..., M C', *event)."""
+    if len(parts) == 1:
+        return parts[0]
+    axis = -1 - event
+    batch = torch.broadcast_shapes(*(x.shape[:axis] for x in parts))
+    shaped = [
+        x.expand(*batch, *x.shape[axis:]).unflatten(axis, (number, x.shape[axis] // max(number, 1)))
+        for x in parts
+    ]
+    return torch.cat(shaped, axis).flatten(axis - 1, axis)
+
+
+def _blurred(edges: Sequence[tuple[int, object]], variances: Tensor) -> Tensor:
+    """`Newborn.edges` for all kinds, from the C' and the `edges` of each."""
+    widths = [width for width, _ in edges]
+    own = (x.flatten(-3, -2) for x in variances.unflatten(-2, (-1, sum(widths))).split(widths, -2))
+    factors = [
+        edge(x) if callable(edge) else torch.ones_like(x[..., 0])
+        for (_, edge), x in zip(edges, own, strict=True)
+    ]
+    return _interleaved(factors, variances.shape[-2] // sum(widths), 0)
