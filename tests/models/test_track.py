@@ -44,7 +44,7 @@ def test_turns_and_scores_are_learned_and_the_settings_then_serve_as_they_are():
     assert Track.build(Settings(**found.model_dump()), recording).settings == found
     objects = scpf.infer(model, recording).objects
     assert objects.label.nunique() <= 13
-    assert list(objects.columns[3::2]) == ["x", "y", "vx", "vy", "mode"]
+    assert list(objects.columns[3::2]) == ["x", "y", "vx", "vy", "mode", "kind"]
 
 
 def test_objects_that_report_at_their_own_pace_are_followed():
