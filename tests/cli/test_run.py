@@ -206,3 +206,17 @@ def test_a_sites_treatment_can_be_set_and_is_saved(scpf):
     assert summary("out")["settings"]["sites"] == {"step": "sampled"}
     assert "step" in json.dumps(summary("out")["plan"])
     assert 'step = "sampled"' in Path("out/settings.toml").read_text()
+
+
+@pytest.mark.slow
+def test_a_run_starts_without_the_libraries_that_only_some_jobs_need():
+    slow = "scipy.stats torch._dynamo matplotlib h5py openpyxl pyproj pyarrow.parquet"
+    check = (
+        "import sys; from scpf_torch.cli.main import _import_library; _import_library(); "
+        "import scpf_torch.cli.batch, scpf_torch.models.track, scpf_torch.models.drift; "
+        f"print(*set({slow.split()}) & set(sys.modules))"
+    )
+    found = subprocess.run(
+        [sys.executable, "-c", check], capture_output=True, text=True, check=True
+    )
+    assert found.stdout.split() == []

@@ -1,5 +1,7 @@
 """Workbooks as people lay them out."""
 
+import zipfile
+
 import openpyxl
 import pytest
 
@@ -72,3 +74,20 @@ def test_a_stray_far_cell_is_left_out_with_a_note_and_stays_in_the_copy(name, re
 def test_many_far_cells_are_refused_before_they_take_memory(read):
     with pytest.raises(scpf.InputError, match="spans 16,384,"):
         read(ROWS, **{f"XFD{1_000_000 + k}": 1 for k in range(20)})
+
+
+def test_a_far_remark_in_an_ods_file_is_skipped_as_one_below_the_table(tmp_path):
+    def row(cells, before=""):
+        kind = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+        return f"<table:table-row>{before}{''.join(map(kind.format, cells))}</table:table-row>"
+
+    body = "".join(map(row, ROWS))
+    body += '<table:table-row table:number-rows-repeated="1048000"><table:table-cell/>'
+    body += "</table:table-row>"
+    body += row(["oops"], '<table:table-cell table:number-columns-repeated="16000"/>')
+    with zipfile.ZipFile(tmp_path / "in.ods", "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<table:table table:name="S">{body}</table:table>')
+    table = scpf.read_table(tmp_path / "in.ods")
+    assert (table.recording.points.tolist(), "below the data" in table.describe()) == (POINTS, True)

@@ -65,7 +65,8 @@ def to_stonesoup(
         timestamp, detections = start + scan.time * step, Sweep()
         detections.sensor = scan.sensor
         for row, point in enumerate(scan.detections.tolist()):
-            metadata = shared | ({} if scan.sensor is None else {"sensor": scan.sensor})
+            metadata: dict[str, Any] = dict(shared)
+            metadata |= {} if scan.sensor is None else {"sensor": scan.sensor}
             if scan.time_offsets is not None:
                 metadata["time_offset"] = float(scan.time_offsets[row])
             if scan.extras:
@@ -190,10 +191,12 @@ def _columns(
         fields["uncertainty"] = np.array(spreads, dtype=float)
     if any("time_offset" in x for x in data):
         fields["time_offsets"] = np.array([x.get("time_offset", 0.0) for x in data], dtype=float)
-    extras = {}
+    extras: dict[str, Floats] = {}
     for attribute, names in POSE_NAMES.items():
         values = np.reshape([vector_of(model, attribute) for model in models], (-1, 3)).T
-        wanted = values.any(1) & (attribute != "rotation_offset" or not rotate)
+        wanted = (
+            np.count_nonzero(values, axis=1) * (attribute != "rotation_offset" or not rotate) > 0
+        )
         if attribute == "translation_offset":
             wanted[:2] = wanted.any() or (several and any(map(axes_of, models)))
         extras |= {name: values[k] for k, name in enumerate(names) if wanted[k]}

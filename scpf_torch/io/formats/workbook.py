@@ -20,6 +20,7 @@ from python_calamine import CalamineWorkbook
 
 from scpf_torch.errors import InputError
 from scpf_torch.io.formats import xlsx
+from scpf_torch.io.formats.ods import without_wide_gaps
 from scpf_torch.io.formats.registry import ZIP, InputFile
 from scpf_torch.io.sizes import check_unpacked, check_zip
 from scpf_torch.io.tables.names import NANOMETRES, key_and_unit
@@ -35,17 +36,21 @@ Rows: TypeAlias = list[list[Any]]
 def open_workbook(file: InputFile) -> WorkbookSheet | None:
     """The sheet that the options name, or else the only one whose header has the wanted names."""
     path, wanted, options = file.path, file.wanted, file.options
-    data, members = path.read_bytes(), []
+    data = trimmed = path.read_bytes()
+    is_xlsx, surveys = False, dict[str, xlsx.Survey]()
     if data.startswith(ZIP):
         if not zipfile.is_zipfile(path):
             return None
         with zipfile.ZipFile(path) as archive:
             check_zip(path, archive)
-            members = archive.namelist()
-        if not any(name.startswith("xl/") or name == "content.xml" for name in members):
-            return None
-    is_xlsx = "xl/workbook.xml" in members
-    trimmed, surveys = xlsx.survey(data) if is_xlsx else (data, {})
+            members, changed = archive.namelist(), dict[str, bytes]()
+            if is_xlsx := "xl/workbook.xml" in members:
+                changed, surveys = xlsx.survey(archive)
+            elif "content.xml" in members:
+                changed["content.xml"] = without_wide_gaps(archive.read("content.xml"))
+            elif not any(name.startswith("xl/") for name in members):
+                return None
+            trimmed = _with_members(archive, changed) if changed else data
     book = CalamineWorkbook.from_filelike(io.BytesIO(trimmed))
     titles = book.sheet_names
     if options.worksheet not in (None, *titles):
@@ -75,6 +80,13 @@ def open_workbook(file: InputFile) -> WorkbookSheet | None:
         rivals = listed([sheet.title for sheet in best])
         raise InputError(f"{path} has tables on the sheets {rivals}; choose one with --sheet NAME")
     return best[0]
+
+
+def _with_members(archive: zipfile.ZipFile, changed: Mapping[str, bytes]) -> bytes:
+    with zipfile.ZipFile(image := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, changed.get(name) or archive.read(name))
+    return image.getvalue()
 
 
 def _check_area(path: Path, title: str, cells: int) -> None:

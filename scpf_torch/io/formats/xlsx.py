@@ -6,7 +6,6 @@ of gigabytes. And it gives a formula that has no stored value as an empty cell.
 
 from __future__ import annotations
 
-import io
 import re
 import zipfile
 from dataclasses import dataclass, field
@@ -43,20 +42,14 @@ def name_of(cell: Cell) -> str:
     return f"{get_column_letter(cell[1])}{cell[0]}"
 
 
-def survey(data: bytes) -> tuple[bytes, dict[str, Survey]]:
-    """The file without its stray cells, and a survey of each sheet by its title."""
+def survey(archive: zipfile.ZipFile) -> tuple[dict[str, bytes], dict[str, Survey]]:
+    """The members that change when stray cells are removed, and each sheet's survey by title."""
     surveys, changed = {}, {}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for title, member in _members(archive).items():
-            xml, surveys[title] = _survey(archive.read(member))
-            if surveys[title].strays:
-                changed[member] = xml
-        if not changed:
-            return data, surveys
-        with zipfile.ZipFile(image := io.BytesIO(), "w") as copy:
-            for name in archive.namelist():
-                copy.writestr(name, changed.get(name) or archive.read(name))
-    return image.getvalue(), surveys
+    for title, member in _members(archive).items():
+        xml, surveys[title] = _survey(archive.read(member))
+        if surveys[title].strays:
+            changed[member] = xml
+    return changed, surveys
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, str]:
