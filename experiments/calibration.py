@@ -95,7 +95,9 @@ def score(scans: int = 20, seeds: int = 20) -> None:
     for particles in (4, 32, 256):
         errors = []
         for seed in range(seeds):
-            value = scpf.log_likelihood(Walk(*place.exp()), drawn, particles=particles, seed=seed)
+            value = scpf.log_likelihood(
+                Walk(*place.exp()), drawn, method="guided", particles=particles, seed=seed
+            )
             errors.append(covariance @ (torch.autograd.grad(value, place)[0] - exact))
         shifts = (torch.stack(errors) / covariance.diagonal().sqrt()).numpy()
         bias, spread = shifts.mean(0), shifts.std(0, ddof=1)

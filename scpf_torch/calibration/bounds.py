@@ -1,4 +1,4 @@
-"""Numeric settings as unconstrained coordinates, by the bounds that their fields declare."""
+"""Bounded numbers as unconstrained coordinates, and the bounds that settings declare."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ USUAL = ("clutter_rate", "detection", "measurement_noise", "range_noise", "beari
 
 
 class Coordinate(NamedTuple):
-    """A setting, its bounds, and the value `start` from which it is fitted.
+    """A number to fit, its bounds, and the value `start` from which it is fitted.
 
     The coordinate is a logit between two bounds, and the log of the distance from a single one.
     Without any, it is the value in units of the start.
@@ -34,7 +34,7 @@ class Coordinate(NamedTuple):
         return math.isfinite(self.low) or math.isfinite(self.high)
 
     def value(self, place: Any) -> Any:
-        """The setting at a coordinate, or at an array of them."""
+        """The number at a coordinate, or at an array of them."""
         if math.isfinite(self.high - self.low):
             return self.low + (self.high - self.low) * expit(np.clip(place, -30, 30))
         if not self.bounded:
@@ -53,8 +53,8 @@ class Coordinate(NamedTuple):
             return float(np.sign(self.start))
         return math.log(above or 0.1) if math.isfinite(above) else -math.log(below or 0.1)
 
-    def stretch(self, place: float) -> float:
-        """The derivative of `value`."""
+    def derivative(self, place: float) -> float:
+        """That of `value`, at a coordinate."""
         return float(self.value(place + 1e-4) - self.value(place - 1e-4)) / 2e-4
 
 

@@ -3,7 +3,7 @@
 A *pass* runs a batch of filters over one recording, or over several in step. It is one of three:
 
 - exact, where the model draws nothing. Each row of the batch is a recording or a parameter value;
-- Gaussian, with the same rows, where a Gaussian state can hold all of the model's sites;
+- Gaussian, with the same rows, where a Gaussian state can hold every site (`marginalised.py`);
 - a replay of recorded particles (`replay.py`), for one recording at a time.
 """
 
@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pyro
 import torch
 from pyro.infer.inspect import TrackProvenance
 from pyro.poutine import runtime
@@ -24,12 +25,15 @@ from torch import Tensor
 
 from scpf_torch.calibration.batch import COLUMNS, MOVES, Batch, Disagreement, groups, unpacked
 from scpf_torch.calibration.fused import can_fuse, too_many_dimensions
+from scpf_torch.calibration.marginalised import MOST_JOINED, can_join, gaussian_plan, gaussian_steps
 from scpf_torch.calibration.probing import form_of
 from scpf_torch.calibration.replay import Choices, record, replay
 from scpf_torch.calibration.segments import Carry, summed
 from scpf_torch.core.axes import matched
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
+from scpf_torch.inference.gaussian.evidence import Evidence
+from scpf_torch.inference.gaussian.program import GaussianProgram
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.model import context
 from scpf_torch.model.base import Model
@@ -40,8 +44,10 @@ from scpf_torch.model.surroundings import conditions
 
 # Each recording's recorded choices; an empty list where no particle could explain it.
 Draws: TypeAlias = list[list[Choices]]
+# From some scans, whether they are the last, and the carry before them, to the next carry and terms.
+Stepper: TypeAlias = Callable[[range, bool, Carry], tuple[Carry, Tensor]]
 
-DEFAULTS = {"filter": "pmb", "particles": 32}
+_DEFAULTS = {"filter": "pmb", "particles": 32}
 _SEGMENT = 256  # scans, whose graph takes about 100 MB
 # A compiled step keeps up to 1 kB for each detection and row, so this many take about as much.
 _HELD = 10**5
@@ -102,49 +108,65 @@ class Likelihood:
         model: The model that prepares the scans and shows the form.
         scans: A recording, or a list of them.
         options: Any of `Options`.
+        particles: Whether a random parent must be summed out by particles, whatever the method.
 
     Attributes:
-        recordings: The prepared scans.
+        given, recordings: The scans as they were given, and as the model prepared them.
+        parameters: The names of the `pyro.param`s that the model asked for.
         shape: That of the result.
+        own: Whether the model's parameters have a batch, as for a value in each recording.
+        plan: That of the Gaussian passes, if they are of that kind.
         sampled: Whether the parent is summed out by particles.
         compiled: Whether to take the compiled steps wherever they apply. They are compiled at their
             first use, which one value with no gradient would not repay.
     """
 
-    def __init__(self, model: Model, scans: Iterable[Any], options: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Model, scans: Iterable[Any], options: dict[str, Any], particles: bool = False
+    ) -> None:
         if options.get("likelihood") == "association":
             raise InputError(
                 "the association likelihood is not the data's density: fit the full one"
             )
         check_model(model)
         given, many = as_recordings(scans)
-        self.options = Options(**DEFAULTS | options).completed(model.method, None, model.reduction)
+        self.options = Options(**_DEFAULTS | options).completed(model.method, None, model.reduction)
         self.conditions = conditions()
         # Pyro's marks on the parameters, by which it draws a graph, do not pass compiled kernels.
         self.drawing = any(isinstance(x, TrackProvenance) for x in runtime._PYRO_STACK)
-        with Parameters():
+        with Parameters() as asked:
             self.given = [matched(x, model) for x in given]
             self.recordings = [unpacked(model.prepare(x, self.options)) for x in self.given]
             trial = self._program(context.twin(model))
-            form = form_of(trial, max(self.recordings, key=len))
+            form, self.plan = form_of(trial, longest := max(self.recordings, key=len)), None
+            if len(form.shape) > 1 and (form.random or trial.shapes or not can_fuse(trial)):
+                raise too_many_dimensions(form.shape)
+            if form.random and self.options.allowed.gaussian and not particles:
+                self.plan = gaussian_plan(trial, longest, form.shape)
+        self.model, self.parameters, self.own = model, list(asked.values), bool(form.shape)
         self.shape = _result_shape(form.shape, len(given) if many else None)
-        self.own = bool(form.shape)
-        self.sampled, self.compiled = form.random, form.learns or many or len(form.shape) > 1
-        self.fuses = can_fuse(trial) and not (self.drawing or form.random)
-        if len(form.shape) > 1 and (trial.shapes or not self.fuses):
-            raise too_many_dimensions(form.shape)
+        self.sampled = form.random and self.plan is None
+        self.compiled = form.learns or many or len(form.shape) > 1
+        self._fuses = can_fuse(trial) and not self.drawing
+        self._joins = can_join(trial) if self.plan else self._fuses and not self.sampled
         if self.sampled and self.own:
             raise InputError(
                 f"the model has a batch of {form.shape[0]} parameter values, and a parent that is "
                 "summed out by particles, which need that dimension: pass one value and one "
                 "recording at a time (vectorize_particles=False), or draw the parameters in "
-                "initial() and use infer"
+                "initial() and use infer. If the model is close to linear in its sites, the method "
+                "laplace takes the batch"
             )
-        self._fields = [COLUMNS, *[MOVES] * bool(trial.shapes)]
+        self._fields = [COLUMNS, *[MOVES] * bool(trial.shapes), *["dt"] * bool(self.plan)]
         self._passes: list[Pass] | None = None
 
-    def _program(self, model: Model, **changes: Any) -> Program:
-        program = Program(model, **dict(self.options) | changes)
+    @property
+    def warnings(self) -> list[str]:
+        """What the plan cannot do well."""
+        return list(self.plan.warnings) if self.plan else []
+
+    def _program(self, model: Model, kind: type[Program] = Program, **changes: Any) -> Program:
+        program = kind(model, **dict(self.options) | changes)
         program.conditions = self.conditions
         return program
 
@@ -160,8 +182,12 @@ class Likelihood:
         """As few passes as the fields of a scan that the model is known to read allow."""
         if self._passes is None:
             places = [[k] for k in range(len(self.recordings))]
-            if self.fuses and len(places) > 1:
+            if self._joins and len(places) > 1:
                 places = groups(self.recordings, self._fields)
+            if self.plan and not self.own:
+                places = [
+                    x[k : k + MOST_JOINED] for x in places for k in range(0, len(x), MOST_JOINED)
+                ]
             self._passes = [self._pass(sorted(members)) for members in places]
         return self._passes
 
@@ -170,7 +196,7 @@ class Likelihood:
         if not self.own:
             rows = self.options.particles if self.sampled else len(members)
             return Pass(Batch(scans, (rows,)), members, list(range(len(members))), len(members))
-        if self.fuses:  # the rows of the other recordings stand idle
+        if self._joins:  # the rows of the other recordings stand idle
             chosen = set(members)
             scans = [x if k in chosen else [] for k, x in enumerate(self.recordings)]
         return Pass(Batch(scans, self.shape), members, members, count)
@@ -180,11 +206,12 @@ class Likelihood:
         if not self.sampled:
             return None
         draws, first = Draws(), self.options.seed if seed is None else seed
+        values = {name: pyro.param(name) for name in self.parameters}
         for place, scans in enumerate(self.recordings):
             with Parameters():
                 program = self._program(context.twin(model), seed=first + place)
                 try:
-                    draws.append(record(program, scans))
+                    draws.append(record(program, scans, values))
                 except ImpossibleScan:
                     draws.append([])
         return draws
@@ -226,33 +253,36 @@ class Likelihood:
 
     def stepper(
         self, model: Model, one: Pass, draws: Draws | None, parameters: Parameters
-    ) -> Callable[[range, bool, Carry], tuple[Carry, Tensor]]:
+    ) -> Stepper:
         """A function that runs some of a pass's steps, as `replay` does, under a model."""
         batch, choices = one.batch, draws and draws[one.members[0]]
         if draws and not choices:
             raise ImpossibleScan
         with Parameters():
-            program = self._program(model)
-        program.model = batch.watched(model)
-        program.planned = None if self.sampled else frozenset()
-        fuse = self._fuse(program, batch)
+            program = self._program(model, GaussianProgram if self.plan else Program)
+        program.model, step = batch.watched(model), self._step(program, batch, choices or None)
 
         def run(part: range, final: bool, carry: Carry) -> tuple[Carry, Tensor]:
             with parameters:
-                carry, terms = replay(program, batch, choices or None, part, carry, fuse, final)
+                carry, terms = step(part, final, carry)
             return carry, batch.masked(terms, part)
 
         return run
 
-    def _fuse(self, program: Program, batch: Batch) -> bool:
-        if len(batch.recordings) > 1 or len(batch.shape) > 1:
-            return True
-        return self.compiled and not self.drawing and can_fuse(program, batch.rows)
+    def _step(self, program: Program, batch: Batch, choices: list[Choices] | None) -> Stepper:
+        if self.plan:
+            assert isinstance(program, GaussianProgram)
+            program.plan = self.plan
+            return partial(gaussian_steps, Evidence(program, batch.rows, self.own), batch)
+        program.planned = None if self.sampled else frozenset()
+        needed = len(batch.recordings) > 1 or len(batch.shape) > 1
+        fuse = needed or (self.compiled and self._fuses and can_fuse(program, batch.rows))
+        return partial(replay, program, batch, choices, fuse)
 
     def _segment(self, batch: Batch) -> int:
         """The default number of scans whose graph is held at once."""
         least = max(_SEGMENT, math.isqrt(len(batch.scans)))
-        if len(batch.scans) <= least or not (self.fuses and self.compiled):
+        if len(batch.scans) <= least or self.plan or not (self._fuses and self.compiled):
             return least
         each = batch.rows / len(batch.recordings) * (batch.sizes.sum(1).mean() + _OVERHEAD)
         return max(least, int(_HELD / each))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from scpf_torch.calibration.segments import tensors_of
 from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.model.base import Model
+from scpf_torch.model.methods import DEFAULT, method_named
 
 
 def log_likelihood(
@@ -50,7 +52,13 @@ def log_likelihood(
     """
     if not (segment is None or (isinstance(segment, int) and segment >= 1)):
         raise InputError(f"segment must be a whole number of 1 or more, not {segment!r}")
-    likelihood = Likelihood(model, scans, options)
+    if proposal is not None and not method_named(options.get("method") or DEFAULT).samples:
+        raise InputError(
+            f"a proposal is for particles, and the method {options['method']} has none"
+        )
+    likelihood = Likelihood(model, scans, options, particles=proposal is not None)
+    for warning in likelihood.warnings:
+        warnings.warn(warning, stacklevel=2)
     total = likelihood.evaluate(model, likelihood.draw(proposal or model), segment).total
     if likelihood.drawing:
         return track_provenance(total, get_provenance(tensors_of(model)))

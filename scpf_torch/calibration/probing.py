@@ -25,8 +25,6 @@ from scpf_torch.model.base import Parent
 from scpf_torch.model.program import Program, Timed
 from scpf_torch.model.reparameterised import Reparameterised
 
-_ROUNDING = 1e-9  # relative to the values: a smaller departure from a linear function is none
-
 
 class Form(NamedTuple):
     """What the trial calls showed.
@@ -47,9 +45,9 @@ def form_of(program: Program, scans: Sequence[Scan]) -> Form:
     shapes, parts = list[Sequence[int]](), list[Any]()
     with program.defaults(), context.seeded(program.device, 0):
         driver, parent = _started(program, 1)
-        picked = [_timed(program, scans, k) for k in pick_scans(scans)]
+        picked = [timed_at(program, scans, k) for k in pick_scans(scans)]
         for timed in {x.scan.sensor: x for x in picked[::-1]}.values():
-            sensor, dynamics = _parts(program, driver, parent, timed)
+            sensor, dynamics = parts_at(program, driver, parent, timed)
             tensors = list(_batched_tensors(program, sensor, dynamics, timed.scan))
             shapes += [x.shape[: max(x.dim() - own, 0)] for x, own in tensors]
             parts += [timed.scan, sensor, dynamics, tensors]
@@ -62,7 +60,8 @@ def form_of(program: Program, scans: Sequence[Scan]) -> Form:
     return Form(shape, random, torch.is_grad_enabled() and any(x.requires_grad for x in held))
 
 
-def _timed(program: Program, scans: Sequence[Scan], place: int) -> Timed:
+def timed_at(program: Program, scans: Sequence[Scan], place: int) -> Timed:
+    """The scan at a place in its recording, with its `dt`."""
     return program.after(scans[place - 1].time if place else math.nan, scans[place])
 
 
@@ -72,9 +71,10 @@ def _started(program: Program, rows: int) -> tuple[Reparameterised, Parent]:
     return driver, program.batched(parent, rows, "initial")
 
 
-def _parts(
+def parts_at(
     program: Program, driver: Reparameterised, parent: Parent, timed: Timed
 ) -> tuple[Sensor, Dynamics]:
+    """The model's parts at a scan. The driver notes any site in them."""
     return (
         driver.run(program.sensor, parent, timed.scan, observed=program.conditions),
         driver.run(program.dynamics, parent, timed.scan, observed=program.conditions),
@@ -143,7 +143,7 @@ def _draws_later(program: Program, scans: Sequence[Scan], rows: int) -> bool:
     if not program.shapes:
         return False
     driver, parent = _started(program, rows)
-    for timed in (_timed(program, scans, k) for k in range(len(scans))):
+    for timed in (timed_at(program, scans, k) for k in range(len(scans))):
         if timed.moves:
             moved = driver.run(
                 program.model.transition, parent, timed.scan, observed=program.conditions
@@ -152,45 +152,3 @@ def _draws_later(program: Program, scans: Sequence[Scan], rows: int) -> bool:
         if driver.draws:
             return True
     return False
-
-
-@torch.no_grad()
-def is_linear_gaussian(program: Program, scans: Sequence[Scan], rows: int) -> bool:
-    """Whether the parent and all that it moves are linear in the noise of sites that have any.
-
-    A linear function f has f(a + b) - f(a) = f(b) - f(0). This stands in for the planner where the
-    parameters have a batch, since the planner needs that dimension for its own trials.
-    """
-    picked = [_timed(program, scans, k) for k in pick_scans(scans)]
-    states = program.like.new_ones(rows, 1, program.layout.state_size()).cumsum(-1)
-
-    def effects(first: float, second: float) -> Tensor | None:
-        parent, found = Parent(), []
-        for k, timed in enumerate(picked):
-            if timed.first or timed.moves:
-                name = "initial" if timed.first else "transition"
-                method = getattr(program.model, name)
-                arguments = () if timed.first else (parent, timed.scan)
-                driver = Reparameterised(program.like.new_zeros(rows, 0))
-                driver.run(method, *arguments, observed=program.conditions)
-                if not all(draw.driven for draw in driver.draws.values()):
-                    return None
-                with context.seeded(program.device, k):
-                    a, b = torch.randn(2, rows, driver.size)
-                driver = Reparameterised(first * a + second * b)
-                parent = driver.run(method, *arguments, observed=program.conditions)
-                parent = program.batched(parent, rows, name)
-            sensor, dynamics = _parts(program, driver, parent, timed)
-            found += [*parent.values(), sensor.measurement(states)]
-            found.append(dynamics.motion.move(states, timed.scan.dt))
-        return torch.cat([x.double().flatten() for x in found])
-
-    with program.defaults(), context.seeded(program.device, 0):
-        if program.weighs or (rest := effects(0, 0)) is None:
-            return False
-        others: Any = [effects(*shares) for shares in ((1, 1), (1, 0), (0, 1))]
-    if any(x is None for x in others):
-        return False
-    both, one, other = others
-    size = torch.stack([rest, *others]).abs().amax(0)
-    return bool(((both - one - other + rest).abs() <= _ROUNDING * size).all())

@@ -17,6 +17,7 @@ import torch
 from pyro import poutine
 from pyro.infer.smcfilter import SMCState
 from pyro.poutine import Trace
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -62,6 +63,17 @@ class _Recorder(ParticleFilter):
         )
 
 
+class _Given(Messenger):
+    """Gives parameters their values, inside the block with which `SMCFilter` hides its steps."""
+
+    def __init__(self, values: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.values = values
+
+    def _pyro_param(self, msg: Any) -> None:
+        msg["value"] = self.values.get(msg["name"], msg["value"])
+
+
 def _sites(trace: Trace) -> Iterator[tuple[str, Any]]:
     for name, site in trace.nodes.items():
         if site["type"] == "sample" and not site_is_subsample(site):
@@ -69,14 +81,19 @@ def _sites(trace: Trace) -> Iterator[tuple[str, Any]]:
 
 
 @torch.no_grad()
-def record(program: Program, scans: Sequence[Scan]) -> list[Choices]:
-    """The T + 1 choices of the start and of each scan. They depend on the options' seed alone."""
+def record(program: Program, scans: Sequence[Scan], values: dict[str, Tensor]) -> list[Choices]:
+    """The T + 1 choices of the start and of each scan, under these `values` of `pyro.param`s.
+
+    They depend on the options' seed alone. The program serves no other run afterwards.
+    """
     options, device = program.options, program.device
+    guided = options.allowed.guides or options.allowed.gaussian
+    guide = ScanGuide(program) if guided else BootstrapGuide()
+    for part in (program, guide):
+        vars(part).update({name: _Given(values)(getattr(part, name)) for name in ("init", "step")})
     smc = _Recorder(
         program,
-        ScanGuide(program)
-        if options.allowed.guides or options.allowed.gaussian
-        else BootstrapGuide(),
+        guide,
         options.particles,
         ess_threshold=options.resample_below,
         resampling=options.resampling,
@@ -97,10 +114,10 @@ def replay(
     program: Program,
     batch: Batch,
     choices: Sequence[Choices] | None,
-    part: range,
-    carry: Carry,
     fuse: bool,
+    part: range,
     final: bool,
+    carry: Carry,
 ) -> tuple[Carry, Tensor]:
     """The carry after some scans, and each one's term of the evidence.
 
@@ -109,10 +126,10 @@ def replay(
         batch: The scans. Several recordings need `fuse`.
         choices: Those of N particles, which are summed out, so that the terms are (S, 1). Without
             any, each of the batch's N rows has terms (S, N) of its own.
-        part: The places of the S scans.
-        carry: That after the scans before, or nothing at the start.
         fuse: Whether to take the steps in the compiled kernel.
+        part: The places of the S scans.
         final: Whether the carry after these scans is not needed.
+        carry: That after the scans before, or nothing at the start.
     """
     state, nothing = SMCState(batch.rows), Choices({}, program.like.new_zeros(batch.rows).double())
     state.update({name: tensor for name, tensor in carry.items() if name != _WEIGHTS})

@@ -1,15 +1,16 @@
 """Maximising a sum of per-scan terms in few evaluations, and the covariance of the maximum.
 
-The outer product of the scans' scores estimates the information, so each step is close to
-Newton's at the price of one gradient (Berndt, Hall, Hall and Hausman). A box around the point
-keeps steps safe where that estimate is poor.
+The steps are quasi-Newton ones, within a box that keeps them safe. Their curvature starts as the
+outer product of the scans' scores (Berndt, Hall, Hall and Hausman, 1974), and BFGS updates correct
+it. A backward pass gives only the sum of the scores, so each scan's own takes a pass with each
+coordinate nudged. That is done on the first scans, after a long step, and for the standard errors.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import combinations, count
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,9 @@ from scipy.optimize import lsq_linear
 Array: TypeAlias = NDArray[np.float64]
 
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
-_SPAN = 1.5  # the same, for second differences
+_SPAN = 1.5  # the same, for second differences of the value
+_SLOPE_SPAN = 0.5  # and for differences of autograd's gradient, which pruning hardly moves
+_PRIOR_NUDGE = 1e-5  # in the coordinates: a prior is smooth, and costs nothing
 _STRIDE, _SWEEPS = 0.9, 8  # a factor of 2.5, so many times: a start may be 1,000 times off
 _ROUGHNESS = 2.0  # in nats: how much merging can make a likelihood jump
 _FLAT = 1e-4  # the least curvature that counts, in nats over such a span
@@ -42,14 +45,23 @@ class Point(NamedTuple):
     Attributes:
         place: (K,).
         terms: (R, T) each scan's part of the log likelihood. R is 1 where nothing is random.
-        nearby: The terms at another place, with the same random choices.
+        slopes: (R, K) autograd's gradient of their sum, if it was asked for. It is NaN in the
+            coordinates that need differences.
+        nearby: The terms at another place, with the same random choices, and the slopes if asked.
         prior: The log prior at any place.
     """
 
     place: Array
     terms: Array
-    nearby: Callable[[Array], Array]
+    slopes: Array | None
+    nearby: Callable[[Array, bool], tuple[Array, Array | None]]
     prior: Callable[[Array], float]
+
+    def with_slopes(self) -> Point:
+        """This point, with its `slopes`."""
+        if self.slopes is not None:
+            return self
+        return self._replace(slopes=self.nearby(self.place, True)[1])
 
     @property
     def log_likelihood(self) -> float:
@@ -61,8 +73,14 @@ class Point(NamedTuple):
 
     @property
     def noise(self) -> float:
-        """The Monte Carlo deviation of the value."""
+        """The Monte Carlo standard deviation of the value."""
         return float(np.sqrt(np.nan_to_num(self.terms, neginf=0).var(0).sum()))
+
+
+class Measure(Protocol):
+    """Gives the point at a place, with its slopes if they will be needed."""
+
+    def __call__(self, place: Array, slopes: bool = False) -> Point: ...
 
 
 class Derivatives(NamedTuple):
@@ -70,53 +88,86 @@ class Derivatives(NamedTuple):
 
     Attributes:
         point: The point.
-        scores: (R, T, K) the gradient of each term.
         gradient: (K,) that of the whole objective.
+        differenced: (K,) where that gradient comes from differences.
+        scores: (R, T', K) the gradient of each term, perhaps of the first scans alone.
+        scored_at: (K,) the place of those scores, which is near the point's.
         prior_precision: (K, K) the prior's curvature, as far as it is concave.
     """
 
     point: Point
-    scores: Array
     gradient: Array
+    differenced: NDArray[np.bool_]
+    scores: Array
+    scored_at: Array
     prior_precision: Array
+
+    @property
+    def effects(self) -> NDArray[np.bool_]:
+        """(K,) which coordinates the likelihood depends on."""
+        return np.asarray(self.scores.any((0, 1)))
+
+    @property
+    def _growth(self) -> float:
+        return float(self.point.terms.shape[1] / self.scores.shape[1])
 
     @property
     def information(self) -> Array:
         """(K, K) the variance of the gradient. Centring keeps it in scale far from the maximum."""
         scores = self.scores.mean(0) - self.scores.mean((0, 1))
-        return scores.T @ scores + self.prior_precision
+        return self._growth * scores.T @ scores + self.prior_precision
 
     @property
     def jitter(self) -> Array:
         """(K, K) the part of it that is Monte Carlo error."""
         apart = self.scores - self.scores.mean(0)
         runs = len(apart)
-        return np.einsum("rta,rtb->ab", apart, apart) / max(runs * (runs - 1), 1)
+        return self._growth * np.einsum("rta,rtb->ab", apart, apart) / max(runs * (runs - 1), 1)
 
-    def steps(self, deviations: float, most: float) -> Array:
+    def steps(self, errors: float | Array, most: float) -> Array:
         """(K,) so many standard errors along each coordinate, with the others held."""
-        return deviations / np.sqrt(self.information.diagonal()).clip(deviations / most)
+        return errors / np.sqrt(self.information.diagonal()).clip(errors / most)
 
 
-def differentiate(point: Point, last: Derivatives | None) -> Derivatives:
-    """Forward differences, whose size follows the information at the last point."""
-    steps = (
-        np.full(len(point.place), _FIRST_NUDGE)
-        if last is None
-        else last.steps(_NUDGE, _LONGEST_NUDGE)
-    )
-    shifts = np.diag(steps)
-    changes = np.stack([point.nearby(point.place + shift) - point.terms for shift in shifts], -1)
-    scores = np.where(np.isfinite(changes), changes, 0.0) / steps
-    up, down = (np.array([point.prior(point.place + x) for x in s]) for s in (shifts, -shifts))
-    prior_precision = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
+def prior_slopes(prior: Callable[[Array], float], place: Array) -> Array:
+    """(K,) the gradient of a log prior."""
+    shifts = _PRIOR_NUDGE * np.eye(len(place))
+    changes = np.array([prior(place + shift) - prior(place - shift) for shift in shifts])
+    return np.nan_to_num(changes, posinf=0, neginf=0) / (2 * _PRIOR_NUDGE)
+
+
+def differentiate(point: Point, last: Derivatives | None, afresh: bool = False) -> Derivatives:
+    """The derivatives at a point. The `last` ones lend their scores, if those still hold.
+
+    Differences are forward ones, whose size follows the information at the last point.
+    """
+    point, size = point.with_slopes(), len(point.place)
+    assert point.slopes is not None
+    gradient, differenced = point.slopes.mean(0), np.isnan(point.slopes[0])
+    steps = np.full(size, _FIRST_NUDGE) if last is None else last.steps(_NUDGE, _LONGEST_NUDGE)
+    if last is None or differenced.all() or abs(point.place - last.scored_at).max() > _LOCAL:
+        afresh = True
+    elif not last.effects.all() and last.scores.shape[1] < point.terms.shape[1]:
+        afresh = True  # a coordinate may act on the later scans alone
+    shifts, scores = np.diag(steps), np.zeros((*point.terms.shape, size))
+    for k in np.flatnonzero(differenced | afresh):
+        scores[..., k] = _finite(point.nearby(point.place + shifts[k], False)[0] - point.terms)
+    scores /= steps
     # A forward difference is the slope half a step ahead.
     behind = scores.mean(0).var(0) * scores.shape[1] * steps / 2
-    gradient = scores.sum(1).mean(0) + behind + (up - down) / (2 * steps)
-    return Derivatives(point, scores, gradient, prior_precision)
+    gradient = np.where(differenced, scores.sum(1).mean(0) + behind, gradient)
+    up, down = (np.array([point.prior(point.place + x) for x in s]) for s in (shifts, -shifts))
+    prior_precision = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
+    scored = (scores, point.place) if afresh or last is None else (last.scores, last.scored_at)
+    gradient = gradient + (up - down) / (2 * steps)
+    return Derivatives(point, gradient, differenced, *scored, prior_precision)
 
 
-def stride(measure: Callable[[Array], Point], point: Point) -> Point:
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def stride(measure: Measure, point: Point) -> Point:
     """Step along one coordinate after another, by factors of 2.5, for as long as that helps.
 
     A filter that is too sure of itself loses the objects, and then its likelihood is so rough that
@@ -137,16 +188,18 @@ def stride(measure: Callable[[Array], Point], point: Point) -> Point:
     return point
 
 
-def bhhh_steps(
-    measure: Callable[[Array], Point], point: Point, reach: Array, tolerance: float
+def climb(
+    measure: Measure, point: Point, earlier: Derivatives | None, reach: Array, tolerance: float
 ) -> Iterator[tuple[Derivatives, bool]]:
     """The derivatives at ever better points, and whether less than `tolerance` is left to gain.
 
-    It ends there, or where no step helps. `reach` (K,) is the longest step on each coordinate.
+    It ends there, or where no step helps. `reach` (K,) is the longest step on each coordinate, and
+    `earlier` are any derivatives on fewer scans.
     """
     radius, derivatives, secants = 1.0, None, list[tuple[Array, Array]]()
     for number in count(1):
-        last, derivatives = derivatives, differentiate(point, derivatives)
+        last, derivatives = derivatives, differentiate(point, derivatives or earlier)
+        point = derivatives.point
         if last is not None and len(point.terms) == 1:
             secant = point.place - last.point.place, last.gradient - derivatives.gradient
             secants = [*secants, secant][-len(reach) :] if abs(secant[0]).max() < _LOCAL else []
@@ -176,12 +229,10 @@ def bhhh_steps(
             return
 
 
-def _along(
-    measure: Callable[[Array], Point], derivatives: Derivatives, step: Array, reach: Array
-) -> Point:
+def _along(measure: Measure, derivatives: Derivatives, step: Array, reach: Array) -> Point:
     """The point after a step, or at the top of the parabola along it if that is far better."""
     start, rise = derivatives.point, step @ derivatives.gradient
-    trial = measure(start.place + step)
+    trial = measure(start.place + step, True)
     gain = trial.value - start.value
     if not gain > 2 * start.noise:
         return trial
@@ -189,7 +240,7 @@ def _along(
     share = min(share, 1 / (abs(step) / reach).max(initial=1e-9))
     if _NEAR_TOP[0] < share < _NEAR_TOP[1]:
         return trial
-    return max(trial, measure(start.place + share * step), key=lambda point: point.value)
+    return max(trial, measure(start.place + share * step, True), key=lambda point: point.value)
 
 
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
@@ -210,39 +261,47 @@ def boxed_step(gradient: Array, curvature: Array, limits: Array) -> Array:
 
 
 class Optimum(NamedTuple):
-    """The best `point`, its `covariance` (K, K), and whether it is `curved` all round."""
+    """The best point, and what is known about it.
+
+    Attributes:
+        point: The point.
+        covariance: (K, K) that of its coordinates.
+        curved: Whether the objective falls off in every direction.
+        derivatives: Those, at or near the point, on which the covariance rests.
+    """
 
     point: Point
     covariance: Array
     curved: bool
+    derivatives: Derivatives
 
 
-def polish(measure: Callable[[Array], Point], derivatives: Derivatives) -> Optimum:
+def polish(measure: Measure, derivatives: Derivatives) -> Optimum:
     """Newton's steps, until one starts so near the maximum that its curvature holds there too."""
     optimum = _newton(measure, derivatives)
     for _ in range(2):
         if len(derivatives.scores) > 1 or optimum.point.value < derivatives.point.value + _MOVED:
             break
-        derivatives = differentiate(optimum.point, derivatives)
+        derivatives = differentiate(optimum.point, optimum.derivatives)
         optimum = _newton(measure, derivatives)
     return optimum
 
 
-def _newton(measure: Callable[[Array], Point], derivatives: Derivatives) -> Optimum:
+def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     """Measure the curvature H, and take Newton's step if it helps.
 
-    With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1, which allows
-    for a model that is not quite true, and for Monte Carlo error. It is never less than H^-1.
+    With B the variance of the gradient, the covariance is the sandwich H^-1 B H^-1 (White, 1982),
+    which allows for a model that is not quite true, and for Monte Carlo error. It is never less
+    than H^-1.
     """
     point, steps = derivatives.point, derivatives.steps(_SPAN, _LONGEST_SPAN)
     scale = np.outer(steps, steps)
     if len(point.terms) == 1:
-        rise, bend = _second_differences(point, steps)
-    else:  # second differences would hold the paths fixed, and overstate what is known
-        rise, bend = (
-            derivatives.gradient * steps,
-            (derivatives.information - derivatives.jitter) * scale,
-        )
+        derivatives, bend = _curvature(derivatives, steps)
+    else:  # differences of a replay would hold the paths fixed, and overstate what is known
+        if derivatives.scored_at is not point.place:
+            derivatives = differentiate(point, derivatives, afresh=True)
+        bend = (derivatives.information - derivatives.jitter) * scale
     curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
     if not curved:  # one rough or noisy direction must not void every standard error
         bend = derivatives.information * scale
@@ -250,21 +309,42 @@ def _newton(measure: Callable[[Array], Point], derivatives: Derivatives) -> Opti
     bend = axes * sizes.clip(_FLAT) @ axes.T
     ratios, basis = eigh(derivatives.information * scale, bend)
     covariance = basis * ratios.clip(1) @ basis.T * scale
-    trial = measure(point.place + steps * boxed_step(rise, bend, np.full(len(steps), 2.0)))
+    step = boxed_step(derivatives.gradient * steps, bend, np.full(len(steps), 2.0))
+    trial = measure(point.place + steps * step)
     better = trial.value > point.value - 2 * point.noise
-    return Optimum(trial if better else point, covariance, curved)
+    return Optimum(trial if better else point, covariance, curved, derivatives)
 
 
-def _second_differences(point: Point, steps: Array) -> tuple[Array, Array]:
-    """The gradient (K,) and minus the Hessian (K, K), in units of these steps."""
+def _curvature(derivatives: Derivatives, steps: Array) -> tuple[Derivatives, Array]:
+    """The derivatives with new scores, and minus the Hessian (K, K) in units of these steps.
 
-    def change(shift: Array) -> float:
-        place = point.place + shift
-        return max(point.nearby(place).sum() + point.prior(place) - point.value, _REFUSED)
+    A column is the change of autograd's gradient. Among the coordinates that need differences, the
+    entries are second differences of the value.
+    """
+    point, plain, size = derivatives.point, derivatives.differenced, len(steps)
+    assert point.slopes is not None
+    here = point.slopes[0] + prior_slopes(point.prior, point.place)
+    shares = np.where(plain, 1.0, _SLOPE_SPAN / _SPAN)
+    shifts, gradient = np.diag(shares * steps), derivatives.gradient.copy()
+    bend, up, scores = np.zeros((size, size)), np.zeros(size), np.zeros((*point.terms.shape, size))
 
-    shifts = np.diag(steps)
-    up, down = (np.array([change(sign * shift) for shift in shifts]) for sign in (1, -1))
-    bend = np.diag(-up - down)
-    for a, b in combinations(range(len(steps)), 2):
-        bend[a, b] = bend[b, a] = up[a] + up[b] - change(shifts[a] + shifts[b])
-    return (up - down) / 2, bend
+    def moved(shift: Array, slopes: bool = False) -> tuple[float, Array, Array | None]:
+        terms, found = point.nearby(point.place + shift, slopes)
+        change = terms.sum() + point.prior(point.place + shift) - point.value
+        return max(change, _REFUSED), _finite(terms - point.terms), found
+
+    for k, shift in enumerate(shifts):
+        up[k], changes, slopes = moved(shift, not plain.all())
+        if slopes is not None:
+            there = slopes[0] + prior_slopes(point.prior, point.place + shift)
+            bend[:, k] = _finite(here - there) * steps / shares[k]
+        if plain[k]:
+            down, back, _ = moved(-shift)
+            bend[k, k], gradient[k] = -up[k] - down, (up[k] - down) / (2 * steps[k])
+            changes = (changes - back) / 2
+        scores[..., k] = changes / shift[k]
+    bend = np.where(plain[:, None], bend.T, bend)
+    bend = (bend + bend.T) / 2
+    for a, b in combinations(np.flatnonzero(plain), 2):
+        bend[a, b] = bend[b, a] = up[a] + up[b] - moved(shifts[a] + shifts[b])[0]
+    return derivatives._replace(gradient=gradient, scores=scores, scored_at=point.place), bend

@@ -2,9 +2,11 @@
 
 import math
 import re
+from functools import partial
 from pathlib import Path
 
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -42,8 +44,9 @@ def test_the_gradient_in_every_setting_is_the_slope_of_the_value(filter):
 
 def test_drawing_from_the_model_itself_leaves_its_caches_their_gradient():
     scans, rate = scpf.simulate(Drift(SETTINGS), 2).scans, leaf(2.0)[0]
+    model = partial(SETTINGS.replace, clutter_rate=rate)
     own, fixed = (
-        scpf.log_likelihood(Drift(SETTINGS.replace(clutter_rate=rate)), scans, proposal=proposal)
+        scpf.log_likelihood(Drift(model()), scans, proposal=proposal, method="guided")
         for proposal in (None, Drift(SETTINGS))
     )
     assert torch.autograd.grad(own, rate) == torch.autograd.grad(fixed, rate)
@@ -60,6 +63,35 @@ def test_many_particles_give_the_kalman_filters_value_and_score(method):
     assert torch.autograd.grad(value, place)[0].tolist() == pytest.approx(score, abs=0.4)
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "laplace", "segment": 4, "seed": 1}])
+def test_a_gaussian_parent_gives_the_kalman_filters_value_and_score(options):
+    scans, place = scpf.simulate(Walk(0.3, 0.3), 6).scans, leaf(0.6, 0.5)
+    values = scpf.log_likelihood(Walk(*place), scans, **options), Walk(*place).exact(scans)
+    found, exact = ([x.item(), *torch.autograd.grad(x, place)[0].tolist()] for x in values)
+    assert found == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_gaussian_parent_takes_a_batch_of_step_sizes():
+    scans, steps = scpf.simulate(Walk(0.3, 0.3), 4).scans, leaf(0.2, 0.4, 0.8)
+    exact = [Walk(step, 0.5).exact(scans).item() for step in steps]
+    assert scpf.log_likelihood(Walk(steps[:, None], 0.5), scans).tolist() == pytest.approx(exact)
+
+
+def test_a_batch_is_not_given_a_gaussian_parent_that_cannot_learn_its_sites():
+    class Unsure(Walk):
+        def initial(self):
+            return super().initial() | {"size": pyro.sample("size", dist.LogNormal(0.0, 0.5))}
+
+        def transition(self, parent, scan):
+            step = super().transition({"offset": 0}, scan)["offset"]
+            return parent | {"offset": parent["offset"] + parent["size"][:, None] * step}
+
+    with pytest.raises(scpf.InputError, match="summed out by particles"):
+        scpf.log_likelihood(
+            Unsure(0.3, leaf(0.2, 0.4)[:, None]), [scpf.Scan(t, [[0.0]]) for t in (0, 1)]
+        )
+
+
 def test_the_value_repeats_and_shows_pyro_no_site_but_its_parameters():
     class Learned(Walk):
         def sensor(self, parent, scan):
@@ -68,7 +100,10 @@ def test_the_value_repeats_and_shows_pyro_no_site_but_its_parameters():
 
     scans, state = scpf.simulate(Walk(0.3, 0.3), 3).scans, torch.get_rng_state()
     with pyro.get_param_store().scope(), pyro.poutine.trace() as tracer:
-        values = [scpf.log_likelihood(Learned(0.3, 0), scans, seed=x).item() for x in (0, 0, 1)]
+        values = [
+            scpf.log_likelihood(Learned(0.3, 0), scans, seed=x, method="guided").item()
+            for x in (0, 0, 1)
+        ]
     assert values[0] == values[1] != values[2]
     assert list(tracer.trace.nodes) == ["learned"]
     assert torch.equal(state, torch.get_rng_state())
@@ -142,10 +177,10 @@ def test_a_batch_of_values_gives_each_its_own_likelihood_and_gradient(filter, se
     assert next(gradients).tolist() == pytest.approx(next(gradients).tolist(), rel=1e-7)
 
 
-def test_a_batch_beside_a_random_parent_is_refused():
+def test_a_batch_beside_particles_is_refused():
     model = Walk(0.3, leaf(0.2, 0.3, 0.4)[:, None])
     with pytest.raises(scpf.InputError, match="vectorize_particles=False"):
-        scpf.log_likelihood(model, scpf.simulate(Walk(0.3, 0.3), 2).scans)
+        scpf.log_likelihood(model, scpf.simulate(Walk(0.3, 0.3), 2).scans, method="guided")
 
 
 def test_the_hessian_of_several_segments_is_refused_and_long_ones_are_the_default(monkeypatch):
