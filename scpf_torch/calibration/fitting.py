@@ -30,7 +30,8 @@ from scpf_torch.model.base import Model
 
 _FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
 _ROUGH, _CLOSE = 2.0, 0.1  # what may be left to gain on a part, and on the whole, in nats
-_STEPS_ON_A_PART, _STEPS, _MINIBATCHES = 6, 40, 200
+_STEPS_ON_A_PART = 6
+_MINIBATCHES = 5  # for each of `max_steps`
 _REACH = 1.5  # the longest step in a log or a logit
 
 
@@ -40,7 +41,7 @@ def fit(
     names: Sequence[str | nn.Module] | None = None,
     *,
     priors: Mapping[str, Distribution] | None = None,
-    max_steps: int | None = None,
+    max_steps: int = 40,
     learning_rate: float = 0.03,
     minibatch: tuple[int, int] = (8, 20),
     on_step: Callable[[dict[str, float]], None] | None = None,
@@ -64,7 +65,7 @@ def fit(
         likelihood.parameters,
         priors or {},
     )
-    schedule = Schedule(max_steps or _MINIBATCHES, learning_rate, *minibatch)
+    schedule = Schedule(_MINIBATCHES * max_steps, learning_rate, *minibatch)
     try:
         return _Fitting(Objective(likelihood, unknowns), on_step).run(schedule, max_steps, names)
     except Exception:
@@ -72,8 +73,8 @@ def fit(
         raise
 
 
-def _check_arguments(max_steps: int | None, learning_rate: float, minibatch: Any) -> None:
-    if max_steps is not None and max_steps < 1:
+def _check_arguments(max_steps: int, learning_rate: float, minibatch: Any) -> None:
+    if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}")
     if not 0 < learning_rate < math.inf:
         raise InputError(f"learning_rate must be above 0, not {learning_rate}")
@@ -92,7 +93,7 @@ class _Fitting:
         self.sizes = _stages(objective.likelihood.recordings)
         self.rows: list[dict[str, float]] = []
 
-    def run(self, schedule: Schedule, max_steps: int | None, names: Any) -> Fit:
+    def run(self, schedule: Schedule, max_steps: int, names: Any) -> Fit:
         unknowns, likelihood = self.unknowns, self.objective.likelihood
         place, warnings, notes, settled = self._start(), [*likelihood.warnings], [], True
         if trained := ", ".join(dict.fromkeys(x.name for x in unknowns.weights)):
@@ -103,7 +104,7 @@ class _Fitting:
                 warnings.append(f"{trained} was still improving: fit again, or raise max_steps")
         converged, differenced, covariance = True, [], np.zeros((0, 0))
         if len(place):
-            optimum, converged = self._search(place, _STEPS if trained else max_steps or _STEPS)
+            optimum, converged = self._search(place, max_steps)
             point, covariance, derivatives = optimum.point, optimum.covariance, optimum.derivatives
             if names is not None:
                 _check_effects(unknowns, derivatives)

@@ -44,7 +44,7 @@ from scpf_torch.model.surroundings import conditions
 
 # Each recording's recorded choices; an empty list where no particle could explain it.
 Draws: TypeAlias = list[list[Choices]]
-# From some scans, whether they are the last, and the carry before them, to the next carry and terms.
+# From some scans, whether they are the last, and a carry, to the next carry and the scans' terms.
 Stepper: TypeAlias = Callable[[range, bool, Carry], tuple[Carry, Tensor]]
 
 _DEFAULTS = {"filter": "pmb", "particles": 32}

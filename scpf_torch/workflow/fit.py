@@ -24,7 +24,7 @@ def fit(
     names: Sequence[str | nn.Module] | None = None,
     *,
     priors: Mapping[str, Distribution] | None = None,
-    max_steps: int | None = None,
+    max_steps: int = 40,
     learning_rate: float = 0.03,
     minibatch: tuple[int, int] = (8, 20),
     on_step: Callable[[dict[str, float]], None] | None = None,
@@ -48,8 +48,8 @@ def fit(
             no settings, all its parameters and modules.
         priors: Distributions for some of them, which make this the maximum of the posterior
             density. That of a module serves each of its weights.
-        max_steps: The number of minibatches where a module is trained, by default 200. Otherwise
-            the most steps on the whole of the recordings, by default 40.
+        max_steps: The most steps on the whole of the recordings. A module is trained on five
+            times as many minibatches.
         learning_rate: That of Adam, on the minibatches.
         minibatch: The most recordings in one, and the number of consecutive scans of each.
         on_step: Called with each row of `Fit.history`, as it comes.

@@ -101,27 +101,25 @@ def test_a_parameter_with_a_value_for_each_recording_gives_each_its_own():
 
 
 @pytest.mark.parametrize(
-    "lost",
+    ("lost", "pairs"),
     [
-        lambda x, time: math.exp(math.log(x)),
-        lambda x, time: np.sqrt(np.array(x)) ** 2,
-        lambda x, time: (x + float(x)) / 2,
-        lambda x, time: float(x) if time > 90 else x,
+        pytest.param(lambda x, time: math.exp(math.log(x)), 5, id="wholly"),
+        pytest.param(lambda x, time: np.sqrt(x) ** 2, 5, id="with an error"),
+        pytest.param(lambda x, time: (x + float(x)) / 2, 5, id="in part"),
+        pytest.param(lambda x, time: float(x) if time > 70 else x, 40, id="only late"),
     ],
-    ids=["wholly", "with an error", "in part", "only late"],
 )
-def test_a_value_that_passes_through_plain_python_is_differenced_and_named(lost):
+def test_a_value_that_passes_through_plain_python_is_differenced_and_named(lost, pairs):
     class Mixed(Set):
         def rate(self, scan):
             return lost(self.settings.more, scan.time) if scan.time % 2 else self.settings.rate
 
-    counts = [10, 30] * 45 + [10, 36] * 5
-    fitted = scpf.fit(Mixed(), counted(counts), ["rate", "more"])
+    counts = [10, 30] * (pairs - 3) + [10, 36] * 3
+    fitted = scpf.fit(Mixed(Set.Settings(rate=8, more=20)), counted(counts), ["rate", "more"])
     assert fitted.differenced == ["more"]
     assert "finite differences were used for more" in str(fitted)
-    assert fitted.estimates.estimate.tolist() == pytest.approx([10, 30.6], abs=0.1)
-    assert fitted.estimates.standard_error["rate"] > 0.95 * (10 / 50) ** 0.5
-    assert fitted.estimates.standard_error["more"] > 0.95 * (30.6 / 50) ** 0.5
+    assert_poisson(fitted, "rate", counts[::2])
+    assert_poisson(fitted, "more", counts[1::2])
 
 
 def test_a_parameter_that_only_the_constructor_reads_is_refused_and_keeps_its_start():
@@ -154,7 +152,7 @@ def test_a_module_is_trained_on_minibatches_beside_a_setting(name):
     points = dist.Beta(1.0, 2.0).sample([3, 4, 30, 1])
     recordings = [[scpf.Scan(t, x) for t, x in enumerate(each)] for each in points]
     model = Mapped(Set.Settings(rate=20.0))
-    options = {"minibatch": (2, 2), "max_steps": 60, "learning_rate": 0.15}
+    options = {"minibatch": (2, 2), "max_steps": 12, "learning_rate": 0.15}
     fitted = scpf.fit(model, recordings, [name, "rate"], **options)
     shares = torch.histc(points, 10, 0, 1) / points.numel()
     assert fitted.model.cells is model.cells
