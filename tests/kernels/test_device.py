@@ -13,7 +13,8 @@ from scpf_torch.core.tensors import on_host
 from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.kernels.shift import Gaussians, best_shifts
 from scpf_torch.model.sites import Sites, checked_later
-from tests.scenes import tensor
+from tests.devices import fake_device
+from tests.scenes import Walk, tensor
 
 
 class Far(torch.Tensor):
@@ -99,3 +100,84 @@ def test_float32_refuses_coordinates_that_it_cannot_resolve():
     assert evidence(1e3, "float32") == pytest.approx(evidence(5e6, "float64"), abs=0.01)
     with pytest.raises(scpf.InputError, match="coordinates are too large"):
         evidence(5e6, "float32")
+
+
+class Jumpy(Walk):
+    def transition(self, parent, scan):
+        step = scpf.jumpy_normal(torch.full([2], 0.1), torch.full([2], 6.0), 0.05)
+        return {"offset": parent["offset"] + pyro.sample("step", step)}
+
+
+class StepSize(Walk):
+    def initial(self):
+        return super().initial() | {"size": pyro.sample("size", dist.LogNormal(-1.2, 0.2))}
+
+    def transition(self, parent, scan):
+        step = dist.Normal(torch.zeros(2), parent["size"][:, None]).to_event(1)
+        return parent | {"offset": parent["offset"] + pyro.sample("step", step)}
+
+
+def steps_on_a_device(model, scans, **options):
+    """Each step's estimate and waits, and the CPU's estimates."""
+
+    def run(waits, **more):
+        tracker = scpf.Filter(model, **options | more)
+        tracker.preview(scans)
+        for scan in scans:
+            waits.clear()
+            yield tracker.step(scan), waits.copy()
+
+    expected = [estimate for estimate, _ in run([], dtype="float64")]
+    with fake_device() as device:
+        return *zip(*run(device.waits, device="cuda"), strict=True), expected
+
+
+def assert_same(estimates, expected, tolerance):
+    for found, wanted in zip(estimates, expected, strict=True):
+        for name in ("parent", "parent_sd", "count_mean", "log_evidence"):
+            assert getattr(found, name) == pytest.approx(getattr(wanted, name), abs=tolerance)
+
+
+def test_the_fake_device_counts_each_read_and_refuses_to_mix_devices():
+    with fake_device() as device:
+        values = torch.arange(4.0, device="cuda") + torch.tensor(1.0)
+        assert not device.waits
+        assert (float(values.sum()), values[values > 2].tolist()) == (10, [3, 4])
+        assert device.waits == [("__float__", 4), ("__getitem__", 8), ("tolist", 8)]
+        with pytest.raises(RuntimeError, match="same device"):
+            values + torch.ones(4)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "most"),
+    [
+        (Walk(4.0), {"method": "bootstrap", "particles": 8}, 3),
+        (Walk(4.0), {"method": "laplace"}, 4),
+        (StepSize(4.0), {"particles": 20, "resample_below": 0.1}, 5),
+    ],
+)
+def test_a_step_on_a_device_waits_a_few_times_and_gives_the_cpus_result(model, options, most):
+    scans = scpf.simulate(Walk(4.0), 3, seed=1).scans
+    estimates, waits, expected = steps_on_a_device(model, scans, **options)
+    assert len(waits[-1]) == most
+    assert sum(size for _, size in waits[-1]) < 3000
+    if options.get("method") != "bootstrap":  # which on a device draws even if it does not resample
+        assert_same(estimates, expected, 1e-8)
+
+
+def test_hypotheses_branch_on_a_device_as_on_the_cpu():
+    row = np.array([[10.0, 20], [14, 20], [18, 20]])
+    # The third scan may show the whole row after a jump, or two of it in place and a new object.
+    points = [row, row[1:] + 0.02, row + np.array([4, 0]), row + np.array([4, 0])]
+    scans = [scpf.Scan(t, x) for t, x in enumerate(points)]
+    estimates, waits, expected = steps_on_a_device(Jumpy(3.0, clutter=0.5), scans, filter="pmb")
+    assert expected[-1].parent_sd["offset_0"] > 1  # a mixture of the two
+    assert_same(estimates, expected, 1e-7)
+    assert max(map(len, waits[1:])) <= 6
+
+
+def test_a_gaussian_parent_on_a_device_keeps_float32_mixtures_if_asked():
+    scans = scpf.simulate(Walk(4.0), 3, seed=1).scans
+    estimates, _, expected = steps_on_a_device(Walk(4.0), scans, dtype="float32")
+    assert estimates[-1].mixture.means.dtype == torch.float32
+    assert_same(estimates, expected, 1e-3)

@@ -6,11 +6,25 @@ and the correlation of each component with the parent, and loses some between co
 
 from __future__ import annotations
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.kernels.arrays import Array, detached, eye, namespace, product
+from scpf_torch.inference.gaussian.loadings import times
+from scpf_torch.kernels.arrays import (
+    Array,
+    converted,
+    detached,
+    eye,
+    joined,
+    namespace,
+    outer,
+    product,
+    refuse_second_derivative,
+)
 
 # A number of the parent has no direction of its own where the part of its loadings that the earlier
 # numbers leave is below this share of them, which is the rounding of their differences.
@@ -27,6 +41,49 @@ def scaled_effects(weights: Array, loadings: Array, covariances: Array) -> Array
     padding = (weights <= 0)[..., None]
     scale = ((weights.clip(max=1)[..., None] + padding) / (own + (own <= 0))) ** 0.5 * ~padding
     return (scale[..., None] * loadings).reshape(particles, components * size, variables)
+
+
+class Folded(NamedTuple):
+    """N particles in the K directions that were kept, out of K + S.
+
+    Attributes:
+        covariances: (N, J, D, D) those of the components, with the other directions in them.
+        objects: (N, J, D, K) the loadings of the components.
+        parent: (N, P, K) those of the parent.
+        basis: (N, K + S, K + S) the directions, the kept ones first.
+    """
+
+    covariances: Array
+    objects: Array
+    parent: Array
+    basis: Array
+
+
+def fold(
+    weights: Array,
+    objects: Array,
+    covariances: Array,
+    parent: Array,
+    size: int,
+    further: Array | None = None,
+    order: int = 1,
+) -> Folded:
+    """Keep `size` directions of u.
+
+    Args:
+        weights, objects, covariances: (N, J), the loadings (N, J, D, K + S) and (N, J, D, D).
+        parent: (N, P, K + S) its loadings.
+        size: K.
+        further: (N, L, K + S) the `scaled_effects` of any other components.
+        order: That of the derivatives which must be exact, 1 or 2.
+    """
+    if further is None and order == 1 and _has_adjoint(parent):
+        return Folded(*_Fold.apply(weights, objects, covariances, parent, size))
+    effects = scaled_effects(weights, objects, covariances)
+    effects = effects if further is None else joined([effects, further], 1)
+    basis = directions(parent, effects, size, order)
+    kept, folded = basis[..., :size], outer(times(objects, basis[..., size:]))
+    return Folded(covariances + folded, times(objects, kept), product(parent, kept), basis)
 
 
 def directions(parent: Array, effects: Array, kept: int, order: int = 1) -> Array:
@@ -90,3 +147,63 @@ def _principal_axes(gram: Tensor, kept: int, order: int) -> Tensor:
         turn = factors * (mixed - mixed.detach())
         axes = axes + axes.bmm(turn + turn.bmm(turn) / 2 if step + 1 < order else turn)
     return axes
+
+
+def _has_adjoint(parent: Array) -> bool:
+    """Whether `_Fold` serves: on the CPU, where each number of the parent has its own direction."""
+    if namespace(parent) is np or not (
+        parent.is_cpu and parent.numel() and torch.is_grad_enabled()
+    ):
+        return False
+    loadings = detached(parent)
+    own = np.linalg.qr(loadings.mT, "r").diagonal(0, 1, 2)
+    return bool((own**2 > _DEPENDENT**2 * (loadings**2).sum(-1)).all())
+
+
+class _Fold(torch.autograd.Function):
+    """`fold` in NumPy, with its adjoint. Autograd would take a fifth of the whole step over it."""
+
+    @staticmethod
+    def forward(context: Any, *given: Any) -> tuple[Tensor, ...]:
+        *arrays, size = *(x.numpy(force=True) for x in given[:4]), given[4]
+        folded = fold(*arrays, size)
+        context.arrays, context.size = (*arrays, folded.basis), size
+        tensors = tuple(map(torch.from_numpy, folded))
+        context.mark_non_differentiable(tensors[3])
+        return tensors
+
+    @staticmethod
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivative()
+        (weights, objects, covariances, parent, basis), size = context.arrays, context.size
+        d_covariances, d_kept, d_parent_kept = (converted(x, basis) for x in seeds[:3])
+        (particles, numbers, whole), turned = parent.shape, times(objects, basis)
+        d_turned = joined([d_kept, (d_covariances + d_covariances.mT) @ turned[..., size:]], -1)
+
+        # What a small turn of each kept direction towards each dropped one is worth.
+        rows = particles, math.prod(turned.shape[1:3]), whole
+        worth = turned.reshape(rows).mT @ d_turned.reshape(rows)
+        worth[..., :size] += (parent @ basis).mT @ d_parent_kept
+        d_turn = worth[:, size:, :size] - worth[:, :size, size:].mT
+        # The principal axes turn by the change of the effects' Gram matrix, over its eigengaps.
+        effects = scaled_effects(weights, turned, covariances)
+        gram = outer(effects.mT)
+        values, d_gram = gram.diagonal(0, 1, 2)[:, numbers:], np.zeros(gram.shape)
+        gaps = values[:, None, : size - numbers] - values[:, size - numbers :, None]
+        apart = abs(gaps) > _TIED * values[:, :1, None]
+        np.divide(d_turn[..., numbers:], gaps, out=d_gram[:, size:, numbers:size], where=apart)
+        d_gram = d_gram + d_gram.mT
+        # The parent's directions follow its loadings, and take all the others with them.
+        d_follow = -d_gram @ gram[..., :numbers]
+        d_follow[:, size:] += d_turn[..., :numbers]
+        d_parent = np.linalg.solve((parent @ basis[..., :numbers]).mT, d_follow.mT)
+        d_parent[..., :size] += d_parent_kept
+
+        d_effects = (effects @ d_gram).reshape(turned.shape)
+        d_turned += scaled_effects(weights, d_effects, covariances).reshape(turned.shape)
+        d_log_variances = -(d_effects * effects.reshape(turned.shape)).sum(-1) / 2
+        own = covariances.diagonal(0, 2, 3)
+        d_own = (d_log_variances / (own + (own <= 0)))[..., None] * np.eye(own.shape[-1])
+        d_weights = -d_log_variances.sum(-1) * (weights <= 1) / (weights + (weights <= 0))
+        slopes = d_weights, times(d_turned, basis.mT), d_covariances + d_own, d_parent @ basis.mT
+        return *map(torch.from_numpy, slopes), None

@@ -51,6 +51,10 @@ class Gaussian(Sampled):
     def _tensor(self, values: np.ndarray) -> Tensor:
         return placed(values, self.program.like)
 
+    def _selected(self, state: Population, index: Tensor, log_weights: Tensor) -> Population:
+        after = state.select(index, log_weights)
+        return after._replace(entries=self.program.with_clock(after.entries, state.entries))
+
     def _branch(
         self, state: Population, scan: Scan
     ) -> tuple[Population, GaussianStepInfo, dict[str, Values]]:
@@ -61,7 +65,7 @@ class Gaussian(Sampled):
         if isinstance(info, hypotheses.Branches):
             descent["ancestors"] = descent.get("ancestors", np.arange(state.size))[info.ancestors]
             index = self._tensor(info.ancestors)
-            branched = state.select(index, state.log_weights[index])
+            branched = self._selected(state, index, state.log_weights[index])
             after, info, _ = self._propagate(self._ranked(branched, info.ranks), scan)
         return after, info, descent
 
@@ -78,7 +82,7 @@ class Gaussian(Sampled):
             descent = {"joins": joins, "shares": np.divide(own, totals, 0 * own, where=totals > 0)}
         if len(kept) < len(joins):
             descent["ancestors"] = kept
-            state = state.select(self._tensor(kept), self._tensor(np.log(weights[kept])))
+            state = self._selected(state, *map(self._tensor, (kept, np.log(weights[kept]))))
         return state, descent
 
     def _finished(

@@ -31,9 +31,9 @@ from scpf_torch.daughter.state import Daughter
 from scpf_torch.errors import InputError
 from scpf_torch.inference.gaussian import hypotheses, invariant, passive, precision, recordings
 from scpf_torch.inference.gaussian.exclusion import exclusive_mean
-from scpf_torch.inference.gaussian.folding import directions, scaled_effects
+from scpf_torch.inference.gaussian.folding import fold
 from scpf_torch.inference.gaussian.linear import Affine
-from scpf_torch.inference.gaussian.loadings import as_pairs, shifted, times
+from scpf_torch.inference.gaussian.loadings import as_pairs, shifted
 from scpf_torch.inference.gaussian.tangents import (
     Advance,
     Linearisation,
@@ -46,7 +46,6 @@ from scpf_torch.kernels.arrays import (
     converted,
     detached,
     indices,
-    joined,
     namespace,
     outer,
     product,
@@ -201,6 +200,8 @@ class GaussianProgram(Program):
                 changed = self._exchange(state, timed, moved)
                 state = {**state, **changed}
             result = self._search_and_update(state, timed, moved, log_weights, bounds)
+            if timed.first:  # it met no components, so its lists say nothing of the later ones
+                self._forget_rooms(len(before.mean))
             self._memo = None
             if isinstance(result, hypotheses.Branches):
                 return {}, result
@@ -231,6 +232,12 @@ class GaussianProgram(Program):
         )
         self._affine = (tensors, affine) if like is _AS_ARRAYS else None
         return affine
+
+    def with_clock(self, entries: State, source: State) -> State:
+        """Particles that were selected from the last step's, with a clock that needs no wait."""
+        if self.like.is_cpu or not (self._clock and self._clock[0] is source[DAUGHTER + "clock"]):
+            return entries
+        return {**entries, **self.entries(self.daughter(entries), *self._clock[1:])}
 
     def _exchange(self, state: State, timed: Timed, moved: Advance) -> dict[str, Tensor]:
         """The entries that change as components enter or leave the view."""
@@ -314,6 +321,11 @@ class GaussianProgram(Program):
         room.needs = {}
         return room
 
+    def _forget_rooms(self, particles: int) -> None:
+        self._rooms.pop(particles, None)
+        for left in range(self.plan.passes):
+            self._search_rooms.pop((particles, left), None)
+
     def _only_torch(self) -> bool:
         return self.options.backend == "torch" or torch._C._are_functorch_transforms_active()
 
@@ -364,18 +376,22 @@ class GaussianProgram(Program):
         after, old = Affine(parent.at(shift), product(parent.loadings, root)), root[:, :size]
         if self.pose is not None:
             after, means, moves = invariant.corrected(self.pose, parent.mean, after, means, moves)
-        effects = scaled_effects(weights, moves, covariances)
-        stored = passive.PassiveMap.of(state) if self.passive else None
+        stored, far = passive.PassiveMap.of(state) if self.passive else None, None
         if stored is not None:
             far = converted(stored.effects, root) @ converted(stored.gain, root) @ old
-            effects = joined([effects, far], 1)
-        basis = directions(after.loadings, effects, size, 2 if self._only_torch() else 1)
-        kept, dropped = basis[..., :size], basis[..., size:]
-        covariances = covariances + outer(times(moves, dropped))
-        link = shift[:, :size], product(old, kept), outer(product(old, dropped))
+        order = 2 if self._only_torch() else 1
+        covariances, *loadings, basis = fold(
+            weights, moves, covariances, after.loadings, size, far, order
+        )
+        if stored is None:  # only smoothing needs the link then, and has no gradient
+            shift, old, basis = map(detached, (shift, old, basis))
+        link = (
+            shift[:, :size],
+            product(old, basis[..., :size]),
+            outer(product(old, basis[..., size:])),
+        )
         entries = parent_of(self, after.mean, moved.like)
-        entries[PARENT] = to_tensor(product(after.loadings, kept))
-        entries[OBJECTS] = to_tensor(times(moves, kept))
+        entries[OBJECTS], entries[PARENT] = map(to_tensor, loadings)
         if stored is not None:
             entries |= stored.linked(*map(to_tensor, link)).entries()
         means = np.ascontiguousarray(means) if namespace(means) is np else means

@@ -80,6 +80,9 @@ class Rejuvenated(Method):
             stepped, state.group_weights, timed, None if past is None else scans
         )
         after = after._replace(log_evidence=state.log_evidence + evidence)
+        if after.entries is not stepped.state.entries:  # a new clock spares the next step a wait
+            renewed = self.program.stored(self.program.daughter(after.entries), timed)
+            after = after._replace(entries={**after.entries, **renewed})
         return Stepped(after, info._replace(report=None))
 
     def report(self, state: Population) -> Report:

@@ -11,21 +11,16 @@ from torch import Tensor
 
 from scpf_torch.core.mixture import Reduction
 from scpf_torch.core.tensors import on_host, placed
-from scpf_torch.errors import InputError
 from scpf_torch.kernels.adjoint import correct as kernel
 from scpf_torch.kernels.adjoint.search import Candidates, Graph, Nodes, search_adjoint
 from scpf_torch.kernels.adjoint.tape import NODE
+from scpf_torch.kernels.arrays import refuse_second_derivative
 from scpf_torch.kernels.compiled.jit import Floats, Integers, array
 from scpf_torch.kernels.eager import update as eager
 from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs, UpdateTerms
 
 _NODES = 1000  # on the first tape, for each component and pair: enough for most scans
 _NODES_A_DETECTION = 100
-
-
-def _refuse_second_derivative() -> None:
-    if torch.is_grad_enabled():
-        raise InputError("second derivatives under a Gaussian parent need backend='torch'")
 
 
 class Searched(NamedTuple):
@@ -60,7 +55,7 @@ class Search(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivative()
+        refuse_second_derivative()
         searched, tensors = context.searched, context.saved_tensors
         arrays = [np.ascontiguousarray(x) for x in on_host(*tensors, *seeds)]
         log_odds, offsets, loadings, spreads, _, means, covariances, *d_modes, d_probability = (
@@ -211,7 +206,7 @@ class _Correct(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        _refuse_second_derivative()
+        refuse_second_derivative()
         slopes = zip(
             context.run.backward(seeds), context.shapes, context.needs_input_grad[1:], strict=True
         )

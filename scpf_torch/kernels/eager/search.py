@@ -27,10 +27,11 @@ from scpf_torch.kernels.compiled.search import (
 )
 from scpf_torch.kernels.eager.room import Room, Rounds
 
-# A device takes no longer over this many hypotheses than over one, so the beams of all particles
-# together never have less room. That spares most of the repeats that an overflow causes.
-_FREE_HYPOTHESES = 1024
-_USUAL_CANDIDATES = 8  # components within reach of a detection, as a first guess
+# A device takes no longer over this many hypotheses than over one. So the beams of all particles
+# together are never shorter, which spares most of the repeats that an overflow causes.
+_FREE_HYPOTHESES = 2048
+# The first length of a beam, and the least of the list of components within reach of a detection.
+_USUAL_BEAM, _USUAL_CANDIDATES = 24, 16
 _MOST_DISTANCES = 2**24  # between detections and components, that are held in memory at once
 
 
@@ -127,9 +128,9 @@ def search(
     while first < stop and scenes.weights.shape[1]:
         block, name = slice(first, min(FIRST_BLOCK * max(first, 1), stop)), str(len(blocks))
         components, near = candidates(scenes, block, beam, gate, room, "candidates " + name)
-        room.sizes.setdefault("beam " + name, 0)
-        room.sizes["beam " + name] = max(room.sizes["beam " + name], _FREE_HYPOTHESES // len(means))
-        width, steps = room.length("beam " + name, BEAM // 4, most), []
+        usual = room.sizes.get("beam " + name, _USUAL_BEAM)
+        room.sizes["beam " + name] = max(usual, _FREE_HYPOTHESES // len(means))
+        width, steps = room.length("beam " + name, 0, most), []
         for one in zip(*(x.unbind(1) for x in near), strict=True):
             beam, *step = _advance(scenes, beam, Candidates(*one), gate, width, room.exact)
             steps.append(step)
@@ -148,7 +149,8 @@ def candidates(
     points, extra = scenes.detections[:, block], scenes.extra_variance[:, block]
     closeness = _closeness(scenes, points, extra, scenes.present[:, block], beam, gate)
     need = (closeness > 0).sum(-1).max().clamp(min=1)
-    closeness, index = closeness.topk(room.size(name, need, _USUAL_CANDIDATES, closeness.shape[-1]))
+    room.sizes[name] = max(room.sizes.get(name, 0), _USUAL_CANDIDATES)
+    closeness, index = closeness.topk(room.size(name, need, 0, closeness.shape[-1]))
     weights, centres, loadings, spreads = (taken(x, index) for x in scenes[:4])
     if scenes.factors is not None and scenes.rows is not None:
         weights = weights * scenes.factors[:, block].gather(2, taken(scenes.rows, index))
