@@ -100,9 +100,16 @@ class Sensor:
         clutter: Its false detections. By default there are none.
         marks: The distributions of some of `Scan.extras`, by name. By default a "score" from 0 to 1
             counts, as the probability that a detection is true; `{}` turns that off.
+        returns: For extended objects, the number of detections that a detected one gives. Each
+            object's own rate is learned. A `Panjer` count says that it varies from scan to scan.
+        extent: With `returns`, the prior standard deviation of those detections about the object's
+            centre, in the objects' coordinates: a number, or (..., P) for one on each axis. Each
+            object's own ellipse is learned.
     """
 
     marks: Mapping[str, Mark] | None = None
+    returns: CountLaw | None = None
+    extent: Tensor | None = None
 
     def __init__(
         self,
@@ -110,7 +117,14 @@ class Sensor:
         detection: Probability | Mapping[str, Probability] = 1.0,
         clutter: Clutter | None = None,
         marks: Mapping[str, Mark] | None = None,
+        returns: CountLaw | None = None,
+        extent: TensorLike | None = None,
     ) -> None:
+        if (returns is None) != (extent is None):
+            raise InputError("a sensor of extended objects needs both `returns` and `extent`")
+        if extent is not None:
+            self.returns = require_count(returns, "a sensor's returns")
+            self.extent = as_tensor(extent, "the extent", low=0)
         if not isinstance(measurement, Measurement):
             raise InputError(f"a sensor needs a measurement model, not {measurement!r}")
         if not isinstance(clutter, Clutter | None):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import singledispatch
 
 from scpf_torch.daughter.bernoulli import MultiBernoulli
+from scpf_torch.daughter.extended.filter import ExtendedObjects
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.phd import CPHD, PHD, SecondOrderPHD
 from scpf_torch.errors import InputError
@@ -14,6 +15,7 @@ FILTERS: dict[str, DaughterFilter] = {
     "so-phd": SecondOrderPHD(),
     "cphd": CPHD(),
     "pmb": MultiBernoulli(),
+    "extended": ExtendedObjects(),
 }
 
 

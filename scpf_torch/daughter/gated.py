@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,6 +57,7 @@ class Innovations(NamedTuple):
         loadings: Under a Gaussian parent, the Jacobians of the means with respect to its noise.
         log_marks: (N|1, M) the log of what the densities of each detection's marks were divided by.
         edges: As in `Newborn`.
+        own: Anything else that a filter's `innovate` hands to its `update`.
     """
 
     terms: UpdateTerms
@@ -71,6 +72,7 @@ class Innovations(NamedTuple):
     loadings: Loadings | None = None
     log_marks: Tensor | None = None
     edges: Callable[[Tensor], Tensor] | None = None
+    own: Any = None
 
     def blurred(self, variances: Tensor) -> Innovations:
         """These, where the parent adds variances (N, M C, D) to the states of the newborn."""

@@ -86,6 +86,11 @@ class DaughterFilter(ABC):
         Objects that are born in this scan are labelled from `first_label`.
         """
         sensor.check(scan.detections)
+        if sensor.returns is not None and not self.several_returns:
+            raise InputError(
+                f"the sensor has `returns`, but under the filter {self.class_name} an object gives "
+                'one detection at most: use the filter "extended"'
+            )
         is_fused = fused.applies(backend, prediction.unseen)
         newborn = fused.newborn if is_fused else newborn_of
         if isinstance(birth, DiffuseKinds):

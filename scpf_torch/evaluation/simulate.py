@@ -13,6 +13,7 @@ from pyro.poutine import runtime
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import pad
 
 from scpf_torch.core.birth import DetectionBirth
 from scpf_torch.core.dynamics import Dynamics
@@ -20,10 +21,12 @@ from scpf_torch.core.gaussian import diagonal, wrap
 from scpf_torch.core.kinds import Kinds
 from scpf_torch.core.marks import Source
 from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.motion import per_axis
 from scpf_torch.core.scans import Recording, Scan, check_order, checked
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.switching import Switching, by_kind, embedded, kind_of
 from scpf_torch.core.tensors import identity
+from scpf_torch.daughter.extended.shapes import extent_axes
 from scpf_torch.errors import InputError
 from scpf_torch.model import context
 from scpf_torch.model.base import Model
@@ -130,7 +133,7 @@ class _World:
     """The true objects: `states` (I, D) and `labels` (I,)."""
 
     def __init__(self, model: Model) -> None:
-        self.size = model.state_size()
+        self.size, self.birth = model.state_size(), model.birth
         self.states, self.labels, self.born = torch.zeros(0, self.size), torch.arange(0), 0
         if model.objects is not None:
             known = model.objects.to(self.states)
@@ -175,10 +178,21 @@ class _World:
             after.means
         )
 
+    def _returns(self, states: Tensor, sensor: Sensor) -> Tensor:
+        """(M, D) the points that extended objects (I, D) show, spread by the sensor's `extent`."""
+        assert sensor.returns is not None and sensor.extent is not None
+        numbers = torch.tensor([int(sensor.returns.sample()) for _ in states], dtype=torch.int64)
+        points = states.repeat_interleave(numbers, 0)
+        axes = extent_axes(self.birth, sensor, self.size)
+        spread = per_axis(sensor.extent.to(points), axes, "the extent").sqrt().reshape(axes)
+        return points + pad(spread * torch.randn(len(points), axes), (0, self.size - axes))
+
     def observe(self, sensor: Sensor, surely: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """(M, Z) a scan in random order, and the values (M,) of the sensor's marks."""
         seen = torch.rand(len(self.states)) < sensor.detection_at(self.states[None]).flatten()
         states = self.states[seen | surely][None]
+        if sensor.returns is not None:
+            states = self._returns(states[0], sensor)[None]
         true = sensor.measurement(states)[0]
         parts = [wrap(true + _noise(sensor.measurement.noise, true), sensor.measurement.periods)]
         if false := int(sensor.clutter.count.sample()):

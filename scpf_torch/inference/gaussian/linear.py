@@ -135,6 +135,9 @@ def rates_and_noises(sensor: Sensor, dynamics: Dynamics | None) -> Iterator[tupl
         ("clutter count", clutter.count.variance, 0),
         ("clutter density", clutter.density, 0),
     ]
+    if sensor.returns is not None:
+        parts += [("number of returns", x, 0) for x in vars(sensor.returns).values()]
+        parts.append(("extent", sensor.extent, 1))
     if isinstance(sensor, KindSensor) and isinstance(sensor.own.detection, Mapping):
         parts += [("detection probability", x, 0) for x in sensor.own.detection.values()]
     for name, mark in (sensor.marks or {}).items():

@@ -39,7 +39,7 @@ _NEEDS_TRACKS = {
     "survival probability",
     "birth count",
 }
-_WITH_TRACKS = "pmb"
+_WITH_TRACKS, _WITH_RETURNS = "pmb", "extended"
 _USE_PARTICLES = f"use the method {DEFAULT}"
 
 
@@ -78,10 +78,12 @@ def _plan(
         places = sorted({*pick_scans(scans), *also})
         timed = [trial.after(scans[k - 1].time if k else math.nan, scans[k]) for k in places]
         planner = _Planner(Probe(trial, timed), impurity(trial, timed), scans, whole)
+        if planner.probe.extended and not filter_named:
+            planner.options = planner.options.replace(filter=_WITH_RETURNS)
         plan = planner.plan()
     if whole:
         plan = _with_unknown_names(plan, planner)
-    learned = planner.learned & _NEEDS_TRACKS
+    learned = planner.learned & _NEEDS_TRACKS and not planner.probe.extended
     return replace(plan, filter=_WITH_TRACKS) if learned and not filter_named else plan
 
 

@@ -140,6 +140,7 @@ class Probe:
         observed: The names of the observed ones.
         curved: Whether a measurement or a motion was not linear in the objects' states.
         open_births: Whether objects were born at detections that do not fix their position.
+        extended: Whether a sensor had `returns`.
         unusual: Whether the objects had kinds or modes, or the parent could move a mixture
             of births. The refit serves neither.
     """
@@ -149,7 +150,7 @@ class Probe:
         self.sites: dict[str, Site] = {}
         self.observed: set[str] = set()
         self.noises: dict[Any, Tensor] = {}
-        self.curved = self.open_births = self.unusual = False
+        self.curved = self.open_births = self.unusual = self.extended = False
 
     def run(self, factors: Sequence[Mapping[str, float]], sampled: Collection[str] = ()) -> Outputs:
         """The outputs of variants with these factors, which are 1 for a site that has none."""
@@ -187,6 +188,7 @@ class Probe:
         birth, motion = dynamics.birth, dynamics.motion
         self.curved |= not isinstance(sensor.measurement, LinearMeasurement)
         self.curved |= not isinstance(motion, Brownian | ConstantVelocity)
+        self.extended |= sensor.returns is not None
         self.open_births |= isinstance(birth, DiffuseBirth) and birth.axes > len(scan.detections.T)
         self.unusual |= isinstance(motion, Modal)
         self.unusual |= self.program.moves_objects and isinstance(birth, GaussianBirth)

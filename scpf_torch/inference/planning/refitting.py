@@ -23,7 +23,12 @@ def can_refit(effects: Effects, reasons: Mapping[str, str], scans: int) -> bool:
     program, sites, steps = effects.probe.program, effects.sites, effects.moving(effects.sites)
     return (
         bool(program.options.smooth)
-        and not (program.model.set_aside or program.model.pose or effects.probe.unusual)
+        and not (
+            program.model.set_aside
+            or program.model.pose
+            or effects.probe.unusual
+            or effects.probe.extended
+        )
         and all(x.driven and x.law != "MixtureSameFamily" for x in sites.values())
         and all(x.startswith("it sets") and not steps for x in reasons.values())
         and all(sites[name].law in _NORMAL for name in steps)

@@ -15,11 +15,13 @@ from scpf_torch.core.birth import DiffuseBirth
 from scpf_torch.core.columns import Arrays, Columns
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.switching import branches_of
+from scpf_torch.daughter.extended.filter import ExtendedObjects
 from scpf_torch.daughter.filters import FILTERS
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.kernels.interface import HISTORY_BASE, UpdateTerms
 from scpf_torch.limits import MAX_COMPONENTS
+from scpf_torch.smoothing.trajectories.cells import CellLog
 from scpf_torch.smoothing.trajectories.modes import mode_changes, smoothed_modes
 from scpf_torch.smoothing.trajectories.scene import Conditioned, values
 
@@ -72,17 +74,21 @@ class Evidence(NamedTuple):
         births: (T,) the expected number born since the scan before.
         log_likelihood: That of all the scans.
         cut: (T,) whether the mixture was cut to `max_components`.
+        cells: For extended objects, the cells that stand for the detections here and in the tracks.
     """
 
     background: Floats
     births: Floats
     log_likelihood: float
     cut: np.ndarray
+    cells: CellLog | None = None
 
 
 def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     """Filter the scans, and keep the tracks that are likelier to have existed than not."""
-    program, pmb = given.program, FILTERS["pmb"]
+    program = given.program
+    cells = CellLog() if isinstance(program.filter, ExtendedObjects) else None
+    pmb = FILTERS["pmb"] if cells is None else program.filter
     size, backend = program.layout.state_size(), program.options.backend
     known = program.layout.objects or GaussianMixture.empty(size, program.like)
     daughter = pmb.start(known.to(program.like), 1)
@@ -116,14 +122,16 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
             log_likelihood=values(assignment.log_likelihood),
             cut=[mixture.weights.shape[1] >= reduction.max_components],
         )
-        first += len(scan.detections)
+        first += len(terms.detections)
+        if cells is not None:
+            cells.add(scan, sensor, innovations.own, daughter, assignment)
     found = log.arrays()
     total = float(found["log_likelihood"].sum())
     tracks = lattice.tracks()
     modes = tracks.modes[:, :0]
     if changes and len(changes) == len(given.scans):
         modes = smoothed_modes(tracks.modes, tracks.starts, tracks.scan, np.array(changes))
-    evidence = Evidence(found["background"], found["births"], total, found["cut"])
+    evidence = Evidence(found["background"], found["births"], total, found["cut"], cells)
     return tracks._replace(modes=modes), evidence
 
 

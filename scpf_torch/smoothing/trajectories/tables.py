@@ -60,6 +60,7 @@ def trajectories(given: Conditioned) -> Trajectories:
     program = given.program
     with given.running():
         tracks, evidence = trace(given)
+        given = given if evidence.cells is None else replace(given, scans=evidence.cells.scans)
         birth, gate = program.layout.birth, program.reduction.gate
         axes, count = getattr(birth, "axes", 0), len(evidence.background)
         if len(tracks.scan):
@@ -139,13 +140,18 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
     }
     names, deviations = program.layout.state_names(), np.sqrt(found.variances[rows])
     objects = pd.DataFrame(columns | with_deviations(names, tracks.states[rows], deviations))
+    owner, probability = found.owner, found.probability
+    if (cells := found.evidence.cells) is not None:
+        shapes = cells.columns(tracks.detection, tracks.track)
+        objects = objects.assign(**{column: x[rows] for column, x in shapes.items()})
+        owner, probability = cells.by_detection(owner, probability)
     if program.kinds is not None:
         objects["kind"] = program.kinds.names_of(tracks.states[rows])
     objects = objects.drop_duplicates([name, "label"], keep="last")
     objects = objects.sort_values([name, "label"], ignore_index=True)
     tables = dict(result.tables)
     if (source := _sources(given.scans, scans)) is not None:
-        table = {"detection": source, "label": found.owner, "probability": found.probability}
+        table = {"detection": source, "label": owner, "probability": probability}
         associations = pd.DataFrame(table)[source >= 0]
         tables.setdefault("associations", associations.sort_values("detection", ignore_index=True))
     warnings = result.warnings
