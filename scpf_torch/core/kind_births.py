@@ -6,9 +6,11 @@ kind's share of that pool, since the kinds are born, die and are detected at rat
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial, reduce
+from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,26 +115,39 @@ class DiffuseKinds(KindBirths, DiffuseBirth):
         newborn: Callable[..., Newborn] = newborn_of,
     ) -> tuple[Newborn, Tensor]:
         """One object from a pool with these shares (..., K); and the shares of those missed."""
-        number, parts, edges = len(scan.detections), [], []
-        chances = [shares.new_zeros(())] * len(self.members)
-        for kind, birth in self._diffuse():
-            new = newborn(birth, sensor.of_kind(kind), scan, self.sizes[kind])
-            chances[kind], rows = new.detection, new.means.shape[-2]
-            covariances = padded(new.covariances, self.size)
-            fields = (
-                shares[..., kind, None] * new.density.expand(*new.density.shape[:-1], rows),
-                embedded(new.means, kind, self.size),
-                covariances.expand(*covariances.shape[:-3], rows, -1, -1),
+        number, chances = len(scan.detections), [shares.new_zeros(())] * len(self.members)
+        own = {
+            kind: newborn(birth, sensor.of_kind(kind), scan, self.sizes[kind])
+            for kind, birth in self._diffuse()
+        }
+        widths = [x.means.shape[-2] // number if number else 1 for x in own.values()]
+        parts, size = sum(widths), self.size
+
+        def blank(batches: Iterable[Sequence[int]], *event: int) -> Tensor:
+            return shares.new_zeros(*np.broadcast_shapes(*batches), number, parts, *event)
+
+        density = blank([shares.shape[:-1], *(x.density.shape[:-1] for x in own.values())])
+        means = blank((x.means.shape[:-2] for x in own.values()), size)
+        covariances = blank((x.covariances.shape[:-3] for x in own.values()), size, size)
+        for (kind, new), width, stop in zip(own.items(), widths, accumulate(widths), strict=True):
+            place, length, chances[kind] = (
+                slice(stop - width, stop),
+                self.sizes[kind],
+                new.detection,
             )
-            parts.append(fields)
-            edges.append((rows // max(number, 1), new.edges))
-        detection = torch.stack(torch.broadcast_tensors(*chances), -1)
-        missed = shares * (1 - detection)
-        density, means, covariances = (
-            _interleaved(some, number, event) for event, some in enumerate(zip(*parts, strict=True))
+            density[..., place] = _apart(shares[..., kind, None] * new.density, width, 0)
+            means[..., place, :length] = _apart(new.means, width, 1)
+            means[..., place, -1] = kind + 1
+            covariances[..., place, :length, :length] = _apart(new.covariances, width, 2)
+        found = shares * torch.stack(torch.broadcast_tensors(*chances), -1)
+        missed, edges = (shares - found).clamp(min=0), [x.edges for x in own.values()]
+        new = Newborn(
+            found.sum(-1),
+            density.flatten(-2),
+            means.flatten(-3, -2),
+            covariances.flatten(-4, -3),
+            partial(_blurred, edges, widths) if number and any(edges) else None,
         )
-        blur = partial(_blurred, edges) if number and any(x for _, x in edges) else None
-        new = Newborn((shares * detection).sum(-1), density, means, covariances, blur)
         return new, ratio(missed, missed.sum(-1, keepdim=True))
 
 
@@ -150,25 +165,21 @@ def birth_of_kinds(
     return None if whole is None else whole(members, sizes, axes)
 
 
-def _interleaved(parts: Sequence[Tensor], number: int, event: int) -> Tensor:
-    """(..., M C, *event) the entries of each detection together, from parts (..., M C', *event)."""
-    if len(parts) == 1:
-        return parts[0]
+def _apart(values: Tensor, width: int, event: int) -> Tensor:
+    """Values (..., M C|1, *event), where C is `width`, as (..., M|1, C|1, *event)."""
     axis = -1 - event
-    batch = torch.broadcast_shapes(*(x.shape[:axis] for x in parts))
-    shaped = [
-        x.expand(*batch, *x.shape[axis:]).unflatten(axis, (number, x.shape[axis] // max(number, 1)))
-        for x in parts
-    ]
-    return torch.cat(shaped, axis).flatten(axis - 1, axis)
+    if width == 1 or values.dim() == event or values.shape[axis] == 1:
+        return values.unsqueeze(axis)
+    return values.unflatten(axis, (-1, width))
 
 
-def _blurred(edges: Sequence[tuple[int, object]], variances: Tensor) -> Tensor:
-    """`Newborn.edges` for all kinds, from the C' and the `edges` of each."""
-    widths = [width for width, _ in edges]
-    own = (x.flatten(-3, -2) for x in variances.unflatten(-2, (-1, sum(widths))).split(widths, -2))
+def _blurred(
+    edges: Sequence[Callable[[Tensor], Tensor] | None], widths: list[int], variances: Tensor
+) -> Tensor:
+    """`Newborn.edges` for all kinds, from that of each, and its number of parts a detection."""
+    own = variances.unflatten(-2, (-1, sum(widths))).split(widths, -2)
     factors = [
-        edge(x) if callable(edge) else torch.ones_like(x[..., 0])
-        for (_, edge), x in zip(edges, own, strict=True)
+        torch.ones_like(x[..., 0]) if edge is None else edge(x.flatten(-3, -2)).view(x.shape[:-1])
+        for edge, x in zip(edges, own, strict=True)
     ]
-    return _interleaved(factors, variances.shape[-2] // sum(widths), 0)
+    return torch.cat(factors, -1).flatten(-2)

@@ -25,8 +25,16 @@ from scpf_torch.core.measurement import LinearMeasurement, Measurement, Position
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import per_axis
 from scpf_torch.core.sensor import Sensor, evaluate
-from scpf_torch.core.switching import Switching, by_kind, embedded, kind_of, padded
-from scpf_torch.core.tensors import as_tensor, trusted
+from scpf_torch.core.switching import (
+    Switching,
+    by_kind,
+    embedded,
+    kind_of,
+    looked_up,
+    padded,
+    stacked,
+)
+from scpf_torch.core.tensors import trusted
 from scpf_torch.errors import InputError
 
 _MOST_AXES = 3
@@ -169,6 +177,9 @@ def _check_size(name: str, dynamics: Dynamics, size: int) -> None:
 def _survival(
     members: Sequence[Dynamics], sizes: Sequence[int], dt: float, states: Tensor
 ) -> Tensor:
+    if not any(callable(x.survival) for x in members):
+        table = stacked([x.survival for x in members], "the survival probability", 1)  # type: ignore[misc]
+        return looked_up(table ** table.new_tensor([dt / x.survival_time for x in members]), states)
     own = [x.survival_over(dt, states[..., :size]) for x, size in zip(members, sizes, strict=True)]
     return by_kind(own, kind_of(states, len(own)))
 
@@ -177,12 +188,8 @@ def _rates(members: Sequence[Dynamics], names: Sequence[str]) -> Tensor | None:
     """(N|1, K, K) the rates of switching, if any kind switches."""
     if not any(x.switches for x in members):
         return None
-    what = "a rate of switching"
-    rates = [
-        as_tensor((x.switches or {}).get(name, 0.0), what, 0) for x in members for name in names
-    ]
-    like = max(rates, key=lambda x: (not x.is_cpu, x.dim()))
-    table = torch.stack(torch.broadcast_tensors(*(x.to(like) for x in rates)), -1)
+    rates = [(x.switches or {}).get(name, 0.0) for x in members for name in names]
+    table = stacked(rates, "a rate of switching")
     return table.reshape(-1, len(names), len(names))
 
 
@@ -236,6 +243,8 @@ class KindSensor(Sensor):
     def _detection(self, states: Tensor) -> Tensor:
         if self._by_kind is None:
             return self.own.detection_at(states[..., :-1])
+        if not any(map(callable, self._by_kind)):
+            return looked_up(stacked(self._by_kind, "the detection probability", 1), states)
         own = [
             evaluate(value, states[..., :size], "the detection probability")
             for value, size in zip(self._by_kind, self.layout.sizes, strict=True)

@@ -8,6 +8,7 @@ models", IEEE Transactions on Aerospace and Electronic Systems 45(3), 2009).
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -18,7 +19,7 @@ from torch.nn.functional import pad
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Motion
-from scpf_torch.core.tensors import identity, steps
+from scpf_torch.core.tensors import TensorLike, as_tensor, identity, steps
 
 
 def kind_of(states: Tensor, kinds: int) -> Tensor:
@@ -28,6 +29,10 @@ def kind_of(states: Tensor, kinds: int) -> Tensor:
 
 def by_kind(values: Sequence[Tensor], kind: Tensor, event: int = 0) -> Tensor:
     """(..., J, *event) the value for each `kind` (..., J), from K that broadcast to that shape."""
+    if all(x.dim() <= event + 1 and x.shape[: x.dim() - event] in ((), (1,)) for x in values):
+        # The values are the same for all components, as those of linear motions are.
+        table = [x.reshape(x.shape[x.dim() - event :]) for x in values]
+        return torch.stack(table)[kind]
     result, kind = values[0], kind.view(*kind.shape, *[1] * event)
     for index, value in enumerate(values[1:], 1):
         result = torch.where(kind == index, value, result)
@@ -42,6 +47,21 @@ def embedded(states: Tensor, kind: int, size: int) -> Tensor:
 def padded(matrices: Tensor, size: int) -> Tensor:
     """(..., size, size) matrices (..., D', D'), with zeros below them and to their right."""
     return pad(matrices, (0, size - matrices.shape[-1]) * 2)
+
+
+def stacked(values: Sequence[TensorLike], name: str, high: float = math.inf) -> Tensor:
+    """(..., K) K values (...) from 0 to `high`, on the device of any that is not on the CPU."""
+    if all(isinstance(x, float | int) for x in values):
+        return as_tensor(values, name, 0, high)
+    tensors = [as_tensor(x, name, 0, high) for x in values]
+    like = max(tensors, key=lambda x: (not x.is_cpu, x.element_size()))
+    return torch.stack(torch.broadcast_tensors(*(x.to(like) for x in tensors)), -1)
+
+
+def looked_up(table: Tensor, states: Tensor) -> Tensor:
+    """(..., J) the entry of a table (..., K) for the kind of each of the states (..., J, D)."""
+    table, kind = table.to(states), kind_of(states, table.shape[-1])
+    return table[kind] if table.dim() == 1 else by_kind(table[..., None, :].unbind(-1), kind)
 
 
 class Modal(Motion):
@@ -116,7 +136,8 @@ class Switching(Modal):
             motion.linearise(means[..., :length], covariances[..., :length, :length], dt)
             for motion, length in zip(self.motions, self.sizes, strict=True)
         ]
-        moved = by_kind([embedded(x.mean, k, size) for k, x in enumerate(own)], kind, 1)
+        moved = by_kind([pad(x.mean, (0, size - x.mean.shape[-1])) for x in own], kind, 1)
+        moved = moved + pad(kind[..., None] + 1, (size - 1, 0))
         jacobian = by_kind([padded(x.jacobian, size) for x in own], kind, 2)
         return Linearised(moved, jacobian, by_kind([padded(x.noise, size) for x in own], kind, 2))
 

@@ -42,8 +42,8 @@ def predict(
             lives * mixture.weights, step.mean, covariances, mixture.labels
         )
         if callable(dynamics.survival):
-            left = unseen * _mean_survival(dynamics, mixture.means, dt)
-            left = left if pool is None else pool.sum(-1)
+            means = mixture.means
+            left = unseen * _mean_survival(dynamics, means, dt) if pool is None else pool.sum(-1)
             average = ratio(moved.mass + left, mixture.mass + unseen).clamp(max=1)
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]
