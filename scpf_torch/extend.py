@@ -3,7 +3,7 @@
 from scpf_torch.core.regions import Region
 from scpf_torch.daughter.bernoulli import MultiBernoulli
 from scpf_torch.daughter.filters import register_filter
-from scpf_torch.daughter.gated import Innovations
+from scpf_torch.daughter.gated import Innovations, correct
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.mixture_filter import MixtureFilter
 from scpf_torch.daughter.phd import CPHD, PHD, SecondOrderPHD
@@ -50,6 +50,7 @@ __all__ = [
     "Sheet",
     "Smoother",
     "UpdateTerms",
+    "correct",
     "register_filter",
     "register_format",
     "register_smoother",

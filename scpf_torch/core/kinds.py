@@ -6,7 +6,6 @@ Each kind's own state is padded with zeros to the longest, and its kind's number
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -243,8 +242,8 @@ class KindSensor(Sensor):
     def _detection(self, states: Tensor) -> Tensor:
         if self._by_kind is None:
             return self.own.detection_at(states[..., :-1])
-        if not any(map(callable, self._by_kind)):
-            return looked_up(stacked(self._by_kind, "the detection probability", 1), states)
+        if all(isinstance(x, Tensor) and not x.dim() for x in self._by_kind):
+            return looked_up(torch.stack([x.to(states) for x in self._by_kind]), states)
         own = [
             evaluate(value, states[..., :size], "the detection probability")
             for value, size in zip(self._by_kind, self.layout.sizes, strict=True)
@@ -253,10 +252,12 @@ class KindSensor(Sensor):
 
     def of_kind(self, kind: int) -> Sensor:
         """The sensor as it sees one kind's own states."""
-        sensor = copy.copy(self.own)
+        if self._by_kind is None and not callable(self.own.detection):
+            return self.own
+        sensor = trusted(type(self.own), **vars(self.own))
         if self._by_kind is not None:
             sensor.detection = self._by_kind[kind]
-        elif callable(sensor.detection):
+        else:
             sensor.detection = lambda x: self._detection(embedded(x, kind, self.layout.size))
         return sensor
 

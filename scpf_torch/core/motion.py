@@ -43,6 +43,11 @@ def independent(variances: Tensor) -> Tensor:
 class Motion(ABC):
     """A Markov model of one object."""
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether a step multiplies every state by the same matrix, and adds the same noise."""
+        return type(self).linearise in (Brownian.linearise, ConstantVelocity.linearise)
+
     def state_size(self, axes: int) -> int:
         """D, the length of the state of an object whose position has this many axes."""
         return axes

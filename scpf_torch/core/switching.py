@@ -11,7 +11,9 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -51,8 +53,8 @@ def padded(matrices: Tensor, size: int) -> Tensor:
 
 def stacked(values: Sequence[TensorLike], name: str, high: float = math.inf) -> Tensor:
     """(..., K) K values (...) from 0 to `high`, on the device of any that is not on the CPU."""
-    if all(isinstance(x, float | int) for x in values):
-        return as_tensor(values, name, 0, high)
+    if all(isinstance(x, float | int) and 0 <= x <= high and x < math.inf for x in values):
+        return torch.from_numpy(np.array(values, np.float64))
     tensors = [as_tensor(x, name, 0, high) for x in values]
     like = max(tensors, key=lambda x: (not x.is_cpu, x.element_size()))
     return torch.stack(torch.broadcast_tensors(*(x.to(like) for x in tensors)), -1)
@@ -109,6 +111,11 @@ class Switching(Modal):
     def state_size(self, axes: int) -> int:
         return max(self.sizes) + 1
 
+    @cached_property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        """Whether each kind's motion is."""
+        return all(motion.is_linear for motion in self.motions)
+
     def changes(self, dt: float, like: Tensor) -> Tensor:
         """(N|1, K, K) the probability of each kind after `dt`, given the kind before."""
         if self.rates is None:
@@ -132,14 +139,18 @@ class Switching(Modal):
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
         """The step of each Gaussian under the motion of its own kind."""
         size, kind = means.shape[-1], kind_of(means, len(self.motions))
+        # A linear motion is the same everywhere, so no component at all need be shown to it.
+        some = slice(0 if self.is_linear else None)
         own = [
-            motion.linearise(means[..., :length], covariances[..., :length, :length], dt)
-            for motion, length in zip(self.motions, self.sizes, strict=True)
+            motion.linearise(means[..., some, :n], covariances[..., some, :n, :n], dt)
+            for motion, n in zip(self.motions, self.sizes, strict=True)
         ]
-        moved = by_kind([pad(x.mean, (0, size - x.mean.shape[-1])) for x in own], kind, 1)
-        moved = moved + pad(kind[..., None] + 1, (size - 1, 0))
-        jacobian = by_kind([padded(x.jacobian, size) for x in own], kind, 2)
-        return Linearised(moved, jacobian, by_kind([padded(x.noise, size) for x in own], kind, 2))
+        jacobian, noise = (by_kind([padded(x[k], size) for x in own], kind, 2) for k in (1, 2))
+        if self.is_linear:
+            moved = (jacobian * means[..., None, :]).sum(-1)
+        else:
+            moved = by_kind([pad(x.mean, (0, size - x.mean.shape[-1])) for x in own], kind, 1)
+        return Linearised(moved + pad(kind[..., None] + 1, (size - 1, 0)), jacobian, noise)
 
 
 def _rows(table: Tensor, kind: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from scpf_torch.core.tensors import TensorLike, as_tensor, identity
 class Resting(Brownian):
     """A random walk over a state that has a velocity too, which it sets to 0."""
 
+    is_linear = True
+
     def state_size(self, axes: int) -> int:
         return 2 * axes
 

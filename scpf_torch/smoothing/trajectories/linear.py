@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from scpf_torch.core.columns import Columns
+from scpf_torch.core.kinds import Kinds
 from scpf_torch.core.measurement import LinearMeasurement, Position
-from scpf_torch.core.motion import Brownian, ConstantVelocity, Static
 from scpf_torch.core.switching import Modal, Switching
 from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.kernels.compiled.jit import Floats, Integers
@@ -127,11 +127,12 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
 
 def _is_linear(moment: Moment) -> bool:
     dynamics, sensor = moment.dynamics, moment.sensor
-    motions = getattr(dynamics.motion, "motions", [dynamics.motion])
+    kinds = range(len(dynamics.members) if isinstance(dynamics, Kinds) else 1)
+    detections = (sensor.of_kind(kind).detection for kind in kinds)
     return (
         type(sensor.measurement) in (LinearMeasurement, Position)
-        and all(type(x) in (Static, Brownian, ConstantVelocity) for x in motions)
-        and not callable(sensor.detection)
+        and dynamics.motion.is_linear
+        and not any(map(callable, detections))
     )
 
 
