@@ -21,6 +21,8 @@ _MOST_FALLS = 0.25
 _BACK_TO_FIRST, _OF_SPAN = 0.5, 0.1
 # A step between rows is far if it exceeds this share of the mean distance between any two.
 _FAR = 0.25
+# A track has next to no far steps. A recording of only two objects has them half of the time.
+_FEWEST_FAR = 0.25
 _FEWEST_ROWS = 20  # a shorter run of rows can look like a recording by chance
 _FEWEST_SHARED = 3  # frames that two runs both have, which frames merely out of order never are
 _SAMPLE = 2000  # rows, for a typical distance and for a first look at other columns
@@ -54,7 +56,7 @@ def _restart(times: Floats, points: Floats, framed: bool) -> int | None:
     run = np.searchsorted(edges, rises, side="right") - 1
     scattered = np.diff(edges) >= _FEWEST_ROWS
     for values in points.T[:2]:  # not z, in which a whole sample may be as thin as one object
-        votes = np.where(_far(values, rises), 1, -1)
+        votes = _far(values, rises) - _FEWEST_FAR
         scattered &= np.bincount(run, votes, minlength=len(scattered)) > 0
     recordings = np.flatnonzero(scattered)
     for pair in pairwise(recordings):
