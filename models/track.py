@@ -27,7 +27,7 @@ class Track(scpf.Model):
         birth = given.birth()
         self.motion, self.birth, self.survival = given.motion(), birth, given.survival
         self.survival_time, self.reduction = given.survival_time, given.reduction()
-        self.kinds = given.modes_in()
+        self.kinds, self.object_count = given.modes_in(), given.count
         self.position = scpf.Position(given.measurement_noise, axes=birth.axes)
         density = given.clutter_density(birth.region.volume)
         self.clutter = scpf.Clutter(given.clutter_count(), density, birth.region)

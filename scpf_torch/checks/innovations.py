@@ -78,7 +78,10 @@ class Innovations:
         pairs = zip(whole, self.surprise[0], strict=True)
         self.size = float(max(min(Excess(*each).sure, each[0]) for each in pairs))
         residuals = fit.residuals
-        self.jitter = _shared_error(residuals.scan, residuals.error)
+        counted = np.ones(len(residuals.scan))
+        if not stretches.wording.has_parent:  # see `_mostly_new`
+            counted[np.unique(residuals.label, return_index=True)[1]] = 0.0
+        self.jitter = _shared_error(residuals.scan, counted[:, None] * residuals.error)
         order = np.argsort(residuals.label, kind="stable")
         self._scan, self._error = residuals.scan[order], residuals.error[order]
         self._new_object = np.diff(residuals.label[order]) != 0

@@ -50,6 +50,9 @@ def reviewed(result: AnyResult, record: FitRecord, model: Model) -> AnyResult:
     memories = {name: motion.memory(x) for name, x in filtered.items() if x[:, 1].any()}
     rows = [*check_rows(result.checks), *settings_checks(model)]
     rows += found_checks(sensors, wording, model)
+    if model.object_count and not result.options.smooth:
+        message = "the known count of objects has no effect, since it is smoothing that applies it"
+        rows.append(Check("count", "all scans", math.nan, model.object_count, False, message))
     ratios, episodes = dict.fromkeys(memories, 1.0), list[Episodes]()
     for fit in sensors:
         # The memories count rows, of which this sensor has only some.

@@ -44,6 +44,9 @@ class Model(Hooks):
             attributes above. Kinds never merge, and their states may differ in length.
         objects: (J,) those known before the first scan, such as a star catalogue. With `kinds`, a
             dict of them by kind.
+        object_count: The number of objects, if it is known that just these are there throughout.
+            Smoothing then joins the tracks into so many. The filter still needs a `birth`, by
+            which it finds an object again after losing it.
         method: The method used unless the caller names another.
         sites: How "auto" is to treat named sites, as in `Options`.
         filter: The daughter filter used unless the caller names another.
@@ -62,6 +65,7 @@ class Model(Hooks):
     survival_time: float = 1.0
     kinds: Mapping[str, Dynamics] | None = None
     objects: Any = None
+    object_count: int | None = None
     method: str = DEFAULT
     sites: Mapping[str, Treatment] | Literal["gaussian"] | None = None
     filter: str | None = None

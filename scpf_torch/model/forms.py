@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 
 import torch
 
@@ -23,6 +24,9 @@ def check_model(model: Model) -> None:
     """Refuse what is no model, or has attributes of the wrong kind."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be an instance of a subclass of Model, not {model!r}")
+    count = model.object_count
+    if count is not None and not (isinstance(count, Integral) and count > 0):
+        raise InputError(f"the model's object_count must be a whole number above 0, not {count!r}")
     known = model.objects.values() if isinstance(model.objects, Mapping) else [model.objects]
     if model.objects is not None and not all(isinstance(x, GaussianMixture) for x in known):
         raise InputError(f"the model's objects cannot be {model.objects!r}")

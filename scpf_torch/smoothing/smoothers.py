@@ -8,6 +8,7 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.model.program import Program
 from scpf_torch.smoothing.interface import Smoother
+from scpf_torch.smoothing.known_count import KnownCount
 from scpf_torch.smoothing.parent import ParentPaths
 from scpf_torch.smoothing.static_map.smoother import StaticMap
 from scpf_torch.smoothing.trajectories.tables import WholeTrajectories
@@ -17,6 +18,7 @@ SMOOTHERS: dict[str, Smoother] = {
     "parent": ParentPaths(),
     "static map": StaticMap(),
     "trajectories": WholeTrajectories(),
+    "known count": KnownCount(),
 }
 
 

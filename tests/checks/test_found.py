@@ -81,9 +81,9 @@ def test_objects_that_begin_to_enter_at_one_edge_do_not_light_up_the_field():
 
 
 def test_objects_that_start_in_one_flow_are_not_biased():
-    crowd = np.random.default_rng(2).uniform(0, 100, (40, 2)) * [1, 8]
+    crowd = np.mgrid[5:80:12, 5:100:12].reshape(2, -1).T
     scans = recording(lambda t, _: crowd + np.array([1.3 * t, 0]), range(12))
-    assert not failures(Tracker(400, clutter=0.1, speed=1), scans)
+    assert not failures(Tracker(56, clutter=0.1, speed=1), scans)
 
 
 def test_a_shoal_that_takes_its_strays_along_does_not_darken_the_field():

@@ -23,7 +23,7 @@ from scpf_torch.core.sweeps import in_windows
 
 _LUMPED = 8  # windows from one chance to change mode to the next
 _OFF_BEAT = 0.0137  # of a window: keeps round times off the edges, where rounding would decide
-_DOUBLES, _DOUBLE_REACH = 0.01, 5.0  # the chance of a second report, and within how many deviations
+_DOUBLES, _DOUBLE_REACH = 0.01, 5.0  # the chance of a second report, and its reach in noises
 _REPORTS = Reduction(prune=5e-4, merge=3.0, max_components=50_000)
 
 
@@ -38,7 +38,8 @@ class TrackSettings(SceneSettings):
     mode_intervals: list[PositiveFloat] | None = Field(None, description="mean, between reports")
     switch_rate: float = Field(0.0, ge=0, description="draws of a mode in one unit of time")
     window: float | None = Field(None, ge=0, description="of time, whose reports make a scan")
-    time_noise: float = Field(0.0, ge=0, description="the deviation of a report's time")
+    time_noise: float = Field(0.0, ge=0, description="standard deviation of a report's time")
+    count: int | None = Field(None, ge=1, description="of objects that are there throughout")
     extended: bool | None = Field(None, description="whether an object gives several detections")
     score_centre: float = Field(0.5, description="the score that says nothing")
     score_slope: float = Field(0.0, ge=0, description="log odds of being true, a unit of score")
@@ -48,6 +49,11 @@ class TrackSettings(SceneSettings):
         lists = self.mode_motions, self.mode_shares, self.mode_detections, self.mode_intervals
         if any(x is not None and len(x) != len(self.mode_noises or ()) for x in lists):
             raise ValueError("each list for the modes must be as long as mode_noises")
+        if self.count and not self.birth_rate:
+            raise ValueError(
+                "with `count`, leave out `birth_rate`: an object that was lost is found again as a "
+                "new track, and the tracks are joined afterwards"
+            )
         return self
 
     @property

@@ -22,6 +22,7 @@ from scpf_torch.errors import InputError
 # A third pilot is run where the second explained this share more of the detections.
 _PILOTS, _PROGRESS = 3, 0.005
 _PILOT_WINDOWS = 8.0  # a pilot on reports may last this many times the longest interval
+_PILOT_REPORTS = 10_000  # and needs more of them, as some objects seldom report
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _LINKED_BY_CHANCE = 0.02  # a pilot may link this share of the detections in pure clutter
 _MOST_RETURNS = 3  # from this many detections an object on, a filter for points stalls
@@ -33,6 +34,10 @@ _SILENT_SHARE, _SILENCE, _STEERING = 0.1, 2.0, 0.5
 _HIDDEN = 0.2  # a noise below this part of a random walk's step cannot be told from none
 _SHARPEST = 0.3  # the part of the speed that a pilot lets a manoeuvre change in a scan
 _SPAN = 4.0  # the least ratio of its greatest noise to its least
+_PATIENCE = (
+    10.0  # the second pilot takes births and deaths to be this many times rarer than counted
+)
+_FIRST_SCANS = 2.5  # an object that is first detected within so many was there from the start
 _TRIAL_SCANS = 10  # that decide between two first pilots
 _PILOT_SHARES, _SPELL = (0.8, 0.15, 0.05), 20.0  # its modes, and the scans for which one lasts
 _COUNTS = "survival", "initial_objects", "birth_rate", "clutter_rate"
@@ -57,7 +62,7 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
     links = 0
     for number in range(1, _PILOTS + 1):
         model, scans, cap = _prepared(trial, sample, make)
-        pilot = Pilot.run(model, sample, scans, cap)
+        pilot = Pilot.run(model, sample, scans, cap, revise=bool(settings.window))
         before, links = links, pilot.links
         if links < _FEWEST_LINKS:
             settings = trial
@@ -98,14 +103,21 @@ def _with_silences(settings: TrackSettings) -> TrackSettings:
 def _exploring(settings: TrackSettings, given: TrackSettings, step: float) -> TrackSettings:
     """The settings with a rougher mode too, for objects that the first pilot took for clutter.
 
-    It is tried once only: each time, links made by chance would widen the roughest mode further.
+    That mode is tried once only: each time, links made by chance would widen it further. Objects
+    also last longer than counted, since a pilot that gives up a hidden object counts a death and a
+    birth, and so confirms its own impatience.
     """
     modes = _modes(settings, given, step)
     roughest = (modes.noises * step ** (0.5 + 1.5 * modes.moving)).argmax()
     kind, noise = modes.moving[roughest], _SPAN * modes.noises[roughest]
     modes = with_another(modes, kind, noise, _PILOT_SHARES[1])
     modes.miss_odds[-1:] = modes.miss_odds[-1:].clip(1)  # what is hard to place is hard to detect
-    return settings.replace(**_as_settings(modes, several=True))
+    patient = {
+        "survival": settings.survival ** (1 / _PATIENCE),
+        "birth_rate": settings.birth_rate / _PATIENCE,
+    }
+    patient = {name: x for name, x in patient.items() if given.given(name) is None}
+    return settings.replace(**_as_settings(modes, several=True), **patient)
 
 
 def _left_out(given: TrackSettings, scored: bool) -> bool:
@@ -187,7 +199,7 @@ def _sample(recording: Recording, settings: TrackSettings) -> Recording:
         return pilots.first_scans(recording)
     windows = int(_PILOT_WINDOWS * max(settings.mode_intervals) / settings.window + 0.5)
     grouped = in_windows(recording, settings.window)[0]
-    return pilots.first_scans(grouped, max(windows, pilots.MOST_SCANS))
+    return pilots.first_scans(grouped, max(windows, pilots.MOST_SCANS), _PILOT_REPORTS)
 
 
 def _least_noise(steps: Steps, sample: Recording, are_reports: bool) -> float:
@@ -279,8 +291,9 @@ def _as_settings(modes: Modes, several: bool) -> dict[str, Any]:
 
 def _rates(pilot: Pilot, settings: TrackSettings, given: TrackSettings) -> dict[str, float]:
     """The settings for births, deaths, clutter and misses."""
-    rates = pilot.rates(max(settings.mode_intervals or [0.0]))._asdict()
-    rates |= given.survival_for(rates.pop("death_rate"), time_step(pilot.recording.times))
+    step = time_step(pilot.recording.times)
+    rates = pilot.rates(max(settings.mode_intervals or [_FIRST_SCANS * step]))._asdict()
+    rates |= given.survival_for(rates.pop("death_rate"), step)
     if settings.window:  # most reports that no track took are still some object's
         rates["clutter_rate"] = min(rates["clutter_rate"], rates["birth_rate"] * settings.window)
     if settings.mode_intervals:

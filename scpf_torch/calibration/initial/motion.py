@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from scpf_torch.kernels.compiled.jit import Floats, kernel
 from scpf_torch.kernels.interface import TINY
@@ -17,11 +16,13 @@ MOST_MODES = 3  # each more multiplies the filter's work
 # A pilot's few wrong associations look like manoeuvres, and give less.
 _WORTH_A_MODE = 10.0, 0.01
 _APART = 6.0  # the ratio of a new mode's noise to that of its neighbour, to start from
-_FAR = -18.0  # the exponent of a normal density at six deviations
+_FAR = -18.0  # the exponent of a normal density at six standard deviations
 _MOST_DRAWS = 0.3  # of a mode in a scan: the fit allows one only between two detections
-_NEW_SHARE = 0.15
-_REACH = 6.0  # how far each log may move in a fit
-_TOLERANCE = 1e-5  # of the log likelihood a detection
+_NEW_SHARE = 0.15  # a new mode's, to start from
+# A fit moves the log of each value by at most so much, under a weak prior that holds what the data
+# leave open. It ends at a gain in log likelihood that no setting would show.
+_MOST_CHANGE, _PRIOR_VARIANCE, _TOLERANCE = 6.0, 6.0, 0.05
+_MOST_STEPS, _MOST_TRIALS, _NUDGE = 30, 6, 1e-5  # Newton steps, lengths of each, finite difference
 
 
 class Steps(NamedTuple):
@@ -43,9 +44,17 @@ class Steps(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """K modes, as in `TrackSettings`. `moving` (K,) is 1 for ncv.
+    """K modes of motion, between which an object switches at random.
 
-    `intervals`, and `miss_odds` against a detection, are empty where they play no part.
+    Attributes:
+        moving: (K,) 1 for nearly constant velocity, and 0 for a random walk.
+        noises: (K,) the process noise of each.
+        shares: (K,) the probability of drawing each.
+        intervals: (K,) the mean time between an object's reports; or empty.
+        miss_odds: (K,) the odds against a detection in a scan; or empty.
+        switch_rate: The number of times that a mode is drawn afresh in one unit of time.
+        measurement_noise, birth_speed, time_noise: The standard deviations of a detection, of a
+            new object's velocity, and of a detection's time.
     """
 
     moving: Floats
@@ -59,15 +68,21 @@ class Modes(NamedTuple):
     time_noise: float = 0.0
 
 
-@kernel
 def log_likelihood(steps: Steps, modes: Modes) -> float:
-    """That of each track's detections given its first, by interacting multiple models.
+    """The log likelihood of each track's detections given its first, up to a constant."""
+    return float(log_densities(steps, modes).sum())
 
+
+@kernel
+def log_densities(steps: Steps, modes: Modes) -> Floats:
+    """(B,) the log density of each detection given its track's earlier ones, or 0 for a first.
+
+    The filter is that of interacting multiple models (Blom and Bar-Shalom 1988).
     All axes share one covariance of position and velocity: its entries xx, xv and vv.
     """
     count, axes = len(modes.noises), steps.points.shape[1]
     chance, mean, spread = np.empty(count), np.empty((count, axes, 2)), np.empty((count, 3))
-    pooled, total, h = np.empty((axes, 2)), 0.0, steps.step
+    pooled, terms, h = np.empty((axes, 2)), np.zeros(len(steps.gaps)), steps.step
     for i in range(len(steps.gaps)):
         dt, noise = steps.gaps[i], modes.measurement_noise**2 + steps.variances[i]
         if dt < 0:
@@ -120,7 +135,7 @@ def log_likelihood(steps: Steps, modes: Modes) -> float:
                 mean[k, a, 1] += xv / whole * residual
             spread[k, 0], spread[k, 1] = xx * blurred / whole, xv * blurred / whole
             spread[k, 2] = max(vv - xv * xv / whole, 0.0)
-            # Beyond six deviations the density falls slowly, so that a wrong link counts little.
+            # Far out, the density falls slowly, so that a wrong link counts little.
             exponent = exponent if exponent > _FAR else _FAR - 3 * math.log(exponent / _FAR)
             if len(modes.intervals):
                 prior, exponent = prior / modes.intervals[k], exponent - dt / modes.intervals[k]
@@ -132,12 +147,12 @@ def log_likelihood(steps: Steps, modes: Modes) -> float:
             evidence += chance[k]
         for k in range(count):
             chance[k] /= evidence
-        total += math.log(evidence)
-    return total
+        terms[i] = math.log(evidence)
+    return terms
 
 
 def fitted(steps: Steps, start: Modes, fixed: Collection[str]) -> tuple[Modes, float]:
-    """The likeliest modes near `start`, with the fields in `fixed` as they are; and their worth."""
+    """The likeliest modes near `start`, with the `fixed` fields kept; and their log likelihood."""
     unused = {"shares", "switch_rate"} if len(start.noises) == 1 else set()
     unused |= set() if start.moving.any() else {"birth_speed"}
     unused |= set() if start.time_noise else {"time_noise"}
@@ -150,30 +165,53 @@ def fitted(steps: Steps, start: Modes, fixed: Collection[str]) -> tuple[Modes, f
         modes = start._replace(
             **{k: x if np.ndim(getattr(start, k)) else x[0] for k, x in values.items()}
         )
-        rate = (
-            modes.switch_rate
-            if "switch_rate" not in names
-            else min(modes.switch_rate, _MOST_DRAWS / steps.step)
-        )
-        return modes._replace(shares=modes.shares / modes.shares.sum(), switch_rate=rate)
+        return modes._replace(shares=modes.shares / modes.shares.sum())
 
-    base = log_likelihood(steps, start)
     if not names or not ends[-1]:
-        return start, base
+        return start, log_likelihood(steps, start)
+    highest = np.full(ends[-1], _MOST_CHANGE)
+    if "switch_rate" in names:
+        most = math.log(_MOST_DRAWS / steps.step / start.switch_rate)
+        highest[ends[names.index("switch_rate")] - 1] = np.clip(most, -_MOST_CHANGE, _MOST_CHANGE)
+    best = at(_maximised(lambda change: log_densities(steps, at(change)), highest))
+    return best, log_likelihood(steps, best)
 
-    def loss(change: Floats) -> float:
-        # The weak pull holds what the data leave open.
-        gain = log_likelihood(steps, at(change)) - base - change @ change / 2 / _REACH
-        return float(1 - gain / len(steps.gaps))
 
-    best = minimize(
-        loss,
-        np.zeros(ends[-1]),
-        method="L-BFGS-B",
-        bounds=[(-_REACH, _REACH)] * ends[-1],
-        options={"ftol": _TOLERANCE, "eps": 1e-6},
-    )
-    return at(best.x), log_likelihood(steps, at(best.x))
+def _maximised(terms: Callable[[Floats], Floats], highest: Floats) -> Floats:
+    """The point (V,) near 0, and at most `highest`, where the sum of `terms` (B,) is greatest.
+
+    The terms are log densities of successive detections, so the outer product of their gradients
+    estimates the Fisher information. Newton steps with that matrix need a few gradients, where
+    L-BFGS needs dozens (Berndt, Hall, Hall and Hausman 1974).
+    """
+
+    def evaluated(point: Floats) -> tuple[float, Floats, Floats]:
+        values = terms(point := point.clip(-_MOST_CHANGE, highest))
+        return values.sum() - point @ point / (2 * _PRIOR_VARIANCE), point, values
+
+    eye = np.eye(len(highest))
+    height, point, values = evaluated(np.zeros(len(highest)))
+    for _ in range(_MOST_STEPS):
+        scores = np.array([terms(point + _NUDGE * axis) - values for axis in eye]) / _NUDGE
+        slope = scores.sum(1) - point / _PRIOR_VARIANCE
+        free = np.where(slope > 0, point < highest, point > -_MOST_CHANGE)
+        scores *= free[:, None]
+        step = np.linalg.solve(scores @ scores.T + eye / _PRIOR_VARIANCE, slope * free)
+        step /= max(abs(step).max(), 1.0)
+        # Far from the peak the step may be much too short, or too long.
+        best = evaluated(point + step)
+        factor = 2.0 if best[0] > height else 0.5
+        for _ in range(_MOST_TRIALS):
+            step = factor * step
+            if (trial := evaluated(point + step))[0] <= best[0] and best[0] > height:
+                break
+            best = trial
+        gain = best[0] - height
+        if gain > 0:
+            height, point, values = best
+        if gain < _TOLERANCE:
+            break
+    return point
 
 
 def with_another(modes: Modes, moving: float, noise: float, share: float) -> Modes:

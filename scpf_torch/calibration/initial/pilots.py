@@ -19,7 +19,7 @@ from scpf_torch.smoothing.trajectories.scene import Conditioned
 from scpf_torch.smoothing.trajectories.tables import trajectories
 
 # A pilot takes the first scans, until it has this many detections, within these many scans.
-_DETECTIONS, _FEWEST_SCANS, MOST_SCANS = 10_000, 20, 300
+DETECTIONS, _FEWEST_SCANS, MOST_SCANS = 4000, 20, 300
 # A first guess that is far too rough breeds hypotheses without end, at the square of their number
 # in cost. A pilot keeps this many for each detection of a scan, or the second number if greater.
 _HYPOTHESES, _LEAST_CAP = 60, 3000
@@ -44,9 +44,11 @@ class Rates(NamedTuple):
     detection: float
 
 
-def first_scans(recording: Recording, most: int = MOST_SCANS) -> Recording:
-    """The start of a recording: enough for a pilot run, and at most so many scans."""
-    enough = recording.starts.searchsorted(_DETECTIONS)
+def first_scans(
+    recording: Recording, most: int = MOST_SCANS, detections: int = DETECTIONS
+) -> Recording:
+    """The start of a recording: so many detections, within the `most` scans."""
+    enough = recording.starts.searchsorted(detections)
     stop = min(int(np.clip(enough, _FEWEST_SCANS, most)), len(recording))
     return recording.regrouped(
         np.arange(recording.starts[stop]),
@@ -81,9 +83,24 @@ class Pilot(NamedTuple):
     tracks: Tracks
 
     @classmethod
-    def run(cls, model: Model, recording: Recording, scans: Sequence[Scan], cap: int) -> Pilot:
-        """Run a model with no parent on the `scans` that it has prepared from the recording."""
-        return cls(recording, trajectories(_conditioned(model, scans, cap)).tracks)
+    def run(
+        cls,
+        model: Model,
+        recording: Recording,
+        scans: Sequence[Scan],
+        cap: int,
+        revise: bool = False,
+    ) -> Pilot:
+        """Run a model with no parent on the `scans` that it has prepared from the recording.
+
+        The tracks are the filter's likeliest. To `revise` their detections, as the smoother of
+        trajectories does, takes twice as long, and helps where objects are seldom detected.
+        """
+        given = _conditioned(model, scans, cap)
+        if revise:
+            return cls(recording, trajectories(given).tracks)
+        with given.running():
+            return cls(recording, trace(given)[0])
 
     @property
     def links(self) -> int:

@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 from torch import Tensor
 
 from scpf_torch.calibration.initial.neighbours import Neighbours, find_neighbours
-from scpf_torch.core.sampling import noise_floor, time_step
+from scpf_torch.core.sampling import Floats, noise_floor, time_step
 from scpf_torch.core.scans import Recording
 
 _STRIDES = 1, 3  # scans; the longer still finds most objects among a detection's nearest neighbours
@@ -140,27 +141,25 @@ class _Problem:
 
         starts = [self.start(near[0], *each) for each in product(_NOISES, _MOVES)]
         start = max(starts, key=lambda free: float(gain(free, 1)))
-        unknown = torch.ones_like(start)
-        unknown[: len(self.noise)] = start.new_tensor([x is None for x in self.noise])
-        change = torch.zeros_like(start, requires_grad=True)
-        optimiser = torch.optim.LBFGS(
-            [change],
-            max_iter=_MOST_STEPS,
-            tolerance_change=_TOLERANCE,
-            line_search_fn="strong_wolfe",
+        known = [x is not None for x in self.noise] + [False] * (len(start) - len(self.noise))
+        # The loss is for one detection, so that the first step of the search has a sound size.
+        count, base = len(near[0].points), float(gain(start))
+
+        def loss(values: Floats) -> tuple[float, Floats]:
+            change = torch.tensor(values, device=start.device, requires_grad=True)
+            value = change.square().sum() / (2 * _PRIOR_VARIANCE) + base - gain(start + change)
+            return value.item() / count, torch.autograd.grad(value, change)[0].numpy() / count
+
+        found = minimize(
+            loss,
+            np.zeros(len(start)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, 0) if x else (-_MOST_CHANGE, _MOST_CHANGE) for x in known],
+            options={"maxiter": _MOST_STEPS, "ftol": _TOLERANCE / count},
         )
-
-        def moved() -> Tensor:
-            return start + unknown * change.clamp(-_MOST_CHANGE, _MOST_CHANGE)
-
-        def loss() -> Tensor:
-            value = change.square().sum() / (2 * _PRIOR_VARIANCE) - gain(moved())
-            (change.grad,) = torch.autograd.grad(value, change)
-            return value.detach()
-
-        optimiser.step(loss)
-        best = moved().detach()
-        if gain(best, 1) < max(_CONVINCING[0], _CONVINCING[1] * len(near[0].points)):
+        best = start + torch.from_numpy(found.x)
+        if gain(best, 1) < max(_CONVINCING[0], _CONVINCING[1] * count):
             placeholders = self.parameters(self.start(near[0], *_PLACEHOLDER))
             return placeholders, [torch.ones_like(each.lags[:, 0]) for each in whole]
         at = self.parameters(best)
