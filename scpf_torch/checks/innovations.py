@@ -252,7 +252,9 @@ def field_check(found: Innovations) -> Check:
     pattern = np.sqrt(share(explained.max(1).clip(0), number))
     surprise = variance_surprise(explained.sum(1) / size**2, np.array(size**2))
     surprise /= max(found.size, 1)
-    (at,), passed = stretches.worst(pattern > _FIELD, surprise)
+    # A linear pattern fits any errors of so few objects. With no parent, those are their own turns.
+    shows = (number > (size + 1) * stretches.lengths) | stretches.wording.has_parent
+    (at,), passed = stretches.worst((pattern > _FIELD) & shows, surprise)
     where = stretches.where(at)
     message = f"{where}: the innovations change by {pattern[at]:.2g} sd across the field"
     if not passed:
