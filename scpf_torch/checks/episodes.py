@@ -19,7 +19,7 @@ FEW_SCANS = 10  # about as many as a filter needs to get over a bad one
 
 
 def long(stretches: Stretches) -> np.ndarray:
-    """(W,) the stretches that are no episodes, however short the run."""
+    """(W,) which stretches are too long to be episodes: a quarter of the run, and 10 scans."""
     return np.asarray(stretches.lasting & (stretches.lengths >= FEW_SCANS))
 
 
@@ -51,7 +51,7 @@ class Episodes(NamedTuple):
         return ratios
 
     def note(self, stretches: Stretches) -> str:
-        """A sentence on the worst, to end a message with, if there is any."""
+        """A sentence on the worst episode, to append to a message, or "" if there is none."""
         if not len(self.ratio):
             return ""
         first, last, ratio = (x[self.ratio.argmax()] for x in self)

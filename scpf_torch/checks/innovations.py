@@ -24,10 +24,10 @@ from scpf_torch.kernels.compiled.jit import Floats, Integers
 # Error bars that are 1.5 times too narrow turn 95% intervals into 80% ones.
 _SIZE = 1.5
 _BRIEF_SIZE = 2.0  # for less than a quarter of the run
-_PULL = 3.0  # the deviations by which a bias may move the estimate
+_PULL = 3.0  # the standard deviations by which a bias may move the estimate
 _CORRELATION = 2.0  # the factor on the error of an average; the error bars are widened for less
 _SHORTEST_MEMORY = 8  # scans; about as many as an object's own estimate rests on
-_FIELD = 0.7  # a pattern of this many deviations adds half to the innovations' variance
+_FIELD = 0.7  # a pattern of this many standard deviations adds half to the innovations' variance
 _SKEW = 0.5  # errors that are less skewed than this have their mode near their mean
 _LEAST_KEPT = 0.2  # see `variance_ratio`
 
@@ -96,7 +96,7 @@ class Innovations:
         return self._persistence[length]
 
     def harm(self, memory: float) -> float:
-        """The factor on the variance of the error of a quantity that averages so many scans."""
+        """The factor by which the misfit raises the variance of an average over so many scans."""
         return self.size * max(self.jitter.sure, self.persistence(memory).sure)
 
 

@@ -17,7 +17,7 @@ from scpf_torch.checks.stretches import Stretches, share, surprising, variance_s
 from scpf_torch.checks.table import Check
 from scpf_torch.kernels.compiled.jit import Floats
 
-_REVISION = 2.0  # in filtered deviations, as a root mean square; under the model it is below 1
+_REVISION = 2.0  # a root mean square, in filtered standard deviations; below 1 under the model
 _WILDEST = 5.0  # a posterior with two modes is now and then revised by any amount
 _STEPS = 1.5  # the factor on the parent's error, as for the size of the innovations
 _LAST_STEPS = 3.0  # the same within the last few steps, which no later scans can mend
@@ -28,7 +28,7 @@ _AMBIGUITY = 0.1
 def memory(filtered: Floats) -> float:
     """About how many rows an estimate averages: its variance over that of its updates.
 
-    `filtered` (T, 2) holds a quantity's means and deviations.
+    `filtered` (T, 2) holds a quantity's means and standard deviations.
     """
     mean, deviation = filtered[len(filtered) // 2 :].T
     variance, updates = np.median(deviation**2), np.diff(mean) ** 2
@@ -40,7 +40,7 @@ def memory(filtered: Floats) -> float:
 def revision_check(
     stretches: Stretches, name: str, smoothed: Floats, filtered: Floats, memory: float
 ) -> tuple[Check, float]:
-    """The check of a quantity's means and deviations (T, 2), and its error's ratio of variances."""
+    """Check a quantity's mean and sd (T, 2). Also gives the factor that its variance needs."""
     deviation = filtered[:, 1]
     change = share(smoothed[:, 0] - filtered[:, 0], deviation, 0.0)
     mean = np.minimum(change**2, _WILDEST**2).mean()

@@ -91,7 +91,7 @@ def reviewed(result: AnyResult, record: FitRecord, model: Model) -> AnyResult:
 
 
 def _estimates(table: pd.DataFrame) -> tuple[Floats, dict[str, Floats]]:
-    """The times (T,) of a table of the parent, and each quantity's means and deviations (T, 2)."""
+    """The times (T,) of a table of the parent, and each quantity's mean and sd (T, 2)."""
     values, names = table.to_numpy(np.float64), list(table.columns)[1::2]
     return values[:, 0], {name: values[:, 2 * k + 1 : 2 * k + 3] for k, name in enumerate(names)}
 
@@ -99,7 +99,7 @@ def _estimates(table: pd.DataFrame) -> tuple[Floats, dict[str, Floats]]:
 def _sensor_checks(
     found: innovations.Innovations, memories: Collection[float]
 ) -> tuple[list[Check], Episodes]:
-    """`memories` are the numbers of this sensor's scans that the quantities average."""
+    """`memories` has the number of this sensor's scans that each quantity averages over."""
     fit, stretches = found.fit, found.stretches
     looks, memory = places.by_object(fit.looks), max(memories, default=None)
     bias, episodes = innovations.bias_check(found, memories)

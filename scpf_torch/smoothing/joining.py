@@ -164,7 +164,7 @@ def chained(fragments: Fragments, count: int) -> Chains:
     own = table.diagonal()
     exchanges = table.multiply(table.T) @ (1 / own) / own  # the first term is the join itself
     found = Chains(np.full(size + count, -1), np.full(size + count, -1), np.ones(size + count))
-    found.probability[following[used]] = 1 / exchanges
+    found.probability[following[used]] = 1 / exchanges.clip(1)
     for number, at in enumerate(np.sort(following[ends][following[ends] < size])):
         while at < size:
             found.path[at], found.before[following[at]] = number, at

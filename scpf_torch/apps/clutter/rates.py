@@ -10,17 +10,18 @@ import torch
 from torch import Tensor
 
 _SURPRISE = 2.5  # standard deviations of the difference between two Poisson counts
-_AIMED = 0.7
+_AIMED = 0.7  # the share of the particles that are proposed so; the others follow the prior
 
 
 def follow_count(
     name: str, log_rate: Tensor, law: dist.TorchDistribution, before: Tensor, now: int
 ) -> Tensor:
-    """The log rates (N,) after a step from `law`, whose event shape is (1,).
+    """The log rates (N,) after a step from the distribution `law`, of event shape (1,).
 
-    Few draws from the law land where a sudden change has taken the rate. So when the number of
-    detections moves far from `before` (N,), most particles aim at the rate that would explain
-    that, and a factor makes up for the aim exactly. A negative `before` is unknown.
+    Few draws from that prior land where a sudden change has taken the rate. So when the number of
+    detections `now` is far from the last scan's, `before` (N,), most particles are proposed near
+    the rate that would explain it, and a `pyro.factor` applies the exact importance weight. A
+    negative `before` means that there was no earlier scan.
     """
     change, spread = now - before, (now + before + 2).sqrt()
     surprised = (before >= 0) & (change.abs() > _SURPRISE * spread)

@@ -1,23 +1,83 @@
-"""Which landmarks of the final map each scan could see, and which it did."""
+"""Match the detections to the final map, given the path: which landmarks each scan saw."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from scpf_torch.apps.slam.discovery import chance_at
 from scpf_torch.apps.slam.settings import RobotSettings
 from scpf_torch.core.scans import Scan
 from scpf_torch.parts.odometry import Floats
+from scpf_torch.smoothing.trajectories.revision import Candidates, matched
 
-GATE = 4.0  # deviations of a detection: one in 3,000 falls further from its landmark
+_GATE = 4.0  # standard deviations of a detection: one in 3,000 falls further from its landmark
+_RIVALS = 4  # the nearest landmarks that may have given a detection
+_LEAST_CHANCE = 0.01  # of a detection, just outside the view, whose edges are only roughly known
 # Of the usual rate of detection. Among real landmarks, the least seen had about a third of it.
 _SELDOM = 0.25
+
+
+class Readings(NamedTuple):
+    """R detections.
+
+    Attributes:
+        points, spread: (R, 2) the true range and bearing, and their standard deviations.
+        frames: (R,) the number of each one's scan, in which a landmark gives at most one.
+        poses: (R, 3) the sensor's.
+    """
+
+    points: Floats
+    spread: Floats
+    frames: NDArray[np.int64]
+    poses: Floats
+
+
+def associate(
+    settings: RobotSettings,
+    readings: Readings,
+    places: Floats,
+    exists: Floats | None = None,
+    strays: float = 0.0,
+) -> tuple[NDArray[np.int64], Floats]:
+    """Each detection's likeliest landmark (R,), or -1 for none, and the probability (R,) of that.
+
+    The detections are shared out by the belief propagation that trajectories use.
+
+    Args:
+        settings: Those of the run.
+        readings: The detections.
+        places: (J, 2) the landmarks.
+        exists: (J,) the probability that each is real. By default, 1.
+        strays: The mean number of detections in a scan that are no landmark's.
+    """
+    points, spread, frames, poses = readings
+    count, view = len(points), settings.view((0.0, 0.0), 0.0)
+    if not (count and len(places)):
+        return np.full(count, -1), np.ones(count)
+    seen = as_complex(poses) + points[:, 0] * np.exp(1j * (poses[:, 2] + points[:, 1]))
+    rivals = range(1, min(_RIVALS, len(places)) + 1)
+    near = KDTree(places).query(np.c_[seen.real, seen.imag], rivals)[1]
+    ahead = (as_complex(places)[near] - as_complex(poses)[:, None]) * np.exp(-1j * poses[:, 2:])
+    along = (points[:, :1] - abs(ahead)) / spread[:, :1]
+    across = np.angle(ahead * np.exp(-1j * points[:, 1:])) / spread[:, 1:]
+    distances = along**2 + across**2
+    index, rival = np.nonzero(distances < _GATE**2)
+    looks, first, look = np.unique(frames[index] * len(places) + near[index, rival], True, True)
+    detection = chance_at(view, ahead[index, rival][first]).clip(_LEAST_CHANCE)
+    density = np.exp(-distances[index, rival] / 2) / (2 * np.pi * spread.prod(1)[index])
+    real = np.ones(len(looks)) if exists is None else exists[looks % len(places)]
+    background = np.full(count, strays / (view.max_range * view.width))
+    table, pairs = np.zeros(near.shape), Candidates(look, index, detection[look] * density)
+    table[index, rival] = matched(pairs, real, detection, background)[0]
+    false, best = (1 - table.sum(1)).clip(0), table.max(1)
+    own = near[np.arange(count), table.argmax(1)]
+    return np.where(best > false, own, -1), np.maximum(false, best)
 
 
 def match_to_map(
@@ -36,13 +96,13 @@ def match_to_map(
     chance = chance_at(view, ahead)
     seen = chance > 0
     scan, landmark, ahead, chance = scan[seen], landmark[seen], ahead[seen], chance[seen]
-    hit = np.zeros(len(scan), bool)
-    groups = np.split(np.arange(len(scan)), scan.searchsorted(np.arange(1, len(scans))))
-    for each, rows in zip(scans, groups, strict=True):
-        points = each.detections.numpy(force=True)
-        costs = polar_errors(points, settings.spread(each), ahead[rows]).clip(max=GATE**2)
-        detections, takers = linear_sum_assignment(costs)
-        hit[rows[takers]] = costs[detections, takers] < GATE**2
+    frames = np.repeat(np.arange(len(scans)), [len(each.detections) for each in scans])
+    points = np.concatenate([each.detections.numpy(force=True) for each in scans])
+    spread = np.concatenate([settings.spread(each) for each in scans])
+    # With no clutter to compete, every detection within the gate of a free landmark counts.
+    owner = associate(settings, Readings(points, spread, frames, poses[frames]), landmarks)[0]
+    taken = (frames * len(landmarks) + owner)[owner >= 0]
+    hit = np.isin(scan * len(landmarks) + landmark, taken)
     return pd.DataFrame({"scan": scan, "landmark": landmark, "chance": chance, "hit": hit})
 
 
@@ -55,11 +115,6 @@ def passers_by(matches: pd.DataFrame, size: int) -> NDArray[np.bool_]:
     return hits < _SELDOM * due * hits.sum() / max(due.sum(), 1)
 
 
-def polar_errors(points: Floats, spread: Floats, ahead: np.ndarray) -> Floats:
-    """(M, J) squared distances, in deviations (M, 2), from detections (M, 2) to complex places.
-
-    The places, (J,) or (M, J), are in the sensor's frame.
-    """
-    along = (points[:, :1] - abs(ahead)) / spread[:, :1]
-    across = np.angle(ahead * np.exp(-1j * points[:, 1:])) / spread[:, 1:]
-    return along**2 + across**2
+def as_complex(points: Floats) -> np.ndarray:
+    """(...) the first two numbers of each of the points (..., D), as x + iy."""
+    return points[..., 0] + 1j * points[..., 1]

@@ -26,8 +26,8 @@ class Settling(Motion):
     this `speed`, and the model this `survival`, so that such objects leave no trace in the map.
 
     Args:
-        speed: The deviation of a new object's velocity along each axis.
-        time: That in which a velocity fades to 1/e.
+        speed: The standard deviation of a new object's velocity along each axis.
+        time: The time in which a velocity fades to 1/e.
     """
 
     def __init__(self, speed: float, time: float) -> None:

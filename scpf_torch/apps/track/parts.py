@@ -37,7 +37,7 @@ class TimedPosition(Position):
     Args:
         noise: The standard deviation.
         scan: It has `time_offsets`, and at least one detection.
-        speed: The deviation of a new object's velocity.
+        speed: The standard deviation of a new object's velocity.
         time_noise: That of a detection's time, which blurs a position in proportion to the speed.
     """
 
