@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -26,11 +26,29 @@ def check_approximation(name: str) -> None:
 
 def extended(function: StateFunction, means: Tensor, noise: Tensor) -> Linearised:
     """The tangent, by autograd, of a function from states (..., J, X) to values (..., J, Y)."""
-    batch = function(means).shape[:-1]
-    value, pull_back, *_ = torch.func.vjp(function, means.expand(*batch, means.shape[-1]))
+    value, pull_back = _with_pull_back(function, means)
+    if value.shape[:-1] != means.shape[:-1]:  # the function's own tensors have a batch
+        value, pull_back = _with_pull_back(function, means.expand(*value.shape[:-1], -1))
     # Each value depends on its own state alone, so one pass gives a row of every Jacobian.
     rows = [pull_back(unit.expand_as(value))[0] for unit in identity(value.shape[-1], value)]
     return Linearised(value, torch.stack(rows, -2), noise)
+
+
+def _with_pull_back(function: StateFunction, states: Tensor) -> tuple[Tensor, Any]:
+    """`torch.func.vjp`. Where no gradient is wanted, plain autograd does it in half the time."""
+    is_transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if torch.is_grad_enabled() or torch.is_inference_mode_enabled() or is_transformed:
+        return torch.func.vjp(function, states)[:2]
+    with torch.enable_grad():
+        # A copy, as autograd cannot save a tensor that was made in inference mode.
+        value = function(leaf := states.detach().clone().requires_grad_())
+
+    def pull_back(seed: Tensor) -> tuple[Tensor, ...]:
+        if not value.requires_grad:
+            return (torch.zeros_like(states),)
+        return torch.autograd.grad(value, leaf, seed, retain_graph=True, materialize_grads=True)
+
+    return value.detach(), pull_back
 
 
 def unscented(

@@ -29,12 +29,14 @@ class Box:
     def __init__(self, limits: TensorLike) -> None:
         flat = as_tensor(limits, "the region").flatten()
         self.low, self.high = flat[0::2], flat[1::2]
-        if len(flat) == 0 or len(flat) % 2 or (self.low >= self.high).any():
+        edges = flat.tolist()  # a model may make a box at every scan, and floats are the quicker
+        widths = [high - low for low, high in zip(edges[0::2], edges[1::2], strict=False)]
+        if not edges or len(edges) % 2 or min(widths) <= 0:
             raise InputError(
                 "the region must be [xmin, xmax, ymin, ymax, ...] with each minimum below "
-                f"its maximum, not {flat.tolist()}"
+                f"its maximum, not {edges}"
             )
-        self.volume = math.prod((self.high - self.low).tolist())
+        self.volume = math.prod(widths)
 
     @classmethod
     def of(cls, region: Box | TensorLike) -> Box:

@@ -27,6 +27,8 @@ def as_tensor(
     Python numbers become float64 on the CPU, whatever torch's defaults are. Code that uses them
     moves them to the data with `.to(like)`.
     """
+    if type(value) is float and low <= value <= high and math.isfinite(value):
+        return torch.from_numpy(np.array(value))  # a model makes many of these at every scan
     if isinstance(value, list | tuple) and any(getattr(x, "requires_grad", 0) for x in value):
         value = torch.stack([as_tensor(x, name) for x in value])
     if not isinstance(value, Tensor):

@@ -11,7 +11,13 @@ from torch import Tensor
 
 from scpf_torch.core.birth import Birth, DetectionBirth, Newborn, UniformBirth
 from scpf_torch.core.gaussian import Linearised
-from scpf_torch.core.measurement import LinearMeasurement, Measurement, Position, RangeBearing
+from scpf_torch.core.measurement import (
+    LinearMeasurement,
+    Measurement,
+    NonlinearMeasurement,
+    Position,
+    RangeBearing,
+)
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
@@ -101,10 +107,20 @@ def _located(
 def locate(measurement: Measurement, detections: Tensor, on_host: bool = True) -> Array:
     """(B|1, M, P) the positions of objects detected at (M, Z). `on_host` is as in `read`."""
     if not on_host:
-        places = measurement.locate(detections).mean
+        places = _positions(measurement, detections)
         return places if places.dim() > 2 else places[None]
+    if type(measurement) is Position:
+        return strided(detections) - _offset(measurement)[:, None]
     found = _located(measurement, array(detections, 2), detections.shape[1])
-    return array(measurement.locate(detections).mean, 3) if found is None else found[0]
+    return array(_positions(measurement, detections), 3) if found is None else found[0]
+
+
+def _positions(measurement: Measurement, detections: Tensor) -> Tensor:
+    """The mean of `Measurement.locate`, without the passes of autograd that its Jacobian takes."""
+    inverse = getattr(measurement, "inverse", None)
+    if inverse is not None and type(measurement).locate is NonlinearMeasurement.locate:
+        return inverse(detections)
+    return measurement.locate(detections).mean
 
 
 def newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn | None:

@@ -8,16 +8,18 @@ from these functions it uses only what both libraries offer under one name.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from scpf_torch.core.gaussian import diagonal, invert
 from scpf_torch.core.tensors import placed
 from scpf_torch.errors import InputError
-from scpf_torch.kernels.compiled.jit import strided
+from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.eager.room import add_at
 
 Array: TypeAlias = Any  # a NumPy array or a tensor
@@ -66,10 +68,17 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def eye(rows: int, columns: int, like: Array) -> Array:
-    """A matrix with ones on its diagonal, of the kind of `like`."""
+    """A matrix with ones on its diagonal, of the kind of `like`. It must not be changed."""
     if type(like) is np.ndarray:
-        return np.eye(rows, columns)
+        return _eye(rows, columns)
     return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=64)
+def _eye(rows: int, columns: int) -> Floats:
+    ones = np.eye(rows, columns)
+    ones.flags.writeable = False
+    return ones
 
 
 def joined(parts: Sequence[Array], axis: int) -> Array:
@@ -125,9 +134,34 @@ def inverted(covariances: Array) -> tuple[Array, Array]:
     return invert(covariances)
 
 
+def _is_single(matrices: Floats) -> bool:
+    """Whether a stack is one matrix. LAPACK itself then takes a fraction of `np.linalg`'s time."""
+    return matrices.shape[:-2] == (1,) and matrices.size > 0
+
+
+def complete_qr(matrices: Floats) -> tuple[Floats, Floats]:
+    """Q (N, K, K) and the diagonal (N, P) of R, for matrices (N, K, P) with P at most K."""
+    if not _is_single(matrices):
+        basis, triangle = np.linalg.qr(matrices, "complete")
+        return basis, triangle.diagonal(0, 1, 2)
+    packed, scales, *_ = lapack.dgeqrf(matrices[0])
+    square = np.zeros((len(packed), len(packed)), order="F")
+    square[:, : len(scales)] = packed
+    return lapack.dorgqr(square, scales, overwrite_a=True)[0][None], packed.diagonal()[None]
+
+
+def eigenvectors(matrices: Floats) -> Floats:
+    """(N, K, K) those of symmetric matrices (N, K, K), from the least eigenvalue up."""
+    if _is_single(matrices) and not (found := lapack.dsyevd(matrices[0], 1, 1))[2]:
+        return found[1][None]
+    return np.linalg.eigh(matrices).eigenvectors
+
+
 def square_root(covariances: Array) -> Array:
     """(..., K, K) roots of covariances, which rounding may have left just short of definite."""
     if type(covariances) is np.ndarray:
+        if _is_single(covariances) and not (found := lapack.dpotrf(covariances[0], 1))[1]:
+            return found[0][None]
         try:
             return np.linalg.cholesky(covariances)
         except np.linalg.LinAlgError:

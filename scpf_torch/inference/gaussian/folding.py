@@ -16,8 +16,10 @@ from torch import Tensor
 from scpf_torch.inference.gaussian.loadings import times
 from scpf_torch.kernels.arrays import (
     Array,
+    complete_qr,
     converted,
     detached,
+    eigenvectors,
     eye,
     joined,
     namespace,
@@ -95,9 +97,9 @@ def directions(parent: Array, effects: Array, kept: int, order: int = 1) -> Arra
     xp, numbers = namespace(parent), parent.shape[1]
     basis = _parent_first(parent)
     others = basis[..., numbers:]
-    gram = product(product(others.mT, product(effects.mT, effects)), others)
+    gram = product(product(others.mT, outer(effects.mT)), others)
     if xp is np:
-        others[:] = others @ np.linalg.eigh(gram).eigenvectors[..., ::-1].copy()
+        others[:] = others @ eigenvectors(gram)[..., ::-1].copy()
         return basis
     axes = _principal_axes(gram, kept - numbers, order)
     return xp.concatenate([basis[..., :numbers], product(others, axes)], -1)
@@ -111,8 +113,8 @@ def _parent_first(parent: Array) -> Array:
     xp, (particles, numbers, size) = namespace(parent), parent.shape
     least = _DEPENDENT**2 * (detached(parent) ** 2).sum(-1)
     if xp is np:
-        basis, triangle = np.linalg.qr(parent.mT, "complete")
-        if (triangle.diagonal(0, 1, 2) ** 2 >= least).all():
+        basis, own = complete_qr(parent.mT)
+        if (own * own >= least).all():
             return basis
     unit = eye(size, size, parent)
     basis = xp.broadcast_to(unit, (particles, size, size))
@@ -156,7 +158,7 @@ def _has_adjoint(parent: Array) -> bool:
     ):
         return False
     loadings = detached(parent)
-    own = np.linalg.qr(loadings.mT, "r").diagonal(0, 1, 2)
+    _, own = complete_qr(loadings.mT)
     return bool((own**2 > _DEPENDENT**2 * (loadings**2).sum(-1)).all())
 
 

@@ -22,7 +22,7 @@ from scpf_torch.inference.gaussian.linear import (
     moved_means,
     rates_and_noises,
 )
-from scpf_torch.inference.gaussian.loadings import Moves, observed, shifted
+from scpf_torch.inference.gaussian.loadings import Moves, observed, shifted, times
 from scpf_torch.kernels.arrays import (
     Array,
     converted,
@@ -191,14 +191,15 @@ class Tangents:
         terms, motion = innovations.terms, converted(prediction.jacobian, held)
         own = self._through_parent(state, timed, terms, parent, at.like, birth)
         if innovations.edges is not None:
-            variances = ((own.newborn @ parent.per_step[:, None]) ** 2).sum(-1)
+            variances = (times(own.newborn, own.per_step) ** 2).sum(-1)
             innovations = innovations.blurred(to_tensor(variances))
         if about is not None:
             innovations = innovations._replace(terms=shifted(innovations.terms, own, -about))
         if motion.ndim > 2 and motion.shape[-3] > held.shape[1] > 0:  # the motion branches
             held = repeated(held, motion.shape[-3] // held.shape[1], 1)
         # Gaussian births, and the noise of this step, had no part in the state.
-        moved = padded(padded(mapped(motion, held), own.mixture.shape[1], 1), own.mixture.shape[3])
+        moved = zeros(own.mixture.shape, held)
+        moved[:, : held.shape[1], :, : held.shape[3]] = mapped(motion, held)
         expected = own.expected + mapped(converted(terms.expected.jacobian, held), moved)
         moved = own.mixture + moved if program.moves_objects else moved
         return Linearisation(innovations, own._replace(mixture=moved, expected=expected), birth)
@@ -258,7 +259,7 @@ class Tangents:
             births = [birth if x is None else x.birth for x in dynamics]
             places = [b.newborn(x, scan, size).means for b, x in zip(births, sensors, strict=True)]
             places = [x if x.dim() > 2 else x[None] for x in places]
-        apart = namespace(stencil).moveaxis(changed(places), 0, -1)
+        apart = changed(places).swapaxes(0, 1).swapaxes(1, 2).mT
         return Moves(mixture, expected, padded(apart, size, 2), parent.per_step)
 
 

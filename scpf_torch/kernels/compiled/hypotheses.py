@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner
 from scpf_torch.kernels.compiled.small import factor, whiten, wrapped
 
 # (node, node that it came from, share of the node's weight, component or -1, detection)
@@ -81,13 +81,13 @@ class Work(NamedTuple):
 @inner
 def new_beam(room: int, size: int) -> Beam:
     """Buffers for hypotheses about `size` variables."""
-    means, covariances = np.zeros((room, size)), np.zeros((room, size, size))
+    means, covariances = np.empty((room, size)), np.empty((room, size, size))
     return Beam(
         np.zeros(room), means, covariances, np.zeros(room, np.int64), np.ones(room, np.int64)
     )
 
 
-@leaf
+@inlined
 def copy_hypothesis(source: Beam, h: int, target: Beam, g: int) -> None:
     """Copy hypothesis h of one beam to place g of another."""
     target.log_weights[g], target.nodes[g] = source.log_weights[h], source.nodes[h]
@@ -110,7 +110,7 @@ def project(matrices: Floats, h: int, loadings: Floats, j: int, out: Floats) -> 
                 out[y, b] += entry * matrices[h, a, b]
 
 
-@leaf
+@inlined
 def innovate(
     scene: Scene, j: int, z: int, beam: Beam, h: int, gate: float, work: Work
 ) -> tuple[float, float]:
@@ -145,7 +145,7 @@ def innovate(
     return (scene.weights[j] * density if distance <= gate * gate else 0.0), looseness
 
 
-@leaf
+@inlined
 def add_pair(work: Work, share: float, beam: Beam, g: int) -> None:
     """Mix the Kalman update that `innovate` prepared into hypothesis g; end with `settle`."""
     width, size = work.gain.shape
@@ -158,15 +158,18 @@ def add_pair(work: Work, share: float, beam: Beam, g: int) -> None:
             gain[y, a] *= root[y, y]
             step[a] += gain[y, a] * work.residual[y]
         work.total[a] += share * step[a]
-    for a in range(size):
+    covariances = beam.covariances
+    for a in range(size):  # a row at a time, so that the innermost loops are vectorised
+        entry = share * step[a]
         for b in range(size):
-            change = step[a] * step[b]
-            for y in range(width):
-                change -= gain[y, a] * gain[y, b]
-            beam.covariances[g, a, b] += share * change
+            covariances[g, a, b] += entry * step[b]
+        for y in range(width):
+            entry = share * gain[y, a]
+            for b in range(size):
+                covariances[g, a, b] -= entry * gain[y, b]
 
 
-@leaf
+@inlined
 def settle(work: Work, beam: Beam, g: int) -> None:
     """Finish matching the moments of the updates that `add_pair` mixed."""
     total = work.total

@@ -11,6 +11,7 @@ and an ordinary scan costs one Kalman update for each detection.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from scpf_torch.kernels.compiled.hypotheses import (
     project,
     settle,
 )
-from scpf_torch.kernels.compiled.jit import Floats, Integers, inner, leaf, shared
+from scpf_torch.kernels.compiled.jit import Floats, Integers, inlined, inner, leaf, shared
 from scpf_torch.kernels.compiled.small import wrapped
 from scpf_torch.kernels.compiled.threads import per_particle
 
@@ -41,6 +42,22 @@ LEAST_SHARE = 1e-9  # a pair with a smaller share of a detection is left out of 
 FIRST_BLOCK = 4  # detections; each later block ends at this many times the place where it starts
 # In place of a pair, a child takes the detection as background, or averages over all its pairs.
 BACKGROUND, BLEND = -1, -2
+
+
+class _Children(NamedTuple):
+    """Scratch arrays for the children of B hypotheses, at a detection with at most C candidates.
+
+    Attributes:
+        intensities: (B, C) of the pairs.
+        scores, origins: (B (C + 1), 2) each child's priority and likelihood; its parent and choice.
+        ends, shares: (B (C + 1), 3) the node, parent and component of each new `Edge`; its share.
+    """
+
+    intensities: Floats
+    scores: Floats
+    origins: Integers
+    ends: Integers
+    shares: Floats
 
 
 @inner
@@ -81,14 +98,28 @@ def search(
     while first < len(scene.detections):  # the gates shrink fast, so redraw them as blocks grow
         last = min(FIRST_BLOCK * max(first, 1), len(scene.detections))
         starts, components = _candidates(scene, first, last, beam, number, gate, axes)
+        most = 0
+        for z in range(last - first):
+            most = max(most, starts[z + 1] - starts[z])
+        children = _Children(
+            np.empty((room, most)),
+            np.empty((room * (most + 1), 2)),
+            np.empty((room * (most + 1), 2), np.int64),
+            np.empty((room * (most + 1), 3), np.int64),
+            np.empty(room * (most + 1)),
+        )
         for z in range(first, last):
             near = components[starts[z - first] : starts[z - first + 1]]
             if len(near) == 0:
                 for h in range(number):
                     beam.log_weights[h] += math.log(scene.background[z])
-            else:
-                number = _advance(scene, z, near, beam, number, spare, gate, work, edges)
-                beam, spare = spare, beam
+                continue
+            given = beam, number, spare, len(edges)
+            number, made = _advance(scene, z, near, *given, gate, work, children)
+            beam, spare = spare, beam
+            for e in range(made):
+                ends = children.ends
+                edges.append((ends[e, 0], ends[e, 1], children.shares[e], ends[e, 2], z))
         number, first = merge_alike(beam, number, edges), last
     return beam, number, edges
 
@@ -153,7 +184,7 @@ def _candidates(
     return starts, near
 
 
-@leaf
+@inlined
 def _score(
     scene: Scene, z: int, near: Integers, beam: Beam, h: int, gate: float, work: Work, out: Floats
 ) -> bool:
@@ -179,7 +210,21 @@ def _score(
     return pins
 
 
-@inner
+@inlined
+def _list_child(
+    children: _Children, c: int, priority: float, likelihood: float, h: int, choice: int
+) -> None:
+    children.scores[c, 0], children.scores[c, 1] = priority, likelihood
+    children.origins[c, 0], children.origins[c, 1] = h, choice
+
+
+@inlined
+def _list_edge(children: _Children, e: int, node: int, parent: int, share: float, j: int) -> None:
+    children.ends[e, 0], children.ends[e, 1], children.ends[e, 2] = node, parent, j
+    children.shares[e] = share
+
+
+@leaf
 def _advance(
     scene: Scene,
     z: int,
@@ -187,55 +232,61 @@ def _advance(
     beam: Beam,
     number: int,
     after: Beam,
+    first_node: int,
     gate: float,
     work: Work,
-    edges: list[Edge],
-) -> int:
-    """Put the best children of the beam, given detection z, in `after`; return how many."""
-    intensity, background = np.empty((number, len(near))), scene.background[z]
-    children = [(0.0, 0.0, 0, 0) for _ in range(0)]  # priority, likelihood, parent, choice
-    best = -math.inf
+    children: _Children,
+) -> tuple[int, int]:
+    """Put the best children of the beam, given detection z, in `after`.
+
+    Returns their number, and that of the edges which it has listed in `children`.
+    """
+    intensity, scores, origins = children.intensities, children.scores, children.origins
+    background, best, listed = scene.background[z], -math.inf, int(np.int64(0))
     for h in range(number):
-        pins, total = _score(scene, z, near, beam, h, gate, work, intensity), background
+        branches, total = _score(scene, z, near, beam, h, gate, work, intensity), background
         for p in range(len(near)):
             total += intensity[h, p]
-            if pins and intensity[h, p] > 0:
+            if branches and intensity[h, p] > 0:
                 log_weight = beam.log_weights[h] + math.log(intensity[h, p])
                 best = max(best, log_weight)
                 if log_weight > best - PATIENCE:
-                    children.append((log_weight, intensity[h, p], h, p))
-        likelihood, choice = (background, BACKGROUND) if pins else (total, BLEND)
+                    _list_child(children, listed, log_weight, intensity[h, p], h, p)
+                    listed += 1
+        likelihood, choice = (background, BACKGROUND) if branches else (total, BLEND)
         log_weight = beam.log_weights[h] + math.log(likelihood)
-        best = max(best, log_weight)
-        children.append((log_weight + PATIENCE * beam.uncommitted[h], likelihood, h, choice))
+        best, priority = max(best, log_weight), log_weight + PATIENCE * beam.uncommitted[h]
+        _list_child(children, listed, priority, likelihood, h, choice)
+        listed += 1
 
-    kept = int(np.int64(0))
-    while kept < min(len(children), len(after.nodes)):
+    kept = made = int(np.int64(0))
+    while kept < min(listed, len(after.nodes)):
         top = kept
-        for c in range(kept + 1, len(children)):
-            if children[c][0] > children[top][0]:
+        for c in range(kept + 1, listed):
+            if scores[c, 0] > scores[top, 0]:
                 top = c
-        priority, likelihood, h, choice = children[top]
-        if priority < best - PATIENCE:
+        if scores[top, 0] < best - PATIENCE:
             break
-        children[top] = children[kept]
+        likelihood, h, choice = scores[top, 1], origins[top, 0], origins[top, 1]
+        unchosen = scores[kept, 0], scores[kept, 1], origins[kept, 0], origins[kept, 1]
+        _list_child(children, top, *unchosen)
         copy_hypothesis(beam, h, after, kept)
         after.log_weights[kept] += math.log(likelihood)
-        node, rest = len(edges), 1.0
+        node, rest = first_node + made, 1.0
         for p in range(len(near)) if choice == BLEND else range(max(choice, 0), choice + 1):
             share = intensity[h, p] / likelihood
             if share > LEAST_SHARE:
                 innovate(scene, near[p], z, beam, h, gate, work)
                 add_pair(work, share, after, kept)
-                edges.append((node, beam.nodes[h], share, near[p], z))
-                rest -= share
+                _list_edge(children, made, node, beam.nodes[h], share, near[p])
+                made, rest = made + 1, rest - share
         settle(work, after, kept)
-        edges.append((node, beam.nodes[h], rest, -1, z))
+        _list_edge(children, made, node, beam.nodes[h], rest, np.int64(-1))
         after.nodes[kept] = node
         if choice >= 0:
             after.uncommitted[kept] = 0
-        kept += 1
-    return kept
+        kept, made = kept + 1, made + 1
+    return kept, made
 
 
 @inner
