@@ -49,8 +49,10 @@ from scpf_torch.model.plan import Plan
 from scpf_torch.model.program import Program
 from scpf_torch.model.sites import jumpy_normal
 from scpf_torch.parts.odometry import Odometry
+from scpf_torch.parts.pinhole import Pinhole
 from scpf_torch.parts.polar import FieldOfView, check_bearings
 from scpf_torch.parts.profile import Profile
+from scpf_torch.parts.rays import Bearing, RayBirth
 from scpf_torch.report.save import write_result
 from scpf_torch.workflow.filter import Filter
 from scpf_torch.workflow.fit import fit
@@ -58,6 +60,7 @@ from scpf_torch.workflow.infer import infer
 from scpf_torch.workflow.result import Result, read_result
 
 __all__ = [
+    "Bearing",
     "Birth",
     "BootstrapGuide",
     "Box",
@@ -95,6 +98,7 @@ __all__ = [
     "Panjer",
     "Parent",
     "ParticleFilter",
+    "Pinhole",
     "Plan",
     "Poisson",
     "Position",
@@ -102,6 +106,7 @@ __all__ = [
     "Profile",
     "Program",
     "RangeBearing",
+    "RayBirth",
     "ReadOptions",
     "Recording",
     "Reduction",

@@ -13,7 +13,6 @@ from scpf_torch.inference.tables import ResultTables
 
 AnyResult = TypeVar("AnyResult", bound=ResultTables)
 WIDENING = "widening"  # the check whose rows hold the factor on each quantity's error bars
-IDENTIFIED = "identified"  # the check that says what the data cannot fix, even where it passes
 
 
 class Check(NamedTuple):

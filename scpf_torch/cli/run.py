@@ -144,6 +144,8 @@ def _work(
             view = View.of(result, table, model)
         for name in view.constants:
             tell(f"{name} = {view.final_value(name)}")
+        for note in result.notes:
+            tell(f"note: {note}")
         reporter.phase("Writing results")
         check_names(folder, table, sources, may_replace, result)  # the model may add tables
         return write_files(

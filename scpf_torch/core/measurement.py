@@ -71,7 +71,8 @@ class Measurement(ABC):
         return self.noise.to(like)[..., None, :, :]
 
 
-def _independent_noise(noise: TensorLike, size: int) -> Tensor:
+def independent_noise(noise: TensorLike, size: int) -> Tensor:
+    """(..., Z, Z) the covariance of `size` coordinates with these standard deviations."""
     if isinstance(noise, list | tuple) and (tensors := [x for x in noise if isinstance(x, Tensor)]):
         noise = torch.stack([as_tensor(x, "the noise").to(tensors[0].device) for x in noise])
     deviation = as_tensor(noise, "the measurement's noise", low=0)
@@ -156,7 +157,7 @@ class Position(LinearMeasurement):
         if self.offset.dim() == 0:
             raise InputError("the offset must have the shape (..., Z), with one number an axis")
         self.matrix = identity(self.offset.shape[-1], self.offset)
-        self.noise = _independent_noise(noise, self.offset.shape[-1])
+        self.noise = independent_noise(noise, self.offset.shape[-1])
 
     def __call__(self, states: Tensor) -> Tensor:
         if states.shape[-1] < len(self.matrix):
@@ -193,7 +194,7 @@ class RangeBearing(Measurement):
     ) -> None:
         check_approximation(approximation)
         self.approximation = approximation
-        self.noise = _independent_noise(noise, 2)
+        self.noise = independent_noise(noise, 2)
         self.position = as_tensor(position, "the sensor's position")
         self.heading = as_tensor(heading, "the sensor's heading")
         self.bias = as_tensor(bias, "the sensor's bias")
@@ -274,7 +275,7 @@ class NonlinearMeasurement(Measurement):
             raise InputError("a nonlinear measurement's noise needs one number for each coordinate")
         if periods is not None and len(periods) != deviation.shape[-1]:
             raise InputError("a nonlinear measurement needs one period for each coordinate")
-        self.noise = _independent_noise(deviation, deviation.shape[-1])
+        self.noise = independent_noise(deviation, deviation.shape[-1])
         self.function, self.inverse, self.periods = function, inverse, periods
         self.spread = (
             spread if spread is None or callable(spread) else as_covariance(spread, "spread")

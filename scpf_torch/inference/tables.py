@@ -16,6 +16,8 @@ from scpf_torch.inference.paths import Paths
 from scpf_torch.model.options import Options
 from scpf_torch.model.plan import Plan
 
+IDENTIFIED = "identified"  # the check that says what the data cannot fix, even where it passes
+
 
 @dataclass(frozen=True, eq=False)
 class ResultTables:
@@ -36,6 +38,7 @@ class ResultTables:
         estimator: What produced `parent`: the filter, or the name that a model's `refine` gave.
         plan: What ran at each stage, and how each of the model's sites was treated.
         paths: What `sample` draws from.
+        files: The text of any files that the model adds, by name, which `scpf run` writes too.
     """
 
     parent: pd.DataFrame
@@ -50,6 +53,15 @@ class ResultTables:
     estimator: str = "filter"
     plan: Plan | None = None
     paths: Paths | None = None
+    files: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the data cannot fix, where that is no cause for a warning."""
+        if not len(self.checks):
+            return ()
+        rows = self.checks[(self.checks["check"] == IDENTIFIED) & self.checks["passed"]]
+        return tuple(rows["message"])
 
     @property
     def time_name(self) -> str:

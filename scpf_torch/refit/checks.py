@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from scpf_torch.checks.table import IDENTIFIED, Check
+from scpf_torch.checks.table import Check
+from scpf_torch.inference.tables import IDENTIFIED
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.refit.mode import Mode
 from scpf_torch.refit.parents import inverse_lengths

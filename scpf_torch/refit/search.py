@@ -86,7 +86,7 @@ def _pilots(
     program, scans = parents.program, scene.scans
     rng, length = np.random.default_rng(program.options.seed), segment_length(scans)
     # Only where objects are unknown and may be anywhere can a run begin in mid-recording.
-    anywhere = isinstance(program.layout.birth, DiffuseBirth) and program.model.objects is None
+    anywhere = isinstance(program.layout.birth, DiffuseBirth) and program.layout.objects is None
     free, number = parents.free, 0
     while True:
         draw = rng.normal(size=len(free))

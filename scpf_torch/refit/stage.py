@@ -45,7 +45,8 @@ def refit(run: Run, result: AnyResult, check: Callable[[Run, AnyResult], AnyResu
     with run.program.running():
         parents = Parents(run.program, run.scans)
         start = parents.start_from(result.paths)
-        starts = max(run.plan.starts, _STARTS_IF_LOST * poor) if parents.constant else 1
+        searches = poor and parents.constant and run.options.allowed.chooses
+        starts = max(run.plan.starts, _STARTS_IF_LOST * searches)
         try:
             found = search(parents, start, starts)
         except ImpossibleScan:

@@ -15,7 +15,7 @@ from matplotlib.ticker import AutoLocator
 
 from scpf_torch.checks.review import FILTER_CHECKS
 from scpf_torch.checks.table import check_rows
-from scpf_torch.report import render, scene, series
+from scpf_torch.report import render, rig, scene, series
 from scpf_torch.report.view import View, has_pose
 
 WIDTH, DPI = 10.0, 110
@@ -69,9 +69,21 @@ def sections(view: View) -> list[Section]:
         for name, table in scene.density_tables(view).items()
     ]
     rendered = _rendering(view)
-    found = [_parent(view), rendered, _detections(view, close_up=rendered is None), *densities]
+    found = [
+        _rig(view),
+        _parent(view),
+        rendered,
+        _detections(view, close_up=rendered is None),
+        *densities,
+    ]
     found += [_objects(view), _filter(view), _checks(view)]
     return [section for section in found if section is not None]
+
+
+def _rig(view: View) -> Section | None:
+    if (table := rig.rig_table(view)) is None:
+        return None
+    return Section("rig", "Rig", rig.CAPTION, 4.2, partial(rig.draw_rig, view=view, table=table))
 
 
 def _parent(view: View) -> Section | None:

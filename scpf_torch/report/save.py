@@ -69,7 +69,15 @@ def file_names(table: Table | None = None, result: ResultTables | None = None) -
         copies.append(picasso_drift.NAME)
         if result is not None and _associations(result) is not None:
             copies += [f"labelled{end}" for end in (sheet.extended_suffix, *sheet.sidecars())]
-    return [SUMMARY, *tables, *copies, SETTINGS, REPORT, saved.ARRAYS]
+    return [
+        SUMMARY,
+        *tables,
+        *(result.files if result else ()),
+        *copies,
+        SETTINGS,
+        REPORT,
+        saved.ARRAYS,
+    ]
 
 
 def check_names(
@@ -143,6 +151,10 @@ def write_files(
     with staged(folder, earlier_files(folder)) as stage:
         results.write_tables(result, stage, table)
         saved.write_arrays(result, stage, table)
+        for name, text in result.files.items():
+            if name != Path(name).name or file_names(table, result).count(name) > 1:
+                raise InputError(f"the model's file {name!r} needs a plain name of its own")
+            results.write_text(text, stage / name)
         if table is not None:
             remarks = _write_copies(table, view, result, stage)
             result = replace(result, warnings=(*result.warnings, *remarks))

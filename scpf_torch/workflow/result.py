@@ -79,6 +79,7 @@ class Result(ResultTables):
             *plan[:_MOST_PLAN_LINES],
             *_rest(len(plan[_MOST_PLAN_LINES:]), "plan"),
             "tables: " + ", ".join([*tables, *(f"tables[{name!r}]" for name in self.tables)]),
+            *(f"note: {note}" for note in self.notes),
             *(f"warning: {warning}" for warning in warnings),
             *_rest(len(self.warnings) - len(warnings), "warnings"),
         ]

@@ -51,7 +51,7 @@ ALIASES = {
     "frame": "frame frames framenumber frameno framenr frameindex frameidx frameid "
     "firstframe imagenumber00 frameix",
     "time": "time t timestamp datetime positiont date tim basedatetime",
-    "sensor": "sensor sensorid sensorname",
+    "sensor": "sensor sensorid sensorname camera cameraid cameraname cam",
     "bearing": "bearing azimuth",
     "speed": "speed forwardvelocity velocity",
     "turn_rate": "turnrate angularvelocity yawrate",
@@ -66,10 +66,10 @@ ALIASES = {
     "elevation": "elevation elevationangle elev",
     "altitude": "altitude alt geoaltitude baroaltitude",
     "range_rate": "rangerate doppler radialvelocity",
-    "left": "bbleft",
-    "top": "bbtop",
-    "width": "bbwidth",
-    "height": "bbheight",
+    "left": "bbleft left",
+    "top": "bbtop top",
+    "width": "bbwidth width",
+    "height": "bbheight height",
 }
 for _index, _axis in enumerate("xyz"):
     ALIASES[_axis] = (

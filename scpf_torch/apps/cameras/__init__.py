@@ -1,0 +1,1 @@
+"""What serves the built-in model `cameras` alone."""
