@@ -30,6 +30,7 @@ from scpf_torch.kernels.adjoint.runs import Layout
 from scpf_torch.kernels.compiled.jit import Integers
 
 _AHEAD = 8  # a sensor that has served for some scans is asked about so many times as many
+_FEW = 64  # numbers, which take less time to compare than to make a block of
 _MOST_AHEAD = 2**20  # rows times detections, since a sensor with a batch gives a value for each
 
 
@@ -254,10 +255,16 @@ def _owned(tensor: Tensor, owners: Tensor) -> Tensor:
 
 
 def _identity(source: Any) -> Any:
-    """What stays the same for as long as a source does. A tensor counts its changes in place."""
-    if isinstance(source, Tensor):
-        return id(source), 0 if source.is_inference() else source._version
-    return source if isinstance(source, str | float) else id(source)
+    """What stays the same for as long as a source does.
+
+    A few numbers with no gradient go by their values, as a model may make them anew at each scan.
+    Any other tensor counts its changes in place.
+    """
+    if not isinstance(source, Tensor):
+        return source if isinstance(source, str | float) else id(source)
+    if source.numel() <= _FEW and not (source.requires_grad and torch.is_grad_enabled()):
+        return source.shape, source.dtype, source.numpy(force=True).tobytes()
+    return id(source), 0 if source.is_inference() else source._version
 
 
 def _tensors(sensor: Any) -> tuple[Tensor, ...]:

@@ -29,7 +29,9 @@ from scpf_torch.errors import InputError
 from scpf_torch.model.base import Model
 
 _FEWEST = 20  # scans, and ten times as many detections, in the first part that is fitted
-_ROUGH, _CLOSE = 2.0, 0.1  # what may be left to gain on a part, and on the whole, in nats
+# What may be left to gain, in nats: on a part of the scans; on the whole, before the last step of
+# Newton's; and there with particles, whose last step has only an estimate of the curvature.
+_ROUGH, _NEAR, _CLOSE = 2.0, 0.3, 0.1
 _STEPS_ON_A_PART = 6
 _MINIBATCHES = 5  # for each of `max_steps`
 _REACH = 1.5  # the longest step in a log or a logit
@@ -167,7 +169,7 @@ class _Fitting:
         """Most of the way is covered on the first scans alone, where a step is cheap."""
         objective, last = self.objective, None
         reach = np.array([_REACH if x.bounded else math.inf for x in self.unknowns.scalars])
-        sizes = list(self.sizes)
+        sizes, close = list(self.sizes), _CLOSE if objective.likelihood.sampled else _NEAR
         while True:
             size = sizes.pop(0) if sizes else self.sizes[-1]
             measure = partial(objective.measure, size)
@@ -177,7 +179,7 @@ class _Fitting:
                 point = stride(measure, point).with_slopes()
                 if not objective.check(point, np.ones(len(place))):
                     point = measure(point.place, True)
-            steps = climb(measure, point, last, reach, _ROUGH if sizes else _CLOSE)
+            steps = climb(measure, point, last, reach, _ROUGH if sizes else close)
             for step in islice(steps, _STEPS_ON_A_PART if sizes else max_steps):
                 last, converged = step
                 self._note_point(last.point)

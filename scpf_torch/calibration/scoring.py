@@ -3,7 +3,7 @@
 The steps are quasi-Newton ones, within a box that keeps them safe. Their curvature starts as the
 outer product of the scans' scores (Berndt, Hall, Hall and Hausman, 1974), and BFGS updates correct
 it. A backward pass gives only the sum of the scores, so each scan's own takes a pass with each
-coordinate nudged. That is done on the first scans, after a long step, and for the standard errors.
+coordinate nudged. That is done only on the first scans, after a long step, and for the errors.
 """
 
 from __future__ import annotations
@@ -21,7 +21,6 @@ Array: TypeAlias = NDArray[np.float64]
 
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
 _SPAN = 1.5  # the same, for second differences of the value
-_SLOPE_SPAN = 0.5  # and for differences of autograd's gradient, which pruning hardly moves
 _PRIOR_NUDGE = 1e-5  # in the coordinates: a prior is smooth, and costs nothing
 _STRIDE, _SWEEPS = 0.9, 8  # a factor of 2.5, so many times: a start may be 1,000 times off
 _ROUGHNESS = 2.0  # in nats: how much merging can make a likelihood jump
@@ -35,7 +34,12 @@ _STRIDE_EVERY = 5  # steps: a search that takes more may be creeping over rough 
 _NEAR_TOP = 0.7, 1.5  # a step that is within these of a parabola's top has about 90% of its gain
 _LEAST_BEND = 0.1  # of the expected one: a flatter secant would make the curvature near singular
 _RIDGE = 1e-9  # keeps a setting that has no effect from making it singular
-_MOVED = 0.2  # a gain in nats, of a step that is over half a standard error long
+# The curvature is measured again after a step that gains over 2 nats; or after one that gains 0.5,
+# which is a standard error long, if it also changes a setting by a tenth.
+_FAR, _MOVED, _TENTH = 2.0, 0.5, 0.1
+# Two coordinates count as hardly related where their scores have less than this correlation, over
+# enough scans for that to be two of its standard errors.
+_UNRELATED, _ENOUGH = 0.25, 64
 _REFUSED = -1e6  # stands for the change to a point of no value, so that differences stay finite
 
 
@@ -232,7 +236,7 @@ def climb(
 def _along(measure: Measure, derivatives: Derivatives, step: Array, reach: Array) -> Point:
     """The point after a step, or at the top of the parabola along it if that is far better."""
     start, rise = derivatives.point, step @ derivatives.gradient
-    trial = measure(start.place + step, True)
+    trial = measure(start.place + step)
     gain = trial.value - start.value
     if not gain > 2 * start.noise:
         return trial
@@ -240,7 +244,7 @@ def _along(measure: Measure, derivatives: Derivatives, step: Array, reach: Array
     share = min(share, 1 / (abs(step) / reach).max(initial=1e-9))
     if _NEAR_TOP[0] < share < _NEAR_TOP[1]:
         return trial
-    return max(trial, measure(start.place + share * step, True), key=lambda point: point.value)
+    return max(trial, measure(start.place + share * step), key=lambda point: point.value)
 
 
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
@@ -280,7 +284,9 @@ def polish(measure: Measure, derivatives: Derivatives) -> Optimum:
     """Newton's steps, until one starts so near the maximum that its curvature holds there too."""
     optimum = _newton(measure, derivatives)
     for _ in range(2):
-        if len(derivatives.scores) > 1 or optimum.point.value < derivatives.point.value + _MOVED:
+        start, end = derivatives.point, optimum.point
+        enough = _MOVED if abs(end.place - start.place).max() > _TENTH else _FAR
+        if len(start.terms) > 1 or end.value < start.value + enough:
             break
         derivatives = differentiate(optimum.point, optimum.derivatives)
         optimum = _newton(measure, derivatives)
@@ -299,7 +305,7 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     if len(point.terms) == 1:
         derivatives, bend = _curvature(derivatives, steps)
     else:  # differences of a replay would hold the paths fixed, and overstate what is known
-        if derivatives.scored_at is not point.place:
+        if not np.array_equal(derivatives.scored_at, point.place):
             derivatives = differentiate(point, derivatives, afresh=True)
         bend = (derivatives.information - derivatives.jitter) * scale
     curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
@@ -318,33 +324,29 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
 def _curvature(derivatives: Derivatives, steps: Array) -> tuple[Derivatives, Array]:
     """The derivatives with new scores, and minus the Hessian (K, K) in units of these steps.
 
-    A column is the change of autograd's gradient. Among the coordinates that need differences, the
-    entries are second differences of the value.
+    It takes second differences of the value, which span the jumps of pruning and merging that the
+    gradient does not see. They cost 2 K values, and one more for each pair that is related.
     """
-    point, plain, size = derivatives.point, derivatives.differenced, len(steps)
-    assert point.slopes is not None
-    here = point.slopes[0] + prior_slopes(point.prior, point.place)
-    shares = np.where(plain, 1.0, _SLOPE_SPAN / _SPAN)
-    shifts, gradient = np.diag(shares * steps), derivatives.gradient.copy()
-    bend, up, scores = np.zeros((size, size)), np.zeros(size), np.zeros((*point.terms.shape, size))
+    point, shifts = derivatives.point, np.diag(steps)
 
-    def moved(shift: Array, slopes: bool = False) -> tuple[float, Array, Array | None]:
-        terms, found = point.nearby(point.place + shift, slopes)
+    def moved(shift: Array) -> tuple[float, Array]:
+        terms = point.nearby(point.place + shift, False)[0]
         change = terms.sum() + point.prior(point.place + shift) - point.value
-        return max(change, _REFUSED), _finite(terms - point.terms), found
+        return max(change, _REFUSED), _finite(terms - point.terms)
 
-    for k, shift in enumerate(shifts):
-        up[k], changes, slopes = moved(shift, not plain.all())
-        if slopes is not None:
-            there = slopes[0] + prior_slopes(point.prior, point.place + shift)
-            bend[:, k] = _finite(here - there) * steps / shares[k]
-        if plain[k]:
-            down, back, _ = moved(-shift)
-            bend[k, k], gradient[k] = -up[k] - down, (up[k] - down) / (2 * steps[k])
-            changes = (changes - back) / 2
-        scores[..., k] = changes / shift[k]
-    bend = np.where(plain[:, None], bend.T, bend)
-    bend = (bend + bend.T) / 2
-    for a, b in combinations(np.flatnonzero(plain), 2):
-        bend[a, b] = bend[b, a] = up[a] + up[b] - moved(shifts[a] + shifts[b])[0]
-    return derivatives._replace(gradient=gradient, scores=scores, scored_at=point.place), bend
+    (up, ahead), (down, behind) = (
+        map(np.array, zip(*(moved(sign * x) for x in shifts), strict=True)) for sign in (1, -1)
+    )
+    scores = np.moveaxis(ahead - behind, 0, -1) / (2 * steps)
+    derivatives = derivatives._replace(
+        gradient=(up - down) / (2 * steps), scores=scores, scored_at=point.place
+    )
+    information, own = derivatives.information, -up - down
+    spread = np.sqrt(information.diagonal()).clip(1e-150)
+    correlation = information / spread / spread[:, None]
+    bend = correlation * np.sqrt(np.outer(own.clip(0), own.clip(0)))
+    np.fill_diagonal(bend, own)
+    for a, b in combinations(range(len(steps)), 2):
+        if abs(correlation[a, b]) > _UNRELATED or scores.shape[1] < _ENOUGH:
+            bend[a, b] = bend[b, a] = up[a] + up[b] - moved(shifts[a] + shifts[b])[0]
+    return derivatives, bend
