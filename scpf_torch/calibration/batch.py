@@ -90,7 +90,8 @@ class Batch:
         scans = [x[k] for k in range(start, stop) for x in self.recordings if k < len(x)]
         if len(scans) == 1:
             return scans[0]
-        columns = {name: _joined([getattr(x, name) for x in scans]) for name in _PER_DETECTION}
+        present = (name for name in _PER_DETECTION if getattr(scans[0], name) is not None)
+        columns = {name: _joined([getattr(x, name) for x in scans]) for name in present}
         return trusted(Scan, **vars(self.scans[start]) | columns)
 
     def require(self, *names: str) -> None:
@@ -185,7 +186,7 @@ def _gaps(scans: Sequence[Scan]) -> np.ndarray:
 def _joined(values: list[Any]) -> Any:
     if isinstance(values[0], Tensor):
         return torch.cat(values)
-    return {name: torch.cat([x[name] for x in values]) for name in values[0] or ()} or None
+    return {name: torch.cat([x[name] for x in values]) for name in values[0]}
 
 
 def unpacked(scans: Iterable[Scan]) -> list[Scan]:

@@ -219,7 +219,7 @@ def _check_effects(unknowns: Unknowns, derivatives: Derivatives) -> None:
 
 def _bias(scalars: list[Coordinate], filter: str) -> list[str]:
     biased = [x.name for x in scalars if x.name in USUAL and x.name != "clutter_rate"]
-    if filter == "pmb" or not biased:
+    if filter in ("pmb", "extended") or not biased:
         return []
     return [
         f"the likelihood of {filter} is biased in {', '.join(biased)}, which the standard errors "

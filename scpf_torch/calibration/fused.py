@@ -113,7 +113,8 @@ class Fused:
         blocks, program, batch, birth = self.blocks, self.program, self.batch, dynamics.birth
         covered = self.rules.tracks or isinstance(sensor.clutter.count, Poisson)
         # The compiled gradient has one newborn a detection, and no factor for each pair.
-        covered &= program.kinds is None and all(x.is_shared for x in (sensor.marks or {}).values())
+        covered &= program.kinds is None and sensor.returns is None
+        covered &= all(x.is_shared for x in (sensor.marks or {}).values())
         if covered and is_affine(sensor) and is_linear(dynamics, self.size):
             with suppress(OddShape):
                 gaps = [None] if timed.first else batch.gaps_at(index)

@@ -139,6 +139,9 @@ class Likelihood:
             self.recordings = [unpacked(model.prepare(x, self.options)) for x in self.given]
             trial = self._program(context.twin(model))
             form, self.plan = form_of(trial, longest := max(self.recordings, key=len)), None
+            if form.extended and "filter" not in options:
+                self.options = self.options.replace(filter="extended")
+                trial = self._program(trial.model)
             if len(form.shape) > 1 and (form.random or trial.shapes or not can_fuse(trial)):
                 raise too_many_dimensions(form.shape)
             if form.random and self.options.allowed.gaussian and not particles:

@@ -44,8 +44,9 @@ def log_likelihood(
             in the parameters of `model`, as NUTS needs.
         segment: The number of scans whose graph is held at once; by default at least 256 and the
             root of their number. With several segments, only leaf tensors get a gradient.
-        **options: See `Options`. Here `filter` defaults to "pmb" and `particles` to 32. The method
-            "auto" takes one Gaussian state if that can hold every site, and else particles.
+        **options: See `Options`. Here `filter` defaults to "pmb", or to "extended" for a sensor
+            with `returns`, and `particles` to 32. The method "auto" takes one Gaussian state if
+            that can hold every site, and else particles.
 
     Returns:
         Minus infinity for a recording that the model cannot explain.

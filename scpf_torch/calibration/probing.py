@@ -32,11 +32,13 @@ class Form(NamedTuple):
     Attributes:
         shape: The batch shape of the model's parameters.
         random: Whether the model draws anything. If not, one filter gives the exact likelihood.
+        extended: Whether a sensor has `returns`, so that an object gives several detections.
         learns: Whether a gradient is wanted. This only chooses between two ways to one result.
     """
 
     shape: tuple[int, ...]
     random: bool
+    extended: bool
     learns: bool
 
 
@@ -57,7 +59,9 @@ def form_of(program: Program, scans: Sequence[Scan]) -> Form:
         shape = () if math.prod(shape) == 1 else shape
         random = bool(driver.draws) or _draws_later(program, scans, math.prod(shape))
     held = tensors_of([program.model, program.conditions, parts])
-    return Form(shape, random, torch.is_grad_enabled() and any(x.requires_grad for x in held))
+    learns = torch.is_grad_enabled() and any(x.requires_grad for x in held)
+    extended = any(isinstance(x, Sensor) and x.returns is not None for x in parts)
+    return Form(shape, random, extended, learns)
 
 
 def timed_at(program: Program, scans: Sequence[Scan], place: int) -> Timed:

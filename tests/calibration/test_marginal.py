@@ -92,6 +92,19 @@ def test_a_batch_is_not_given_a_gaussian_parent_that_cannot_learn_its_sites():
         )
 
 
+def test_a_sensor_with_several_returns_gets_the_filter_that_allows_them():
+    class Large(Still):
+        def sensor(self, parent, scan):
+            parts = self.camera.measurement, 0.9, self.camera.clutter
+            return scpf.Sensor(*parts, returns=scpf.Poisson(4.0), extent=0.5)
+
+    scans, model = scpf.simulate(Large(0.3, 2.0), 2).scans, Large(0.3, leaf(2.0)[0])
+    value = scpf.log_likelihood(model, scans)
+    assert value == scpf.log_likelihood(model, scans, filter="extended")
+    with pytest.raises(scpf.InputError, match="extended"):
+        scpf.log_likelihood(model, scans, filter="pmb")
+
+
 def test_the_value_repeats_and_shows_pyro_no_site_but_its_parameters():
     class Learned(Walk):
         def sensor(self, parent, scan):
