@@ -1,6 +1,7 @@
 """How well settings are fitted: python -m experiments.calibration STUDY [options].
 
 recovery   errors of `fit` in standard errors, for each filter
+study      the shared constants of a hierarchical study under SVI, against their truth
 score      the particle gradient against that of a Kalman filter
 posterior  NUTS and SVI against a grid
 memory     the peak memory of a gradient, with and without segments
@@ -28,32 +29,60 @@ import scpf_torch as scpf
 from experiments.memory import peak_megabytes
 from experiments.paper.scenes import make_scene
 from models.drift import Drift
+from models.examples.learning import study as example
 
 app = Typer(add_completion=False, help=__doc__)
 REGION = [0, 100, 0, 100]
 TRUTH = {"clutter_rate": 10.0, "detection": 0.7, "measurement_noise": 0.1}
+FURTHER = "drift_noise", "birth_rate", "survival", "object_noise", "initial_objects"
 
 
 @app.command()
 def recovery(
-    filter: str = "pmb", first: int = 0, seeds: int = 8, scans: int = 80, far: bool = True
+    filter: str = "pmb",
+    first: int = 0,
+    seeds: int = 8,
+    scans: int = 80,
+    far: bool = True,
+    more: int = 0,
 ) -> None:
-    """Seed k starts at the k-th of the 8 corners where each setting is 3 times off."""
+    """Seed k starts at the k-th of the 8 corners where each of three settings is 3 times off.
+
+    So many `more` settings are fitted too, from their true values.
+    """
     scene = {"region": REGION, "initial_objects": 20, "birth_rate": 0.4, "survival": 0.98}
     true, rows = Drift(scpf.DriftSettings().replace(**scene, **TRUTH)), []
+    truth = pd.Series({name: getattr(true.settings, name) for name in [*TRUTH, *FURTHER[:more]]})
     # Three times this probability is none, so there the chance of a miss is a third.
     choices = [(x / 3, 1 - (1 - x) / 3 if k == "detection" else 3 * x) for k, x in TRUTH.items()]
     for seed in range(first, first + seeds):
         corner = list(itertools.product(*choices))[seed % 8]
         start = true.settings.replace(**dict(zip(TRUTH, corner, strict=True)) if far else {})
         recording, began = scpf.simulate(true, scans, seed).recording, time.process_time()
-        fitted = scpf.fit(Drift(start), recording, filter=filter)
+        fitted = scpf.fit(Drift(start), recording, list(truth.index), filter=filter)
         table = fitted.estimates
-        errors = (table.estimate - pd.Series(TRUTH)) / table.standard_error
-        more = {"pd": table.estimate["detection"], "seconds": time.process_time() - began}
-        rows.append(errors.to_dict() | more | {"warnings": len(fitted.warnings)})
+        errors = (table.estimate - truth) / table.standard_error
+        own = {"pd": table.estimate["detection"], "seconds": time.process_time() - began}
+        rows.append(errors.to_dict() | own | {"warnings": len(fitted.warnings)})
         print(filter, seed, {name: round(float(x), 2) for name, x in rows[-1].items()}, flush=True)
     print(pd.DataFrame(rows).agg(["mean", "std", "min", "max"]).round(2))
+
+
+@app.command()
+def study(first: int = 1, seeds: int = 10, recordings: int = 20, scans: int = 100) -> None:
+    """Each seed draws the truth from the priors. The errors are in standard deviations."""
+    rows = []
+    for seed in range(first, first + seeds):
+        data, truth = example.simulated(recordings, scans, seed)
+        draws = example.posterior(data)
+        errors = {
+            k: (draws[k].mean(0) - x) / draws[k].std(0) for k, x in truth.items() if k in draws
+        }
+        rows.append({k: float(errors[k]) for k in example.SHARED})
+        rows[-1]["noise (RMS)"] = float(errors["noise"].square().mean().sqrt())
+        print(seed, {name: round(x, 2) for name, x in rows[-1].items()}, flush=True)
+    table = pd.DataFrame(rows)
+    print(pd.DataFrame({"mean": table.mean(), "RMS": (table**2).mean() ** 0.5}).round(2))
 
 
 class Walk(scpf.Model):
@@ -150,7 +179,7 @@ def gradient_seconds(**options: Any) -> float:
 def grid_moments(
     model: Callable[[], None], axes: Mapping[str, Tensor]
 ) -> dict[str, tuple[float, float]]:
-    """Each site's posterior mean and deviation, on a grid that is even in the logs."""
+    """Each site's posterior mean and standard deviation, on a grid that is even in the logs."""
     points = torch.cartesian_prod(*axes.values())
     traces = (
         poutine.trace(poutine.condition(model, dict(zip(axes, point, strict=True)))).get_trace()
@@ -165,7 +194,7 @@ def grid_moments(
 
 @app.command()
 def posterior(scans: int = 3, samples: int = 300) -> None:
-    """The posterior mean and deviation of the noise and the clutter rate, three ways."""
+    """The posterior mean and standard deviation of the noise and the clutter rate, three ways."""
     drawn = scpf.simulate(Still(0.3, 8.0), scans).scans
 
     def model() -> None:

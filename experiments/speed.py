@@ -18,6 +18,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pyro
+import pyro.distributions as dist
 import torch
 from scpf_torch.models.drift import Drift
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -26,6 +28,7 @@ import scpf_torch as scpf
 from experiments.calibration import gradient_seconds
 from experiments.memory import peak_megabytes
 from experiments.paper.scenes import make_scene
+from models.examples.learning.study import Beads, simulated
 from scpf_torch.cli.problem import Request
 
 PARTICLES = 300
@@ -194,9 +197,51 @@ def stream(repeats: int, device: str) -> None:
             print(f"{index + 1:7,} scans: peak {peak_megabytes():.0f} MB", flush=True)
 
 
+class BuiltEachScan(Beads):
+    """The study's model as it is often written, with a new sensor at each scan."""
+
+    def __init__(self, noise: Any, detection: Any, clutter_rate: Any) -> None:
+        super().__init__(noise, detection, clutter_rate)
+        self.noise = noise
+
+    def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
+        reading = scpf.Position(self.noise[..., None], parent.get("offset"))
+        return scpf.Sensor(reading, self.camera.detection, self.camera.clutter)
+
+
+class Drifting(BuiltEachScan):
+    """The same with a Gaussian parent."""
+
+    def initial(self) -> scpf.Parent:
+        return {"offset": torch.zeros(2)}
+
+    def transition(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Parent:
+        return {"offset": pyro.sample("offset", dist.Normal(parent["offset"], 0.1).to_event(1))}
+
+
+def study(repeats: int, device: str) -> None:
+    """The value and gradient of 20 recordings, each with its own noise, in one call and in 20."""
+    recordings, truth = simulated(count=20, scans=100, seed=0)
+    names = "noise", "detection", "clutter_rate"
+    noise, *shared = (truth[name].double().to(device).requires_grad_() for name in names)
+
+    def seconds(kind: type[Beads], together: bool) -> float:
+        start = time.perf_counter()
+        calls = [(noise, recordings)] if together else zip(noise, recordings, strict=True)
+        values = [scpf.log_likelihood(kind(x, *shared), y, device=device).sum() for x, y in calls]
+        torch.autograd.grad(sum(values), noise)[0].tolist()
+        return time.perf_counter() - start
+
+    print(f"{torch.get_num_threads()} threads{'one call':>26}{'20 calls':>11}{'ratio':>7}")
+    for kind in (Beads, BuiltEachScan, Drifting):
+        runs = {"one": partial(seconds, kind, True), "many": partial(seconds, kind, False)}
+        one, many = in_turns(runs, repeats).values()
+        print(f"{kind.__name__:25}{one:8.2f} s{many:9.2f} s{many / one:7.1f}", flush=True)
+
+
 def main() -> None:
     studies = {"table": table, "slam": slam, "torch": torch_back_end}
-    studies |= {"scaling": scaling, "stream": stream}
+    studies |= {"scaling": scaling, "stream": stream, "study": study}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     parser.add_argument("--repeats", type=int, default=5)

@@ -39,6 +39,7 @@ from scpf_torch.model import context
 from scpf_torch.model.base import Model
 from scpf_torch.model.forms import check_model
 from scpf_torch.model.options import Options
+from scpf_torch.model.plan import Plan
 from scpf_torch.model.program import Program
 from scpf_torch.model.surroundings import conditions
 
@@ -151,6 +152,10 @@ class Likelihood:
         self.sampled = form.random and self.plan is None
         self.compiled = form.learns or many or len(form.shape) > 1
         self._fuses = can_fuse(trial) and not self.drawing
+        exact = not (form.random or trial.shapes or trial.weighs or self.drawing)
+        if exact and len(given) > 1 and not self._fuses and can_join(trial):
+            # The Gaussian step joins recordings in torch too, as a GPU needs. Its state is empty.
+            self.plan = Plan(self.options.filter, gaussian=True)
         self._joins = can_join(trial) if self.plan else self._fuses and not self.sampled
         if self.sampled and self.own:
             raise InputError(

@@ -301,9 +301,12 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     than H^-1.
     """
     point, steps = derivatives.point, derivatives.steps(_SPAN, _LONGEST_SPAN)
-    scale = np.outer(steps, steps)
+    scale, gradients = np.outer(steps, steps), [derivatives.gradient]
     if len(point.terms) == 1:
         derivatives, bend = _curvature(derivatives, steps)
+        # Autograd's gradient is exact, but on rough ground a wide difference is the better guide.
+        own = np.where(derivatives.differenced, derivatives.gradient, gradients[0])
+        gradients = [own, *[derivatives.gradient] * (not derivatives.differenced.all())]
     else:  # differences of a replay would hold the paths fixed, and overstate what is known
         if not np.array_equal(derivatives.scored_at, point.place):
             derivatives = differentiate(point, derivatives, afresh=True)
@@ -315,10 +318,11 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     bend = axes * sizes.clip(_FLAT) @ axes.T
     ratios, basis = eigh(derivatives.information * scale, bend)
     covariance = basis * ratios.clip(1) @ basis.T * scale
-    step = boxed_step(derivatives.gradient * steps, bend, np.full(len(steps), 2.0))
-    trial = measure(point.place + steps * step)
-    better = trial.value > point.value - 2 * point.noise
-    return Optimum(trial if better else point, covariance, curved, derivatives)
+    for gradient in gradients:
+        step = boxed_step(gradient * steps, bend, np.full(len(steps), 2.0))
+        if (trial := measure(point.place + steps * step)).value > point.value - 2 * point.noise:
+            return Optimum(trial, covariance, curved, derivatives)
+    return Optimum(point, covariance, curved, derivatives)
 
 
 def _curvature(derivatives: Derivatives, steps: Array) -> tuple[Derivatives, Array]:

@@ -24,9 +24,9 @@ from scpf_torch.inference.smc import ImpossibleScan
 
 # The learning rate is held for this share of the steps, and then falls to 0 in a straight line.
 _HELD = 0.6
-# Training counts as settled if the last half of the held steps and the fall brought less than this
-# share of the whole gain. The fall alone gains some, by averaging out the minibatches' noise.
-_SETTLED = 0.25
+# Training counts as settled if the second half of the steps brought less than this share of the
+# whole gain. The fall of the rate alone gains some, by averaging out the minibatches' noise.
+_SETTLED = 0.1
 
 
 class Schedule(NamedTuple):
@@ -60,7 +60,7 @@ def train(
     for step, (value, scans, slopes) in enumerate(
         islice(_minibatches(objective, scalars, schedule), schedule.steps)
     ):
-        if step == int(_HELD * schedule.steps / 2):
+        if step == schedule.steps // 2:
             halfway = whole()
         note(scalars.numpy(), scans, -value / scans)
         # Each minibatch takes its share of the prior.

@@ -127,6 +127,7 @@ def test_each_recording_gets_the_value_and_gradient_of_its_own_call(kind, own, r
         (Offset, {"weights": (1.0, -2.0, 0.5)}),
         (Drifting, {"segment": 2}),
         (Drifting, {"filter": "so-phd"}),
+        (Offset, {"backend": "torch"}),
         (Bursts, {"filter": "phd"}),
         (Plain, {"filter": "cphd"}),
     ],

@@ -55,14 +55,15 @@ def learn(recordings: int = 8, scans: int = 40, max_steps: int = 30, seed: int =
     truth = Camera(true_maps)
     data = [scpf.simulate(truth, scans, seed * recordings + k).scans for k in range(recordings)]
     torch.manual_seed(seed)
-    network = nn.Sequential(nn.Linear(2, 32), nn.SiLU(), nn.Linear(32, 2)).double()
-    options = {"max_steps": max_steps, "minibatch": (8, 4), "learning_rate": 0.1}
+    layers = nn.Linear(2, 16), nn.SiLU(), nn.Linear(16, 16), nn.SiLU(), nn.Linear(16, 2)
+    network = nn.Sequential(*layers).double()
+    options = {"max_steps": max_steps, "minibatch": (8, 4), "learning_rate": 0.05}
     return scpf.fit(Camera(network), data, ["maps"], **options)
 
 
 @torch.no_grad()
 def errors(model: Camera) -> tuple[float, float]:
-    """The RMS errors, over the image, of the detection probability and of the log of the clutter."""
+    """The RMS errors over the image: of the detection probability, and of the clutter's log."""
     truth = Camera(true_maps)
     detection = model.detection(GRID) - truth.detection(GRID)
     clutter = (model.clutter(GRID) / truth.clutter(GRID)).log()
