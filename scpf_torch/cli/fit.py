@@ -96,6 +96,7 @@ def _write(fitted: Fit, model: str, folder: Path) -> None:
         "model": model,
         "log_evidence": fitted.log_likelihood,
         "converged": fitted.converged,
+        "differenced": fitted.differenced,
         "estimates": fitted.estimates.to_dict("index"),
         "covariance": fitted.covariance.to_dict("index"),
         "warnings": fitted.warnings,

@@ -98,7 +98,7 @@ def test_a_sensor_with_several_returns_gets_the_filter_that_allows_them():
             parts = self.camera.measurement, 0.9, self.camera.clutter
             return scpf.Sensor(*parts, returns=scpf.Poisson(4.0), extent=0.5)
 
-    scans, model = scpf.simulate(Large(0.3, 2.0), 2).scans, Large(0.3, leaf(2.0)[0])
+    scans, model = scpf.simulate(Large(0.3, 2.0), 2).scans, Large(0.3, 2.0)
     value = scpf.log_likelihood(model, scans)
     assert value == scpf.log_likelihood(model, scans, filter="extended")
     with pytest.raises(scpf.InputError, match="extended"):
