@@ -71,8 +71,7 @@ class KnownCount(Smoother):
         joins = _joins(fragments, chains, times, clock)
         tables = {**result.tables, "joins": joins}
         if links is not None and "scan" in links:
-            labels = pd.Series(chains.path, objects["label"].unique())
-            tables["associations"] = _relabelled(links, labels)
+            tables["associations"] = _relabelled(links, chains, objects["label"].unique())
         result = replace(
             without_checks(result, _EXPECTED_FAILURES),
             objects=pd.concat(whole).sort_values([clock, "label"], ignore_index=True)[
@@ -144,13 +143,18 @@ def _joins(fragments: Fragments, chains: Chains, times: Floats, clock: str) -> p
     return pd.DataFrame(columns | {"probability": chains.probability[new]})
 
 
-def _relabelled(links: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
-    """The associations, which have a column `scan`, under the new label of each old one."""
+def _relabelled(links: pd.DataFrame, chains: Chains, tracks: Integers) -> pd.DataFrame:
+    """The associations, which have a column `scan`, with these tracks joined into the chains."""
+    labels = pd.Series(chains.path, tracks)
     old, new = links["label"], links["label"].map(labels).fillna(-1).astype(np.int64)
     # Where two tracks of one object overlap, the one that began first keeps its detections.
     rank = old.map(pd.Series(np.arange(len(labels)), labels.index))
     new = new.where(rank == rank.groupby([new, links["scan"]]).transform("min"), -1)
     probability = links["probability"].mask((old >= 0) & (new < 0), _UNDECIDED)
+    if "link_probability" in links:  # where one track follows another, the link is their join
+        before = old.groupby(new).shift().where(new >= 0)
+        join = old.map(pd.Series(chains.probability, tracks)).where(before.notna())
+        links = links.assign(link_probability=links["link_probability"].where(before == old, join))
     return links.assign(label=new, probability=probability).drop(columns="scan")
 
 

@@ -45,6 +45,9 @@ def test_each_object_has_one_label_and_a_row_in_every_scan(hidden):
     result = scpf.infer(Arena(2), scans)
     pairs = pd.crosstab(owners, result.tables["associations"]["label"]).to_numpy()
     assert pairs.shape == (3, 3) and np.count_nonzero(pairs) == 3
+    table = result.tables["associations"].query("label >= 0")
+    assert table["link_probability"].isna().tolist() == (~table["label"].duplicated()).tolist()
+    assert set(result.tables["joins"]["probability"]) <= set(table["link_probability"])
     assert not result.warnings and (result.counts["mean"] == 2).all()
     for label, rows in result.objects.groupby("label"):
         errors = rows[["x", "y"]].to_numpy() - paths[:, pairs[:, label + 1].argmax() - 1]

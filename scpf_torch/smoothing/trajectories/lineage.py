@@ -35,10 +35,10 @@ class Tracks(NamedTuple):
 
     Attributes:
         starts: (I + 1,) track i has the rows from `starts[i]` to `starts[i + 1]`.
-        scan: (L,).
+        scan: (L,) the index of each row's scan.
         detection: (L,) its number among all the scans' detections, or -1 for a miss.
         exists: (L,) the probability that the object exists and has not died yet.
-        states: (L, D) estimates, near which the model is linearised.
+        states: (L, D) state estimates, near which the model is linearised.
         modes: (L, K) the chance of each mode of a switching motion. For any other, K is 0.
         prior_mean, prior_covariance: (I, D), (I, D, D) of the state in the first row.
         diffuse: (I,) whether it was born diffusely, so that its position has no prior.
@@ -71,6 +71,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         background: (R,) the intensity of clutter and of first detections at each.
+        newborn: (R,) the part of that which is first detections.
         births: (T,) the expected number born since the scan before.
         log_likelihood: That of all the scans.
         cut: (T,) whether the mixture was cut to `max_components`.
@@ -78,6 +79,7 @@ class Evidence(NamedTuple):
     """
 
     background: Floats
+    newborn: Floats
     births: Floats
     log_likelihood: float
     cut: np.ndarray
@@ -117,6 +119,7 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
         born, false = (values(x).ravel() for x in (terms.born, terms.clutter_density))
         log.extend(
             background=objects * born + clutter * false,
+            newborn=objects * born,
             births=values(prediction.births.mean).ravel()
             * isinstance(dynamics.birth, DiffuseBirth),
             log_likelihood=values(assignment.log_likelihood),
@@ -131,7 +134,8 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     modes = tracks.modes[:, :0]
     if changes and len(changes) == len(given.scans):
         modes = smoothed_modes(tracks.modes, tracks.starts, tracks.scan, np.array(changes))
-    evidence = Evidence(found["background"], found["births"], total, found["cut"], cells)
+    intensities = found["background"], found["newborn"], found["births"]
+    evidence = Evidence(*intensities, total, found["cut"], cells)
     return tracks._replace(modes=modes), evidence
 
 
@@ -165,7 +169,7 @@ class _Lattice:
         if self.passive:
             new &= (parent < 0) | (np.append(values(terms.found)[0], 0)[origin] > 0)
         self.latest = np.where(new, self.count + new.cumsum() - 1, parent)
-        # Each track's r before this scan, which less the r after the last is its chance of death.
+        # Each track's predicted existence probability r. The fall from the last r is its death.
         old = values(terms.mixture.labels)[0]
         survived = np.append(0, predicted[old >= 0].cumsum())
         ends = (old[old >= 0].searchsorted(labels[new], side) for side in ("left", "right"))

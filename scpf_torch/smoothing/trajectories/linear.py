@@ -48,6 +48,7 @@ class Linear(NamedTuple):
         survival: (L,) that of having lived since the row before.
         factor_start: (L,) with `factors`, the marks' density for a row and a detection, by its
             number, is `factors[factor_start + detection]`. `factors` is empty if all are 1.
+        mode_noises: (T, K, D, D) the Q of each mode of a switching motion. For any other, K is 0.
         exact: Whether other states would have given the same, as the model is linear.
     """
 
@@ -64,11 +65,16 @@ class Linear(NamedTuple):
     jacobians: Floats
     noises: Floats
     factors: Floats
+    mode_noises: Floats
     exact: bool
 
     def select(self, keep: np.ndarray) -> Linear:
         """The rows that a mask (L,) keeps."""
         return Linear._make([*(x[keep] for x in self[:8]), *self[8:]])
+
+    def marks(self, row: Integers, detection: Integers) -> Floats | float:
+        """The density of the marks of each detection, under the object of each row."""
+        return self.factors[self.factor_start[row] + detection] if len(self.factors) else 1.0
 
 
 def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
@@ -82,6 +88,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
     width = max(scan.detections.shape[1] for scan in given.scans)
     rows, scans, steps, looks = Columns(), Columns(), _Shared(), _Shared()
     exact, first, factors = True, 0, _Factors(max(len(x.detections) for x in given.scans))
+    mode_noises = np.zeros((len(given.scans), modes.shape[1], *[states.shape[1]] * 2))
     for index, moment in enumerate(given.moments(columns)):
         scan, sensor, part = moment.scan, moment.sensor, slice(*bounds[index : index + 2])
         exact = exact and _is_linear(moment)
@@ -98,7 +105,8 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
             continue
         state = states[None, part]
         number, size = state.shape[1:]
-        offset, transition, noise, lives = _motion(moment, earlier[None, part], state, modes[part])
+        step = _motion(moment, earlier[None, part], state, modes[part])
+        offset, transition, noise, lives, mode_noises[index] = step
         moved = columns if given.program.moves_objects else 1
         seen = sensor.measurement.linearise(state, _tight(state))
         jacobian, errors = (_first(values(x), 3) for x in seen[1:])
@@ -120,7 +128,7 @@ def linearise(given: Conditioned, tracks: Tracks) -> tuple[Linear, Detections]:
     own = (np.ascontiguousarray(x[back]) for x in rows.arrays().values())
     starts = np.append(0, found.pop("sizes").cumsum())
     linear = Linear._make(
-        [tracks.states, *own, *steps.arrays(), *looks.arrays(), factors.flat(), exact]
+        [tracks.states, *own, *steps.arrays(), *looks.arrays(), factors.flat(), mode_noises, exact]
     )
     return linear, Detections(starts, **found)
 
@@ -138,16 +146,21 @@ def _is_linear(moment: Moment) -> bool:
 
 def _motion(
     moment: Moment, before: torch.Tensor, state: torch.Tensor, modes: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The offsets (C|1, J, D), F and Q (J|1, D, D), and survivals (J|1,) of a step to states."""
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The step from the states `before` to these, both (1, J, D).
+
+    Returns:
+        Its offsets (C|1, J, D), F and Q (J|1, D, D), the survivals (J|1,), and each mode's Q.
+    """
     size, dt, motion = state.shape[-1], moment.dt, moment.dynamics.motion
+    each = no_noise = np.zeros((1, size, size))
     if not dt:
-        return np.zeros((1, 1, size)), np.eye(size)[None], np.zeros((1, size, size)), np.ones(1)
+        return np.zeros((1, 1, size)), np.eye(size)[None], no_noise, np.ones(1), each
     earlier, switches = before, isinstance(motion, Modal)
     if switches:
         before = torch.cat([before[..., :-1], state[..., -1:]], -1)
     if modes.shape[1] and isinstance(motion, Switching):
-        moved, transition, noise = mixed_step(motion, earlier, _tight(before), modes, dt)
+        moved, transition, noise, each = mixed_step(motion, earlier, _tight(before), modes, dt)
     else:
         moved, transition, noise = map(values, motion.linearise(before, _tight(before), dt))
     transition, noise = _first(transition, 3), _first(noise, 3)
@@ -155,7 +168,7 @@ def _motion(
         transition = transition * (np.arange(size) < size - 1)
     lives = moment.dynamics.survival_over(dt, before)
     offset = moved - (transition @ values(before)[0, :, :, None])[..., 0]
-    return offset, transition, noise, _first(values(lives), 1)
+    return offset, transition, noise, _first(values(lives), 1), each
 
 
 def _tight(states: torch.Tensor) -> torch.Tensor:

@@ -45,16 +45,17 @@ def smoothed_modes(weights: Floats, starts: Integers, scan: Integers, changes: F
 
 def mixed_step(
     motion: Switching, before: Tensor, spread: Tensor, chances: Floats, dt: float
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats]:
     """The mean (C|1, J, D), F and Q (J, D, D) of a step from states (1, J, D) by chances (J, K).
 
     The mean has the likeliest mode. `spread` (1, J, D, D) is for linearising each mode's motion.
+    The last value (K, D, D) is each mode's own Q, at the first state.
     """
     copies = motion.in_each_mode(before), spread.repeat_interleave(motion.branches, 1)
     moved, jacobians, noises = (
         values(x.unflatten(1, chances.shape)) for x in motion.linearise(*copies, dt)
     )
-    jacobians, noises = jacobians[0], noises[0]
+    jacobians, noises, each = jacobians[0], noises[0], noises[0, 0]
     if motion.gained is not None:
         gained = values(motion.gained)[0, values(kind_of(before, motion.branches))[0]]
         noises = noises + (jacobians * gained[..., None, :]) @ jacobians.mT
@@ -63,4 +64,4 @@ def mixed_step(
     apart[..., -1], mean[..., -1] = 0.0, chances.argmax(1) + 1
     noises = noises + apart[..., None] * apart[..., None, :]
     transition, noise = (np.einsum("jk,jkab->jab", chances, x) for x in (jacobians, noises))
-    return mean, transition, noise
+    return mean, transition, noise, each

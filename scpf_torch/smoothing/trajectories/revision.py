@@ -16,6 +16,7 @@ from scpf_torch.kernels.eager.belief import match
 from scpf_torch.kernels.interface import LEAST_BACKGROUND
 from scpf_torch.smoothing.trajectories.lineage import Evidence, Tracks
 from scpf_torch.smoothing.trajectories.linear import Detections, Linear
+from scpf_torch.smoothing.trajectories.rivals import log_odds_against
 from scpf_torch.smoothing.trajectories.smoother import Smoothed, gate_rows, smooth_track
 
 _LEAD = 5, 50  # a track is tried as far before its start as it is long, within these many scans
@@ -23,6 +24,9 @@ _FLAT = 1e4  # times a detection's variance: a prior on the position that moves 
 _ROUNDS = 7  # few detections change hands after the fifth
 _SWAPS = 1, 3  # the rounds after which tracks may exchange their beginnings
 _SWAP_WORK = 2  # the closest passes are tried, until each row has been smoothed so often on average
+# A row before a track's start has a wide gate, full of other tracks' detections. It is not tried
+# for one whose density under it is this much lower than under the row that holds it.
+_OUTBID = 1e-3
 _TINY = 1e-300
 
 
@@ -57,6 +61,8 @@ class TrackSmoother:
     """The tracks, smoothed with detections that may change. A position has this many `axes`.
 
     Attributes:
+        prior_means, prior_covariances: (I, D, 1), (I, D, D) of each track's first state. The
+            position of a diffusely born one has a prior so wide that it moves no estimate.
         taken: (L,) each row's detection.
         rows: The smoothed rows.
         log_densities: (I,) that of each track's detections.
@@ -65,22 +71,26 @@ class TrackSmoother:
     def __init__(self, tracks: Tracks, model: Linear, data: Detections, axes: int) -> None:
         rows, size, width = *tracks.states.shape, data.points.shape[1]
         self.tracks, self.model, self.data = tracks, model, data
+        self.axes, self.width = axes, width
         self.rows = Smoothed(
             *(np.empty((rows, *x)) for x in ([size], [size], [width], [width] * 2))
         )
         first, place, positions = tracks.starts[:-1], np.arange(axes), tracks.states[:, :axes]
-        self._means, self._covariances = (
+        self.prior_means, self.prior_covariances = (
             tracks.prior_mean[..., None],
             tracks.prior_covariance.copy(),
         )
         extent = np.maximum.reduceat(positions, first) - np.minimum.reduceat(positions, first)
-        flat = _FLAT * (self._covariances[:, place, place] + extent**2 / _LEAD[1])
-        self._covariances[:, place, place] += flat * tracks.diffuse[:, None]
+        flat = _FLAT * (self.prior_covariances[:, place, place] + extent**2 / _LEAD[1])
+        self.prior_covariances[:, place, place] += flat * tracks.diffuse[:, None]
         self.taken = tracks.detection.copy()
         self.log_densities = np.array([self._smooth(i) for i in range(len(first))])
 
     def _smooth(self, i: int) -> float:
-        span, prior = self.tracks.starts[i : i + 2], (self._means[i].copy(), self._covariances[i])
+        span, prior = (
+            self.tracks.starts[i : i + 2],
+            (self.prior_means[i].copy(), self.prior_covariances[i]),
+        )
         scan = self.tracks.scan
         return float(smooth_track(*span, scan, self.taken, prior, self.model, self.data, self.rows))
 
@@ -130,17 +140,41 @@ def candidates(
         room, pairs, density = needed, np.empty((needed, 2), np.int64), np.empty(needed)
         needed = gate_rows(low, high, order, tracks.scan, data, rows, float(gate), pairs, density)
     row, detection = pairs[:needed].T
-    marks = model.factors[model.factor_start[row] + detection] if len(model.factors) else 1.0
+    marks = model.marks(row, detection)
     return Candidates(row, detection, model.detection[row] * density[:needed] * marks)
+
+
+def log_odds_of_mismatch(
+    pairs: Candidates, tracks: Tracks, detection: Floats, background: Floats
+) -> Floats:
+    """(R,) the log odds that each detection is not its track's, if that exists; -inf if false.
+
+    The tracks' other detections are taken as right. `detection` (L,) is the detection probability.
+    """
+    # Whether a row that holds a detection exists is asked apart, so here it does.
+    held, found = tracks.detection >= 0, np.full(len(background), -np.inf)
+    odds, background = _odds(pairs, np.where(held, 1.0, tracks.exists), detection, background)
+    weight = np.log(odds.clip(_TINY)) - np.log(background[pairs.detection])
+    against = log_odds_against(pairs.row, pairs.detection, weight, tracks.detection)
+    found[tracks.detection[held]] = against[held]
+    return found
+
+
+def _odds(
+    pairs: Candidates, exists: Floats, detection: Floats, background: Floats
+) -> tuple[Floats, Floats]:
+    """Each pair's density over the probability of a miss (E,), and a background (R,) above 0."""
+    odds = pairs.density * (exists / (1 - exists * detection).clip(LEAST_BACKGROUND))[pairs.row]
+    floor = LEAST_BACKGROUND * np.bincount(pairs.detection, odds, len(background))
+    return odds, np.maximum(background, floor).clip(_TINY)
 
 
 def matched(
     pairs: Candidates, exists: Floats, detection: Floats, background: Floats
 ) -> tuple[Floats, Floats]:
-    """Each pair's probability (E,), and its detection's message. Rows (L,) exist by this chance."""
-    odds = pairs.density * (exists / (1 - exists * detection).clip(LEAST_BACKGROUND))[pairs.row]
-    floor = LEAST_BACKGROUND * np.bincount(pairs.detection, odds, len(background))
-    arrays = odds, pairs.row, pairs.detection, np.maximum(background, floor).clip(_TINY)[None]
+    """Each pair's probability (E,) by belief propagation, and its detection's message (E,)."""
+    odds, background = _odds(pairs, exists, detection, background)
+    arrays = odds, pairs.row, pairs.detection, background[None]
     weights, rows, slots, floors = map(torch.from_numpy, arrays)
     offer = match(weights, rows, slots, floors, len(exists))[0].numpy()
     return odds * offer / (1 + np.bincount(pairs.row, odds * offer, len(exists)))[pairs.row], offer
@@ -198,7 +232,8 @@ def revise(
     rows, pd = smoother.rows, model.detection
     for turn in range(_ROUNDS):
         pairs = candidates(tracks, model, data, rows, gate)
-        pairs = Candidates._make(x[living[track[pairs.row]]] for x in pairs)
+        contending = living[track[pairs.row]] & ~(early[pairs.row] & _outbid(pairs, smoother.taken))
+        pairs = Candidates._make(x[contending] for x in pairs)
         offer = matched(pairs, born * tracks.exists, pd, evidence.background)[1]
         found = np.bincount(pairs.row, pairs.density * offer, size)
         likelihood = 1 - pd + found
@@ -219,6 +254,13 @@ def revise(
     return revised, living[track] & (born > 0.5)
 
 
+def _outbid(pairs: Candidates, taken: Integers) -> np.ndarray:
+    """(E,) whether each pair's detection is far likelier under the row that has `taken` (L,) it."""
+    holds = taken[pairs.row] == pairs.detection
+    held = np.bincount(pairs.detection, pairs.density * holds)
+    return pairs.density < _OUTBID * held[pairs.detection]
+
+
 def _untangle(smoother: TrackSmoother, pairs: Candidates) -> bool:
     """Try the other way round where two tracks come closest, and say whether any was likelier.
 
@@ -233,6 +275,6 @@ def _untangle(smoother: TrackSmoother, pairs: Candidates) -> bool:
     centres, spread = smoother.rows.centre[rows], smoother.rows.spread.diagonal(0, 1, 2)
     distance = (np.diff(centres, axis=1)[:, 0] ** 2 / spread[rows].sum(1)).sum(1)
     rows = rows[distance.argsort(kind="stable")]
-    rows = rows[np.sort(np.unique(track[rows], axis=0, return_index=True)[1])]
+    rows = rows[np.sort(np.unique(track[rows] @ [len(track), 1], return_index=True)[1])]
     work = np.diff(tracks.starts)[track[rows]].sum(1).cumsum()
     return sum(smoother.try_swap(track[x], x) for x in rows[work <= _SWAP_WORK * len(track)]) > 0

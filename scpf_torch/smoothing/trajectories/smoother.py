@@ -1,7 +1,7 @@
 """A Kalman smoother for each track, and the detections that it would expect.
 
-It is de Jong's form, which inverts no state covariance, and which gives for each row what the rest
-of the track says about its detection.
+It is de Jong's form ("Smoothing and interpolation with the state-space model", JASA 84, 1989). That
+inverts no state covariance, and also predicts each row's detection from the rest of its track.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ class Smoothed(NamedTuple):
     Attributes:
         mean: (L, D) under the first of the parent's paths.
         variance: (L, D), with the mean square of the change under the other paths.
-        centre, spread: (L, Z), (L, Z, Z) the law of its detection, given those of the other rows.
+        centre, spread: (L, Z), (L, Z, Z) the mean and covariance of its detection, given those
+            of the other rows.
     """
 
     mean: Floats

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from scpf_torch.core.birth import UniformBirth
 from scpf_torch.core.scans import Recording, Scan
@@ -19,10 +20,12 @@ from scpf_torch.smoothing.interface import Smoother
 from scpf_torch.smoothing.run import Run
 from scpf_torch.smoothing.trajectories.lineage import Evidence, Tracks, trace
 from scpf_torch.smoothing.trajectories.linear import linearise
+from scpf_torch.smoothing.trajectories.links import link_probabilities
 from scpf_torch.smoothing.trajectories.revision import (
     TrackSmoother,
     candidates,
     led_in,
+    log_odds_of_mismatch,
     matched,
     revise,
 )
@@ -30,8 +33,8 @@ from scpf_torch.smoothing.trajectories.scene import Conditioned, values
 
 Tables = TypeVar("Tables", bound=ResultTables)
 
-# Draws of the parent's path give its part in an object's deviation, to between 15% and 4%. Their
-# cost is their number times that of the objects' rows, so a short recording gets more.
+# Draws of the parent's path give the parent's share of an object's standard deviation, to between
+# 15% and 4%. They cost their number times the objects' rows, so a short recording gets more.
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_ROWS = 24, 400, 500_000
 
 
@@ -39,12 +42,14 @@ class Trajectories(NamedTuple):
     """The objects of a whole recording, with R detections.
 
     Attributes:
-        tracks: With smoothed states.
-        variances: (L, D) theirs, the parent's uncertainty included.
+        tracks: The I tracks, as L rows with smoothed states.
+        variances: (L, D) the variances of those states, the parent's uncertainty included.
         labels: (I,) from 0, in the order in which the tracks begin.
         owner: (R,) the label of each detection's object, or -1 where it is false.
-        probability: (R,) the chance that this is right, if the rest of each track is.
-        evidence: That of the filter's pass.
+        probability: (R,) the probability that this is right, if the rest of each track is.
+        evidence: What the filter's pass says about the detections.
+        link_probability: (R,) the probability that the detection and the one before it in its
+            track are of one object. NaN if there is none before it. None unless it was asked for.
     """
 
     tracks: Tracks
@@ -53,10 +58,11 @@ class Trajectories(NamedTuple):
     owner: Integers
     probability: Floats
     evidence: Evidence
+    link_probability: Floats | None = None
 
 
-def trajectories(given: Conditioned) -> Trajectories:
-    """Find and smooth the tracks. The result depends on nothing but the argument."""
+def trajectories(given: Conditioned, links: bool = False) -> Trajectories:
+    """Find and smooth the tracks. With `links`, say how sure each link is too."""
     program = given.program
     with given.running():
         tracks, evidence = trace(given)
@@ -71,21 +77,31 @@ def trajectories(given: Conditioned) -> Trajectories:
             tracks, model = tracks.select(keep), model.select(keep)
         owner, labels = np.full(count, -1), np.zeros(0, np.int64)
         if not len(tracks.scan):
-            return Trajectories(tracks, tracks.states, labels, owner, np.ones(count), evidence)
+            sure, none = np.ones(count), np.full(count, np.nan)
+            return Trajectories(tracks, tracks.states, labels, owner, sure, evidence, none)
         if not model.exact:
             model, data = linearise(given, tracks)
-    rows = TrackSmoother(tracks, model, data, axes).rows
-    first, held = tracks.starts[:-1], tracks.detection >= 0
+    smoother = TrackSmoother(tracks, model, data, axes)
+    rows, first, held = smoother.rows, tracks.starts[:-1], np.flatnonzero(tracks.detection >= 0)
     labels = np.lexsort((rows.mean[first, 0], tracks.scan[first])).argsort()
-    owner[tracks.detection[held]] = labels[tracks.track[held]]
+    taken = tracks.detection[held]
+    owner[taken] = labels[tracks.track[held]]
     pairs = candidates(tracks, model, data, rows, gate)
     chance = matched(pairs, tracks.exists, model.detection, evidence.background)[0]
     chance = np.minimum(chance, tracks.exists[pairs.row])
-    chosen = tracks.detection[pairs.row] == pairs.detection
-    right, taken = (np.bincount(pairs.detection, x, count) for x in (chance * chosen, chance))
-    probability = np.where(owner >= 0, right, 1 - taken).clip(0, 1)
+    probability = (1 - np.bincount(pairs.detection, chance, count)).clip(0, 1)
+    mismatch = log_odds_of_mismatch(pairs, tracks, model.detection, evidence.background)
+    probability[taken] = tracks.exists[held] * expit(-mismatch[taken])
+    link_probability = None
+    if links:
+        kinds = np.zeros(len(first), np.int64)
+        if program.kinds is not None and not tracks.modes.shape[1]:  # kinds that never switch
+            kinds = tracks.states[first, -1].round().astype(np.int64)
+        link_probability = link_probabilities(smoother, evidence, mismatch, kinds, gate)
     tracks = tracks._replace(states=rows.mean)
-    return Trajectories(tracks, rows.variance, labels, owner, probability, evidence)
+    return Trajectories(
+        tracks, rows.variance, labels, owner, probability, evidence, link_probability
+    )
 
 
 class WholeTrajectories(Smoother):
@@ -124,7 +140,7 @@ class WholeTrajectories(Smoother):
 
 def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan]) -> Tables:
     """The result with smoothed `objects`, and the "associations" of the scans as given."""
-    found, program = trajectories(given), given.program
+    found, program = trajectories(given, links=True), given.program
     tracks, times = found.tracks, np.array([scan.time for scan in given.scans], float)
     rows, scan = np.arange(len(tracks.scan)), tracks.scan
     if program.model.set_aside:  # the last scan lists the whole map
@@ -140,10 +156,12 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
     }
     names, deviations = program.layout.state_names(), np.sqrt(found.variances[rows])
     objects = pd.DataFrame(columns | with_deviations(names, tracks.states[rows], deviations))
-    owner, probability = found.owner, found.probability
+    owner, probability, link = found.owner, found.probability, found.link_probability
+    assert link is not None
     if (cells := found.evidence.cells) is not None:
         shapes = cells.columns(tracks.detection, tracks.track)
         objects = objects.assign(**{column: x[rows] for column, x in shapes.items()})
+        link = cells.by_detection(owner, link)[1]
         owner, probability = cells.by_detection(owner, probability)
     if program.kinds is not None:
         objects["kind"] = program.kinds.names_of(tracks.states[rows])
@@ -152,7 +170,7 @@ def with_trajectories(result: Tables, given: Conditioned, scans: Sequence[Scan])
     tables = dict(result.tables)
     if (source := _sources(given.scans, scans)) is not None:
         table = {"detection": source, "label": owner, "probability": probability}
-        associations = pd.DataFrame(table)[source >= 0]
+        associations = pd.DataFrame(table | {"link_probability": link})[source >= 0]
         tables.setdefault("associations", associations.sort_values("detection", ignore_index=True))
     warnings = result.warnings
     if (cut := found.evidence.cut).any():
@@ -172,7 +190,7 @@ def _sizes(scans: Sequence[Scan]) -> list[int]:
 
 
 def _sources(prepared: Sequence[Scan], scans: Sequence[Scan]) -> Integers | None:
-    """(R,) the place of each prepared detection among those given, or -1. None if none has one."""
+    """(R,) the index of each prepared detection among those given, or -1. None if none has one."""
     if (sizes := _sizes(prepared)) == _sizes(scans):
         return np.arange(sum(sizes))
     new, old = ([values(x.detections) for x in each] for each in (prepared, scans))
