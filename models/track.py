@@ -28,6 +28,7 @@ class Track(scpf.Model):
         self.motion, self.birth, self.survival = given.motion(), birth, given.survival
         self.survival_time, self.reduction = given.survival_time, given.reduction()
         self.kinds, self.object_count = given.modes_in(), given.count
+        self.cloud, self.filter = given.cloud(), "extended" if given.extended else self.filter
         self.position = scpf.Position(given.measurement_noise, axes=birth.axes)
         density = given.clutter_density(birth.region.volume)
         self.clutter = scpf.Clutter(given.clutter_count(), density, birth.region)
@@ -57,11 +58,12 @@ class Track(scpf.Model):
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         given, position = self.settings, self.position
-        if scan.time_offsets is not None and len(scan.detections) and "ncv" in given.kinds:
+        timed = scan.time_offsets is not None and len(scan.detections) and not given.extended
+        if timed and "ncv" in given.kinds:
             position = TimedPosition(
                 given.measurement_noise, scan, given.birth_speed, given.time_noise
             )
-        return scpf.Sensor(position, given.detection_in(scan), self.clutter)
+        return scpf.Sensor(position, given.detection_in(scan), self.clutter, **self.cloud)
 
     def state_names(self) -> list[str]:
         given, axes = self.settings, list("xyz"[: len(self.position.matrix)])

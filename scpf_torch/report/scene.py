@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import FigureBase
 
@@ -15,6 +16,7 @@ from scpf_torch.report.view import View, cartesian, has_pose, literal, sample
 
 MOST_DOTS = 40_000
 _BINS = 300
+_MOST_ELLIPSES = 80  # more would hide the tracks
 _MOST_SENSORS = 10
 
 
@@ -181,6 +183,8 @@ def draw_objects(figure: FigureBase, view: View) -> None:
             "linewidths": 0.8,
         }
         panel.scatter(final[states[0]], final[states[1]], label="at the end", **ring)
+    if "extent_major" in objects:
+        _draw_ellipses(panel, objects.iloc[sample(len(objects), _MOST_ELLIPSES)], states)
     if has_pose(view.result):
         path = parent.iloc[:: 1 + len(parent) // MOST_DOTS]
         panel.plot(path["x"], path["y"], color="0.25", linewidth=0.7, label="the sensor's path")
@@ -189,6 +193,24 @@ def draw_objects(figure: FigureBase, view: View) -> None:
         _keep_scale(panel)
     if panel.get_legend_handles_labels()[0]:
         panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+
+
+def _draw_ellipses(panel: Axes, objects: pd.DataFrame, states: list[str]) -> None:
+    """Two standard deviations of the extent of each of these rows of extended objects."""
+    widths, heights = (4 * objects[f"extent_{axis}"] for axis in ("major", "minor"))
+    angles, centres = np.degrees(objects["extent_angle"]), objects[states[:2]].to_numpy()
+    style: dict[str, Any] = {"facecolors": "none", "edgecolors": "0.3", "linewidths": 0.6}
+    ellipses = EllipseCollection(
+        widths,
+        heights,
+        angles,
+        units="xy",
+        offsets=centres,
+        offset_transform=panel.transData,
+        **style,
+    )
+    panel.add_collection(ellipses, autolim=False)
+    panel.plot([], [], color="0.3", linewidth=0.6, label="extent, to 2 standard deviations")
 
 
 def density_tables(view: View) -> dict[str, pd.DataFrame]:

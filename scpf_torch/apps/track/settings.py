@@ -6,13 +6,14 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
 from scpf_torch.apps.track.parts import Resting
+from scpf_torch.core.counts import Panjer
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.linearise import StateFunction
 from scpf_torch.core.mixture import Reduction
@@ -20,6 +21,7 @@ from scpf_torch.core.motion import Brownian, ConstantVelocity
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.scene import SceneSettings
 from scpf_torch.core.sweeps import in_windows
+from scpf_torch.errors import InputError
 
 _LUMPED = 8  # windows from one chance to change mode to the next
 _OFF_BEAT = 0.0137  # of a window: keeps round times off the edges, where rounding would decide
@@ -41,6 +43,9 @@ class TrackSettings(SceneSettings):
     time_noise: float = Field(0.0, ge=0, description="standard deviation of a report's time")
     count: int | None = Field(None, ge=1, description="of objects that are there throughout")
     extended: bool | None = Field(None, description="whether an object gives several detections")
+    returns: float | None = Field(None, gt=0, description="detections of such an object in a scan")
+    returns_variance: float | None = Field(None, gt=0, description="that of their number")
+    extent: float | None = Field(None, ge=0, description="their standard deviation about it")
     score_centre: float = Field(0.5, description="the score that says nothing")
     score_slope: float = Field(0.0, ge=0, description="log odds of being true, a unit of score")
 
@@ -49,6 +54,8 @@ class TrackSettings(SceneSettings):
         lists = self.mode_motions, self.mode_shares, self.mode_detections, self.mode_intervals
         if any(x is not None and len(x) != len(self.mode_noises or ()) for x in lists):
             raise ValueError("each list for the modes must be as long as mode_noises")
+        if self.extended is False and not (self.returns is None and self.extent is None):
+            raise ValueError("`returns` and `extent` describe extended objects, but extended=false")
         if self.count and not self.birth_rate:
             raise ValueError(
                 "with `count`, leave out `birth_rate`: an object that was lost is found again as a "
@@ -95,6 +102,15 @@ class TrackSettings(SceneSettings):
     @staticmethod
     def _by_mode(values: Iterable[float]) -> dict[str, float]:
         return {f"mode_{number}": value for number, value in enumerate(values, 1)}
+
+    def cloud(self) -> dict[str, Any]:
+        """The `returns` and `extent` of the sensor, for extended objects."""
+        if not self.extended:
+            return {}
+        if self.returns is None or self.extent is None:
+            raise InputError("extended objects need `returns` and `extent`, or the method build()")
+        returns = Panjer(self.returns, self.returns_variance or self.returns)
+        return {"returns": returns, "extent": self.extent}
 
     def reduction(self) -> Reduction:
         """The limits on the mixture. They are tighter where silent objects pile up hypotheses."""

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scpf_torch.apps.track import reports
+from scpf_torch.apps.track.clouds import tuned_for_clouds
 from scpf_torch.apps.track.settings import TrackSettings
 from scpf_torch.calibration.initial import pilots
 from scpf_torch.calibration.initial.clusters import Clusters, several_detections
 from scpf_torch.calibration.initial.motion import Modes, Steps, chosen, fitted, with_another
 from scpf_torch.calibration.initial.pilots import Pilot
-from scpf_torch.calibration.initial.scene import NO_OBJECTS, estimate_settings
+from scpf_torch.calibration.initial.scene import NO_OBJECTS, InitialEstimates, estimate_settings
 from scpf_torch.core.regions import Box
 from scpf_torch.core.sampling import noise_floor, rounding_step, time_step
 from scpf_torch.core.scans import Recording
@@ -25,7 +27,7 @@ _PILOT_WINDOWS = 8.0  # a pilot on reports may last this many times the longest 
 _PILOT_REPORTS = 10_000  # and needs more of them, as some objects seldom report
 _FEWEST_LINKS = 20  # with fewer, the first guesses are as good
 _LINKED_BY_CHANCE = 0.02  # a pilot may link this share of the detections in pure clutter
-_MOST_RETURNS = 3  # from this many detections an object on, a filter for points stalls
+_MOST_RETURNS = 3  # from this many detections an object on, it counts as extended
 _REPEATS, _SMALL_MOVE = 0.01, 0.1  # shares of the links: enough to matter, and the rounding's size
 _LEAST_MISS_ODDS = 0.01
 # The mode of an object that goes unheard: its share, its interval against the longest other, and
@@ -48,8 +50,14 @@ def tuned(given: TrackSettings, recording: Recording, make: Any) -> TrackSetting
     region = given.region or Box.around(recording.points).limits
     scores = (recording.extras or {}).get("score")
     if not _left_out(given, scores is not None):
-        return given.replace(region=region)
-    settings = _first_guesses(given, recording).replace(region=region)
+        return given.replace(region=region, **{"extended": True} if given.returns else {})
+    initial = None
+    if not (given.window or (given.window is None and reports.are_reports(recording))):
+        initial = estimate_settings(recording, given, [given.given("measurement_noise")])
+    if (clusters := _clusters(given, recording, initial)) is not None:
+        placed = given.replace(region=region)
+        return tuned_for_clouds(placed, recording, clusters, partial(tuned, make=make))
+    settings = _first_guesses(given, recording, initial).replace(region=region)
     if scores is not None and len(scores):
         slope = 1 / scores.std() if scores.std() else 0.0
         settings = settings.filled(score_centre=float(np.median(scores)), score_slope=slope)
@@ -124,6 +132,8 @@ def _left_out(given: TrackSettings, scored: bool) -> bool:
     names = ["measurement_noise", *_COUNTS, *["score_slope"] * scored]
     names += ["birth_speed"] * ("ncv" in given.kinds)
     names += ["detection"] * (not (given.mode_intervals or given.mode_detections))
+    if given.extended or given.returns is not None or given.extent is not None:
+        names += ["returns", "extent"]
     if given.mode_noises:
         names += ["switch_rate"]
     elif given.object_motion != "static":
@@ -131,11 +141,11 @@ def _left_out(given: TrackSettings, scored: bool) -> bool:
     return any(given.given(name) is None for name in names)
 
 
-def _first_guesses(given: TrackSettings, recording: Recording) -> TrackSettings:
-    if not (given.window or (given.window is None and reports.are_reports(recording))):
-        initial = estimate_settings(recording, given, [given.given("measurement_noise")])
-        if given.extended is not False:
-            _refuse_clusters(several_detections(recording, initial))
+def _first_guesses(
+    given: TrackSettings, recording: Recording, initial: InitialEstimates[TrackSettings] | None
+) -> TrackSettings:
+    """There are `initial` estimates for scans, and none for reports at times of their own."""
+    if initial is not None:
         return initial.settings.replace(measurement_noise=initial.noise[0])
     guesses = reports.guesses(recording, given)
     if given.mode_noises or given.given("object_noise") is not None:
@@ -145,14 +155,22 @@ def _first_guesses(given: TrackSettings, recording: Recording) -> TrackSettings:
     return given.filled(**guesses)
 
 
-def _refuse_clusters(clusters: Clusters | None) -> None:
-    if clusters is not None and clusters.returns >= _MOST_RETURNS:
+def _clusters(
+    given: TrackSettings, recording: Recording, initial: InitialEstimates[TrackSettings] | None
+) -> Clusters | None:
+    """Rough figures for the objects, if they are said or seen to give several detections."""
+    said = given.extended or given.returns is not None or given.extent is not None
+    if not said and (given.extended is False or initial is None):
+        return None
+    if given.returns is not None and given.extent:
+        return Clusters(given.returns, given.extent)
+    found = several_detections(recording, initial)
+    if found is None and said:
         raise InputError(
-            f"each object seems to give about {clusters.returns:.0f} detections in a scan, spread "
-            f"by {clusters.extent:.2g} about its centre, but this model allows it one. Merge each "
-            "cluster into one detection. If they are separate objects, set extended=false; the "
-            "run may then take minutes"
+            "the detections show no clusters from which to estimate extended objects: "
+            "give the settings `returns` and `extent`"
         )
+    return found if said or (found and found.returns >= _MOST_RETURNS) else None
 
 
 def _motion_is_open(given: TrackSettings) -> bool:

@@ -16,8 +16,10 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from scpf_torch.core.birth import Birth
+from scpf_torch.core.counts import Poisson
 from scpf_torch.core.gaussian import Linearised, diagonal, invert, log_density, wrap
 from scpf_torch.core.kinds import KindSensor
 from scpf_torch.core.logspace import safe_log
@@ -25,13 +27,14 @@ from scpf_torch.core.mixture import Reduction
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.daughter.bernoulli import MultiBernoulli
-from scpf_torch.daughter.extended.cells import Cells, log_cell
+from scpf_torch.daughter.extended.cells import Cells, Clumps, log_clump, log_count, log_scatter
 from scpf_torch.daughter.extended.scene import Seen, divide
 from scpf_torch.daughter.extended.shapes import NEW, Prior, Shapes, extent_axes, learned
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.errors import InputError
+from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import Assignment, PairFactors, UpdateTerms
 
 # Each component is set against its nearest cells: this many at least, and more while there are
@@ -84,28 +87,33 @@ class ExtendedObjects(MultiBernoulli):
         axes = extent_axes(birth, sensor, mixture.means.shape[-1])
         prior = Prior.of(sensor, axes, mixture.weights)
         sensor.check(scan.detections)
-        marks, sensor = mark_terms(sensor, scan, mixture.means), _of_cells(sensor, prior)
+        clumps = Clumps.of(sensor.clutter.count.mean, sensor.clutter.count.variance)
+        marks, sensor = mark_terms(sensor, scan, mixture.means), _of_cells(sensor, prior, clumps)
         if marks is not None and marks.pairs is not None:
             raise InputError("the marks of extended objects cannot depend on their kind or state")
         if not len(scan.detections):
             return super().innovate(prediction, scan, sensor, birth, first_label, backend)
-        seen = Seen.of(prediction, scan, sensor, birth, prior, marks)
+        seen = Seen.of(prediction, scan, sensor, birth, prior, marks, clumps)
         found, cells = divide(seen, scan, sensor.measurement.periods)
         new = seen.newborn.at((slice(None), found.first))
-        log_new, noise = log_cell(new.returns, cells.count, cells.scatter)
-        noise = noise[seen.likeliest].detach()
+        log_shape, noise = log_scatter(new.returns, cells.count, cells.scatter)
+        log_new = log_shape + log_count(new.returns, cells.count)
+        noise = noise[seen.likeliest]
         centroids = Scan(scan.time, cells.centroid, diagonal(noise).sqrt(), scan.sensor, dt=scan.dt)
         innovations = super().innovate(prediction, centroids, sensor, birth, first_label, backend)
-        log_false = seen.log_clutter.new_zeros(len(seen.log_clutter), len(cells.count))
-        log_false = log_false.index_add(1, cells.member, seen.log_clutter)
-        terms, noise = _weighed(
-            innovations.terms, seen, cells, log_new, log_false - found.log_others, noise
-        )
+        singles = seen.log_clutter.new_zeros(len(seen.log_clutter), len(cells.count))
+        singles = singles.index_add(1, cells.member, seen.log_clutter)
+        clump = log_clump(seen.clump_ratio[:, None], cells.count) + singles / cells.count
+        log_false = (singles - found.log_others).logaddexp(clump + log_shape)
+        terms, noise = _weighed(innovations.terms, seen, cells, log_new, log_false, noise)
         log_rest = found.log_others.sum() + (0 if marks is None else marks.log_reference.sum(1))
         log_clutter = terms.counts.log_clutter + log_rest.reshape(-1, 1)
         counts = terms.counts._replace(log_clutter=log_clutter)
         divided = Divided(cells, found.certainty, prior, seen.components.joined(new), noise)
-        return innovations._replace(terms=terms._replace(counts=counts), own=divided)
+        terms = terms._replace(counts=counts)
+        parts = tree_leaves([terms, vars(terms.mixture), vars(terms.newborn)])
+        kernels = choose_backend(backend, *(x for x in parts if isinstance(x, Tensor)))
+        return innovations._replace(terms=terms, backend=kernels, own=divided)
 
     def update(self, innovations: Innovations, reduction: Reduction) -> tuple[Daughter, Assignment]:
         daughter, assignment = super().update(innovations, reduction)
@@ -121,10 +129,10 @@ class ExtendedObjects(MultiBernoulli):
         return daughter._replace(attributes={**daughter.attributes, **sums}), assignment
 
 
-def _of_cells(sensor: Sensor, prior: Prior) -> Sensor:
+def _of_cells(sensor: Sensor, prior: Prior, clumps: Clumps) -> Sensor:
     """The sensor whose detections are cells. It misses an object that happens to give none."""
     if isinstance(sensor, KindSensor):
-        return KindSensor(_of_cells(sensor.own, prior), sensor.layout)
+        return KindSensor(_of_cells(sensor.own, prior, clumps), sensor.layout)
     other, heard = copy.copy(sensor), (1 - prior.silence)[:, 0].squeeze(0)
 
     def thinned(detection: Any) -> Any:
@@ -135,7 +143,8 @@ def _of_cells(sensor: Sensor, prior: Prior) -> Sensor:
         return detection.to(heard) * heard
 
     other.returns, other.extent, other.marks = None, None, {}
-    other.detection = thinned(sensor.detection)
+    other.detection, other.clutter = thinned(sensor.detection), copy.copy(sensor.clutter)
+    other.clutter.count = Poisson(clumps.rate)
     return other
 
 
@@ -153,7 +162,8 @@ def _weighed(
     if components:
         cell = _nearest_cells(expected.mean, cells.centroid, seen.scale, terms.periods)
         returns = seen.components.returns[:, :, None]
-        log_pairs, noises = log_cell(returns, cells.count[cell], cells.scatter[cell])
+        log_pairs, noises = log_scatter(returns, cells.count[cell], cells.scatter[cell])
+        log_pairs = log_pairs + log_count(returns, cells.count[cell])
         # The update has one noise for each component, so it gets that of the likeliest cell.
         apart = wrap(cells.centroid[cell] - expected.mean[:, :, None], terms.periods)
         spread = invert(seen.centre_covariance[:, :, None] + noises + returns.spread)
@@ -176,7 +186,7 @@ def _weighed(
         )
     born = _relative(log_new, unit).repeat_interleave(terms.offspring, 1)
     counts, rows = terms.counts, torch.arange(components, device=table.device)
-    false = _relative(log_false - safe_log(counts.clutter_mean)[:, None], unit)
+    false = _relative(log_false - safe_log(counts.clutter_mean)[..., None], unit)
     return terms._replace(
         expected=expected,
         extra_variance=None,

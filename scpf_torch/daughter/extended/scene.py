@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from scpf_torch.core.birth import Birth, DiffuseBirth
 from scpf_torch.core.gaussian import Linearised, diagonal, invert, log_density, wrap
@@ -17,12 +18,14 @@ from scpf_torch.core.logspace import safe_log
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.daughter.extended.cells import Cells, Returns
-from scpf_torch.daughter.extended.partition import Partition, Sources, partition
+from scpf_torch.daughter.extended.cells import Cells, Clumps, Returns
+from scpf_torch.daughter.extended.partition import Partition, partition
 from scpf_torch.daughter.extended.shapes import NEW, Prior, Shapes
+from scpf_torch.daughter.extended.sources import Sources
 from scpf_torch.daughter.gated import extra_variance, sensed
 from scpf_torch.daughter.marked import MarkTerms
 from scpf_torch.daughter.state import Prediction
+from scpf_torch.kernels.arrays import converted
 
 _FAINTEST = 1e-3  # a track that is less likely to be detected starts no cell of its own
 _SUREST = 1 - 1e-6  # keeps the odds of a detection finite
@@ -40,7 +43,8 @@ class Seen(NamedTuple):
         components: (N, J) their shapes.
         newborn: (N, M) the shape of a new object at each detection.
         births: (N, M) the intensity of diffusely born objects there.
-        log_clutter: (N|1, M) that of the clutter.
+        log_clutter: (N|1, M) the log of that of single false detections.
+        clump_ratio: (N|1,) that of the clutter's `Clumps`.
         scale: (Z,) a typical object's standard deviation along each axis of a detection.
         likeliest: The particle whose tracks lie nearest to detections. Its view decides the cells.
     """
@@ -52,6 +56,7 @@ class Seen(NamedTuple):
     newborn: Shapes
     births: Tensor
     log_clutter: Tensor
+    clump_ratio: Tensor
     scale: Tensor
     likeliest: int
 
@@ -64,6 +69,7 @@ class Seen(NamedTuple):
         birth: Birth | None,
         prior: Prior,
         marks: MarkTerms | None,
+        clumps: Clumps,
     ) -> Seen:
         """A scan with some detections, set against a prediction."""
         mixture, measurement = prediction.mixture, sensor.measurement
@@ -102,7 +108,8 @@ class Seen(NamedTuple):
             components,
             newborn,
             births,
-            safe_log(sensor.clutter.count.mean.to(density)[..., None] * density).view(-1, points),
+            safe_log(clumps.singles.to(density)[..., None] * density).view(-1, points),
+            clumps.ratio.to(density).reshape(-1),
             scale,
             _likeliest(weighted.weights, centres / scale, scan.detections / scale),
         )
@@ -120,12 +127,12 @@ def divide(seen: Seen, scan: Scan, periods: Sequence[float] | None) -> tuple[Par
     """The scan's likeliest partition, and its cells."""
     like, middle = scan.detections, _middle(scan.detections.detach(), periods)
     points = wrap(scan.detections - middle, periods)
-    sources, log_volume = _sources(seen, scan, middle, periods), seen.scale.log().sum()
-    log_clutter = seen.log_clutter[min(seen.likeliest, len(seen.log_clutter) - 1)] + log_volume
-    inputs = points / seen.scale, log_clutter.clamp(min=_LOG_LEAST_INTENSITY)
+    sources = _sources(seen, scan, middle, periods)
     with torch.device("cpu"):
-        found = partition(*map(_on_host, inputs), sources)
-    found = Partition(*(x.to(like if x.is_floating_point() else like.device) for x in found))
+        needs_gradient = any(x.requires_grad for x in tree_leaves(sources))
+        member, first, *rest = partition(sources if needs_gradient else sources.on_numpy())
+    indices = (torch.from_numpy(x).to(like.device) for x in (member, first))
+    found = Partition(*indices, *(converted(x, like) for x in rest))
     cells = Cells.of(points, found.member, len(found.first))
     return found, cells._replace(centroid=wrap(cells.centroid + middle, periods))
 
@@ -168,9 +175,13 @@ def _sources(seen: Seen, scan: Scan, middle: Tensor, periods: Sequence[float] | 
     log_births = (safe_log(births) + scale.log().sum()).clamp(min=_LOG_LEAST_INTENSITY)
     pairs = zip(own[heaviest], seen.newborn.returns[row], strict=True)
     returns = Returns(*(torch.cat(pair) for pair in pairs))
+    log_clutter = seen.log_clutter.expand(len(seen.centres), -1)[row] + scale.log().sum()
     return Sources(
+        _on_host(wrap(scan.detections - middle, periods) / scale),
+        _on_host(log_clutter.clamp(min=_LOG_LEAST_INTENSITY)),
         Returns(*map(_on_host, returns._replace(spread=returns.spread / area))),
         _on_host(torch.cat([log_odds, log_births])),
         _on_host(wrap(centres[heaviest] - middle, periods) / scale),
         _on_host(covariances[heaviest] / area),
+        _on_host(seen.clump_ratio.expand(len(seen.centres))[row]),
     )

@@ -52,8 +52,8 @@ class Prior(NamedTuple):
         ellipse: (N|1, 1, P, P) the covariance of an object's detections, before the sensor's noise.
         mean: (N|1, 1) their expected number.
         variability: (N|1, 1) the relative variance of an object's rate from one scan to the next.
-            The ellipse is taken to vary as much as one that is estimated from its inverse number
-            of detections.
+            Counts vary so when detections come in 1 / `variability` clumps, as a radar's do. So the
+            ellipse and the centroid are taken to vary as those of so many detections would.
     """
 
     ellipse: Tensor
@@ -110,6 +110,7 @@ class Shapes(NamedTuple):
             1 / (1 / (PRIOR_DETECTIONS + sums["scattered"]) + prior.variability),
             prior.rate_after(sums),
             1 / (1 / (PRIOR_SHAPE + sums["returned"]) + prior.variability),
+            prior.variability.expand(ellipse.shape[:2]),
         )
         return cls(returns, ellipse, jacobian)
 
