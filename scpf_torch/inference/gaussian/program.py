@@ -379,7 +379,7 @@ class GaussianProgram(Program):
         stored, far = passive.PassiveMap.of(state) if self.passive else None, None
         if stored is not None:
             far = converted(stored.effects, root) @ converted(stored.gain, root) @ old
-        order = 2 if self._only_torch() else 1
+        order = 1 if self.like.is_cpu and not self._only_torch() else 2
         covariances, *loadings, basis = fold(
             weights, moves, covariances, after.loadings, size, far, order
         )
