@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from experiments.microscopy import simulated, still, untouched
+from experiments.microscopy import groups, simulated, still, untouched
 from experiments.microscopy.cases import CASES
 from experiments.microscopy.compare import compare
 
@@ -39,7 +39,7 @@ def _compare(given: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.microscopy", description=__doc__)
     add = parser.add_argument
-    add("study", choices=["compare", "untouched", "still", "coverage", "large"])
+    add("study", choices=["compare", "untouched", "still", "coverage", "groups", "large"])
     add("--out", type=Path, default=Path("out/microscopy"))
     add("--seeds", type=int, default=3)
     add("--case", choices=CASES, action="append", help="only this; may be repeated")
@@ -53,6 +53,8 @@ def main() -> None:
         lines = (line for study in studies for line in study(_data(), given.out))
     elif given.study == "still":
         lines = (line for line in still.study(_data(), given.seeds))
+    elif given.study == "groups":
+        lines = (line for line in groups.study(given.seeds))
     elif given.study == "coverage":
         lines = (line for line in simulated.coverage(given.seeds))
     else:

@@ -9,20 +9,19 @@ import pandas as pd
 
 from scpf_torch.apps.drift.initial import initial_estimates
 from scpf_torch.apps.drift.settings import DriftSettings
+from scpf_torch.apps.drift.shared_motion import SharedMotion
 from scpf_torch.checks.table import Check
 from scpf_torch.core.scans import Recording
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import with_deviations
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.smoothing.static_map.arrays import TINY, sample
-from scpf_torch.smoothing.static_map.checks import APART, MOST_APART
+from scpf_torch.smoothing.static_map.arrays import sample
+from scpf_torch.smoothing.static_map.checks import MOST_APART
 from scpf_torch.smoothing.static_map.cloud import Cloud
 from scpf_torch.smoothing.static_map.coarse import SCAN_POINTS, SEARCH_NEIGHBOURS, STRONG
 from scpf_torch.smoothing.static_map.estimator import EMITTER_MAP, BatchFit
 from scpf_torch.smoothing.static_map.matching import OUTLYING, Query, Reference
 from scpf_torch.smoothing.static_map.path import Known
-
-_OVERLAP = 0.5  # channels that share less of their time than this were taken one after the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,7 @@ class Channels:
         offsets: (C, Z) of each from the reference. 0 unless both show the same objects.
         own: For each other channel its own drift, if they are separate acquisitions.
         checks: What was found of each other channel.
+        column: The unused column whose values these are, if they are not the recording's channels.
     """
 
     names: tuple[str, ...]
@@ -42,9 +42,11 @@ class Channels:
     offsets: Floats
     own: dict[int, pd.DataFrame]
     checks: list[Check]
+    column: str | None = None
 
     def seen(self, recording: Recording) -> Recording:
         """The detections that share the reference's drift, without their offsets."""
+        recording = with_column_as_channel(recording, self.column)
         if recording.channels != self.names or not recording.extras:
             return recording
         channel = recording.extras["channel"].astype(np.int64)
@@ -63,10 +65,26 @@ class Channels:
         return pd.concat(parts, ignore_index=True)
 
 
+def with_column_as_channel(recording: Recording, column: str | None) -> Recording:
+    """The recording with the values of an unused column as channels, named "COLUMN=VALUE".
+
+    A recording without that column, or with channels of its own, stays as it is.
+    """
+    if column is None or recording.channels or column not in (recording.groups or {}):
+        return recording
+    labels = (recording.groups or {})[column]
+    extras = {**(recording.extras or {}), "channel": np.asarray(labels.codes, float)}
+    names = tuple(f"{column}={value}" for value in labels.categories)
+    return replace(recording, extras=extras, channels=names)
+
+
 def compare_channels(
-    recording: Recording, settings: DriftSettings, known: Known
+    recording: Recording, settings: DriftSettings, known: Known, lenient: bool = False
 ) -> Channels | None:
-    """Fit each channel alone, and see whether they drift alike. None if there is only one."""
+    """Fit each channel alone, and see whether they drift alike. None if there is only one.
+
+    If `lenient`, a channel that cannot be fitted alone is never an error.
+    """
     if not recording.channels or not recording.extras or "channel" not in recording.extras:
         return None
     names, channel = recording.channels, recording.extras["channel"].astype(np.int64)
@@ -79,14 +97,15 @@ def compare_channels(
     first, asked = fits[reference], settings.channels
     fixed = {index: fit for index in others if first and (fit := fits[index])}
     if unfixed := [names[index] for index in others if index not in fixed]:
-        if asked == "separate":
+        if asked == "separate" and not lenient:
             raise InputError(
                 f"channels=separate needs static objects that fix each channel's drift, with no "
                 f"rotation or scaling, which fails for channel {unfixed[0]} or {names[reference]}; "
                 "run on one channel at a time with --only channel=NAME"
             )
         asked = "shared"
-    apart = {index: _apart(first, fit) for index, fit in fixed.items() if first}
+    motions = {index: SharedMotion.of_map(fit) for index, fit in fits.items() if fit}
+    apart = {index: motions[reference].share_apart(motions[index]) for index in fixed}
     separate = asked == "separate" or (not asked and any(x > MOST_APART for x in apart.values()))
     checks, own = [], {}
     for index, fit in fixed.items():
@@ -120,29 +139,6 @@ def _alone(recording: Recording, settings: DriftSettings, known: Known) -> Batch
     return initial_estimates(cloud, known, settings.given("object_motion")).batch
 
 
-def _differences(one: BatchFit, other: BatchFit) -> tuple[Floats, Floats]:
-    """(S, Z) the other's drift less the first's while both last, and the error bars of that."""
-    times = other.cloud.times
-    times = times[(times >= one.cloud.times[0]) & (times <= one.cloud.times[-1])]
-
-    def at(each: BatchFit, values: Floats) -> Floats:
-        columns = [np.interp(times, each.cloud.times, column) for column in values.T]
-        return each.cloud.widen(np.stack(columns, 1))
-
-    allowed = np.hypot(at(one, one.fit.precision), at(other, other.fit.precision))
-    return at(other, other.fit.path) - at(one, one.fit.path), allowed
-
-
-def _apart(one: BatchFit, other: BatchFit) -> float:
-    """The share of the other's scans in which the two drifts differ by more than could matter."""
-    differences, allowed = _differences(one, other)
-    if len(differences) < _OVERLAP * len(other.cloud):
-        return 1.0
-    least = np.minimum(*(each.cloud.widen(each.fit.spread) for each in (one, other)))
-    distance = np.abs(differences - np.median(differences, axis=0))
-    return float((distance > np.maximum(APART * allowed, least + TINY)).any(1).mean())
-
-
 def _offset(one: BatchFit, other: BatchFit, separate: bool) -> Floats:
     """(Z,) the shift from one map to the other, if they show the same emitters."""
     none = np.zeros(len(one.cloud.varying))
@@ -156,7 +152,7 @@ def _offset(one: BatchFit, other: BatchFit, separate: bool) -> Floats:
     beside = emitters.polish(query, match.shift + OUTLYING)
     if match.evidence < STRONG + 2 * max(beside.evidence, 0):
         return none
-    differences = _differences(one, other)[0]
+    differences = SharedMotion.of_map(one).differences(SharedMotion.of_map(other))[0]
     level = none if separate or not len(differences) else np.median(differences, axis=0)
     return one.cloud.widen(match.shift * unit) + level
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from scpf_torch.apps.drift.channels import with_column_as_channel
 from scpf_torch.core.scans import Recording
 from scpf_torch.inference.tables import ResultTables
 from scpf_torch.kernels.compiled.jit import Floats
@@ -16,7 +17,10 @@ def without_drift(recording: Recording, result: ResultTables, centre: Floats) ->
     Any angle and scale are about the `centre` (Z,).
     """
     points = _corrected(recording, result.parent, centre)
-    paths, names = result.tables.get("channels"), recording.channels or ()
+    if (paths := result.tables.get("channels")) is not None:
+        column = str(paths["channel"].iloc[0]).partition("=")[0]
+        recording = with_column_as_channel(recording, column)
+    names = recording.channels or ()
     for name, path in paths.groupby("channel") if paths is not None else ():
         if str(name) in names and recording.extras:
             rows = recording.extras["channel"] == names.index(str(name))

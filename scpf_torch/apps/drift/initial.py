@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -69,6 +69,7 @@ class DriftEstimates:
         batch: The batch estimator's answer, where the objects are static.
         informed: False where no object was seen twice, so that all of this is a placeholder.
         false: (F, D) some false detections, where the objects move.
+        tracks: Those of the segment that the estimates come from, where the objects move.
     """
 
     motion: ObjectMotion
@@ -79,11 +80,35 @@ class DriftEstimates:
     batch: BatchFit | None = None
     informed: bool = True
     false: Floats | None = None
+    tracks: LinkedTracks | None = None
+    _whole: list[LinkedTracks] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def fit(self) -> StaticFit | None:
         """The batch estimator's drift and map."""
         return self.batch.fit if self.batch else None
+
+    @property
+    def seen_objects(self) -> float:
+        """The number of objects that are detected in a scan, and at least 1."""
+        return max(self.rates.objects * self.rates.detection, 1.0)
+
+    def all_tracks(self, cloud: Cloud) -> LinkedTracks:
+        """The tracks in the whole of the cloud that these estimates come from."""
+        assert self.tracks is not None
+        if len(self.tracks.path) == len(cloud):
+            return self.tracks
+        if not self._whole:
+            self._whole.append(link(cloud, self.motion, self.rates, self.tracks.spread))
+        return self._whole[0]
+
+    def displacement_variance(self, time: float, tick: float) -> float:
+        """The variance of an object's own displacement in this time, with scans `tick` apart.
+
+        Beyond its lifetime, its successors carry on independently.
+        """
+        span = min(time, tick / (1 - self.rates.survival))
+        return self.motion.displacement_variance(span, tick) * time / span if span else 0.0
 
 
 def initial_estimates(
@@ -138,8 +163,7 @@ def _estimate_blinks(
     A neighbour that lights up pulls a fitted position along, which looks like motion.
     """
     life = cloud.tick / (1 - rates.survival)
-    moved = motion.walk**2 * life + (motion.speed * life) ** 2
-    moved += motion.acceleration**2 * cloud.tick * life**3 / 3
+    moved = motion.displacement_variance(life, cloud.tick)
     brief = BRIEF * life < cloud.tick * len(cloud)
     if motion.kind == "static" or not brief or moved > (BOX * scale.spread.min()) ** 2:
         return None
@@ -158,7 +182,9 @@ def _estimate_tracks(
         return replace(_uninformed(cloud, motion.kind), motion=motion, pool=1)
     priors, jumps = _priors(cloud, tracks, known, scale)
     rates = rates_of_tracks(cloud, tracks)
-    return DriftEstimates(motion, rates, priors, jumps, false=unlinked(cloud, tracks))
+    return DriftEstimates(
+        motion, rates, priors, jumps, false=unlinked(cloud, tracks), tracks=tracks
+    )
 
 
 def _priors(

@@ -46,5 +46,10 @@ def finish_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
         checks += tuning.channels.checks
     # The drift's own warnings name their cause more closely than the filter's, so they come first.
     own = [*(row for row in check_rows(result.checks) if row.check in MAP_CHECKS), *checks]
+    if groups := tuning.groups_in(scans):
+        table, row = groups.table(result.parent[name]), groups.check(name)
+        result = replace(result, tables=result.tables | {"groups": table})
+        own, checks = [row, *own], [*checks, row]
+    own, checks = [*tuning.checks, *own], [*checks, *tuning.checks]
     failed = tuple(check.message for check in own if not check.passed)
     return with_checks(replace(result, warnings=failed + result.warnings), checks)

@@ -31,6 +31,8 @@ class DriftSettings(SceneSettings):
         refine: Whether the batch estimator may answer for a smoothed drift, in place of the filter.
         clutter_region: Where nearly all false detections fall, if that is a small part of `region`.
         channels: Whether several channels share one drift, or are separate acquisitions.
+        follow: Where groups of objects move differently, the one whose motion is the drift: its
+            kind, or its rank by size. "all" takes every detection as one group.
     """
 
     measurement_noise: float = Field(default=0.1, gt=0)
@@ -50,6 +52,7 @@ class DriftSettings(SceneSettings):
     refine: bool = True
     clutter_region: list[float] | None = None
     channels: Literal["shared", "separate"] | None = None
+    follow: Literal["stuck", "moving", "fixed", "all", 1, 2, 3, 4] | None = None
 
     def noises(self, axes: int) -> list[float]:
         """The measurement noise along each axis."""

@@ -46,6 +46,11 @@ class ObjectMotion:
     acceleration: float = 0.0
     speed: float = 0.0
 
+    def displacement_variance(self, time: float, tick: float) -> float:
+        """The variance of a new object's displacement in this time, with scans `tick` apart."""
+        coasted = (self.speed * time) ** 2 + self.acceleration**2 * tick * time**3 / 3
+        return self.walk**2 * time + coasted
+
 
 @dataclass(frozen=True)
 class LinkedTracks:
@@ -55,11 +60,13 @@ class LinkedTracks:
         labels: (R,) the track of each detection.
         path: (T, D) the shift that all tracks share.
         weights: (T, D) its inverse variance, 0 where a scan matched nothing.
+        spread: (D,) of the displacement between an object's detections in successive scans.
     """
 
     labels: Integers
     path: Floats
     weights: Floats
+    spread: Floats
 
 
 @dataclass(frozen=True)
@@ -172,7 +179,7 @@ def link(cloud: Cloud, motion: ObjectMotion, rates: Rates, spread: Floats) -> Li
             weights[t] = (1 / noise).sum(0)
         births = rates.birth + rates.objects * (1 - rates.detection) ** t
         live.renew(rows[fresh], points[fresh] - path[t], noise[fresh], births * rates.detection)
-    return LinkedTracks(labels, path, weights)
+    return LinkedTracks(labels, path, weights, spread)
 
 
 def unlinked(cloud: Cloud, tracks: LinkedTracks) -> Floats:

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from scpf_torch.apps.drift.channels import Channels, compare_channels
+from scpf_torch.apps.drift.columns import compare_columns
+from scpf_torch.apps.drift.groups.choice import Groups
+from scpf_torch.apps.drift.groups.search import find_groups
 from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
+from scpf_torch.apps.drift.pooling import as_recording
 from scpf_torch.apps.drift.settings import MOST_DETECTION, UNTUNED_TURN, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
+from scpf_torch.checks.table import Check
 from scpf_torch.core.regions import Box
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
@@ -60,6 +65,8 @@ class DriftTuning:
         recording: The one that the estimates come from, if any were needed.
         survey: Those estimates, which `estimates` gives too.
         channels: How its channels drift, if it has several.
+        groups: Its groups of objects that move differently, if it has several.
+        checks: Those of its unused columns that failed.
     """
 
     settings: DriftSettings
@@ -67,6 +74,9 @@ class DriftTuning:
     recording: Recording | None = None
     survey: DriftEstimates | None = None
     channels: Channels | None = None
+    groups: Groups | None = field(default=None, compare=False)
+    checks: Sequence[Check] = field(default=(), compare=False)
+    _searched: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def estimates(self) -> DriftEstimates | None:
@@ -79,10 +89,30 @@ class DriftTuning:
         return self.settings.refine and not self.settings.turns
 
     def seen(self, scans: Sequence[Scan]) -> Sequence[Scan]:
+        """The scans with only the detections that show the drift, without the channels' offsets."""
+        groups = self.groups_in(scans)
+        return groups.recording.select(groups.followed.rows) if groups else self._aligned(scans)
+
+    def groups_in(self, scans: Sequence[Scan]) -> Groups | None:
+        """The groups among which `follow` chooses in these scans, if there are several."""
+        if self.settings.follow in (None, "all") or not len(scans):
+            return None
+        if scans is self.recording and self.survey is not None:
+            return self.groups
+        if self._searched.get("scans") is not scans:
+            recording = as_recording(self._aligned(scans))
+            if self.groups and np.array_equal(recording.points, self.groups.recording.points):
+                groups: Groups | None = replace(self.groups, recording=recording)
+            else:
+                groups = _groups(recording, self.settings) if len(recording.points) else None
+            self._searched.update(scans=scans, groups=groups)
+        return self._searched["groups"]  # type: ignore[no-any-return]
+
+    def _aligned(self, scans: Sequence[Scan]) -> Sequence[Scan]:
         """The scans with the channels that share one drift, and without their offsets."""
-        return (
-            self.channels.seen(scans) if self.channels and isinstance(scans, Recording) else scans
-        )
+        if self.channels and isinstance(scans, Recording):
+            return self.channels.seen(scans)
+        return scans
 
     @classmethod
     def of(cls, settings: DriftSettings | DriftTuning) -> DriftTuning:
@@ -101,18 +131,20 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         if settings.region is None:
             raise InputError("the recording has no detections, so there is no drift to estimate")
         return DriftTuning.of(settings)
-    known, whole, found = known_of(settings), recording, None
+    known, whole, found, groups = known_of(settings), recording, None, None
     if channels := compare_channels(recording, settings, known):
         recording = channels.seen(recording)
+    by_column, checks = compare_columns(recording, settings, known)
+    if by_column:
+        channels, recording = by_column, by_column.seen(recording)
     if _needs_estimates(settings, len(recording)):
-        cloud = Cloud.of(recording)
-        if settings.rotation or settings.scaling:
+        cloud, found, groups = _survey(recording, settings, known)
+        if groups:
+            settings = settings.filled(follow=groups.name(groups.followed))
+            recording = recording.select(groups.followed.rows)
+        if settings.turns:
             cloud, settings = _with_turns(cloud, settings)
-        kind = settings.given("object_motion")
-        found = initial_estimates(cloud, known, kind, settings.given("pool"))
-        if not kind and found.motion.kind == "static" and settings.given("object_noise"):
-            # Static objects would leave the given noise without effect.
-            found = initial_estimates(cloud, known, "brownian")
+        found = found or _estimates(cloud, settings, known)
         given = settings.model_fields_set
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
@@ -126,7 +158,41 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         settings = settings.filled(window=_window(recording.points, settings, share))
     if found is not None and found.false is not None:
         settings = settings.filled(clutter_region=_clutter_region(found.false, settings))
-    return DriftTuning(settings, known, whole, found, channels)
+    return DriftTuning(settings, known, whole, found, channels, groups, checks)
+
+
+def _survey(
+    recording: Recording, settings: DriftSettings, known: Known
+) -> tuple[Cloud, DriftEstimates | None, Groups | None]:
+    """The detections that show the drift, their estimates if made already, and any groups."""
+    cloud = Cloud.of(recording)
+    if settings.follow == "all":
+        return cloud, None, None
+    # Settings that come with `follow` describe that group alone, so they must not bind the search.
+    bound = settings.follow is None and not settings.turns
+    found = _estimates(cloud, settings, known) if bound else initial_estimates(cloud, Known())
+    groups = Groups.of(recording, find_groups(recording, cloud, found), settings)
+    if groups is None and bound:
+        return cloud, found, None
+    cloud, free = (groups.followed.cloud, groups.followed.estimates) if groups else (cloud, found)
+    binding = map(settings.given, ("object_motion", "object_noise", "pool"))
+    return cloud, None if any(binding) or settings.turns or known != Known() else free, groups
+
+
+def _groups(recording: Recording, settings: DriftSettings) -> Groups | None:
+    cloud = Cloud.of(recording)
+    found = find_groups(recording, cloud, initial_estimates(cloud, Known()))
+    return Groups.of(recording, found, settings)
+
+
+def _estimates(cloud: Cloud, settings: DriftSettings, known: Known) -> DriftEstimates:
+    """The estimates from a cloud, bound by the settings that were given."""
+    kind = settings.given("object_motion")
+    found = initial_estimates(cloud, known, kind, settings.given("pool"))
+    if not kind and found.motion.kind == "static" and settings.given("object_noise"):
+        # Static objects would leave the given noise without effect.
+        return initial_estimates(cloud, known, "brownian")
+    return found
 
 
 def _with_turns(cloud: Cloud, settings: DriftSettings) -> tuple[Cloud, DriftSettings]:

@@ -111,10 +111,10 @@ def _probes(cloud: Cloud, pool: int, lag: int, count: int) -> list[tuple[Floats,
     return [(before, after) for before, after in pairs if len(after)]
 
 
-def scale_of_scans(cloud: Cloud) -> MatchScale | None:
-    """How each scan matches the next, if most do."""
+def scale_of_scans(cloud: Cloud, lag: int = 1) -> MatchScale | None:
+    """How each scan matches the one that is `lag` scans later, if most do."""
     rng = np.random.default_rng(0)
-    probes = _probes(cloud, 1, 1, 2 * PROBES)
+    probes = _probes(cloud, 1, lag, 2 * PROBES)
     residuals = []
     for before, after in probes:
         tree = KDTree(before)
