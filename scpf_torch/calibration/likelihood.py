@@ -26,7 +26,7 @@ from torch import Tensor
 from scpf_torch.calibration.batch import COLUMNS, MOVES, Batch, Disagreement, groups, unpacked
 from scpf_torch.calibration.fused import can_fuse, too_many_dimensions
 from scpf_torch.calibration.marginalised import MOST_JOINED, can_join, gaussian_plan, gaussian_steps
-from scpf_torch.calibration.probing import form_of
+from scpf_torch.calibration.probing import Form, form_of
 from scpf_torch.calibration.replay import Choices, record, replay
 from scpf_torch.calibration.segments import Carry, summed
 from scpf_torch.core.axes import matched
@@ -118,6 +118,7 @@ class Likelihood:
         own: Whether the model's parameters have a batch, as for a value in each recording.
         plan: That of the Gaussian passes, if they are of that kind.
         sampled: Whether the parent is summed out by particles.
+        warnings: What those passes cannot do well.
         compiled: Whether to take the compiled steps wherever they apply. They are compiled at their
             first use, which one value with no gradient would not repay.
     """
@@ -131,33 +132,39 @@ class Likelihood:
             )
         check_model(model)
         given, many = as_recordings(scans)
+        self.model, self.conditions = model, conditions()
         self.options = Options(**_DEFAULTS | options).completed(model.method, None, model.reduction)
-        self.conditions = conditions()
         # Pyro's marks on the parameters, by which it draws a graph, do not pass compiled kernels.
         self.drawing = any(isinstance(x, TrackProvenance) for x in runtime._PYRO_STACK)
         with Parameters() as asked:
             self.given = [matched(x, model) for x in given]
             self.recordings = [unpacked(model.prepare(x, self.options)) for x in self.given]
             trial = self._program(context.twin(model))
-            form, self.plan = form_of(trial, longest := max(self.recordings, key=len)), None
+            form = form_of(trial, max(self.recordings, key=len))
             if form.extended and "filter" not in options:
                 self.options = self.options.replace(filter="extended")
                 trial = self._program(trial.model)
-            if len(form.shape) > 1 and (form.random or trial.shapes or not can_fuse(trial)):
-                raise too_many_dimensions(form.shape)
-            if form.random and self.options.allowed.gaussian and not particles:
-                self.plan = gaussian_plan(trial, longest, form.shape)
-        self.model, self.parameters, self.own = model, list(asked.values), bool(form.shape)
+            self._choose(trial, form, particles)
+        self.parameters, self.own = list(asked.values), bool(form.shape)
         self.shape = _result_shape(form.shape, len(given) if many else None)
-        self.sampled = form.random and self.plan is None
         self.compiled = form.learns or many or len(form.shape) > 1
+        self._fields = [COLUMNS, *[MOVES] * bool(trial.shapes), *["dt"] * bool(self.plan)]
+        self._passes: list[Pass] | None = None
+
+    def _choose(self, trial: Program, form: Form, particles: bool) -> None:
+        """Settle the kind of the passes, and whether one can take several recordings."""
         self._fuses = can_fuse(trial) and not self.drawing
-        exact = not (form.random or trial.shapes or trial.weighs or self.drawing)
-        if exact and len(given) > 1 and not self._fuses and can_join(trial):
-            # The Gaussian step joins recordings in torch too, as a GPU needs. Its state is empty.
-            self.plan = Plan(self.options.filter, gaussian=True)
-        self._joins = can_join(trial) if self.plan else self._fuses and not self.sampled
-        if self.sampled and self.own:
+        if len(form.shape) > 1 and (form.random or trial.shapes or not can_fuse(trial)):
+            raise too_many_dimensions(form.shape)
+        self.plan, self.warnings = None, list[str]()
+        if form.random and self.options.allowed.gaussian and not particles:
+            if torch._C._are_functorch_transforms_active():  # `torch.func` cannot see into kernels
+                self.options = self.options.replace(backend="torch")
+                trial = self._program(trial.model)
+            longest = max(self.recordings, key=len)
+            self.plan, self.warnings = gaussian_plan(trial, longest, form.shape)
+        self.sampled = form.random and self.plan is None
+        if self.sampled and form.shape:
             raise InputError(
                 f"the model has a batch of {form.shape[0]} parameter values, and a parent that is "
                 "summed out by particles, which need that dimension: pass one value and one "
@@ -165,13 +172,12 @@ class Likelihood:
                 "initial() and use infer. If the model is close to linear in its sites, the method "
                 "laplace takes the batch"
             )
-        self._fields = [COLUMNS, *[MOVES] * bool(trial.shapes), *["dt"] * bool(self.plan)]
-        self._passes: list[Pass] | None = None
-
-    @property
-    def warnings(self) -> list[str]:
-        """What the plan cannot do well."""
-        return list(self.plan.warnings) if self.plan else []
+        in_torch = self.options.backend == "torch" or not trial.like.is_cpu
+        parentless = not (form.random or trial.shapes or trial.weighs)
+        if in_torch and parentless and len(self.recordings) > 1 and can_join(trial):
+            # The Gaussian step can join recordings in torch, as a GPU needs. Its state is empty.
+            self.plan = Plan(self.options.filter, gaussian=True)
+        self._joins = can_join(trial) if self.plan else self._fuses and not self.sampled
 
     def _program(self, model: Model, kind: type[Program] = Program, **changes: Any) -> Program:
         program = kind(model, **dict(self.options) | changes)

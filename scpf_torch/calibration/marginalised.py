@@ -18,38 +18,51 @@ from scpf_torch.calibration.segments import Carry
 from scpf_torch.core.scans import Scan
 from scpf_torch.daughter.bernoulli import MultiBernoulli
 from scpf_torch.daughter.phd import PHD
+from scpf_torch.errors import InputError
 from scpf_torch.inference.gaussian.evidence import Evidence
 from scpf_torch.inference.planning.planner import make_plan
 from scpf_torch.inference.planning.probe import pick_scans
 from scpf_torch.model import context
 from scpf_torch.model.base import Parent
+from scpf_torch.model.methods import GAUSSIAN_ALONE
 from scpf_torch.model.plan import Plan
 from scpf_torch.model.program import Program
 from scpf_torch.model.reparameterised import Reparameterised
 
 MOST_JOINED = 32  # recordings in a pass, each of which the model evaluates at all their detections
+_WIDE = "too wide to linearise"
 _ROUNDING = 1e-9  # relative to the values: a smaller departure from a linear function is none
-_NONLINEAR = (
-    "the model is far from linear in the sites of initial(), so a Gaussian parent's likelihood is "
-    "only a rough one: draw those values outside the model, or fit them, or use the method guided"
-)
 
 
 @torch.no_grad()
-def gaussian_plan(program: Program, scans: Sequence[Scan], batch: tuple[int, ...]) -> Plan | None:
-    """The plan of one Gaussian state, if that can hold every site of a model with this batch."""
+def gaussian_plan(
+    program: Program, scans: Sequence[Scan], batch: tuple[int, ...]
+) -> tuple[Plan | None, list[str]]:
+    """The plan of one Gaussian state, if that can hold every site; and warnings in either case."""
     if batch:
         asked = not program.options.allowed.samples
-        holds = asked or (
-            program.filter.serves_gaussian_parent and _is_linear(program, scans, *batch)
-        )
-        return Plan(program.options.filter, gaussian=True) if holds else None
+        serves = program.filter.serves_gaussian_parent
+        holds = asked or (serves and _is_linear(program, scans, *batch))
+        return (Plan(program.options.filter, gaussian=True) if holds else None), []
     plan = make_plan(program, scans, True)
+    if plan.static:
+        return None, [
+            f"each particle draws {', '.join(plan.static)} once and keeps it, so the likelihood "
+            "may be far too low: fit it, or draw it outside the model and pass it in"
+        ]
     if not plan.gaussian or plan.sampled:
-        return None
-    # The planner counts on a refit of the constants, which a likelihood does not have.
-    rough = plan.warnings or plan.starts > 1
-    return replace(plan, hypotheses=1, warnings=(_NONLINEAR,) if rough else ())
+        return None, []
+    if plan.refit and program.options.allowed.samples:
+        # The planner counts on a refit of the constants, which a likelihood does not have.
+        alone = Program(program.model, **dict(program.options) | {"method": GAUSSIAN_ALONE})
+        alone.conditions = program.conditions
+        try:
+            plan = replace(make_plan(alone, scans, True), passes=plan.passes)
+        except InputError as refusal:
+            return None, [f"{str(refusal).partition(':')[0]}, so particles give a noisy likelihood"]
+    # Its other warnings are about the error bars of the sites, which a likelihood sums out.
+    rough = [x.partition(", so ")[0] for x in plan.warnings if _WIDE in x]
+    return replace(plan, hypotheses=1), [f"{x}, so the likelihood is a rough one" for x in rough]
 
 
 def can_join(program: Program) -> bool:

@@ -71,6 +71,19 @@ def test_a_gaussian_parent_gives_the_kalman_filters_value_and_score(options):
     assert found == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.parametrize("kind", [Still, Walk])
+def test_torch_func_finds_autograds_gradient(kind):
+    scans, place = scpf.simulate(kind(0.3, 0.5), 2).scans, leaf(0.3)[0]
+
+    def value(x):
+        return scpf.log_likelihood(kind(x, 0.5), [scans, scans[:1]]).sum()
+
+    found = torch.func.grad(value)(place.detach())
+    torch.testing.assert_close(
+        found, torch.autograd.grad(value(place), place)[0], rtol=1e-5, atol=0
+    )
+
+
 def test_a_gaussian_parent_takes_a_batch_of_step_sizes():
     scans, steps = scpf.simulate(Walk(0.3, 0.3), 4).scans, leaf(0.2, 0.4, 0.8)
     exact = [Walk(step, 0.5).exact(scans).item() for step in steps]
@@ -103,6 +116,18 @@ def test_a_sensor_with_several_returns_gets_the_filter_that_allows_them():
     assert value == scpf.log_likelihood(model, scans, filter="extended")
     with pytest.raises(scpf.InputError, match="extended"):
         scpf.log_likelihood(model, scans, filter="pmb")
+
+
+def test_a_constant_that_the_particles_draw_once_is_warned_of():
+    class Unsure(Still):
+        def initial(self):
+            return {"rate": pyro.sample("rate", dist.LogNormal(1.0, 1.0))}
+
+        def sensor(self, parent, scan):
+            return Still(0.3, parent["rate"]).camera
+
+    with pytest.warns(UserWarning, match="draws rate once"):
+        scpf.log_likelihood(Unsure(0.3, 2.0), scpf.simulate(Still(0.3, 2.0), 2).scans)
 
 
 def test_the_value_repeats_and_shows_pyro_no_site_but_its_parameters():
