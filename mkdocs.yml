@@ -9,6 +9,7 @@ nav:
   - Concepts: concepts.md
   - Guides:
       - models.md
+      - kinds.md
       - examples.md
       - pyro.md
       - python.md
@@ -18,6 +19,7 @@ nav:
       - fitting.md
       - studies.md
       - devices.md
+      - filters.md
       - input.md
       - formats.md
       - command-line.md

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 import scpf_torch as scpf
+from scpf_torch.daughter.filters import FILTERS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("[RC]*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,3 +67,15 @@ def test_the_package_its_metadata_and_its_citation_have_one_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
     assert project["version"] == citation["version"] == scpf.__version__
+
+
+def test_the_page_on_kinds_tells_parked_cars_from_moving_ones():
+    names = run_blocks(ROOT / "docs" / "kinds.md")
+    found, true = (names[x].objects["kind"].value_counts() for x in ("result", "truth"))
+    assert found[true.index].tolist() == pytest.approx(true.tolist(), rel=0.1)
+
+
+def test_the_guides_filter_counts_each_objects_detections(monkeypatch):
+    monkeypatch.setattr("scpf_torch.daughter.filters.FILTERS", dict(FILTERS))
+    names = run_blocks(ROOT / "docs" / "filters.md")
+    assert names["confirmed"].counts["mean"].round().tolist() == [0, 0, 3, 3, 3]

@@ -83,7 +83,8 @@ def _table(recording: Recording) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {recording.time_name: recording.times[scans]}
     if recording.sensors is not None:
         columns["sensor"] = np.array(recording.sensors)[scans]
-    return pd.DataFrame(columns | dict(zip(recording.axes, recording.points.T, strict=True)))
+    columns |= dict(zip(recording.axes, recording.points.T, strict=True))
+    return pd.DataFrame(columns | dict(recording.extras or {}))
 
 
 def _size(recording: Recording) -> str:

@@ -1,1 +1,1 @@
-"""The values that models are written in: mixtures, count laws, scans, motion, sensors, births."""
+"""The values that models are written in: mixtures, counts, scans, motion, sensors and births."""

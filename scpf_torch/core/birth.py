@@ -1,7 +1,7 @@
 """How objects appear.
 
 A Gaussian centred on a detection must not be scored against that same detection: that counts the
-data twice. So diffuse births wait in a pool of unseen objects. The pool explains each detection
+data twice. So diffuse births wait in a pool of undetected objects. The pool explains each detection
 with a known density, and leaves a new component there.
 """
 
@@ -30,7 +30,7 @@ from scpf_torch.errors import InputError
 
 
 class Newborn(NamedTuple):
-    """What one unseen object would look like in a scan of M detections.
+    """How one undetected object would appear in a scan of M detections.
 
     Attributes:
         detection: (...) the probability that it is detected.
@@ -53,8 +53,8 @@ class Birth(ABC):
     """A source of objects.
 
     Attributes:
-        count: The law of the number born in one unit of time.
-        initial: The law of the number present at the first scan. By default, `count`.
+        count: The distribution of the number born in one unit of time.
+        initial: The same for the number present at the first scan. By default, `count`.
         axes: P, the number of coordinates of a position.
     """
 
@@ -65,7 +65,7 @@ class Birth(ABC):
         self.initial = count if initial is None else require_count(initial, "the initial count")
 
     def count_since(self, dt: float | None) -> CountLaw:
-        """The law of the number born since the scan `dt` ago. `dt` is None at the first scan."""
+        """The count of those born since the scan `dt` ago. `dt` is None at the first scan."""
         return self.initial if dt is None else self.count if dt == 1 else self.count.over(dt)
 
     @abstractmethod
@@ -119,7 +119,7 @@ class DiffuseBirth(Birth):
         """The `detection` and `density` of a `Newborn` with these means."""
 
     def newborn(self, sensor: Sensor, scan: Scan, size: int) -> Newborn:
-        """One unseen object with a state of `size` numbers, as this sensor would find it."""
+        """One undetected object with a state of `size` numbers, as this sensor would find it."""
         located = sensor.measurement.locate(scan.detections)
         if located.mean.shape[-1] != self.axes:
             raise InputError(
@@ -160,9 +160,9 @@ class UniformBirth(DiffuseBirth):
 
     Args:
         region: A `Box` or its limits, in the objects' coordinates.
-        count: The law of the number born in one unit of time.
+        count: The distribution of the number born in one unit of time.
         speed: A number, or (..., D - P).
-        initial: The law of the number present at the first scan. By default, `count`.
+        initial: The same for the number present at the first scan. By default, `count`.
         extends_to: Where else objects are born, with the same density. "view" adds wherever the
             detection itself lies in the region, which suits a field of view that drifts over new
             ground. With "everywhere" the region only sets the density.
@@ -214,12 +214,12 @@ class DetectionBirth(DiffuseBirth):
     a position.
 
     Args:
-        count: The law of the number first detected in one unit of time.
+        count: The distribution of the number first detected in one unit of time.
         density: The density of those detections: a constant (...), or a function from detections
             (M, Z) to (..., M). By default, that of the sensor's clutter.
         axes: P, the number of coordinates of a position.
         speed: A number, or (..., D - P).
-        initial: The law of the number detected in the first scan. By default, `count`.
+        initial: The same for the number detected in the first scan. By default, `count`.
         per_scan: Whether `count` is that of one scan instead, however long ago the last was.
             Landmarks, for one, do not pile up while nothing is reported.
     """

@@ -1,7 +1,7 @@
-"""Laws for a number of objects or of false detections.
+"""Distributions of a number of objects or of false detections.
 
-The PHD, second-order PHD and CPHD filters are one update with three such laws. A law enters the
-update only through the derivatives G_j of its generating function G(x) = sum_n rho(n) x^n.
+The PHD, second-order PHD and CPHD filters are one update with three such distributions. Each
+enters it only through the derivatives G_j of its generating function G(x) = sum_n rho(n) x^n.
 
 Methods that a `Cardinality` does by convolution take the routine for it as `convolve`, so that a
 back end can pass its own.
@@ -30,7 +30,7 @@ class Sighting(NamedTuple):
     Attributes:
         mean: (...) the posterior mean of that number.
         miss: (...) q, the prior probability that one object is missed.
-        detected: (..., M + 1) the posterior law of the number that were detected. Empty where
+        detected: (..., M + 1) the posterior probability of each number detected. Empty where
             objects and clutter are both Poisson, as nothing needs it then.
         log_derivatives: (..., M + 3) log G_j(q).
     """
@@ -42,7 +42,7 @@ class Sighting(NamedTuple):
 
 
 class CountLaw(ABC):
-    """The law of a count, batched over leading dimensions (...)."""
+    """The distribution of a count, batched over leading dimensions (...)."""
 
     mean: Tensor
     variance: Tensor
@@ -50,7 +50,7 @@ class CountLaw(ABC):
     @classmethod
     @abstractmethod
     def matching(cls, law: CountLaw) -> Self:
-        """The part of another law that this kind can hold."""
+        """The distribution of this class that is nearest to another, by its moments."""
 
     @abstractmethod
     def log_derivatives(self, x: Tensor, terms: int, convolve: Convolve = log_convolve) -> Tensor:
@@ -68,10 +68,10 @@ class CountLaw(ABC):
 
     @abstractmethod
     def given(self, sighting: Sighting, convolve: Convolve = log_convolve) -> Self:
-        """The part of the posterior law that this kind can hold."""
+        """The posterior after a scan, as nearly as this class can hold it."""
 
     def over(self, duration: float) -> Self:
-        """The count in this duration, where the law is that of one unit of time."""
+        """The count in this duration, where this is the count in one unit of time."""
         return trusted(type(self), **{name: duration * x for name, x in vars(self).items()})
 
     def split(self, share: Tensor, convolve: Convolve = log_convolve) -> tuple[Self, Self]:
@@ -83,7 +83,7 @@ class CountLaw(ABC):
         return first, second
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """This law on another device or in another type, as `Tensor.to`."""
+        """This distribution on another device or in another type, as `Tensor.to`."""
         return trusted(type(self), **{k: x.to(*args, **kwargs) for k, x in vars(self).items()})
 
     def reach(self) -> int:
@@ -92,7 +92,7 @@ class CountLaw(ABC):
         highest = float((mean + 8 * variance.sqrt() + 28 * ratio(variance, mean)).max())
         if highest > limits.MAX_COUNT:
             raise InputError(
-                f"a count law reaches {highest:.3g}, above the limit of {limits.MAX_COUNT:,}; "
+                f"a count reaches {highest:.3g}, above the limit of {limits.MAX_COUNT:,}; "
                 "lower its rate or variance, and check that rates are per unit of the input's time"
             )
         return int(highest) + 2
@@ -103,7 +103,7 @@ class CountLaw(ABC):
         return at_zero - steps(size, at_zero).add(1).lgamma()
 
     def sample(self) -> Tensor:
-        """(...) one random count for each law of the batch."""
+        """(...) one random count for each distribution of the batch."""
         return torch.distributions.Categorical(logits=self.log_pmf(self.reach())).sample()
 
     def __repr__(self) -> str:
@@ -111,7 +111,7 @@ class CountLaw(ABC):
 
 
 class Poisson(CountLaw):
-    """The PHD filter's law, fixed by its mean (...)."""
+    """The PHD filter's count, fixed by its mean (...)."""
 
     def __init__(self, mean: TensorLike) -> None:
         self.mean = as_tensor(mean, "the mean of a Poisson count (a rate)", low=0)
@@ -142,7 +142,7 @@ class Poisson(CountLaw):
 
 
 class Panjer(CountLaw):
-    """The second-order PHD filter's law, fixed by its mean (...) and variance (...).
+    """The second-order PHD filter's count, fixed by its mean (...) and variance (...).
 
     It is negative binomial where the variance exceeds the mean, and Poisson where they are equal.
     Below that it is binomial; as the number of trials is seldom whole, it is then the mix of the
@@ -231,7 +231,7 @@ def _binomial_mix(mean: Tensor, success: Tensor, x: Tensor, j: Tensor) -> Tensor
 
 
 class Cardinality(CountLaw):
-    """The CPHD filter's law: any probabilities (..., K) of the counts 0 to K - 1.
+    """The CPHD filter's count: any probabilities (..., K) of the counts 0 to K - 1.
 
     Attributes:
         log_probs: (..., K). Logs keep the far tail, which a surprising scan can bring into play.
@@ -316,11 +316,11 @@ class Cardinality(CountLaw):
         return total
 
     def split(self, share: Tensor, convolve: Convolve = log_convolve) -> tuple[Self, Self]:
-        """The laws of the two parts. Adding them again forgets their correlation."""
+        """The distributions of the two parts. Adding them again forgets their correlation."""
         return self.thin(share, convolve), self.thin(1 - share, convolve)
 
     def trimmed(self) -> Self:
-        """This law without the high counts that have a probability below 1e-14 in all the batch."""
+        """This count without the high values whose probability is below 1e-14 in all the batch."""
         highest = self.log_probs.detach().reshape(-1, self.reach()).amax(0)
         size = int((self._counts * (highest > math.log(1e-14))).max()) + 1
         return trusted(type(self), log_probs=self.log_probs[..., :size].log_softmax(-1))

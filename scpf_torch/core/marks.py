@@ -118,7 +118,8 @@ def marks_in(scan: Scan, marks: Mapping[str, Mark] | None) -> Mapping[str, Mark]
     for name in (name for name in marks if name not in (scan.extras or {})):
         raise InputError(
             f"the sensor has a mark {name!r}, but the scan's extras have "
-            f"{', '.join(map(repr, scan.extras or ())) or 'no columns'}"
+            f"{', '.join(map(repr, scan.extras or ())) or 'no columns'}. To read it from a "
+            "table, name it in the model's optional_columns"
         )
     return marks
 

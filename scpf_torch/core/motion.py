@@ -82,7 +82,7 @@ class Static(Brownian):
 
 
 class ConstantVelocity(Motion):
-    """Nearly constant velocity: an acceleration of this deviation is drawn for each step."""
+    """Nearly constant velocity: each step draws one acceleration, of standard deviation `noise`."""
 
     def __init__(self, noise: TensorLike) -> None:
         self.noise = as_tensor(noise, "the motion's noise", low=0)
@@ -117,7 +117,7 @@ class NonlinearMotion(Motion):
 
     Args:
         function: From states (..., J, D) and dt to states (..., J, D).
-        noise: (..., D) the deviation that each number of the state gains per unit of time.
+        noise: (..., D) the standard deviation that each number of the state gains in unit time.
         size: D. The position comes first.
         approximation: "extended" takes Jacobians from autograd; "unscented" needs none.
     """

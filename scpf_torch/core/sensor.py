@@ -35,9 +35,9 @@ def evaluate(
 
 
 def require_count(count: object, name: str) -> CountLaw:
-    """The count itself, if it is a count law."""
+    """The count itself, if it is a `CountLaw`."""
     if not isinstance(count, CountLaw):
-        raise InputError(f"{name} must be a Poisson, Panjer or Cardinality law, not {count!r}")
+        raise InputError(f"{name} must be a Poisson, Panjer or Cardinality, not {count!r}")
     return count
 
 
@@ -45,7 +45,7 @@ class Clutter:
     """False detections.
 
     Args:
-        count: The law of their number in one scan.
+        count: The distribution of their number in one scan.
         density: Their probability density, which integrates to 1: a constant (...), or a function
             from detections (M, Z) to (..., M). By default, uniform over `region`.
         region: Where they fall, as a `Box` or its limits. The simulator draws them there. The

@@ -10,10 +10,14 @@ first detections:
     L = exp(-∫b) prod_tracks (1 - r pd) sum over one-to-one matchings of
         prod_{matched} psi  prod_{other z} b_z
 
-Belief propagation does the sum. Hypotheses of a track merge only where they are close, since one
-Gaussian for them all would pull neighbouring tracks together. Each remembers the detections that
-it took in the last two scans, and the messages go on over those scans too: once a scan shows that
-one track took a past detection, its rivals' hypotheses that took the same one lose their weight.
+Belief propagation does the sum (Williams and Lau, "Approximate evaluation of marginal association
+probabilities with belief propagation", IEEE Transactions on Aerospace and Electronic Systems 50(4),
+2014).
+
+Hypotheses of a track merge only where they are close, since one Gaussian for them all would pull
+neighbouring tracks together. Each remembers the detections that it took in the last two scans, and
+the messages go on over those scans too: once a scan shows that one track took a past detection, its
+rivals' hypotheses that took the same one lose their weight.
 """
 
 from __future__ import annotations

@@ -21,7 +21,7 @@ from scpf_torch.kernels.shift import background
 
 _SURE = 0.9  # the weight of an object that counts as a trial
 _RIVAL = 0.02  # lighter components, as a share of that, take too little to compete for a detection
-_GATE = 8.0  # deviations, beyond which a density is 1e-14 of its peak
+_GATE = 8.0  # standard deviations, beyond which a density is 1e-14 of its peak
 _AT_ONCE = 10**7  # pairs that one search may have to look at, which bounds its memory
 _LEAST_LIKELIHOOD = 1e-12  # of one trial, so that a miss at a probability of 1 stays finite
 
@@ -56,7 +56,7 @@ class DetectionLikelihood(NamedTuple):
         used, size = ratio(found, found + terms.missed[0]), len(terms.detections)
         component, detection, weight = _gated(terms, (weights > _RIVAL * sure).nonzero()[:, 0])
         density = ratio(weight, found[component])
-        # The rivals for a detection are all the components near it, less those of the same line.
+        # The rivals for a detection are all the components near it, less those of the same label.
         intensity = (used * weights)[component] * density
         line = terms.mixture.labels[0].unique(return_inverse=True)[1]
         group = (line[component] * size + detection).unique(return_inverse=True)[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from scpf_torch.core.gaussian import invert, kalman, log_density, wrap
 from scpf_torch.core.logspace import LOG_ZERO, safe_log
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.regions import Region, share_inside
+from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor, require_count
 from scpf_torch.core.tensors import TensorLike, as_tensor, common_batch, ratio
 from scpf_torch.daughter.laws import count_terms, miss_probability, posterior_count
+from scpf_torch.daughter.marked import mark_terms
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.eager.assign import assign
 from scpf_torch.kernels.interface import Assignment
@@ -25,11 +28,11 @@ class Evidence(NamedTuple):
     """All that the likelihood of a scan depends on.
 
     Attributes:
-        objects: The predicted count.
-        clutter: The clutter's count.
-        miss: (...) q.
-        log_a: (..., M).
-        log_c: (..., M).
+        objects: The distribution of the predicted number of objects.
+        clutter: The distribution of the number of false detections.
+        miss: (...) q, the probability that one object is missed.
+        log_a: (..., M) log a_z, the density with which one object yields each detection.
+        log_c: (..., M) log c(z), the clutter's density at each detection.
     """
 
     objects: CountLaw
@@ -65,7 +68,7 @@ class Posterior:
         log_likelihood: (...) the log density of the scan. Minus infinity if the model rules it
             out; the weights are then 0.
         mixture: (..., (1 + M) J) the J components missed, then updated by each detection in turn.
-        count: What the prior's kind of law can hold of the posterior count.
+        count: The posterior count, as nearly as the prior's class of distribution can hold it.
         detection_is_object: (..., M) the probability that each detection is not clutter.
     """
 
@@ -89,7 +92,11 @@ class Posterior:
 
 
 def update(
-    mixture: GaussianMixture, count: CountLaw, detections: TensorLike, sensor: Sensor
+    mixture: GaussianMixture,
+    count: CountLaw,
+    detections: TensorLike,
+    sensor: Sensor,
+    extras: Mapping[str, TensorLike] | None = None,
 ) -> Posterior:
     """Update a predicted intensity with one scan, exactly: no gating and no pruning.
 
@@ -97,10 +104,12 @@ def update(
 
     Args:
         mixture: (..., J) where the objects are. Only its shape matters, not its mass.
-        count: Their number. Its kind selects the filter: `Poisson` the PHD, `Panjer` the
+        count: Their number. Its class selects the filter: `Poisson` the PHD, `Panjer` the
             second-order PHD, and `Cardinality` the CPHD.
         detections: (..., M, Z).
         sensor: What made them.
+        extras: (M,) the values of the sensor's marks, by name. With these, the detections have no
+            batch, and the other inputs have one batch dimension at most.
     """
     for name, value, kind in (("mixture", mixture, GaussianMixture), ("sensor", sensor, Sensor)):
         if not isinstance(value, kind):
@@ -131,9 +140,19 @@ def update(
     log_pairs = log_density(residual, precision[..., None, :, :, :], log_determinant[..., None, :])
     log_pairs = log_pairs.double() + safe_log(found.double())[..., None, :]
 
+    log_c = safe_log(density.double())
+    if sensor.needs_kinds or sensor.returns is not None:
+        raise InputError("update takes objects of one kind, which give one detection at most")
+    if sensor.marks or extras:
+        scan = Scan(0, detections, extras=extras).to(means.device, means.dtype)  # type: ignore[arg-type]
+        log_objects, log_clutter = _log_marks(sensor, scan, means)
+        log_pairs = (log_pairs + log_objects).clamp(min=LOG_ZERO)
+        log_c = (log_c + log_clutter).clamp(min=LOG_ZERO)
+        batch = common_batch(others=batch, objects=log_pairs.shape[:-2], clutter=log_c.shape[:-1])
+
     miss = miss_probability(found.sum(-1), missed.sum(-1)).expand(batch)
     log_a = log_pairs.logsumexp(-1).clamp(min=LOG_ZERO).expand(*batch, -1)
-    evidence = Evidence(count, sensor.clutter.count, miss, log_a, safe_log(density.double()))
+    evidence = Evidence(count, sensor.clutter.count, miss, log_a, log_c)
     terms = count_terms(count, sensor.clutter.count, miss, detections.shape[-2])
     shares = assign(log_a, evidence.log_c, terms)
 
@@ -152,6 +171,19 @@ def update(
         shares.from_object.to(means),
         evidence,
     )
+
+
+def _log_marks(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:
+    """The marks' log densities (..., M, J|1) for means (..., J, D), and (..., M) for clutter."""
+    if means.dim() > 3:
+        raise InputError("with marks, a mixture may have one batch dimension at most")
+    found = mark_terms(sensor, scan, means if means.dim() == 3 else means[None])
+    if found is None:
+        return means.new_zeros(()), means.new_zeros(())
+    objects = found.log_reference[..., None]
+    if found.pairs is not None:  # without kinds, the table has a row for each component
+        objects = objects + safe_log(found.pairs.table.mT)
+    return objects.squeeze(0), (found.log_reference + safe_log(found.clutter)).squeeze(0)
 
 
 def _assemble(

@@ -1,4 +1,4 @@
-"""Point objects from an intensity, and labels that make tracks of them."""
+"""Listing the objects of a mixture, and labelling them so that they form tracks."""
 
 from __future__ import annotations
 
@@ -131,8 +131,8 @@ class Objects(NamedTuple):
     Attributes:
         labels: (I,) distinct, and the same for an object from scan to scan.
         weights: (I,) the expected number of objects that each stands for.
-        means: (I, D).
-        deviations: (I, D).
+        means: (I, D) the states. With kinds, the last column is the kind's number, from 1.
+        deviations: (I, D) the standard deviations of the states.
     """
 
     labels: NDArray[np.int64]
@@ -151,12 +151,13 @@ class Detectable(NamedTuple):
 class Labeller:
     """Gives each object a label of its own.
 
-    A component's label names the detection that began its line, and a line can fork, as when an
-    object is born beside another. The objects of one line take over its nearest earlier tracks.
+    A component's own label is the number of the detection that it descends from. All descendants of
+    one detection are a *line*. A line may hold several objects, as when one is born beside another;
+    each of them then continues the nearest of that line's earlier tracks.
 
-    An intensity needs two more rules. A component stands for several objects if it is heavier than
-    one object can be, which is 1 / pd. And a miss cuts an object's weight to w, about 1 - pd, where
-    the odds that it exists are w to the chance of death: an established one is listed by those.
+    An intensity needs two more rules. One object's weight is at most 1 / pd, so a heavier component
+    is listed several times. And a miss cuts a weight to about w = 1 - pd, though the object most
+    likely still exists: an established one stays listed while w exceeds the chance of its death.
     """
 
     def __init__(self) -> None:

@@ -1,7 +1,8 @@
 """The update that the filters run: gated, reduced, and with diffuse births.
 
-`prepare` sets a scan against the prediction, a back end does the heavy part, and `posterior` turns
-its result into the next `Daughter`.
+`prepare` linearises the sensor about each predicted component, `correct` has a back end weigh and
+apply the Kalman updates, and `posterior` updates the number of objects. The symbols q, a_z and c(z)
+are those of docs/mathematics.md.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from scpf_torch.kernels.interface import (
     UpdateTerms,
 )
 
-# The widest gap between neighbouring numbers of a type, in deviations of the noise. Each rounding
+# The widest gap between neighbouring floats, in standard deviations of the noise. Each rounding
 # then adds under 1% to the noise's variance.
 _COARSEST = 0.3
 _LOG_NEGLIGIBLE = -30  # a count this unlikely, 1e-13, is below the rounding of a likelihood
@@ -146,7 +147,7 @@ def sensed(sensor: Sensor, scan: Scan, means: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def splits(sensor: Sensor, survivors: CountLaw) -> bool:
-    """Whether what is out of view is kept apart: any law but Poisson would move its weight."""
+    """Whether objects out of view are counted apart: only a Poisson update leaves them alone."""
     return callable(sensor.detection) and not isinstance(survivors, Poisson)
 
 
@@ -166,7 +167,10 @@ def counted(
     miss: Tensor,
     kernels: Backend,
 ) -> tuple[CountLaw, CountLaw | None, CountTerms]:
-    """The counts in view, of this `mass` (N,), and of any weights `kept` (N, J); and the tables."""
+    """The predicted counts in view and out of view, and the tables that the update needs of them.
+
+    `mass` (N,) is the expected number in view, and `kept` (N, J) any weight that is out of view.
+    """
     survivors, births, number, size = (
         prediction.survivors,
         prediction.births,

@@ -1,4 +1,4 @@
-"""The count laws' part in an update, which the exact and the gated form share."""
+"""How the counts' distributions enter an update. The exact and the gated form share this."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from scpf_torch.kernels.interface import Assignment, CountTerms
 def count_terms(
     objects: CountLaw, clutter: CountLaw, miss: Tensor, size: int, convolve: Convolve = log_convolve
 ) -> CountTerms:
-    """The laws' tables for a scan of `size` detections, where q is `miss` (...) in float64."""
+    """The counts' tables for a scan of `size` detections, where q is `miss` (...) in float64."""
     objects, clutter = objects.to(miss), clutter.to(miss)
     if isinstance(objects, Poisson) and isinstance(clutter, Poisson):
         tables = (objects.mean * (miss - 1))[..., None], -clutter.mean[..., None]
@@ -27,7 +27,7 @@ def count_terms(
 
 
 def can_yield(terms: CountTerms, density: Tensor) -> Tensor:
-    """(...) whether the laws allow M detections, at which the clutter has this density (..., M)."""
+    """(...) whether the counts allow M detections at which the clutter has `density` (..., M)."""
     size = density.shape[-1]
     ways = terms.log_objects[..., : size + 1] + terms.log_clutter.flip(-1)
     enough = steps(size + 1, ways) >= (density == 0).sum(-1, keepdim=True)
@@ -41,7 +41,7 @@ def posterior_count(
     assignment: Assignment,
     convolve: Convolve = log_convolve,
 ) -> CountLaw:
-    """The count after the update, as a law of the same kind, in float64."""
+    """The count after the update, in the class of its prior, in float64."""
     mean = assignment.from_object.sum(-1) + miss * assignment.miss_gain
     sighting = Sighting(mean, miss, assignment.detected, terms.log_objects)
     return objects.to(miss).given(sighting, convolve)

@@ -18,7 +18,7 @@ from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.kernels import choose_backend
 from scpf_torch.kernels.interface import UNDETECTED
 
-_PLACES = 256  # evenly spread states, over which an unseen object's survival is averaged
+_PLACES = 256  # evenly spread states, over which an undetected object's survival is averaged
 
 
 def predict(

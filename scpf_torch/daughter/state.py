@@ -85,10 +85,10 @@ class Prediction(NamedTuple):
 
     Attributes:
         mixture: (N, J) the survivors in their old order, then any Gaussian births.
-        unseen: (N,).
-        survivors: (N,).
-        births: Their number since the last scan.
-        jacobian: The motion's, which broadcasts to (N, survivors, D, D).
+        unseen: (N,) the undetected intensity, as in `Daughter`.
+        survivors: (N,) the distribution of the number that have lived since the last scan.
+        births: That of the number born since then.
+        jacobian: The motion's Jacobian, which broadcasts to (N, survivors, D, D).
         history: (N, J), where the daughter has one.
         extras, attributes: As in `Daughter`.
     """

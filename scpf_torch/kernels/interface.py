@@ -41,7 +41,7 @@ NEGLIGIBLE = 0.01  # a hypothesis this much lighter than another may join it, wh
 
 
 class CountTerms(NamedTuple):
-    """The laws of objects and clutter, as far as a scan of M detections needs them, in float64.
+    """What a scan of M detections needs of the counts of objects and of clutter, in float64.
 
     Where both are Poisson the likelihood factorises, and each table holds its first term alone.
 
@@ -87,7 +87,8 @@ class UpdateTerms(NamedTuple):
 
     Attributes:
         mixture: (N, J). Its weights are split into the next three.
-        found: (N, J) pd s, the chance that an object is this component and is detected.
+        found: (N, J) the detection weight pd s: the chance that an object is this component and is
+            detected. s is the component's share of the objects in view.
         missed: (N, J) (1 - pd) s, the chance that it is this component and is missed.
         kept: (N, J) the weight that is out of view, and so stays as it is.
         expected: The measurement near each component. It may be 0 for one that is out of view.
@@ -97,7 +98,7 @@ class UpdateTerms(NamedTuple):
         clutter_density: (N|1, M) c(z).
         newborn: (N|1, M C) the C components that each detection in turn may start, with their
             parts of a_z as weights. Its tensors need only broadcast.
-        counts: The two count laws.
+        counts: The distributions of the numbers of objects and of false detections.
         history: (N, J) what each component took in the last scans, or None under a PHD-type filter.
             With it, the components with a label of 0 or more are hypotheses about tracks, each
             of which yields at most one detection. Those of one track stand side by side, and
@@ -170,7 +171,7 @@ class Assignment(NamedTuple):
         log_likelihood: (N,) log L. Minus infinity for an impossible scan, where the rest is 0.
         from_object: (N, M) the probability that each detection is an object's.
         miss_gain: (N,) Y_1(Z) / L, which turns `missed` into a posterior weight.
-        detected: (N, M + 1) the law of the number of objects detected; (N, 0) if factorised.
+        detected: (N, M + 1) the probability of each number detected; (N, 0) if factorised.
         history: (N, J') that of the posterior's components, if the terms had one or were `traced`.
         origin: (N, J') with it, the predicted component that gave each most, or -1 for a newborn.
     """
@@ -203,12 +204,12 @@ class Pairs(NamedTuple):
 
 
 class Loadings(NamedTuple):
-    """How means move with K shared standard normal variables.
+    """The Jacobians of means with respect to the K standard normal variables of a Gaussian parent.
 
     Attributes:
-        mixture: (N, J, D, K).
-        expected: (N, J, Z, K).
-        newborn: (N, M C, D, K).
+        mixture: (N, J, D, K) those of the components.
+        expected: (N, J, Z, K) those of their expected detections.
+        newborn: (N, M C, D, K) those of the components that the detections may start.
     """
 
     mixture: Tensor

@@ -6,6 +6,7 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
+from scpf_torch.core.marks import SCORE
 from scpf_torch.model.options import Options
 
 
@@ -35,6 +36,7 @@ class Plan:
         passes: How often a Gaussian part linearises each scan, as in the iterated Kalman filter.
         refit: Whether the constants are refitted on the whole recording after the filter.
         starts: The most starting values from which the refit looks for modes.
+        marks: The columns of `Scan.extras` that count in the likelihood. They do not count in `==`.
         smoothers: The smoothers that follow the filter, in their order. They do not count in `==`.
     """
 
@@ -52,6 +54,7 @@ class Plan:
     refit: bool = False
     starts: int = 1
     smoothers: tuple[str, ...] = field(default=(), compare=False)
+    marks: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def plain(cls, options: Options) -> Plan:
@@ -111,6 +114,8 @@ class Plan:
         for name, (treatment, reason) in self.sites.items():
             moved = ", and moved by Metropolis steps" * (name in self.static)
             lines.append(f"  {name}: {treatment}{moved}" + f" ({reason})" * bool(reason))
+        off = " (a sensor's marks={} turns it off)" * (self.marks == (SCORE,))
+        lines += [f"Marks: {', '.join(self.marks)}{off}"] * bool(self.marks)
         starts = f", from up to {self.starts} starts" * (self.starts > 1)
         lines += [f"Refit of the constants on the whole recording{starts}"] * self.refit
         lines += [f"Smoothers: {', '.join(self.smoothers)}"] * bool(self.smoothers)

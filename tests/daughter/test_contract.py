@@ -101,9 +101,7 @@ def run(model, scans, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    "name", [*(k for k, x in FILTERS.items() if not x.several_returns), "counting"]
-)
+@pytest.mark.parametrize("name", [*FILTERS, "counting"])
 def test_a_filter_finds_the_parent_and_the_objects_and_resumes_exactly(scene, name, method):
     (scans, offsets, _), options = scene, {"filter": name, "method": method, "particles": 60}
     live, resumed = (scpf.Filter(Walk(step=0.1), **options) for _ in range(2))

@@ -177,12 +177,27 @@ def test_a_mark_may_depend_on_the_state(filter):
     assert float(value) == pytest.approx(exact, abs=1e-6)
 
 
+def test_the_exact_update_takes_marks():
+    mark = scpf.Mark(lambda x: dist.Normal(0.1 * x[..., 0], 0.5), dist.Uniform(0.0, 0.75))
+    given = Lamps.objects, scpf.Poisson(5.0), POINTS[:, None], Lamps({"a": mark}).sensor({}, None)
+    parts = (
+        w * stats.norm.pdf(POINTS, x, math.sqrt(v + 0.09)) * stats.norm.pdf(VALUES, 0.1 * x, 0.5)
+        for w, x, v in ((2, 0, 0.2), (3, 1, 0.1))
+    )
+    exact = np.log(0.8 * sum(parts) + 0.02 * (VALUES < 0.75) / 0.75).sum() - 0.8 * 5 - 2
+    assert float(scpf.update(*given, {"a": VALUES}).log_likelihood) == pytest.approx(exact)
+    with pytest.raises(scpf.InputError, match="has a mark 'a'"):
+        scpf.update(*given)
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_a_score_is_a_mark_with_two_densities_unless_it_is_turned_off(backend):
     scans = [scpf.Scan(0, POINTS[:, None], extras={"score": VALUES})]
     values = [float(scpf.log_likelihood(Lamps(x), scans, backend=backend)) for x in (None, {})]
     scored = lamp_likelihood(POINTS, lambda x: 2 * VALUES, 2 - 2 * VALUES)
     assert values == pytest.approx([scored, lamp_likelihood(POINTS, lambda x: 1, 1)])
+    plans = [str(scpf.infer(Lamps(x), scans, smooth=False).plan) for x in (None, {})]
+    assert ["Marks: score" in plan for plan in plans] == [True, False]
 
 
 def test_the_likelihood_integrates_over_the_score_to_that_without_one():

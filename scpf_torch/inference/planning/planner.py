@@ -80,7 +80,7 @@ def _plan(
         planner = _Planner(Probe(trial, timed), impurity(trial, timed), scans, whole)
         if planner.probe.extended and not filter_named:
             planner.options = planner.options.replace(filter=_WITH_RETURNS)
-        plan = planner.plan()
+        plan = replace(planner.plan(), marks=tuple(sorted(planner.probe.marks)))
     if whole:
         plan = _with_unknown_names(plan, planner)
     learned = planner.learned & _NEEDS_TRACKS and not planner.probe.extended

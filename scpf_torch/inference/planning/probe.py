@@ -138,6 +138,7 @@ class Probe:
     Attributes:
         sites: Those met so far, by name.
         observed: The names of the observed ones.
+        marks: The names of the marks that counted in any scan.
         curved: Whether a measurement or a motion was not linear in the objects' states.
         open_births: Whether objects were born at detections that do not fix their position.
         extended: Whether a sensor had `returns`.
@@ -149,6 +150,7 @@ class Probe:
         self.program, self.scans = program, scans
         self.sites: dict[str, Site] = {}
         self.observed: set[str] = set()
+        self.marks: set[str] = set()
         self.noises: dict[Any, Tensor] = {}
         self.curved = self.open_births = self.unusual = self.extended = False
 
@@ -188,6 +190,7 @@ class Probe:
         birth, motion = dynamics.birth, dynamics.motion
         self.curved |= not isinstance(sensor.measurement, LinearMeasurement)
         self.curved |= not isinstance(motion, Brownian | ConstantVelocity)
+        self.marks.update(marks_in(scan, sensor.marks))
         self.extended |= sensor.returns is not None
         self.open_births |= isinstance(birth, DiffuseBirth) and birth.axes > len(scan.detections.T)
         self.unusual |= isinstance(motion, Modal)

@@ -20,7 +20,7 @@ def split_weights(
     """The sums of `gated.prepare`, for weights (N, J) and their `detection` (N|1, J|1).
 
     `parts` (3, N, J) get `found`, `missed` and `kept`. `totals` (4, N) get the mass in view, the
-    unseen objects' share of it, their part of q, and q.
+    undetected objects' share of it, their part of q, and q.
     """
     chances, mass = detection[shared(n, len(detection))], 0.0
     for j in range(weights.shape[1]):

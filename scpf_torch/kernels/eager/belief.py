@@ -65,7 +65,7 @@ def weigh_tracks(terms: UpdateTerms, pairs: Pairs, room: Room) -> tuple[Weights,
         odds, owner, edge_slot, background.view(particles, size), components, room
     )
     log_sum = torch.where((reachable > 0).view(particles, size).all(-1), log_sum, -torch.inf)
-    # The Poisson law's term holds exp(-r pd) for each track, where 1 - r pd belongs.
+    # The Poisson term holds exp(-r pd) for each track, where 1 - r pd belongs.
     detected = by_track(objects * terms.found * is_track, track)
     log_silence = (detected / (1 + detected) - detected.log1p()).sum(-1)
     log_likelihood = counts.log_objects[..., 0] + counts.log_clutter[..., 0] + log_silence + log_sum
@@ -101,7 +101,7 @@ def match(
         slot: (L,) an index into the flattened (N, M).
         background: (N, M) b_z.
         tracks: J.
-        room: Where the number of rounds comes from.
+        room: The buffer capacities, which include the number of rounds.
 
     Returns:
         Each detection's message (L,) to its track, which turns psi into the odds of the edge

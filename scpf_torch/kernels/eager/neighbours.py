@@ -26,7 +26,7 @@ def within_reach(
     The third value (L,) is False for padding.
 
     Args:
-        room, name: Where the length of the list comes from.
+        room, name: The buffer capacities, and the name of this list among them.
         centres: (Q,).
         reach: (Q,), which may be infinite.
         asks: (Q,) False for centres to leave out.

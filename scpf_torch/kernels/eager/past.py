@@ -89,7 +89,7 @@ def revise(
         edge: (L,) its edge.
         present: The edges of this scan.
         background: (N M,) b_z.
-        room: Where the number of rounds comes from.
+        room: The buffer capacities, which include the number of rounds.
 
     Returns:
         What turns `paired` (L,), `missed` (N J,) and b_z (N M,) into posterior weights.

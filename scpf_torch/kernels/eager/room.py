@@ -1,4 +1,4 @@
-"""Lists of fixed length, so that a step reads nothing from its device and can be one graph."""
+"""Buffers of fixed capacity, so that a step reads nothing from its device and is one graph."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _LEAST_FLAT = 512  # of a list over all particles: a shorter one is no quicker, 
 
 
 class Room:
-    """The lengths of the lists in a step: pairs, components, neighbours and rounds of messages.
+    """Buffer capacities for a step's lists: pairs, components, neighbours and rounds of messages.
 
     Each list is padded to its length, or cut. So a step counts only if `fits` then says so, and
     must else be taken again. Lengths are guessed in the first step, and from then on only grow.
@@ -107,7 +107,7 @@ EXACT = _Exact()
 
 
 class Rounds:
-    """A loop that ends when it has settled. In a room of fixed sizes it runs on, and must idle.
+    """A loop that ends when it has settled. Under fixed capacities it runs on, changing nothing.
 
     Attributes:
         most: The number of rounds to run at the most.
