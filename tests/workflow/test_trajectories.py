@@ -150,3 +150,15 @@ def test_a_long_track_leaves_its_earlier_neighbour_its_detections():
     scans = [scpf.Scan(float(t), places[t][None][: int(seen[t])]) for t in times]
     labels = scpf.infer(Walking(), scans).tables["associations"].label
     assert labels.tolist() == [0] * 20 + [1] * 90
+
+
+def test_a_crowd_is_pruned_harder_but_never_to_the_weight_of_a_new_track():
+    def prune(hypotheses, newborn, label=0):
+        weights, means = torch.full((1, hypotheses), 2 / hypotheses), torch.zeros(1, hypotheses, 1)
+        labels = torch.full((1, hypotheses), label)
+        mixture = scpf.GaussianMixture(weights, means, torch.eye(1), labels)
+        return lineage._for_crowds(scpf.Reduction(), mixture, np.array([newborn]), np.ones(1)).prune
+
+    usual = scpf.Reduction().prune
+    assert prune(500, 0.5) > prune(500, 1e-3) > usual and prune(500, 1e-3) < 1e-3
+    assert prune(20, 0.5) == prune(500, 0.5, label=-1) == usual

@@ -13,7 +13,7 @@ import numpy as np
 
 from scpf_torch.core.birth import DiffuseBirth
 from scpf_torch.core.columns import Arrays, Columns
-from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.switching import branches_of
 from scpf_torch.daughter.extended.filter import ExtendedObjects
 from scpf_torch.daughter.filters import FILTERS
@@ -28,6 +28,10 @@ from scpf_torch.smoothing.trajectories.scene import Conditioned, values
 _BLOCK = 256  # scans between clearings of the nodes of dead tracks, which bound the memory
 _LEAST_DEATH = 1e-9  # even where objects last, one that was this certain did exist
 _ROUNDING = 1e-15
+# In a dense group the light hypotheses multiply, and merging them costs the square of their number.
+# Only each track's likeliest line is wanted, so above this many for an object more are pruned:
+_CROWDED, _COARSEST_PRUNE = 10, 1e-3
+_BELOW_NEWBORN = 0.1  # but only those well below a new track's weight
 
 
 class Tracks(NamedTuple):
@@ -99,7 +103,13 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     for index, (scan, dt, dynamics, sensor) in enumerate(given.moments()):
         prediction = pmb.predict(daughter, dynamics, dt, backend)
         innovations = pmb.innovate(prediction, scan, sensor, dynamics.birth, first, backend)
-        reduction = program.reduction
+        terms = innovations.terms
+        objects, clutter = (values(x).item() for x in terms.counts[:2])
+        born, false = (values(x).ravel() for x in (terms.born, terms.clutter_density))
+        newborn, background = objects * born, objects * born + clutter * false
+        reduction, branches = program.reduction, branches_of(dynamics.motion, dt)
+        if branches == 1:  # a rare mode's hypotheses are light by design
+            reduction = _for_crowds(reduction, prediction.mixture, newborn, background)
         if lattice.passive:  # the cap is for the objects in view, and this pass holds the whole map
             room = reduction.max_components + len(lattice.latest)
             reduction = replace(reduction, max_components=min(room, MAX_COMPONENTS))
@@ -107,19 +117,16 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
         if not assignment.log_likelihood.isfinite():
             raise ImpossibleScan
         assert assignment.history is not None and assignment.origin is not None
-        mixture, terms = daughter.mixture, innovations.terms
+        mixture = daughter.mixture
         place = values(assignment.history)[0] % HISTORY_BASE
         detection = np.where(place > 0, first + place - 1, -1)
-        branches = branches_of(dynamics.motion, dt)
         if (change := mode_changes(dynamics.motion, dt)) is not None:
             changes.append(change)
             lattice.modes = len(change)
         lattice.add(index, terms, branches, mixture, values(assignment.origin)[0], detection)
-        objects, clutter = (values(x).item() for x in terms.counts[:2])
-        born, false = (values(x).ravel() for x in (terms.born, terms.clutter_density))
         log.extend(
-            background=objects * born + clutter * false,
-            newborn=objects * born,
+            background=background,
+            newborn=newborn,
             births=values(prediction.births.mean).ravel()
             * isinstance(dynamics.birth, DiffuseBirth),
             log_likelihood=values(assignment.log_likelihood),
@@ -137,6 +144,24 @@ def trace(given: Conditioned) -> tuple[Tracks, Evidence]:
     intensities = found["background"], found["newborn"], found["births"]
     evidence = Evidence(*intensities, total, found["cut"], cells)
     return tracks._replace(modes=modes), evidence
+
+
+def _for_crowds(
+    reduction: Reduction, mixture: GaussianMixture, newborn: Floats, background: Floats
+) -> Reduction:
+    """The reduction, with more pruning if a prediction (1, J) has many hypotheses for an object.
+
+    `newborn` (M,) is the part of the `background` (M,) intensity that is first detections.
+    """
+    weights, labels = values(mixture.weights)[0], values(mixture.labels)[0]
+    if len(weights) <= _CROWDED * max(weights.sum(), _CROWDED) or not reduction.prune:
+        return reduction
+    if (weights[labels < 0] > 0).any():  # a Gaussian birth's new tracks have unknown weights
+        return reduction
+    kept = newborn > reduction.prune * background
+    lightest = (newborn[kept] / background[kept]).min(initial=1.0)
+    prune = min(_COARSEST_PRUNE, _BELOW_NEWBORN * lightest)
+    return replace(reduction, prune=max(prune, reduction.prune))
 
 
 class _Lattice:
