@@ -68,9 +68,10 @@ class Warped(Drifting):
 
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         coefficients = parent["warp"].unflatten(-1, (-1, 2))
+        waves, phases = self.waves.to(coefficients), self.phases.to(coefficients)
 
         def warp(points: Tensor) -> Tensor:
-            return (points @ self.waves.to(points) + self.phases.to(points)).sin() @ coefficients
+            return (points @ waves + phases).sin() @ coefficients
 
         seen = scpf.NonlinearMeasurement(lambda x: x + warp(x), [0.2, 0.2], lambda z: z - warp(z))
         return scpf.Sensor(seen, 0.9, self.clutter)

@@ -1,8 +1,8 @@
 """Speed and memory: `python -m experiments.speed [STUDY]... [--device cuda]`.
 
 A step is the whole of `Filter.step`, without compilation. Each time is the median of repeats that
-take turns with those it is compared to. Use an idle machine. By default it runs `table`, and `slam`
-too if SCPF_DATA holds Victoria Park.
+take turns with those it is compared to. Use an idle machine. By default it runs `table`, `default`
+and `study`, and `slam` too if SCPF_DATA holds Victoria Park.
 """
 
 from __future__ import annotations
@@ -25,13 +25,14 @@ from scpf_torch.models.drift import Drift
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scpf_torch as scpf
+from experiments import parents
 from experiments.calibration import gradient_seconds
 from experiments.memory import peak_megabytes
 from experiments.paper.scenes import make_scene
 from models.examples.learning.study import Beads, simulated
 from scpf_torch.cli.problem import Request
 
-PARTICLES = 300
+PARTICLES, SCANS = 300, 100
 FILTERS = ("phd", "pmb", "so-phd", "cphd")
 SLAM_PARTICLES, SLAM_SCANS = 100, 1609
 
@@ -91,6 +92,51 @@ def table(repeats: int, device: str) -> None:
     print(f"Two threads are {seconds[alone] / seconds[first]:.2f} times as fast as one.")
     for name in FILTERS[1:]:
         print(f"{name} costs {seconds[f'bootstrap, {name}'] / seconds[first]:.2f} times phd.")
+
+
+def default_method(repeats: int, device: str) -> None:
+    """The default method on parents of several kinds, and the cost of its gradient."""
+
+    def recording(model: scpf.Model) -> Any:
+        return scpf.simulate(model, SCANS, seed=1).scans
+
+    def timed(function: Callable[[], Any]) -> float:
+        start = time.perf_counter()
+        function()
+        return (time.perf_counter() - start) / SCANS
+
+    def steps(model: scpf.Model, **options: Any) -> Callable[[], float]:
+        options = {"method": None, "device": device, **options}
+        return partial(step_seconds, model, recording(model), **options)
+
+    def likelihood(has_gradient: bool) -> float:
+        step = torch.tensor(0.2, dtype=torch.float64, device=device, requires_grad=has_gradient)
+        with torch.set_grad_enabled(has_gradient):
+            value = scpf.log_likelihood(parents.Drifting(step), drifting, device=device)
+            return (torch.autograd.grad(value, step)[0] if has_gradient else value).item()
+
+    def whole(numbers: int) -> Callable[[], float]:
+        model = parents.Warped(numbers, 0.1)
+        return partial(timed, partial(scpf.infer, model, recording(model), device=device))
+
+    drifting = recording(parents.Drifting())
+    value, gradient = "log_likelihood, no gradient", "value and gradient"
+    few, many = "infer, a parent of 6 numbers", "infer, a parent of 60 numbers"
+    runs = {
+        "a Gaussian parent": steps(parents.Drifting()),
+        "a sampled constant, with replays": steps(parents.UnknownStep()),
+        "four cameras in plain torch": steps(parents.Rig(), method="laplace"),
+        value: partial(timed, partial(likelihood, False)),
+        gradient: partial(timed, partial(likelihood, True)),
+        few: whole(6),
+        many: whole(60),
+    }
+    seconds = in_turns(runs, repeats)
+    print(f"the default method, {SCANS} scans{'':9}{'ms a scan':>11}")
+    for name, each in seconds.items():
+        print(f"{name:38}{1e3 * each:11.2f}")
+    print(f"Value and gradient cost {seconds[gradient] / seconds[value]:.1f} forward passes.")
+    print(f"60 numbers cost {seconds[many] / seconds[few]:.1f} times 6.", flush=True)
 
 
 def slam(repeats: int, device: str) -> None:
@@ -240,7 +286,7 @@ def study(repeats: int, device: str) -> None:
 
 
 def main() -> None:
-    studies = {"table": table, "slam": slam, "torch": torch_back_end}
+    studies = {"table": table, "default": default_method, "slam": slam, "torch": torch_back_end}
     studies |= {"scaling": scaling, "stream": stream, "study": study}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
@@ -253,7 +299,7 @@ def main() -> None:
     if "slam" in arguments.studies and not has_park:
         parser.error("set SCPF_DATA to the folder that holds victoria_park: see docs/slam.md")
     print(f"torch {torch.__version__}, {os.cpu_count()} cores, device {arguments.device}")
-    for name in arguments.studies or ["table", "slam"][: 1 + has_park]:
+    for name in arguments.studies or ["table", "default", "study", *["slam"] * has_park]:
         studies[name](arguments.repeats, arguments.device)
 
 

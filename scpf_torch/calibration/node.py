@@ -14,6 +14,7 @@ from scpf_torch.calibration.blocks import Block
 from scpf_torch.calibration.restated import as_daughter, floats_of, restated_steps
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
+from scpf_torch.kernels.adjoint.fallback import by_autograd, needs_autograd
 from scpf_torch.kernels.adjoint.records import Objects, Rules
 from scpf_torch.kernels.adjoint.runs import ENDED, SHORT_TAPE, Schedule, Values, run_rows
 from scpf_torch.kernels.adjoint.tape import NODE
@@ -205,22 +206,6 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        twice = torch.is_grad_enabled()
-        if not twice and all(map(_has_memory, seeds)):
-            return None, *context.run.backward(seeds[0].numpy(force=True), seeds[1:])
-        # Views, as the slope in a tensor must leave out the others that were made from it.
-        with torch.enable_grad():
-            views = [x.view_as(x).requires_grad_() for x in context.saved_tensors]
-            pairs = zip(context.run.in_torch(*views), seeds, strict=True)
-            outputs, wanted = zip(*(x for x in pairs if x[0].requires_grad), strict=True)
-        slopes = torch.autograd.grad(outputs, views, wanted, create_graph=twice, allow_unused=True)
-        return None, *slopes
-
-
-def _has_memory(seed: Tensor) -> bool:
-    """A batch of seeds, as `vmap` passes them, has none to read."""
-    try:
-        seed.data_ptr()
-    except RuntimeError:
-        return False
-    return True
+        if needs_autograd(seeds):
+            return None, *by_autograd(context.run.in_torch, context.saved_tensors, seeds)
+        return None, *context.run.backward(seeds[0].numpy(force=True), seeds[1:])

@@ -25,6 +25,7 @@ from scpf_torch.core.sensor import Clutter, Sensor
 from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.state import Daughter
+from scpf_torch.kernels.adjoint.fallback import matched
 from scpf_torch.kernels.adjoint.records import Inputs, Moves, Points, Readings, Rules
 from scpf_torch.kernels.adjoint.runs import ENDED, Layout, Schedule
 from scpf_torch.kernels.compiled.jit import Integers
@@ -111,7 +112,7 @@ def restated_steps(
         state = [x[rows] for x in last or ()]
         if state and schedule.own[-1, column, 0] != ENDED:
             floats = floats_of(daughter)
-            state = [*_matched(floats[:3], state[:3]), *floats[3:]]
+            state = [*matched(floats[:3], state[:3]), *floats[3:]]
         results.append([torch.stack(terms, 1), *state])
     terms, *state = (torch.stack(x, 1).flatten(0, 1) for x in zip(*results, strict=True))
     return [terms.T, *state]
@@ -162,16 +163,3 @@ def _step(
     reduction = Reduction(rules.gate, rules.prune, rules.merge, rules.max_components)
     after, assignment = filter.update(innovations, reduction)
     return after, assignment.log_likelihood
-
-
-def _matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:
-    """Weights, means and covariances (N, J, ...), in the order and with the padding of a copy."""
-    own, wanted = (
-        torch.cat([weights[..., None], means, covariances.flatten(2)], 2).detach()
-        for weights, means, covariances in (mixture, model)
-    )
-    if not own.shape[1]:
-        return list(model)
-    index = torch.cdist(wanted, own, p=1).argmin(2)
-    weights, means, covariances = (x[torch.arange(len(index))[:, None], index] for x in mixture)
-    return [weights * (model[0] > 0), means, covariances]

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from scpf_torch.core.gaussian import diagonal, invert
 from scpf_torch.core.tensors import placed
-from scpf_torch.errors import InputError
 from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.eager.room import add_at
 
@@ -173,9 +172,3 @@ def square_root(covariances: Array) -> Array:
     jitter = _JITTER * diagonal(covariances.detach()).amax(-1) * (failed > 0)
     unit = eye(*covariances.shape[-2:], covariances)
     return torch.linalg.cholesky_ex(covariances + jitter[..., None, None] * unit).L
-
-
-def refuse_second_derivative() -> None:
-    """Called by an adjoint that works on arrays, where autograd cannot follow it."""
-    if torch.is_grad_enabled():
-        raise InputError("second derivatives under a Gaussian parent need backend='torch'")

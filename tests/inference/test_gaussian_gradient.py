@@ -173,15 +173,25 @@ def test_the_derivatives_are_the_kalman_filters_where_that_is_exact(backend):
     exact = kalman_evidence(*given)
     assert total.item() == pytest.approx(exact.item(), abs=1e-5)
     expected = torch.autograd.grad(exact, given, create_graph=True)
-    if backend == "auto":
-        with pytest.raises(scpf.InputError, match=r"second derivatives.*backend='torch'"):
-            torch.autograd.grad(total, given, create_graph=True)
-    found = torch.autograd.grad(total, given, create_graph=backend == "torch")
+    found = torch.autograd.grad(total, given, create_graph=True)
     for own, wanted in zip(found, expected, strict=True):
         assert_allclose(own.detach(), wanted.detach(), atol=1e-5)
-    if backend == "torch":
-        own, wanted = (torch.autograd.grad(x[0][0], given[0])[0] for x in (found, expected))
-        assert_allclose(own, wanted, atol=1e-4)
+    own, wanted = (torch.autograd.grad(x[0][0], given[0])[0] for x in (found, expected))
+    assert_allclose(own, wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("filter", ["phd", "pmb"])
+def test_second_derivatives_and_batches_of_seeds_pass_the_adjoints(filter):
+    scans, way = scans_of(Crowd, number=3), tensor([1, -1, 0.5, 2, 0.5])
+
+    def value(x):
+        return evidence(Crowd(x), scans, filter=filter)
+
+    _, curvature = torch.autograd.functional.vhp(value, VALUES, way)
+    slopes = [torch.autograd.functional.jacobian(value, VALUES + h * way) for h in (1e-6, -1e-6)]
+    assert_allclose(curvature, (slopes[0] - slopes[1])[0] / 2e-6, rtol=1e-3)
+    batched = torch.autograd.functional.jacobian(value, VALUES, vectorize=True)
+    assert_allclose(batched, slopes[0], atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,16 @@ and the correlation of each component with the parent, and loses some between co
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from scpf_torch.core.gaussian import diagonal
 from scpf_torch.inference.gaussian.loadings import times
+from scpf_torch.kernels.adjoint.fallback import by_autograd, needs_autograd
 from scpf_torch.kernels.arrays import (
     Array,
     complete_qr,
@@ -25,7 +28,6 @@ from scpf_torch.kernels.arrays import (
     namespace,
     outer,
     product,
-    refuse_second_derivative,
 )
 
 # A number of the parent has no direction of its own where the part of its loadings that the earlier
@@ -68,7 +70,7 @@ def fold(
     parent: Array,
     size: int,
     further: Array | None = None,
-    order: int = 1,
+    may_use_numpy: bool = True,
 ) -> Folded:
     """Keep `size` directions of u.
 
@@ -77,22 +79,26 @@ def fold(
         parent: (N, P, K + S) its loadings.
         size: K.
         further: (N, L, K + S) the `scaled_effects` of any other components.
-        order: That of the derivatives which must be exact, 1 or 2.
+        may_use_numpy: Whether a gradient on the CPU may come from the adjoint in NumPy.
     """
-    if further is None and order == 1 and _has_adjoint(parent):
+    if further is None and may_use_numpy and _has_adjoint(parent):
         return Folded(*_Fold.apply(weights, objects, covariances, parent, size))
     effects = scaled_effects(weights, objects, covariances)
     effects = effects if further is None else joined([effects, further], 1)
-    basis = directions(parent, effects, size, order)
+    return _along(directions(parent, effects, size), size, objects, covariances, parent)
+
+
+def _along(basis: Array, size: int, objects: Array, covariances: Array, parent: Array) -> Folded:
     kept, folded = basis[..., :size], outer(times(objects, basis[..., size:]))
     return Folded(covariances + folded, times(objects, kept), product(parent, kept), basis)
 
 
-def directions(parent: Array, effects: Array, kept: int, order: int = 1) -> Array:
+def directions(parent: Array, effects: Array, kept: int, is_sorted: bool = False) -> Array:
     """(N, K, K) orthonormal directions of u, from loadings (N, P, K) and effects (N, L, K).
 
     All that move the parent come first, then those that move the objects most. The space that the
-    first `kept` of them span has exact derivatives up to this `order`, which is 1 or 2.
+    first `kept` of them span has exact first and second derivatives.
+    If the variables are such directions already, that `is_sorted`, and they keep their order.
     """
     xp, numbers = namespace(parent), parent.shape[1]
     basis = _parent_first(parent)
@@ -101,7 +107,7 @@ def directions(parent: Array, effects: Array, kept: int, order: int = 1) -> Arra
     if xp is np:
         others[:] = others @ eigenvectors(gram)[..., ::-1].copy()
         return basis
-    axes = _principal_axes(gram, kept - numbers, order)
+    axes = _principal_axes(gram, kept - numbers, is_sorted)
     return xp.concatenate([basis[..., :numbers], product(others, axes)], -1)
 
 
@@ -130,24 +136,27 @@ def _parent_first(parent: Array) -> Array:
     return basis
 
 
-def _principal_axes(gram: Tensor, kept: int, order: int) -> Tensor:
+def _principal_axes(gram: Tensor, kept: int, is_sorted: bool) -> Tensor:
     """(N, K, K) the eigenvectors of matrices (N, K, K), from the greatest eigenvalue down.
 
     The derivative of `eigh` is infinite where eigenvalues are equal, as they are for a model that
     treats x and y alike. Only the turn between the first `kept` and the others matters here, so
-    that alone is differentiated: by Newton steps of the value 0, each exact to one more order.
+    that alone is differentiated: by two Newton steps of the value 0, each exact to one more order.
     """
-    values, axes = (x.flip(-1) for x in torch.linalg.eigh(gram.detach()))
+    if is_sorted:
+        values, axes = diagonal(gram.detach()), eye(*gram.shape[1:], gram).expand_as(gram)
+    else:
+        values, axes = (x.flip(-1) for x in torch.linalg.eigh(gram.detach()))
     if not gram.requires_grad or not 0 < kept < gram.shape[-1]:
         return axes
     gaps = values[:, None, :] - values[:, :, None]
     first = torch.arange(gram.shape[-1], device=gram.device) < kept
     apart = (first[:, None] != first) & (gaps.abs() > _TIED * values[:, :1, None])
     factors = torch.where(apart, 1 / gaps, 0.0)
-    for step in range(order):
+    for is_first in (True, False):
         mixed = axes.mT.bmm(gram).bmm(axes)
         turn = factors * (mixed - mixed.detach())
-        axes = axes + axes.bmm(turn + turn.bmm(turn) / 2 if step + 1 < order else turn)
+        axes = axes + axes.bmm(turn + turn.bmm(turn) / 2 if is_first else turn)
     return axes
 
 
@@ -162,6 +171,19 @@ def _has_adjoint(parent: Array) -> bool:
     return bool((own**2 > _DEPENDENT**2 * (loadings**2).sum(-1)).all())
 
 
+def _folded_near(basis: Tensor, size: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """`_Fold` in torch, near arguments for which it chose this basis, exact to the second order."""
+    weights, objects, covariances, parent = tensors
+    objects, parent = times(objects, basis), parent.bmm(basis)
+    turn = directions(parent, scaled_effects(weights, objects, covariances), size, True)
+    # The adjoint turns no kept direction towards another, so neither may this. One Newton-Schulz
+    # step finds the turn within them to take back.
+    within = turn[:, :size, :size]
+    back = within.mT @ (3 * eye(size, size, turn) - within @ within.mT) / 2
+    turn = torch.cat([turn[..., :size] @ back, turn[..., size:]], -1)
+    return _along(turn, size, objects, covariances, parent)[:3]
+
+
 class _Fold(torch.autograd.Function):
     """`fold` in NumPy, with its adjoint. Autograd would take a fifth of the whole step over it."""
 
@@ -171,13 +193,16 @@ class _Fold(torch.autograd.Function):
         folded = fold(*arrays, size)
         context.arrays, context.size = (*arrays, folded.basis), size
         tensors = tuple(map(torch.from_numpy, folded))
+        context.save_for_backward(*given[:4])
         context.mark_non_differentiable(tensors[3])
         return tensors
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
         (weights, objects, covariances, parent, basis), size = context.arrays, context.size
+        if needs_autograd(seeds[:3]):
+            again = partial(_folded_near, torch.from_numpy(basis), size)
+            return *by_autograd(again, context.saved_tensors, seeds[:3]), None
         d_covariances, d_kept, d_parent_kept = (converted(x, basis) for x in seeds[:3])
         (particles, numbers, whole), turned = parent.shape, times(objects, basis)
         d_turned = joined([d_kept, (d_covariances + d_covariances.mT) @ turned[..., size:]], -1)

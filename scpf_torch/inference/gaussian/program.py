@@ -379,9 +379,8 @@ class GaussianProgram(Program):
         stored, far = passive.PassiveMap.of(state) if self.passive else None, None
         if stored is not None:
             far = converted(stored.effects, root) @ converted(stored.gain, root) @ old
-        order = 1 if self.like.is_cpu and not self._only_torch() else 2
         covariances, *loadings, basis = fold(
-            weights, moves, covariances, after.loadings, size, far, order
+            weights, moves, covariances, after.loadings, size, far, not self._only_torch()
         )
         if stored is None:  # only smoothing needs the link then, and has no gradient
             shift, old, basis = map(detached, (shift, old, basis))

@@ -1,23 +1,36 @@
-"""The compiled adjoints of a Gaussian step, as nodes of autograd's graph."""
+"""The compiled adjoints of a Gaussian step, as nodes of autograd's graph.
+
+Each node can also state its function in torch, for what `fallback.py` leaves to autograd.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.core.mixture import Reduction
+from scpf_torch.core.gaussian import Linearised, diagonal, invert, kalman, log_density, wrap
+from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.tensors import on_host, placed
 from scpf_torch.kernels.adjoint import correct as kernel
+from scpf_torch.kernels.adjoint.fallback import by_autograd, matched, needs_autograd
 from scpf_torch.kernels.adjoint.search import Candidates, Graph, Nodes, search_adjoint
 from scpf_torch.kernels.adjoint.tape import NODE
-from scpf_torch.kernels.arrays import refuse_second_derivative
 from scpf_torch.kernels.compiled.jit import Floats, Integers, array
 from scpf_torch.kernels.eager import update as eager
-from scpf_torch.kernels.interface import Assignment, Components, Loadings, Pairs, UpdateTerms
+from scpf_torch.kernels.interface import (
+    Assignment,
+    Components,
+    CountTerms,
+    Loadings,
+    Pairs,
+    UpdateTerms,
+)
 
 _NODES = 1000  # on the first tape, for each component and pair: enough for most scans
 _NODES_A_DETECTION = 100
@@ -55,8 +68,9 @@ class Search(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
         searched, tensors = context.searched, context.saved_tensors
+        if needs_autograd(seeds):
+            return None, *by_autograd(partial(_replayed, searched), tensors, seeds)
         arrays = [np.ascontiguousarray(x) for x in on_host(*tensors, *seeds)]
         log_odds, offsets, loadings, spreads, _, means, covariances, *d_modes, d_probability = (
             arrays
@@ -91,6 +105,45 @@ def _numbered(searched: Searched, particles: int, hypotheses: int) -> tuple[Grap
     graph = Graph(node, parent, searched.pair[::-1].copy(), *searched.numbers[::-1].T.copy())
     # A particle's mode is the last of its nodes.
     return graph, priors.reshape(particles, hypotheses), codes.searchsorted(starts + stride) - 1
+
+
+def _replayed(searched: Searched, *tensors: Tensor) -> list[Tensor]:
+    """The results of `Search` in torch, node by node. The log weights lack a constant."""
+    (log_odds, offsets, loadings, spreads), prior = tensors[:4], tensors[4:]
+    graph, priors, modes = _numbered(searched, *prior[0].shape)
+    nodes: dict[int, Any] = dict(
+        zip(priors.flat, zip(*(x.flatten(0, 1) for x in prior), strict=True), strict=True)
+    )
+
+    def part(e: int) -> tuple[Tensor, Tensor, Tensor]:
+        (log_weight, mean, covariance), p = nodes[graph.parent[e]], graph.pair[e]
+        if p < 0:
+            return log_weight, mean, covariance
+        residual = wrap(offsets[p] - loadings[p] @ mean, searched.periods.tolist())
+        precision, volume = invert(loadings[p] @ covariance @ loadings[p].T + spreads[p])
+        gain, covariance = kalman(covariance, loadings[p], spreads[p], precision)
+        log_weight = log_weight + log_odds[p] + log_density(residual, precision, volume)
+        return log_weight, mean + gain @ residual, covariance
+
+    shares: dict[int, Tensor] = {}
+    for node, own in groupby(range(len(graph.node)), graph.node.item):
+        if edges := [e for e in own if graph.share[e] > 0 and graph.parent[e] in nodes]:
+            log_weights, means, covariances = map(torch.stack, zip(*map(part, edges), strict=True))
+            share = log_weights.softmax(0)
+            apart = (means - share @ means)[..., None]
+            covariance = (share[:, None, None] * (covariances + apart * apart.mT)).sum(0)
+            nodes[node] = log_weights.logsumexp(0), share @ means, covariance
+            shares |= dict(zip(edges, share, strict=True))
+
+    zero = log_odds.new_zeros(())
+    flow, probabilities = dict.fromkeys(modes, zero + 1), [zero] * len(log_odds)
+    for e, share in reversed(shares.items()):
+        passed = share * flow.get(graph.node[e], zero)
+        flow[graph.parent[e]] = flow.get(graph.parent[e], zero) + passed
+        if graph.pair[e] >= 0:
+            probabilities[graph.pair[e]] = probabilities[graph.pair[e]] + passed
+    found = map(torch.stack, zip(*(nodes[mode] for mode in modes), strict=True))
+    return [*found, torch.stack([zero, *probabilities])[1:]]
 
 
 def correct(
@@ -131,6 +184,7 @@ class _Correction:
 
     def __init__(self, terms: UpdateTerms, pairs: Pairs, reduction: Reduction) -> None:
         (particles, components), (number, width) = terms.found.shape, terms.detections.shape
+        self.given = terms, pairs, reduction
         component, detection = array(pairs.component, 1), array(pairs.detection, 1)
         starts = component.searchsorted(components * np.arange(particles + 1))
         self.spans = [slice(*starts[n : n + 2]) for n in range(particles)]
@@ -197,18 +251,48 @@ class _Correction:
             kernel.correct(tape, *values, fixed, True, d_after, *d_values)
         return slopes
 
+    def in_torch(self, model: Sequence[Tensor], *tensors: Tensor) -> list[Tensor]:
+        """`forward` by the torch back end, with its components ordered as in `model`."""
+        (terms, pairs, reduction), zero = self.given, tensors[0].new_zeros(1, 1)
+        weights, found, missed, paired, born, density, objects, clutter = tensors[: self._SHARES]
+        means, loadings, covariances, centres, expected, jacobian, noise = tensors[
+            self._SHARES : -5
+        ]
+        detections, variance, new_means, new_loadings, new_covariances = tensors[-5:]
+        terms = terms._replace(
+            mixture=GaussianMixture.trusted(weights, means, covariances, terms.mixture.labels),
+            found=found,
+            missed=missed,
+            expected=Linearised(centres, jacobian, noise),
+            detections=detections,
+            extra_variance=None if terms.extra_variance is None else diagonal(variance),
+            clutter_density=density,
+            newborn=GaussianMixture.trusted(born, new_means, new_covariances, terms.newborn.labels),
+            counts=CountTerms(objects, clutter, zero, zero),
+        )
+        moves = Loadings(loadings, expected, new_loadings)
+        parts, assignment = eager.correct(terms, pairs._replace(weight=paired), reduction, moves)
+        return [assignment.log_likelihood, assignment.from_object, *matched(parts[1:4], model)]
+
 
 class _Correct(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, run: _Correction, *tensors: Tensor) -> tuple[Tensor, ...]:
-        context.run, context.shapes = run, [x.shape for x in tensors]
-        return tuple(map(torch.from_numpy, run.forward(tensors)))
+        context.run, results = run, tuple(map(torch.from_numpy, run.forward(tensors)))
+        context.save_for_backward(*tensors, *results[2:])
+        return results
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
+        *tensors, weights, moments, covariances = context.saved_tensors
+        if needs_autograd(seeds):
+            mixture = [x.detach() for x in (weights, moments, covariances)]
+            return None, *by_autograd(partial(context.run.in_torch, mixture), tensors, seeds)
         slopes = zip(
-            context.run.backward(seeds), context.shapes, context.needs_input_grad[1:], strict=True
+            context.run.backward(seeds),
+            (x.shape for x in tensors),
+            context.needs_input_grad[1:],
+            strict=True,
         )
         return None, *(
             torch.from_numpy(x.reshape(shape)) if wanted else None for x, shape, wanted in slopes
