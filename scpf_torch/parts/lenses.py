@@ -16,6 +16,8 @@ from scpf_torch.core.tensors import TensorLike, as_tensor
 from scpf_torch.errors import InputError
 
 _NEWTON_STEPS = 8  # from the distorted point; five reach rounding at the corners of a usual lens
+# Beyond this squared radius (72 degrees) a polynomial would explode, and keeps its last value.
+_FURTHEST = 9.0
 _ON_AXIS = 1e-12  # a squared radius below which a fisheye's ratio of angle to radius is 1
 
 
@@ -39,6 +41,10 @@ class Lens(NamedTuple):
             )
         return cls(pad(given, (0, allowed[-1] - number)), fisheye)
 
+    def covers(self, points: Tensor) -> Tensor:
+        """(..., J) whether the model holds at each of the points (..., J, 2)."""
+        return (points.square().sum(-1) < _FURTHEST) | self.fisheye
+
     def distort(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Where points (..., J, 2) appear, and the Jacobians (..., J, 2, 2) of that."""
         terms = self.coefficients.to(points)[..., None, :].unbind(-1)
@@ -48,10 +54,11 @@ class Lens(NamedTuple):
             scale, slope = _fisheye(square, *terms)
             p1 = p2 = s1 = s2 = s3 = s4 = torch.zeros_like(terms[0])
         else:
+            inside, square = square < _FURTHEST, square.clamp(max=_FURTHEST)
             k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = terms
             (top, rise), (bottom, fall) = _series(square, k1, k2, k3), _series(square, k4, k5, k6)
             scale = top / bottom
-            slope = (rise - scale * fall) / bottom
+            slope = inside * (rise - scale * fall) / bottom
         # Each coordinate is itself times `gain`, plus a function of the squared radius.
         gain = scale + 2 * (p2 * x + p1 * y)
         u = x * gain + square * (p2 + s1 + s2 * square)

@@ -15,9 +15,9 @@ from scpf_torch.errors import InputError
 from scpf_torch.parts.lenses import Lens
 from scpf_torch.parts.rays import RayMeasurement, perspective_noise
 
-# A point further off the axis than this many times its depth (89.4 degrees), or behind the camera,
-# is projected as if it were at that angle. So its reading and its Jacobian stay finite.
-_WIDEST = 100.0
+# A point further off the axis than this many times its depth (85 degrees), or behind the camera,
+# is projected as if it were at that angle. So its reading and its Jacobian stay moderate.
+_WIDEST = 12.0
 
 
 def rotation_matrix(vector: Tensor) -> Tensor:
@@ -126,11 +126,12 @@ class Pinhole(RayMeasurement):
         """(..., J) 1 for each of the states (..., J, D) that is in the image, and else 0."""
         if self.size is None:
             raise InputError("a camera needs its size=(width, height) to tell what is visible")
-        points = self.in_frame(states)[0]
+        points, depth = self.in_frame(states)
         pixels, bend = self.pixels(points)
         inside = ((pixels >= 0) & (pixels <= pixels.new_tensor(self.size))).all(-1)
-        inside &= points.abs().amax(-1) < _WIDEST / 2
+        inside &= (points.abs().amax(-1) < _WIDEST - 1) & (depth[..., 0] > 2 * NEAREST)
         if bend is not None:  # far off the axis a polynomial folds back into the image
+            inside &= self.lens.covers(points)  # type: ignore[union-attr]
             inside &= (determinant(bend) > 0) & (diagonal(bend).sum(-1) > 0)
         return inside.to(states.dtype)
 

@@ -241,7 +241,8 @@ def informative(tracks: Tracks) -> Tracks:
     total = np.bincount(track, held, len(tracks.diffuse))
     before = held.cumsum() - held - (total.cumsum() - total)[track]
     begun = (before + held > 0) & (total[track] > 1) | ~tracks.diffuse[track]
-    return tracks.select(begun & (before < total[track]))
+    lost = np.bincount(track, ~np.isfinite(tracks.states).all(1), len(total)) > 0
+    return tracks.select(begun & (before < total[track]) & ~lost[track])
 
 
 def _firsts(tracks: Tracks) -> np.ndarray:

@@ -51,10 +51,12 @@ def scatter(mode: Mode, names: list[str], slopes: Floats) -> tuple[dict[str, flo
     scatter more than the model says, the error is larger in proportion (White 1982). A constant
     that changed on the way, as when a camera was knocked, shows in the periods.
     """
-    scores, information, _ = mode.likelihood
+    scores, information, assumed = mode.likelihood
     gain = slopes @ mode.covariance
     variance, from_prior = (gain * slopes).sum(1), (gain**2).sum(1)
-    pulls = scores @ gain.T
+    # A pull that comes from the size of the motion's noise has twice its Gauss-Newton variance.
+    doubled = np.einsum("qs,st,qt->q", gain, assumed, gain) / variance
+    pulls = scores @ gain.T / np.sqrt(1 + doubled)
     due = np.einsum("qs,bst,qt->bq", gain, information, gain)
     told = due > 1e-6 * variance
     freedom = (told.sum(0) - 1).clip(1)
