@@ -64,16 +64,20 @@ def write_simulation(problem: Problem, folder: Path, scans: int, overwrite: bool
             model, blanks = problem.kind.example(problem.settings, scans)
             drawn = simulate(model, blanks, problem.options.seed)
             sides = model.side_tables(drawn.scans)
-            files = {setting: f"{setting}.csv" for setting in sides}
+            files = {k: f"{k}.{'toml' if isinstance(x, str) else 'csv'}" for k, x in sides.items()}
             settings = (model.settings or problem.settings).replace(**files)
         if not overwrite:
             refuse_to_replace(folder, files.values())
         protect(folder, [*names, *files.values()], problem.sources(folder))
-        tables = {DETECTIONS: _table(drawn.recording), TRUE_PARENT: drawn.parent}
+        tables: dict[str, pd.DataFrame | str] = {DETECTIONS: _table(drawn.recording)}
+        tables[TRUE_PARENT] = drawn.parent
         tables |= {TRUE_OBJECTS: drawn.objects} | {files[name]: x for name, x in sides.items()}
         with staged(folder) as stage:
             for name, table in tables.items():
-                write_csv(table, stage / name)
+                if isinstance(table, str):
+                    write_text(table, stage / name)
+                else:
+                    write_csv(table, stage / name)
             write_text(settings_toml(settings), stage / SETTINGS)
     return drawn
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ClassVar, Self
 
@@ -90,8 +90,11 @@ class Hooks:
     def as_released(self) -> None:
         """Undo what has changed in the model since checkpoint format 1, to resume such a run."""
 
-    def side_tables(self, scans: Sequence[Scan]) -> dict[str, pd.DataFrame]:
-        """What `scpf simulate` writes besides detections, by the setting that names each file."""
+    def side_tables(self, scans: Sequence[Scan]) -> Mapping[str, pd.DataFrame | str]:
+        """What `scpf simulate` writes besides detections, by the setting that names each file.
+
+        A table becomes a CSV file, and text a TOML file.
+        """
         return {}
 
     def prepare(self, scans: Sequence[Scan], options: Options) -> Sequence[Scan]:

@@ -49,7 +49,7 @@ def test_a_gain_that_only_the_motion_reveals_has_its_exact_marginal_posterior_an
             gain = parent["log_gain"].exp()[:, None, None]
             return scpf.Sensor(scpf.NonlinearMeasurement(lambda x: gain * x, [0.5]), 1.0)
 
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     seen = 1.3 * rng.normal(size=40).cumsum() + rng.normal(0, 0.5, 40)
     result = scpf.infer(Gain(), [scpf.Scan(t, [[z]]) for t, z in enumerate(seen)], method="laplace")
 

@@ -70,7 +70,7 @@ class Rig:
     def read(cls, source: Path | Mapping[str, Any]) -> Rig:
         """The rig in a file, or in a table of the same form."""
         content = source if isinstance(source, Mapping) else read_toml(source)
-        label = "the setting calibration" if isinstance(source, Mapping) else str(source)
+        label = "the calibration" if isinstance(source, Mapping) else str(source)
         keys = [key for key in content if key != "metadata"]
         cameras = [_camera(content[key], f"{label}, [{key}]") for key in keys]
         if len(cameras) < 2:

@@ -39,7 +39,7 @@ class CameraSettings(Settings):
         score_centre, score_slope: A score adds slope (score - centre) to a detection's log odds.
     """
 
-    calibration: Path | dict[str, Any] | None = None
+    calibration: Path | None = None
     calibrate: bool = True
     fixed: list[str] | None = None
     baseline: PositiveFloat | None = None

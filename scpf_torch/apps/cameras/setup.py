@@ -127,10 +127,10 @@ def example_setup(settings: CameraSettings) -> Setup:
         {"rotation": [0, x / 5, 0], "translation": [-x, 0, x * x / 10]} for x in (0.0, -1.5, 1.5)
     ]
     content = {f"cam_{k}": {"name": "abc"[k], **lens, **pose} for k, pose in enumerate(poses)}
-    settings = settings.filled(calibration=content, noise=0.7, depth=(4.0, 7.0), speed=0.02)
+    settings = settings.filled(noise=0.7, depth=(4.0, 7.0), speed=0.02)
     settings = settings.filled(acceleration=0.002, detection=0.9, clutter_rate=2.0, lifetime=100.0)
     settings = settings.filled(birth_rate=0.1, initial_objects=10.0, views=2)
-    rig = Rig.read(vars(settings)["calibration"])
+    rig = Rig.read(settings.calibration or content)
     if not rig.poses.known.all():
         raise InputError("the simulator needs a pose for every camera")
     fixed = fixed_cameras(rig, rig.poses, settings)

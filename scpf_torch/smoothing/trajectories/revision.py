@@ -82,6 +82,9 @@ class TrackSmoother:
         )
         extent = np.maximum.reduceat(positions, first) - np.minimum.reduceat(positions, first)
         flat = _FLAT * (self.prior_covariances[:, place, place] + extent**2 / _LEAD[1])
+        if axes > width:  # a depth is wide already, and any wider would drown a pixel in rounding
+            across = np.linalg.eigvalsh(self.prior_covariances[:, :axes, :axes])[:, :1]
+            flat = _FLAT * across + extent**2
         self.prior_covariances[:, place, place] += flat * tracks.diffuse[:, None]
         self.taken = tracks.detection.copy()
         self.log_densities = np.array([self._smooth(i) for i in range(len(first))])

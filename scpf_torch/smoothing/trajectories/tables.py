@@ -70,6 +70,8 @@ def trajectories(given: Conditioned, links: bool = False) -> Trajectories:
         birth, gate = program.layout.birth, program.reduction.gate
         axes, count = getattr(birth, "axes", 0), len(evidence.background)
         if len(tracks.scan):
+            if any(axes > scan.detections.shape[1] for scan in given.scans):
+                tracks = _triangulated(tracks, given)
             tracks, early = led_in(tracks)
             model, data = linearise(given, tracks)
             waits = any(isinstance(x, UniformBirth) for x in getattr(birth, "members", [birth]))
@@ -102,6 +104,16 @@ def trajectories(given: Conditioned, links: bool = False) -> Trajectories:
     return Trajectories(
         tracks, rows.variance, labels, owner, probability, evidence, link_probability
     )
+
+
+def _triangulated(tracks: Tracks, given: Conditioned) -> Tracks:
+    """The tracks with the state after each time's last scan in all of that time's rows.
+
+    After the first view of a new object its depth is a guess, and a poor place to linearise.
+    """
+    times = np.array([scan.time for scan in given.scans], float)[tracks.scan]
+    last = (np.diff(times, append=np.inf) != 0) | (np.diff(tracks.track, append=-1) != 0)
+    return tracks._replace(states=tracks.states[last][last.cumsum() - last])
 
 
 class WholeTrajectories(Smoother):
