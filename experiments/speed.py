@@ -122,7 +122,7 @@ def default_method(repeats: int, device: str) -> None:
     drifting = recording(parents.Drifting())
     value, gradient = "log_likelihood, no gradient", "value and gradient"
     few, many = "infer, a parent of 6 numbers", "infer, a parent of 60 numbers"
-    runs = {
+    runs: dict[str, Callable[[], float]] = {
         "a Gaussian parent": steps(parents.Drifting()),
         "a sampled constant, with replays": steps(parents.UnknownStep()),
         "four cameras in plain torch": steps(parents.Rig(), method="laplace"),
@@ -275,7 +275,7 @@ def study(repeats: int, device: str) -> None:
         start = time.perf_counter()
         calls = [(noise, recordings)] if together else zip(noise, recordings, strict=True)
         values = [scpf.log_likelihood(kind(x, *shared), y, device=device).sum() for x, y in calls]
-        torch.autograd.grad(sum(values), noise)[0].tolist()
+        torch.autograd.grad(torch.stack(values).sum(), noise)[0].tolist()
         return time.perf_counter() - start
 
     print(f"{torch.get_num_threads()} threads{'one call':>26}{'20 calls':>11}{'ratio':>7}")

@@ -67,7 +67,7 @@ def read_later(values: Tensor) -> Callable[[], list[float]]:
     """A function that gives a tensor's values. It need not wait if a `read` has come since."""
     if values.is_cpu:
         return values.flatten().tolist
-    _pending.reads.append((values, box := []))
+    _pending.reads.append((values, box := list[float]()))
 
     def fetched() -> list[float]:
         if len(box) < values.numel():

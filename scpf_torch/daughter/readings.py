@@ -134,18 +134,19 @@ def newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newbo
     if found is None or speed is None:
         return None
 
-    means, jacobian, stretch = found
+    means, jacobian, determinant = found
     noise, unknown = array(measurement.noise, 3)[:, None], np.zeros((len(speed), 1, size, size))
     if scan.uncertainty is not None:
         noise = noise + array(scan.uncertainty, 2)[..., None] ** 2 * np.eye(axes)
     unknown.reshape(len(speed), -1)[:, axes * (size + 1) :: size + 1] = speed**2
     if isinstance(birth, UniformBirth) and not callable(sensor.detection):
         detection = array(sensor.detection_at(scan.detections), 2)
-        chances = detection[:, 0], detection * abs(stretch) / birth.region.volume
+        chances = detection[:, 0], detection * abs(determinant) / birth.region.volume
     else:
         states = torch.from_numpy(means)
         located = Linearised(states[..., :axes], torch.from_numpy(jacobian[..., :axes, :]), states)
         own = birth._chances(sensor, scan, located, states)  # type: ignore[union-attr]
         chances = array(own[0], 1), array(own[1], 2)
     fields = np.ascontiguousarray(chances[0]), chances[1], means, spread(jacobian, unknown, noise)
-    return birth.confined(Newborn(*map(torch.from_numpy, fields)), scan)  # type: ignore[union-attr]
+    detected, density, places, covariances = map(torch.from_numpy, fields)
+    return birth.confined(Newborn(detected, density, places, covariances), scan)  # type: ignore[union-attr]

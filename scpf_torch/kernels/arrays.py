@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from torch import Tensor
 
 from scpf_torch.core.gaussian import diagonal, invert
-from scpf_torch.core.tensors import placed
+from scpf_torch.core.tensors import identity, placed
 from scpf_torch.kernels.compiled.jit import Floats, strided
 from scpf_torch.kernels.eager.room import add_at
 
@@ -66,16 +66,16 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
     return np.zeros(shape) if type(like) is np.ndarray else like.new_zeros(shape)
 
 
-def eye(rows: int, columns: int, like: Array) -> Array:
-    """A matrix with ones on its diagonal, of the kind of `like`. It must not be changed."""
+def eye(size: int, like: Array) -> Array:
+    """The (size, size) identity, of the kind of `like`. It must not be changed."""
     if type(like) is np.ndarray:
-        return _eye(rows, columns)
-    return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+        return _eye(size)
+    return identity(size, like)
 
 
 @lru_cache(maxsize=64)
-def _eye(rows: int, columns: int) -> Floats:
-    ones = np.eye(rows, columns)
+def _eye(size: int) -> Floats:
+    ones = np.eye(size)
     ones.flags.writeable = False
     return ones
 
@@ -170,5 +170,5 @@ def square_root(covariances: Array) -> Array:
     if not covariances.numel() or (covariances.is_cpu and not failed.any()):
         return root
     jitter = _JITTER * diagonal(covariances.detach()).amax(-1) * (failed > 0)
-    unit = eye(*covariances.shape[-2:], covariances)
+    unit = eye(covariances.shape[-1], covariances)
     return torch.linalg.cholesky_ex(covariances + jitter[..., None, None] * unit).L

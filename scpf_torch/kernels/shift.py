@@ -142,7 +142,7 @@ def _hops(bounds: tuple[int, ...]) -> Integers:
 def _order(detections: Array, bounds: tuple[int, ...]) -> Array:
     """(M,) the order in which the search takes the detections (M, Z) between each two bounds.
 
-    It hops about the scene, so that the first few pin u down, and does not depend on the order in
+    It hops about the scene, so that the first few narrow u, and does not depend on the order in
     which the detections came.
     """
     scans = [np.arange(len(bounds) - 1).repeat(np.diff(bounds))] if len(bounds) > 2 else []
@@ -156,9 +156,13 @@ def _order(detections: Array, bounds: tuple[int, ...]) -> Array:
 
 def _compiled_input(scene: Scene, bounds: tuple[int, ...]) -> tuple[Scene, Integers, Integers]:
     """A scene of arrays in the search's order, the two axes to index it by, and that order (M,)."""
-    order, width = _order(scene.detections, bounds), len(scene.periods)
+    order: Integers = _order(scene.detections, bounds)
+    width = len(scene.periods)
     ordered = Scene(
-        *map(np.ascontiguousarray, scene[:4]),
+        np.ascontiguousarray(scene.weights),
+        np.ascontiguousarray(scene.centres),
+        np.ascontiguousarray(scene.loadings),
+        np.ascontiguousarray(scene.spreads),
         scene.background.take(order, 1),
         scene.detections.take(order, 0),
         scene.extra_variance.take(order, 0),
@@ -179,7 +183,10 @@ def _torch_input(scene: Scene, bounds: tuple[int, ...]) -> tuple[search.Scenes, 
     each, has_factors = order.expand(len(like), -1), bool(scene.factors.shape[2])
     own: Array = scene
     scenes = search.Scenes(
-        *own[:4],
+        own.weights,
+        own.centres,
+        own.loadings,
+        own.spreads,
         own.background.gather(1, each).log(),
         own.detections[order],
         own.extra_variance[order],
@@ -264,8 +271,7 @@ def explain(
     codes, pair = _distinct((particle * components + component) * size + order[detection])
     passed = numbers[:, 0] * numbers[:, 1]
     passed = (passed * (passed > NEGLIGIBLE))[is_pair] if has_gradient else passed
-    results = [*out[:3], np.bincount(pair, passed, len(codes)).astype(float)]
-    pairs = [indices(x, loadings) for x in divmod(codes, size)]
+    results: list[Array] = [*out[:3], np.bincount(pair, passed, len(codes)).astype(float)]
     if has_gradient:
         from scpf_torch.kernels.adjoint.nodes import Searched
 
@@ -274,8 +280,11 @@ def explain(
         searched = Searched(places, numbers, edges, scene.periods, results)
         results = _with_gradient(searched, scene, prior, codes)
     *mode, probability = (converted(x, loadings) for x in results)
+    matches = Matches(
+        indices(codes // size, loadings), indices(codes % size, loadings), probability
+    )
     choices = indices(taken, loadings), converted(weights, loadings)
-    return Explanation(*mode, *choices, Matches(*pairs, probability), scene.background)
+    return Explanation._make([*mode, *choices, matches, scene.background])
 
 
 def _distinct(codes: Integers) -> tuple[Integers, Integers]:
@@ -339,4 +348,4 @@ def _explain_in_torch(
     keep, real = room.places("matches", probability > 0)
     matches = Matches(component[keep], detection[keep], probability[keep] * real)
     weights = weights + whole[:, None]
-    return Explanation(log_weight + whole, *mode, weights, matches, scene.background)
+    return Explanation._make([log_weight + whole, *mode, weights, matches, scene.background])

@@ -40,7 +40,7 @@ def exclusive_mean(terms: UpdateTerms, loadings: Array, found: Explanation) -> A
     spread = converted(expected.covariance(terms.mixture.covariances), mean)[particle, own]
     if terms.extra_variance is not None:
         extra = converted(terms.extra_variance, mean)[detection]
-        spread = spread + extra[:, None] * eye(width, width, mean)
+        spread = spread + extra[:, None] * eye(width, mean)
     residual = converted(terms.detections, mean)[detection]
     residual = residual - converted(expected.mean, mean)[particle, own]
     residual = residual - (matrix @ mean[particle][..., None])[..., 0]

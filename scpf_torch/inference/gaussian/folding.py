@@ -122,7 +122,7 @@ def _parent_first(parent: Array) -> Array:
         basis, own = complete_qr(parent.mT)
         if (own * own >= least).all():
             return basis
-    unit = eye(size, size, parent)
+    unit = eye(size, parent)
     basis = xp.broadcast_to(unit, (particles, size, size))
     for k in range(numbers):
         own = parent[:, k : k + 1]
@@ -144,7 +144,7 @@ def _principal_axes(gram: Tensor, kept: int, is_sorted: bool) -> Tensor:
     that alone is differentiated: by two Newton steps of the value 0, each exact to one more order.
     """
     if is_sorted:
-        values, axes = diagonal(gram.detach()), eye(*gram.shape[1:], gram).expand_as(gram)
+        values, axes = diagonal(gram.detach()), eye(gram.shape[-1], gram).expand_as(gram)
     else:
         values, axes = (x.flip(-1) for x in torch.linalg.eigh(gram.detach()))
     if not gram.requires_grad or not 0 < kept < gram.shape[-1]:
@@ -179,7 +179,7 @@ def _folded_near(basis: Tensor, size: int, *tensors: Tensor) -> tuple[Tensor, ..
     # The adjoint turns no kept direction towards another, so neither may this. One Newton-Schulz
     # step finds the turn within them to take back.
     within = turn[:, :size, :size]
-    back = within.mT @ (3 * eye(size, size, turn) - within @ within.mT) / 2
+    back = within.mT @ (3 * eye(size, turn) - within @ within.mT) / 2
     turn = torch.cat([turn[..., :size] @ back, turn[..., size:]], -1)
     return _along(turn, size, objects, covariances, parent)[:3]
 
@@ -189,9 +189,9 @@ class _Fold(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, *given: Any) -> tuple[Tensor, ...]:
-        *arrays, size = *(x.numpy(force=True) for x in given[:4]), given[4]
-        folded = fold(*arrays, size)
-        context.arrays, context.size = (*arrays, folded.basis), size
+        weights, objects, covariances, parent = (x.numpy(force=True) for x in given[:4])
+        folded, context.size = fold(weights, objects, covariances, parent, given[4]), given[4]
+        context.arrays = weights, objects, covariances, parent, folded.basis
         tensors = tuple(map(torch.from_numpy, folded))
         context.save_for_backward(*given[:4])
         context.mark_non_differentiable(tensors[3])

@@ -18,8 +18,8 @@ from scpf_torch.kernels.arrays import Array
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 
 UNDECIDED = -3  # in place of a rank: the heaviest mode, unless `branches` finds that others matter
-# An explanation gets a particle from this share of the weight, and keeps it down to the second.
-# The gap gives one that a few false detections speak against the time to recover.
+# A mode of a scan's posterior gets a particle if it has the first share of the weight, and keeps it
+# down to the second. The gap lets a true hypothesis recover from a few false detections.
 _BRANCH, _DROP = 1e-3, 1e-6
 # Parents count as the same where their means differ by less than this many standard deviations, and
 # the logs of those by less than half of it. Mixing them then changes a deviation by about a tenth.

@@ -67,7 +67,7 @@ class Affine:
         places, steps = self._nudges
         size = steps.shape[1]
         if places is None:
-            units = eye(1 + size, 1 + size, steps)[:, 1:]
+            units = eye(1 + size, steps)[:, 1:]
         else:
             units = np.zeros((1 + len(places), size))
             units[np.arange(1, len(units)), places] = 1

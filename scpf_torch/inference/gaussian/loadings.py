@@ -90,7 +90,7 @@ def observed(prior: Gaussians[Array], residual: Array, loadings: Array) -> Gauss
     """
     matrix, size = loadings[:, None], residual.shape[1]
     noise, error = (
-        eye(size, size, residual),
+        eye(size, residual),
         residual[:, None, :, None] + matrix @ prior.means[..., None],
     )
     precision, volume = inverted(matrix @ prior.covariances @ matrix.mT + noise)

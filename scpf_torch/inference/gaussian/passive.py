@@ -1,9 +1,12 @@
 """A passive map for the components out of view, as in the compressed EKF.
 
-An object that keeps still, lasts, and cannot be seen changes only through the shared variables u.
-So the passive map keeps its components in the u of the time when it was last packed, and a scan
-updates just the link from those to today's, which costs K^3 whatever the size of the map. What is
-left for each component is to ask whether it has come into view.
+An object that does not move, does not die and cannot be seen changes only through the shared
+variables u. So the passive map keeps its components in terms of the u of the time when it was last
+rebuilt. A scan updates just the linear relation between those variables and today's, which costs
+K^3 whatever the size of the map. What is left for each component is to ask whether it is in view.
+
+Guivant and Nebot, "Optimization of the simultaneous localization and map-building algorithm for
+real-time implementation", IEEE Transactions on Robotics and Automation 17(3), 2001.
 """
 
 from __future__ import annotations
@@ -149,7 +152,7 @@ class PassiveMap(NamedTuple):
 
 
 def as_daughter(mixture: GaussianMixture, unseen: Tensor) -> Daughter:
-    """The daughter of components (N, J) and unseen objects (N,), with a Poisson count."""
+    """The daughter of components (N, J) and an undetected intensity (N,), with a Poisson count."""
     return Daughter(mixture, unseen, trusted(Poisson, mean=mixture.mass + unseen))
 
 

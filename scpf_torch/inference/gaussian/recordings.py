@@ -12,10 +12,16 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from scpf_torch.core.deferred import require
 from scpf_torch.core.tensors import placed
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.errors import InputError
 from scpf_torch.kernels.arrays import Array, indices
+
+_NOT_A_PRODUCT = (
+    "recordings share a step only if, at every scan, the clutter's count is Poisson, the birth is "
+    "of one kind and the sensor has no marks: pass them one at a time"
+)
 
 
 def _owners(bounds: Sequence[int]) -> np.ndarray:
@@ -31,10 +37,11 @@ def restricted(innovations: Innovations, bounds: Sequence[int]) -> Innovations:
     """The joined scan, in which each row sees its own detections alone."""
     terms, counts = innovations.terms, innovations.terms.counts
     if not counts.factorised or terms.offspring != 1:
-        raise InputError(
-            "recordings share a step only if the clutter's count is Poisson and the birth is of "
-            "one kind at every scan: pass them one at a time"
-        )
+        raise InputError(_NOT_A_PRODUCT)
+    # Marks put a factor for all of a scan's detections into this table.
+    require(
+        counts.log_clutter.detach()[..., 0].isclose(-counts.clutter_mean.detach()), _NOT_A_PRODUCT
+    )
     own = placed(_owners(bounds) == np.arange(len(bounds) - 1)[:, None], terms.found)
     false = counts.clutter_mean[..., None] * terms.clutter_density
     terms = terms._replace(

@@ -269,7 +269,7 @@ def _prior(driver: Reparameterised, before: Affine) -> Gaussians[Array]:
     whole, noise = size + driver.size, driver.prior if driver.laws else None
     log_weights = zeros((len(like), 1), like) if noise is None else converted(noise[0], like)
     means = zeros((*log_weights.shape, whole), like)
-    covariances = means[..., None] + eye(whole, whole, like)
+    covariances = means[..., None] + eye(whole, like)
     if noise is not None:
         means[..., size:], covariances[..., size:, size:] = (converted(x, like) for x in noise[1:])
     return Gaussians(log_weights, means, covariances)

@@ -149,18 +149,15 @@ def _replayed(searched: Searched, *tensors: Tensor) -> list[Tensor]:
 def correct(
     terms: UpdateTerms, pairs: Pairs, reduction: Reduction, loadings: Loadings | None
 ) -> tuple[Components, Assignment]:
-    """`Backend.correct` with a gradient, on the CPU. What the kernel lacks is left to autograd.
-
-    The pairs must come in the order of their components.
-    """
+    """`Backend.correct` with a gradient, on the CPU. What the kernel lacks is left to autograd."""
     counts, newborn, extra = terms.counts, terms.newborn, terms.extra_variance
-    if loadings is None or not counts.factorised or terms.offspring != 1:
+    if loadings is None or not _is_covered(terms, pairs):
         return eager.correct(terms, pairs, reduction, loadings)
     mixture, width = terms.mixture, terms.detections.shape[1]
     variance = pairs.weight.new_zeros(width, width) if extra is None else torch.diag_embed(extra)
-    shares = mixture.weights, terms.found, terms.missed, pairs.weight, newborn.weights
+    shares = [mixture.weights, terms.found, terms.missed, pairs.weight, newborn.weights]
     shares += terms.clutter_density, counts.object_mean, counts.clutter_mean
-    moments = mixture.means, loadings.mixture, mixture.covariances
+    moments = [mixture.means, loadings.mixture, mixture.covariances]
     moments += terms.expected.mean, loadings.expected, *terms.expected[1:], terms.detections
     moments += variance, newborn.means, loadings.newborn, newborn.covariances
     run = _Correction(terms, pairs, reduction)
@@ -171,7 +168,16 @@ def correct(
     gain = counts.object_mean.expand(len(labels))
     ancestry = (history, origin) if terms.tracks or terms.traced else ()
     assignment = Assignment(log_likelihood, from_object, gain, from_object[:, :0], *ancestry)
-    return Components(particle, *floats, labels), assignment
+    return Components._make([particle, *floats, labels]), assignment
+
+
+def _is_covered(terms: UpdateTerms, pairs: Pairs) -> bool:
+    """Whether the counts are Poisson, and the pairs are as the compiled search lists them."""
+    if not terms.counts.factorised or terms.offspring != 1 or array(terms.kept, 1).any():
+        return False
+    component = array(pairs.component, 1)
+    in_order = (component[1:] >= component[:-1]).all()
+    return bool(in_order and array(terms.found, 1).ravel()[component].all())
 
 
 class _Correction:
@@ -221,9 +227,9 @@ class _Correction:
             self.arrays[k] = self.arrays[k][..., None]
         tape, results = np.empty(self.tape_length, NODE), []
         for n, fixed in enumerate(self.fixed):
-            shares, moments = self._rows(self.arrays, n)
-            unused = kernel.Posterior(*[shares.weights] * 3, *[moments.means] * 2), shares, moments
-            while not (result := kernel.correct(tape, shares, moments, fixed, False, *unused))[0]:
+            shares, own = self._rows(self.arrays, n)
+            unused = kernel.Posterior(*[shares.weights] * 3, *[own.means] * 2), shares, own
+            while not (result := kernel.correct(tape, shares, own, fixed, False, *unused))[0]:
                 self.tape_length *= 4
                 tape = np.empty(self.tape_length, NODE)
             results.append(result[1:])

@@ -131,9 +131,9 @@ def search_adjoint(
         after = _one(nodes, node)
         add(after.means, parts[e][0].means, graph.share[e])
         if e + 1 == edges or graph.node[e + 1] != node:
-            for own in range(first, e + 1):
-                scatter = _centred(parts[own][0], after.means).covariances
-                add(after.covariances, scatter, graph.share[own])
+            for edge in range(first, e + 1):
+                scatter = _centred(parts[edge][0], after.means).covariances
+                add(after.covariances, scatter, graph.share[edge])
             first = e + 1
 
     for e in range(edges - 1, -1, -1):

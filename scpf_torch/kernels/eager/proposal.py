@@ -53,7 +53,7 @@ def best_hypotheses(
 
 def _absorb(scenes: Scenes, beam: Beam, near: Candidates, gate: float) -> Beam:
     """Update narrow hypotheses (N, B) with the candidates (N, m, C) of a block, all at once."""
-    flat = Candidates(*(x.flatten(1, 2) for x in near[:4]), near.idle)
+    flat = Candidates._make([*(x.flatten(1, 2) for x in near[:4]), near.idle])
     pairs = innovate(scenes, beam, flat, gate)
     log_odds = pairs.log_odds.unflatten(2, near.log_odds.shape[1:])
     totals = pad(log_odds, (0, 1)).logsumexp(-1, keepdim=True)

@@ -269,7 +269,7 @@ def _advance(
 def whitened(beam: Beam) -> tuple[Tensor, Tensor]:
     """(N, B, K, K) each hypothesis's inverse root, and (N, B, B, K) all the means in its units."""
     root = square_root(beam.covariances)
-    inverse = torch.linalg.solve_triangular(root, eye(*root.shape[-2:], root), upper=False)
+    inverse = torch.linalg.solve_triangular(root, eye(root.shape[-1], root), upper=False)
     return inverse, (beam.means[:, None] - beam.means[:, :, None]) @ inverse.mT
 
 
@@ -292,8 +292,8 @@ def _merge_alike(beam: Beam, active: Tensor, room: Room, name: str) -> tuple[Bea
         return beam, torch.ones_like(beam.log_weights)[..., None]
     member = _members(beam, active, room, name)
     order = diagonal(member).byte().argsort(dim=1, descending=True, stable=True)
-    *moments, shares = mixed(beam, taken(member, order))
-    return Beam(*moments, beam.uncommitted.gather(1, order)), shares
+    log_weights, means, covariances, shares = mixed(beam, taken(member, order))
+    return Beam(log_weights, means, covariances, beam.uncommitted.gather(1, order)), shares
 
 
 @torch.no_grad()
