@@ -52,8 +52,8 @@ def found_checks(sensors: Sequence[SensorFit], wording: Wording, model: Model) -
     stretches, scans = Stretches(times, wording), len(times)
     long = stretches.lengths >= min(SETTLING, scans)
     best = float((stretches.sums(counts.matched) / stretches.lengths)[long].max())
-    sums = Counts(*np.sum(counts, 1))
-    matched, unexplained, false = sums.matched, sums.unexplained, sums.clutter
+    totals = np.sum([counts.matched, counts.unexplained, counts.clutter], 1)
+    matched, unexplained, false = totals.tolist()
     where, expected = stretches.where(), float(counts.expected_objects[0])
     # A model with a parent may be about the clutter alone, and allow no objects at all.
     judged = scans >= _SHORTEST and (counts.expected_objects.any() or not wording.has_parent)

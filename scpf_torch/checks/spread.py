@@ -78,7 +78,7 @@ def _mostly_clutter(fit: SensorFit, onsets: Integers) -> np.ndarray:
     looks, total = fit.looks, len(fit.times)
     first = looks.scan[np.unique(looks.label, return_index=True)[1]]
     # The looks are of a sample of the known objects.
-    sampled = share(fit.counts.held, np.bincount(looks.scan, minlength=total), 0.0)
+    sampled = fit.counts.held / np.bincount(looks.scan, minlength=total).clip(1)
     excess = fit.counts.unexplained - 2 * sampled * np.bincount(first, minlength=total)
     running = np.where(np.arange(total) > _CONFIRMING, excess, 0.0).cumsum()
     return np.asarray((running[onsets - 1] >= 0) & (running[-1] >= running[onsets - 1]))

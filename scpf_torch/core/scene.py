@@ -82,7 +82,7 @@ class SceneSettings(Settings):
 
     def survival_over(self, dt: float) -> float:
         """The probability that an object lives for a time of `dt`."""
-        return self.survival ** (dt / self.survival_time)  # type: ignore[no-any-return]
+        return self.survival ** (dt / self.survival_time)
 
     def survival_for(self, death_rate: float, step: float) -> dict[str, float]:
         """Estimates of `survival` and `survival_time`, of those two that were not given.

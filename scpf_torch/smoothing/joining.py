@@ -70,7 +70,7 @@ class Fragments:
     @cached_property
     def _moves(self) -> Floats:
         """(K, 2 + 2 P) for lags of 1, 2, 4, ... scans: the time and the values of `moves`."""
-        table, rows = [], np.arange(len(self.scan))
+        table, rows = list[Floats](), np.arange(len(self.scan))
         for lag in 2 ** np.arange(int(np.diff(self.starts).max()).bit_length()):
             early = rows[:-lag][self.fragment[lag:] == self.fragment[:-lag]]
             # Moves that overlap are nearly the same one.

@@ -106,8 +106,10 @@ def fit_triples(
     coherent = motion != "ncv" or second.object_noise * near[0].lags.median() < second.speed
     if coherent and (left[0] < 1).any():
         false[0][false[0] > _LIKELY_FALSE] *= left[0]
-        scales = (torch.maximum(*pair) for pair in zip(first[1:3], second[1:3], strict=True))
-        first = Parameters(first.noise, *scales, first.share, first.seen)
+        first = first._replace(
+            object_noise=first.object_noise.maximum(second.object_noise),
+            speed=first.speed.maximum(second.speed),
+        )
     return TripleFit(first, near[0], false[0])
 
 
