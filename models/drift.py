@@ -50,6 +50,9 @@ class Drift(scpf.Model):
         self.scene = scene = given.in_window()
         self.motion, self.birth, self.survival = scene.motion(), scene.birth(), scene.survival
         self.survival_time = scene.survival_time
+        self.movers = self.tuning.movers
+        if self.movers:
+            self.kinds = self.movers.kinds(scene)
         self.centre = np.reshape(given.region or [], (-1, 2)).mean(1)
         self.names, self.turns = list("xyz"[: len(self.centre)]), given.turns
         self.clutters: dict[float, scpf.Clutter] = {}
@@ -104,7 +107,9 @@ class Drift(scpf.Model):
             shift = offset + centre - matrix @ centre
             measurement = scpf.LinearMeasurement(matrix, torch.diag(noise**2), shift)
         pooled = min(1 - (1 - scene.detection) ** scans, MOST_DETECTION)
-        detection = scene.detection if scans == 1 else pooled
+        detection: Any = scene.detection if scans == 1 else pooled
+        if self.movers:  # scans are not pooled then, but one may be missing
+            detection = {"stuck": detection, "moving": self.movers.settings.detection * (scans > 0)}
         return scpf.Sensor(measurement, detection, self.clutters[scans])
 
     def matrix(self, values: dict[str, Tensor]) -> Tensor:
@@ -123,7 +128,7 @@ class Drift(scpf.Model):
         return values
 
     def prepare(self, scans: Sequence[scpf.Scan], options: scpf.Options) -> Sequence[scpf.Scan]:
-        return pool_scans(self.tuning.seen(scans), self.settings)
+        return pool_scans(self.tuning.filtered(scans), self.settings)
 
     def refine(self, result: scpf.Result, scans: Sequence[scpf.Scan]) -> scpf.Result:
         return finish_drift(result, scans, self.tuning)

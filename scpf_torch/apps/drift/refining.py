@@ -34,7 +34,8 @@ def finish_drift(result: Result, scans: Sequence[Scan], tuning: DriftTuning) -> 
     elif found and not found.informed:
         checks = diagnostics.unfixed_checks(cloud.times, name)
     else:
-        checks = diagnostics.filter_checks(result, pool_scans(recording, settings), settings)
+        pools = pool_scans(as_recording(tuning.filtered(scans)), settings)
+        checks = diagnostics.filter_checks(result, pools, settings)
     checks += diagnostics.gap_checks(recording, name)
     if not settings.turns:
         offset = Offset.plain(result.quantities[: len(cloud.varying)])

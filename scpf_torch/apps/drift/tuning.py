@@ -11,6 +11,7 @@ import numpy as np
 from scpf_torch.apps.drift.channels import Channels, compare_channels
 from scpf_torch.apps.drift.columns import compare_columns
 from scpf_torch.apps.drift.groups.choice import Groups
+from scpf_torch.apps.drift.groups.kinds import Movers, flow_of, moving_group
 from scpf_torch.apps.drift.groups.search import find_groups
 from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
 from scpf_torch.apps.drift.pooling import as_recording
@@ -66,6 +67,7 @@ class DriftTuning:
         survey: Those estimates, which `estimates` gives too.
         channels: How its channels drift, if it has several.
         groups: Its groups of objects that move differently, if it has several.
+        movers: The moving group that the filter takes as a second kind of object, if any.
         checks: Those of its unused columns that failed.
     """
 
@@ -75,6 +77,7 @@ class DriftTuning:
     survey: DriftEstimates | None = None
     channels: Channels | None = None
     groups: Groups | None = field(default=None, compare=False)
+    movers: Movers | None = field(default=None, compare=False)
     checks: Sequence[Check] = field(default=(), compare=False)
     _searched: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
@@ -93,11 +96,18 @@ class DriftTuning:
         groups = self.groups_in(scans)
         return groups.recording.select(groups.followed.rows) if groups else self._aligned(scans)
 
+    def filtered(self, scans: Sequence[Scan]) -> Sequence[Scan]:
+        """As `seen`, but with the detections of the `movers` too: all that the filter takes."""
+        groups = self.groups_in(scans)
+        if self.movers and groups and (moving := moving_group(groups)):
+            return groups.recording.select(groups.followed.rows | moving.rows)
+        return self.seen(scans)
+
     def groups_in(self, scans: Sequence[Scan]) -> Groups | None:
         """The groups among which `follow` chooses in these scans, if there are several."""
         if self.settings.follow in (None, "all") or not len(scans):
             return None
-        if scans is self.recording and self.survey is not None:
+        if scans is self.recording:
             return self.groups
         if self._searched.get("scans") is not scans:
             recording = as_recording(self._aligned(scans))
@@ -132,6 +142,7 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
             raise InputError("the recording has no detections, so there is no drift to estimate")
         return DriftTuning.of(settings)
     known, whole, found, groups = known_of(settings), recording, None, None
+    given = settings.model_fields_set
     if channels := compare_channels(recording, settings, known):
         recording = channels.seen(recording)
     by_column, checks = compare_columns(recording, settings, known)
@@ -145,12 +156,19 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         if settings.turns:
             cloud, settings = _with_turns(cloud, settings)
         found = found or _estimates(cloud, settings, known)
-        given = settings.model_fields_set
         settings = settings.filled(**_objects(settings, cloud, found))
         settings = settings.filled(**_drift(settings, cloud, found))
         if not found.informed:
             values = {name: getattr(settings, name) for name in _ESSENTIAL if name not in given}
             settings = settings.with_placeholders(values, _NOTHING_REPEATS)
+    elif settings.follow not in (None, "all"):
+        groups = _groups(recording, settings)
+    movers = _movers(groups, settings, found)
+    if movers and groups and (moving := moving_group(groups)):
+        recording = groups.recording.select(groups.followed.rows | moving.rows)
+        if "clutter_rate" not in given:
+            clutter = settings.clutter_rate + movers.settings.clutter_rate
+            settings = settings.replace(clutter_rate=clutter)
     if settings.region is None:
         settings = settings.replace(region=_region(recording.points, settings))
     if found is not None and found.fit is not None and found.rates.objects > MOST_OBJECTS:
@@ -158,7 +176,19 @@ def tune_drift(settings: DriftSettings, recording: Recording) -> DriftTuning:
         settings = settings.filled(window=_window(recording.points, settings, share))
     if found is not None and found.false is not None:
         settings = settings.filled(clutter_region=_clutter_region(found.false, settings))
-    return DriftTuning(settings, known, whole, found, channels, groups, checks)
+    return DriftTuning(settings, known, whole, found, channels, groups, movers, checks)
+
+
+def _movers(
+    groups: Groups | None, settings: DriftSettings, found: DriftEstimates | None
+) -> Movers | None:
+    """A moving group's settings, unless the filter pools or crops scans, as it would lose them."""
+    group = moving_group(groups) if groups else None
+    crops = settings.window is not None or (found and found.rates.objects > MOST_OBJECTS)
+    if not (groups and group and group.estimates) or settings.pool > 1 or settings.turns or crops:
+        return None
+    own = DriftSettings(**_objects(DriftSettings(), group.cloud, group.estimates))
+    return Movers(own, flow_of(group, groups.followed))
 
 
 def _survey(

@@ -62,6 +62,9 @@ def test_a_few_stuck_beads_give_the_drift_among_crawling_cells():
     table, drift = scene([BEADS, CELLS], 0, FRAMES)
     result = run(table)[1]
     assert holds(result, drift) and result.warnings[0].startswith("two groups move differently")
+    assert len(result.warnings) == 1
+    last = result.objects.query("frame == 20 and weight > 0.5")["kind"].value_counts()
+    assert (last["stuck"], last["moving"]) == (6, pytest.approx(18, abs=2))
 
 
 @pytest.mark.parametrize(
