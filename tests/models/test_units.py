@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import scpf_torch as scpf
 from models.clutter import ChangingClutter
+from models.drift import Drift
 from models.registration import Registration
 from models.slam import Slam
 from models.track import Track
@@ -64,6 +65,14 @@ def clutter(units, _):
     return [result.parent[["clutter_rate", "detection"]], *objects_of(result, units)]
 
 
+def drift(units, _):
+    scene = {"object_motion": "static", "initial_objects": 15, "birth_rate": 0.05}
+    recording = units.written(simulated(Drift, 16, clutter_rate=2, **scene)[1])
+    result = scpf.infer(Drift.build(Drift.Settings(), recording), recording)
+    paths = [table[["x", "x_sd"]] / units.metre for table in (result.parent, result.filtered)]
+    return [*paths, units.places(result.objects), result.counts["mean"], result.checks["passed"]]
+
+
 def registration(units, _):
     source, recording = simulated(Registration, 24, reference="east")
     places = {
@@ -105,7 +114,7 @@ REFERENCES = {}
 
 @pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("model", [track, clutter, registration, slam])
+@pytest.mark.parametrize("model", [track, clutter, drift, registration, slam])
 def test_the_answer_does_not_depend_on_units_or_origins(model, change, tmp_path):
     if model not in REFERENCES:
         REFERENCES[model] = model(Units(), tmp_path)

@@ -39,6 +39,7 @@ MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two map
 # Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
 # spread has changed by less than this share too.
 _SETTLED = 0.15
+_NEGLIGIBLE = 0.1  # of the noise: a drift of this size changes a spot's width by half a percent
 _TRIAL_ITERATIONS = 3  # enough for the noise to follow a new map
 _SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
 _FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
@@ -92,6 +93,12 @@ class StaticFit:
     def lasting(self) -> bool:
         """Whether the emitters last. Objects that come and go leave no map: the filter has them."""
         return self.lifetime >= min(BLINK, len(self.path) * _LASTING)
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether the drift is within its error bars, and too small to sharpen or blur anything."""
+        limit = np.minimum(_NEGLIGIBLE * self.spread, 2 * self.precision.mean(0))
+        return bool((self.path.std(0) < limit).all())
 
     def is_calm(self, pool: int) -> bool:
         """Whether the drift stays near the noise within two pools of this many scans."""

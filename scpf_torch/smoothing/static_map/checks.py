@@ -89,6 +89,8 @@ def _held_out_checks(batch: BatchFit, where: str) -> list[Check]:
     )
     # An emitter map need only do no harm: halves that agree confirm a drift too small to sharpen.
     limit = gain.error * (-SUPPORT[0] if batch.name == EMITTER_MAP else SUPPORT[1])
+    if batch.name == EMITTER_MAP and batch.fit.is_negligible:
+        limit = -np.inf  # any loss of sharpness is then chance
     passed = batch.kept == 1 and gain.mean >= limit
     if batch.kept < 1:
         reported = f"shrunk to {batch.kept:.0%} of the fitted one" if batch.kept else "given as 0"

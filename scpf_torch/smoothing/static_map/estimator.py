@@ -121,7 +121,7 @@ def _sharpens_enough(fit: StaticFit, gain: Gain) -> bool:
     ratio = fit.path.std(0) / fit.spread
     expected = np.log1p(ratio**2).sum() / 2
     needed = np.inf if (ratio > 1).any() else expected / 2 / max(gain.error, TINY) - SUPPORT[0]
-    return not gain.score < min(needed, SUPPORT[1])
+    return fit.is_negligible or not gain.score < min(needed, SUPPORT[1])
 
 
 def retried_from(

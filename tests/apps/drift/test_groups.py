@@ -34,6 +34,7 @@ def dithered():
     return table, drift, *run(table)
 
 
+@pytest.mark.slow
 def test_stars_give_the_drift_among_more_hot_pixels_and_the_choice_is_a_warning(dithered):
     _, drift, model, result = dithered
     assert holds(result, drift) and model.settings.follow == "stuck"
@@ -44,12 +45,14 @@ def test_stars_give_the_drift_among_more_hot_pixels_and_the_choice_is_a_warning(
     assert motions.loc["fixed"].to_numpy() == pytest.approx(0 * drift, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_saved_settings_repeat_the_choice_without_a_warning(dithered):
     table, drift, model, _ = dithered
     result = run(table, **model.settings.model_dump())[1]
     assert holds(result, drift) and result.warnings == ()
 
 
+@pytest.mark.slow
 def test_follow_chooses_another_group_or_all_and_names_those_that_exist(dithered):
     table = dithered[0]
     assert np.abs(tuned(table, follow="fixed").estimates.fit.path).max() < 0.1
@@ -58,6 +61,7 @@ def test_follow_chooses_another_group_or_all_and_names_those_that_exist(dithered
         tuned(table, follow="moving")
 
 
+@pytest.mark.slow
 def test_a_few_stuck_beads_give_the_drift_among_crawling_cells():
     table, drift = scene([BEADS, CELLS], 0, FRAMES)
     result = run(table)[1]
@@ -104,6 +108,7 @@ def wells(population):
     return table.iloc[order], drift[order]
 
 
+@pytest.mark.slow
 def test_the_values_of_an_unused_column_are_each_corrected_by_their_own_drift():
     table, drift = wells(STARS)
     model, result = run(table)

@@ -45,9 +45,11 @@ class Candidate(NamedTuple):
 def candidates(cloud: Cloud, found: DriftEstimates) -> Iterator[Candidate]:
     """Groups that may move otherwise than the rest, given the estimates from all detections."""
     scans, widest = cloud.scan_of_point, np.inf
-    if found.batch and found.batch.name == EMITTER_MAP and found.fit:
+    if found.batch and found.fit:
         path, unit = found.fit.path, found.fit.spread
-        labels = _lasting_emitters(cloud, found.fit)
+        # The components of a burst map are patches of a structure, not objects.
+        mapped = found.batch.name == EMITTER_MAP
+        labels = _lasting_emitters(cloud, found.fit) if mapped else np.full(len(scans), -1)
     elif found.tracks:
         tracks, unit = found.all_tracks(cloud), np.sqrt(found.motion.noise**2 + cloud.stated)
         path, linked = tracks.path, np.bincount(tracks.labels)[tracks.labels] >= LEAST_HITS

@@ -9,11 +9,11 @@ Any set of objects can be cut in two, so a cut counts only if a clear gap separa
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import lgamma
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+from scipy.special import gammaln
 
 from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.smoothing.static_map.arrays import TINY, Flags, squares, thinned
@@ -27,7 +27,7 @@ _LEAST_SCATTER = 1e-3  # in units of the noise, for coordinates that repeat exac
 # 1.3, a uniform spread 1.7 and a ring 2.1. With N objects, chance adds about this many over N.
 _GAP, _GAP_BY_CHANCE = 2.3, 8
 _TIGHT_BY_CHANCE = 1e-3  # the probability of a rigid cluster among objects that have none
-_RIGID = 2.0  # times the scatter that the noise alone gives to the steps
+_RIGID = 2.0  # a rigid cluster takes in the steps within this many times its own scatter
 _SPREAD_OUT = 0.2  # of the objects' extent; a rigid cluster within less is one body, and may move
 _LEAST_SHARE = 0.1  # of static objects; a smaller cluster could not bias the drift by their noise
 
@@ -63,7 +63,9 @@ class _Steps:
         means = np.stack([np.bincount(cell, column) / sizes for column in points.T], 1)
         joined = np.diff(keys) == 1
         owner, left = np.divmod(keys[:-1][joined], stride)
-        return cls(owner, left, np.diff(means, axis=0)[joined], count, length)
+        # A missed detection shifts a bin's mean time, so each step is scaled to a whole bin.
+        lags = np.diff(np.bincount(cell, scans) / sizes)[joined, None]
+        return cls(owner, left, np.diff(means, axis=0)[joined] * (length / lags), count, length)
 
     def complete(self) -> tuple[Integers, Floats]:
         """The objects (M,) that span the busiest run of bins, and all their steps (M, F) in it."""
@@ -77,13 +79,23 @@ class _Steps:
         features = self.values[begins[:, None] + np.arange(span)]
         return self.owner[begins], features.reshape(len(begins), span * self.values.shape[1])
 
-    def rigid(self) -> Flags:
-        """(N,) the objects whose steps differ from each bin's median by little more than noise."""
-        medians = pd.DataFrame(self.values).groupby(self.bin).transform("median").to_numpy()
-        misses = np.bincount(self.owner, squares(self.values - medians), self.count)
-        entries = np.bincount(self.owner, minlength=self.count)
-        by_noise = entries * self.values.shape[1] * 2 / self.length
-        return (entries > 1) & (misses < _RIGID**2 * by_noise)
+    def near(self, members: Flags, limit: float) -> Flags:
+        """(N,) the objects that move with the members (N,), which those join in turn.
+
+        An object's steps must lie within this mean squared distance of the members' median ones.
+        """
+        for _ in range(_MOST_ITERATIONS):
+            own = members[self.owner]
+            medians = pd.DataFrame(self.values[own]).groupby(self.bin[own]).median()
+            misses = squares(self.values - medians.reindex(self.bin).to_numpy())
+            judged = ~np.isnan(misses)
+            total, entries = (
+                np.bincount(self.owner[judged], x, self.count) for x in (misses[judged], None)
+            )
+            before, members = members, (entries > 1) & (total < limit * entries)
+            if (members == before).all() or not members.any():
+                break
+        return members
 
     def log_likelihoods(self, members: Flags) -> Floats:
         """(N,) of each object's steps, under the cluster of the other members (N,)."""
@@ -139,37 +151,34 @@ def clusters(labels: Integers, scans: Integers, points: Floats, moving: bool) ->
     objects, features = (thinned(each, _MOST_SEEDED) for each in steps.complete())
     if len(objects) < FEWEST_OBJECTS:
         return []
-    if not moving:  # the noise of static objects is white in their positions, not in their steps
-        features = features.reshape(len(objects), -1, points.shape[1]).cumsum(1)
-        features = np.pad(features, ((0, 0), (1, 0), (0, 0)))
-        features = (features - features.mean(1, keepdims=True)).reshape(len(objects), -1)
-    places = np.stack([np.bincount(owner, x) / np.bincount(owner) for x in points[taken].T], 1)
+    stepped, dims = np.bincount(steps.owner, minlength=steps.count) > 0, points.shape[1]
     found = []
-    for seed in [_closest_pair(features)] * moving + [_best_cut(features)]:
-        members = steps.fitted(objects[seed], objects[~seed])
-        inside = members[objects]
-        if inside.sum() < FEWEST_OBJECTS or inside.all():
-            continue
-        rigid = moving and _is_tight(features, inside, places[objects])
-        if not (rigid or _are_apart(features, inside, moving)):
-            continue
-        # Among static objects, those that follow the fitted drift are the ones that are whole.
-        if not moving and squares(features[inside]).mean() > squares(features[~inside]).mean():
-            members = ~members & (np.bincount(steps.owner, minlength=steps.count) > 0)
-        found.append(members)
-    # A rigid majority sets the tracker's scales, which cuts the other objects' tracks into pieces.
-    if moving and 2 * (members := steps.rigid())[objects].sum() > len(objects):
-        found.append(members)
+    if moving:
+        sizes = np.bincount(owner)
+        places = np.stack([np.bincount(owner, x) / sizes for x in points[taken].T], 1)
+        tight, radius = _tight_cluster(features, places[objects])
+        if tight.any():
+            seed = np.isin(np.arange(steps.count), objects[tight])
+            found.append(steps.near(seed, radius**2 * dims / features.shape[1]))
+    else:  # the noise of static objects is white in their positions, not in their steps
+        features = np.pad(
+            features.reshape(len(objects), -1, dims).cumsum(1), ((0, 0), (1, 0), (0, 0))
+        )
+        features = (features - features.mean(1, keepdims=True)).reshape(len(objects), -1)
+    cut = _best_cut(features)
+    members = steps.fitted(objects[cut], objects[~cut])
+    if _are_apart(features, inside := members[objects], moving):
+        # Among static objects, only those that follow the fitted drift keep all their detections.
+        strays = squares(features[inside]).mean() > squares(features[~inside]).mean()
+        found.append(stepped & ~members if strays and not moving else members)
+    if moving:
+        # A rigid majority sets the tracker's scales, which cuts the others' tracks into pieces.
+        members = steps.near(stepped, _RIGID**2 * dims * 2 / steps.length)
+        found += [members] if 2 * members[objects].sum() > len(objects) else []
     rows = np.zeros((len(found), len(labels)), bool)
     for row, members in zip(rows, found, strict=True):
         row[taken] = members[owner]
     return list({row.tobytes(): row for row in rows}.values())
-
-
-def _closest_pair(features: Floats) -> Flags:
-    """(M,) the object whose steps (M, F) are nearest to those of two others, and those two."""
-    distances, nearest = KDTree(features).query(features, FEWEST_OBJECTS)
-    return np.isin(np.arange(len(features)), nearest[distances[:, -1].argmin()])
 
 
 def _best_cut(features: Floats) -> Flags:
@@ -196,17 +205,26 @@ def _are_apart(features: Floats, inside: Flags, moving: bool) -> bool:
     return bool(distance > _GAP * (1 + _GAP_BY_CHANCE / len(inside)) * sum(widths))
 
 
-def _is_tight(features: Floats, inside: Flags, places: Floats) -> bool:
-    """Whether a cluster's (M,) steps (M, F) agree beyond chance, at places (M, D) far apart.
+def _tight_cluster(features: Floats, places: Floats) -> tuple[Flags, float]:
+    """Objects (M,) at places (M, D) far apart whose steps (M, F) agree beyond chance, if any.
 
-    Objects of constant velocity fill only D of the F dimensions, which makes chance likeliest. Of
-    the n nearest to the cluster's centre, its m then lie within a ratio r of the last one's
-    distance with a probability below C(n, m) r^(D (m - 1)).
+    Also returns a radius that holds their steps and no others. Objects of constant velocity fill
+    only D of the F dimensions, which makes chance likeliest. Of the n nearest to the centre, m
+    then lie within a ratio r of the last one's distance with a probability under
+    C(n, m) r^(D (m - 1)).
     """
-    distances = np.sqrt(squares(features - np.median(features[inside], axis=0)))
-    own, others = np.sort(distances[inside]), np.sort(distances[~inside])[: inside.sum()]
-    ratio = max(own[-1], _LEAST_SCATTER) / max(others[-1], _LEAST_SCATTER)
-    ways = lgamma(len(own) + len(others) + 1) - lgamma(len(own) + 1) - lgamma(len(others) + 1)
-    chance = np.log(len(inside)) + ways + places.shape[1] * (len(own) - 1) * np.log(ratio)
-    extents = [np.linalg.norm(each.std(0)) for each in (places[inside], places)]
-    return bool(chance < np.log(_TIGHT_BY_CHANCE) and extents[0] > _SPREAD_OUT * extents[1])
+    count, dims = places.shape
+    reach, nearest = KDTree(features).query(features, FEWEST_OBJECTS)
+    centre = features[nearest[reach[:, -1].argmin()]].mean(0)
+    distances = np.maximum(np.sqrt(squares(features - centre)), _LEAST_SCATTER)
+    ordered, m = np.sort(distances), np.arange(FEWEST_OBJECTS, count)
+    n = np.minimum(2 * m, count)
+    ways = gammaln(n + 1) - gammaln(m + 1) - gammaln(n - m + 1)
+    chance = np.log(count) + ways + dims * (m - 1) * np.log(ordered[m - 1] / ordered[n - 1])
+    sizes = m[(chance < np.log(_TIGHT_BY_CHANCE)) & (ordered[m] > _RIGID * ordered[m - 1])]
+    if not len(sizes):
+        return np.zeros(count, bool), 0.0
+    radius = _RIGID * float(ordered[sizes[0] - 1])  # the cluster ends at the first gap
+    inside = distances < radius
+    own, whole = (np.linalg.norm(each.std(0)) for each in (places[inside], places))
+    return inside & (own > _SPREAD_OUT * whole), radius
