@@ -39,11 +39,29 @@ class DaughterFilter:
         """The objects before the first scan, from those (J,) that are known."""
         return Daughter.start(known, self.law, particles)
 
-    predict = MixtureFilter.predict
-    innovate = MixtureFilter.innovate
-    count = MixtureFilter.estimate
-    count_in = MixtureFilter.count_in
-    objects = MixtureFilter.objects
+    def predict(self, daughter: Daughter, dynamics: Any, dt: float | None, backend: str) -> Any:
+        """The objects `dt` later. It is None at the first scan."""
+        return _SHARED.predict(daughter, dynamics, dt, backend)
+
+    def innovate(
+        self, prediction: Any, scan: Any, sensor: Any, birth: Any, first_label: int, backend: str
+    ) -> Innovations:
+        """A scan set against the prediction. Objects born in it are numbered from `first_label`."""
+        return _SHARED.innovate(prediction, scan, sensor, birth, first_label, backend)
+
+    def count(self, daughter: Daughter) -> tuple[Tensor, Tensor]:
+        """The mean and variance (N,) of the number of objects."""
+        return _SHARED.estimate(daughter)
+
+    def count_in(
+        self, region: Any, innovations: Innovations, pairs: Pairs, birth: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance (N,) of the number of objects in a region."""
+        return _SHARED.count_in(region, innovations, pairs, birth)
+
+    def objects(self, mixture: GaussianMixture) -> GaussianMixture:
+        """(I,) the components to list as objects, on the CPU, of one particle's mixture (J,)."""
+        return _SHARED.objects(mixture)
 
     def update(
         self, innovations: Innovations, reduction: Reduction

@@ -112,7 +112,7 @@ class Switching(Modal):
         return max(self.sizes) + 1
 
     @cached_property
-    def is_linear(self) -> bool:  # type: ignore[override]
+    def is_linear(self) -> bool:
         """Whether each kind's motion is."""
         return all(motion.is_linear for motion in self.motions)
 

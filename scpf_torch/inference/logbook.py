@@ -34,7 +34,9 @@ class Logbook:
         found = filter.objects(mixture)
         if not filter.is_intensity:
             return self.labeller.objects(found, mixture, False)
-        lives = max(_lives(x, belief.dt) for x in (model.kinds or {"": model}).values())
+        lives = max(
+            _lives(x, belief.dt) for x in (model.kinds.values() if model.kinds else [model])
+        )
         return self.labeller.objects(found, mixture, True, belief.detectable, lives)
 
     def listed_aside(self, program: Program, mixture: GaussianMixture) -> Objects:

@@ -141,8 +141,8 @@ class Program:
         if isinstance(dynamics, Dynamics) and model.kinds is None:
             model = context.twin(model)
             model.motion, model.birth = dynamics.motion, dynamics.birth or model.birth
-        elif isinstance(dynamics, Mapping) or model.kinds is not None:
-            return with_kinds(model, dynamics if isinstance(dynamics, Mapping) else model.kinds)
+        elif (kinds := dynamics if isinstance(dynamics, Mapping) else model.kinds) is not None:
+            return with_kinds(model, kinds)
         if isinstance(model.objects, Mapping):
             raise InputError("the model's objects are given by kind, but it has no kinds")
         return model, None
