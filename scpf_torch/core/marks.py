@@ -132,7 +132,8 @@ def log_density(source: Source, values: Tensor, states: Tensor | None, name: str
                 f"a distribution of the mark {name!r} has the batch shape "
                 f"{tuple(source.batch_shape)}; it must be () or one for each particle"
             )
-        return _log_prob(source, values.mT).mT
+        # Some distributions answer in the type, and on the device, of their own parameters.
+        return _log_prob(source, values.mT).mT.to(values)
     assert states is not None
     distribution = source(states)
     _check(distribution, f"what the function of the mark {name!r} returns")
@@ -142,7 +143,7 @@ def log_density(source: Source, values: Tensor, states: Tensor | None, name: str
             f"the function of the mark {name!r} turned states {tuple(states.shape)} into a "
             f"distribution with the batch shape {tuple(batch)}; it must have one for each state"
         )
-    return _log_prob(distribution, values)
+    return _log_prob(distribution, values).to(values)
 
 
 def _log_prob(distribution: Distribution, values: Tensor) -> Tensor:
@@ -161,4 +162,4 @@ def _log_prob(distribution: Distribution, values: Tensor) -> Tensor:
     else:
         valid = torch.distributions.transform_to(support)(values.new_zeros(()))
     density = distribution.log_prob(torch.where(inside, values, valid.to(values).detach()))
-    return density.masked_fill(~inside, -torch.inf)
+    return density.masked_fill(~inside.to(density.device), -torch.inf)
