@@ -44,13 +44,9 @@ def tuned_for_clouds(
     shared = {name: getattr(given, name) for name in given.model_fields_set - _OF_CLOUDS}
     settings = tuned_for_points(type(given)(**shared | {"extended": False}), clouds.centroids)
     changes = {name: getattr(own, name) for name in _OF_CLOUDS}
-
-    def corrected(detection: float) -> float:
-        """The centroids leave out the small cells, which the filter does take."""
-        return min(detection / clouds.share_kept, _SUREST)
-
-    if given.given("detection") is None:
-        changes["detection"] = corrected(settings.detection)
-    if settings.mode_detections and not given.mode_detections:
-        changes["mode_detections"] = [corrected(x) for x in settings.mode_detections]
+    if given.given("detection") is None and not given.mode_detections:
+        # The centroids leave out small cells, so a faint object seems to be missed. To the filter
+        # it only has a low rate. The mode that is detected most often shows true misses best.
+        seen = max(settings.mode_detections or [settings.detection])
+        changes |= {"detection": min(seen / clouds.share_kept, _SUREST), "mode_detections": None}
     return settings.replace(**changes, extended=True)

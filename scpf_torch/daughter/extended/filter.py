@@ -9,12 +9,11 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
@@ -28,7 +27,7 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.daughter.bernoulli import MultiBernoulli
 from scpf_torch.daughter.extended.cells import Cells, Clumps, log_clump, log_count, log_scatter
-from scpf_torch.daughter.extended.scene import Seen, divide
+from scpf_torch.daughter.extended.scene import Seen, divide, log_vacant, nearest
 from scpf_torch.daughter.extended.shapes import NEW, Prior, Shapes, extent_axes, learned
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.marked import mark_terms
@@ -98,7 +97,8 @@ class ExtendedObjects(MultiBernoulli):
         new = seen.newborn.at((slice(None), found.first))
         log_shape, noise = log_scatter(new.returns, cells.count, cells.scatter)
         log_new = log_shape + log_count(new.returns, cells.count)
-        noise = noise[seen.likeliest]
+        noise, spread = noise[seen.likeliest], new.returns.spread[seen.likeliest]
+        log_new = log_new + log_vacant(seen, cells, spread, sensor.measurement.periods)
         centroids = Scan(scan.time, cells.centroid, diagonal(noise).sqrt(), scan.sensor, dt=scan.dt)
         innovations = super().innovate(prediction, centroids, sensor, birth, first_label, backend)
         singles = seen.log_clutter.new_zeros(len(seen.log_clutter), len(cells.count))
@@ -160,7 +160,8 @@ def _weighed(
     expected, table = terms.expected, _zeros((particles, components, size), log_new)
     unit = log_new.detach().expand(particles, size)
     if components:
-        cell = _nearest_cells(expected.mean, cells.centroid, seen.scale, terms.periods)
+        number = max(_NEAREST_CELLS, _PAIRS // (particles * components))
+        cell = nearest(seen.centres, cells.centroid, number, seen.scale, terms.periods)
         returns = seen.components.returns[:, :, None]
         log_pairs, noises = log_scatter(returns, cells.count[cell], cells.scatter[cell])
         log_pairs = log_pairs + log_count(returns, cells.count[cell])
@@ -220,21 +221,3 @@ def _zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
     if not like.is_cpu:
         return like.new_zeros(shape)
     return torch.from_numpy(np.zeros(shape, like.new_zeros(0).numpy().dtype))
-
-
-def _nearest_cells(
-    centres: Tensor, centroids: Tensor, scale: Tensor, periods: Sequence[float] | None
-) -> Tensor:
-    """(N, J, K) the cells (C, Z) nearest to each expected detection (N, J, Z)."""
-    number = max(_NEAREST_CELLS, _PAIRS // centres.shape[:2].numel())
-    if number >= len(centroids):
-        return torch.arange(len(centroids), device=centres.device).expand(*centres.shape[:2], -1)
-    unit = scale.numpy(force=True)
-    places, cells = (x.double().numpy(force=True) / unit for x in (centres, centroids))
-    box = None if periods is None else np.array(periods) / unit
-    if box is not None:  # the tree wants a wrapping axis within its period
-        cells = np.where(
-            box > 0, cells % np.where(box > 0, box, 1) % np.where(box > 0, box, 1), cells
-        )
-    found = KDTree(cells, boxsize=box).query(np.nan_to_num(places), number)[1]
-    return torch.from_numpy(found).to(centres.device)

@@ -13,7 +13,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from scpf_torch.core.birth import Birth, DiffuseBirth
-from scpf_torch.core.gaussian import Linearised, diagonal, invert, log_density, wrap
+from scpf_torch.core.gaussian import (
+    Linearised,
+    diagonal,
+    invert,
+    log_density,
+    squared_distance,
+    wrap,
+)
 from scpf_torch.core.logspace import safe_log
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
@@ -32,6 +39,9 @@ _SUREST = 1 - 1e-6  # keeps the odds of a detection finite
 # The search takes at least this intensity of new objects and of clutter, in a volume of an object's
 # size. A cell that nothing in the model explains is then still kept in one piece.
 _LOG_LEAST_INTENSITY = math.log(1e-9)
+_OCCUPIED = 4.0  # standard deviations: two objects that each reach out by two would just touch
+_LOG_CROWDED = math.log(1e-9)  # the factor on births within that distance of an object that is sure
+_NEAREST_HYPOTHESES = 16  # of tracks, which are asked whether they occupy a place
 
 
 class Seen(NamedTuple):
@@ -39,6 +49,7 @@ class Seen(NamedTuple):
 
     Attributes:
         mixture: (N, J) the prediction, with the probabilities of a detection as its weights.
+        existence: (N, J) the weights of the hypotheses about tracks, and 0 for other components.
         centres, centre_covariance: (N, J, Z), (N, J, Z, Z) each component's expected detection.
         components: (N, J) their shapes.
         newborn: (N, M) the shape of a new object at each detection.
@@ -50,6 +61,7 @@ class Seen(NamedTuple):
     """
 
     mixture: GaussianMixture
+    existence: Tensor
     centres: Tensor
     centre_covariance: Tensor
     components: Shapes
@@ -103,6 +115,7 @@ class Seen(NamedTuple):
         centres = expected.mean.expand(*mixture.weights.shape, -1)
         return cls(
             weighted,
+            mixture.weights * (mixture.labels >= 0),
             centres,
             expected._replace(noise=scale.new_zeros(())).covariance(mixture.covariances),
             components,
@@ -113,6 +126,42 @@ class Seen(NamedTuple):
             scale,
             _likeliest(weighted.weights, centres / scale, scan.detections / scale),
         )
+
+
+def log_vacant(seen: Seen, cells: Cells, spread: Tensor, periods: Sequence[float] | None) -> Tensor:
+    """(C,) the log of the factor on the birth intensity at each cell, for the tracks near it.
+
+    Objects do not appear inside each other. Without this, an object whose detections fall into two
+    lumps for a scan would give birth to a second. `spread` (C, Z, Z) is that of a new object.
+    """
+    row, total = seen.likeliest, torch.zeros_like(cells.count)
+    tracked = seen.existence[row] > _FAINTEST
+    if not tracked.any():
+        return total
+    centres = seen.centres[row][tracked]
+    near = nearest(cells.centroid, centres, _NEAREST_HYPOTHESES, seen.scale, periods)
+    distance = squared_distance(
+        wrap(cells.centroid[:, None] - centres[near], periods), spread[:, None]
+    )
+    inside = (_OCCUPIED**2 - distance).sigmoid() * seen.existence[row][tracked][near]
+    return _LOG_CROWDED * inside.sum(1).clamp(max=1)
+
+
+def nearest(
+    places: Tensor, others: Tensor, number: int, scale: Tensor, periods: Sequence[float] | None
+) -> Tensor:
+    """(..., K) the indices of up to so many `others` (O, Z) that are nearest to places (..., Z)."""
+    if number >= len(others):
+        return torch.arange(len(others), device=places.device).expand(*places.shape[:-1], -1)
+    unit = scale.numpy(force=True)
+    own, known = (x.double().numpy(force=True) / unit for x in (places, others))
+    box = None if periods is None else np.array(periods) / unit
+    for axis in (
+        () if box is None else box.nonzero()[0]
+    ):  # the tree wants an angle within its period
+        known[:, axis] = known[:, axis] % box[axis] % box[axis]
+    found = KDTree(known, boxsize=box).query(np.nan_to_num(own), number)[1]
+    return torch.from_numpy(found).to(places.device)
 
 
 def _likeliest(weights: Tensor, centres: Tensor, points: Tensor) -> int:
