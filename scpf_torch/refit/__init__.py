@@ -7,6 +7,6 @@ takes a Gauss-Newton step in the constants, finds the associations again, and re
 
 `parents` writes the parent as a function of standard normal noise. `bundle` linearises the model
 along the tracks, and `chains` integrates their states out. `mode` has one round of the
-iteration, and `search` repeats it from several starts. `checks` judges the outcome, and `posterior`
+iteration, and `search` repeats it from several starts, one by `annealing`. `checks` judges the outcome, and `posterior`
 and `stage` put it in a result.
 """

@@ -19,8 +19,8 @@ _UNSTEADY = 3.0  # the periods' estimates may scatter this many times as much as
 _MOSTLY, _INVOLVED, _MOST_NAMES = 0.5, 0.25, 6  # shares of a precision and of a variance; a length
 
 
-def search_checks(found: Found) -> list[Check]:
-    """Whether the best mode was reached, more than once, and is the only one."""
+def search_checks(found: Found, in_doubt: bool) -> list[Check]:
+    """Whether the best mode was reached, is not `in_doubt`, and is the only one."""
     moved = max(mode.moved for mode in found.modes)
     message = f"the refit's last round moved the constants by {moved:.2g} standard deviations"
     if moved > _UNSETTLED:
@@ -30,10 +30,13 @@ def search_checks(found: Found) -> list[Check]:
         )
     rows = [Check.at_most("refit", "all", moved, _UNSETTLED, message)]
     if found.starts > 1:
-        message = f"{found.votes} of {found.starts} starts led to this estimate of the constants"
-        if found.votes < CONFIRMED:
-            message += ", so a better one may have been missed. Narrow their prior if you can"
-        rows.append(Check.at_least("starts", "all", found.votes, CONFIRMED, message))
+        message = f"{max(found.votes, 1)} of {found.starts} starts led to this estimate of the constants"
+        if in_doubt:
+            message += (
+                ", and it fits badly, so a better one was probably missed. The error bars were "
+                "widened to cover the other starts. Narrow the prior about a better guess"
+            )
+        rows.append(Check("starts", "all", found.votes, CONFIRMED, not in_doubt, message))
     if (number := len(found.modes)) > 1:
         message = (
             f"the posterior of the constants has {number} separate modes, with the probabilities "
@@ -58,13 +61,12 @@ def scatter(mode: Mode, names: list[str], slopes: Floats) -> tuple[dict[str, flo
     doubled = np.einsum("qs,st,qt->q", gain, assumed, gain) / variance
     pulls = scores @ gain.T / np.sqrt(1 + doubled)
     due = np.einsum("qs,bst,qt->bq", gain, information, gain)
-    told = due > 1e-6 * variance
-    freedom = (told.sum(0) - 1).clip(1)
-    squares = (pulls.sum(0) ** 2 / np.where(told, due, np.inf)).sum(0)
+    due += from_prior / len(due)  # a pull that is small beside the prior's part does no harm
+    freedom = ((due > 1e-6 * variance).sum(0) - 1).clip(1)
+    squares = (pulls.sum(0) ** 2 / due.clip(1e-6 * variance)).sum(0)
     sure = special.chdtrc(freedom, squares) < _FALSE_ALARMS / len(names)
     by_period = np.where(sure, squares / freedom, 1.0)
-    from_data = np.maximum((pulls**2).sum((0, 1)), by_period * due.sum(0))
-    factors = np.sqrt((from_data + from_prior) / variance)
+    factors = np.sqrt(np.maximum(((pulls**2).sum((0, 1)) + from_prior) / variance, by_period))
 
     worst = int(by_period.argmax())
     size = float(np.sqrt(squares / freedom)[worst])
@@ -79,6 +81,14 @@ def scatter(mode: Mode, names: list[str], slopes: Floats) -> tuple[dict[str, flo
         )
     wider = {k: float(x) for k, x in zip(names, factors, strict=True) if x > _WORTH_WIDENING}
     return wider, Check.at_most("constancy", names[worst], size, _UNSTEADY, message)
+
+
+def disagreement(found: Found, names: list[str], slopes: Floats) -> dict[str, float]:
+    """The factors by which error bars would reach the starts that ended elsewhere."""
+    best = found.modes[0]
+    variance = (slopes @ best.covariance * slopes).sum(1)
+    apart = (((found.strays - best.noise) @ slopes.T) ** 2).mean(0)
+    return dict(zip(names, np.sqrt(1 + apart / variance).tolist(), strict=True))
 
 
 def unidentified(mode: Mode, names: list[str], slopes: Floats) -> list[Check]:

@@ -21,11 +21,11 @@ from scpf_torch.checks.table import (
 from scpf_torch.inference.planning.pilot import beliefs, restarted
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.inference.tables import with_deviations
-from scpf_torch.refit.checks import scatter, search_checks, unidentified
+from scpf_torch.refit.checks import disagreement, scatter, search_checks, unidentified
 from scpf_torch.refit.mode import Mode
 from scpf_torch.refit.parents import Parents
 from scpf_torch.refit.posterior import as_paths
-from scpf_torch.refit.search import search
+from scpf_torch.refit.search import CONFIRMED, search
 from scpf_torch.smoothing.run import Run
 
 _STARTS_IF_LOST = 8  # even a plan that expected no need of them gets these if the filter fits badly
@@ -41,14 +41,14 @@ def refit(run: Run, result: AnyResult, check: Callable[[Run, AnyResult], AnyResu
     first = check(run, result)
     if run.scans is None or result.paths is None:
         return first
-    poor = any(not row.passed and row.check != WIDENING for row in check_rows(first.checks))
+    poor = _fits_badly(first)
     with run.program.running():
         parents = Parents(run.program, run.scans)
         start = parents.start_from(result.paths)
         searches = poor and parents.constant and run.options.allowed.chooses
         starts = max(run.plan.starts, _STARTS_IF_LOST * searches)
         try:
-            found = search(parents, start, starts)
+            found = search(parents, start, starts, poor)
         except ImpossibleScan:
             return with_checks(first, [_IMPOSSIBLE])
         best, paths = found.modes[0], as_paths(parents, found, result.paths.times)
@@ -60,13 +60,20 @@ def refit(run: Run, result: AnyResult, check: Callable[[Run, AnyResult], AnyResu
         names, _, slopes = parents.quantities(best.noise)
     result = check(run, result)
     result = replace(result, filtered=with_revisions(result.filtered, result.parent))
-    rows, fitted = search_checks(found), slopes[-1][:, parents.free].any(1)
+    in_doubt = found.votes < CONFIRMED and len(found.strays) > 0 and _fits_badly(result)
+    rows, fitted = search_checks(found, in_doubt), slopes[-1][:, parents.free].any(1)
     if parents.constant and fitted.any():
         own = best, np.array(names)[fitted].tolist(), slopes[-1][fitted]
         factors, constancy = scatter(*own)
+        if in_doubt:
+            factors = disagreement(found, *own[1:])
         rows += [constancy, *unidentified(*own)]
         result = replace(result, parent=_widened(result.parent, factors, widening(result.checks)))
     return with_checks(result, rows)
+
+
+def _fits_badly(result: AnyResult) -> bool:
+    return any(not row.passed and row.check != WIDENING for row in check_rows(result.checks))
 
 
 _IMPOSSIBLE = Check(
