@@ -56,7 +56,7 @@ def _summarised(result: Result) -> Result:
         return result
     factor = max(widening(result.checks).values(), default=1.0)
     summary = (
-        f"{len(failed)} checks find that the detections' errors are not independent noise (see "
+        "several checks find that the detections' errors are not independent noise (see "
         "checks.csv). That is usual for a detector's boxes; otherwise suspect a lens, a camera "
         "that moved, or poses that were trusted wrongly"
     ) + f". Error bars were multiplied by up to {factor:.2g}" * (factor > 1)

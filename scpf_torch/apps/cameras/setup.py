@@ -60,7 +60,8 @@ class Setup(NamedTuple):
         turn = min(_LINEAR_TURN * np.sqrt(vars(settings)["noise"] * unit), _WIDEST_TURN)
         # A camera may be off by as much as that turn moves its view of the objects.
         reach = np.sqrt(np.prod(settings.depth or 0)) or vars(settings)["object_size"][1] / unit
-        shifts = turn * reach * free_shifts(poses, fixed, settings.baseline is not None)
+        by_baseline = settings.baseline is not None or given.poses.known.sum() < 2
+        shifts = turn * reach * free_shifts(poses, fixed, bool(by_baseline))
         return cls(scene, given, fixed, float(turn), shifts)
 
     def with_settings(self, settings: CameraSettings) -> Setup:
