@@ -49,6 +49,9 @@ class Reporter(Bar):
         if self._own:  # and not one job of several
             doing(None if self._seen else in_words(name, done, total))
 
+    def note(self, text: str) -> None:
+        self._tell(text)
+
     def announce(self, tracker: ScanFilter, total: int) -> None:
         """Say how the run treats the model, after any checkpoint has restored it."""
         method, plan = tracker.options.method, tracker.plan

@@ -5,8 +5,11 @@ errors stay in the estimate, and its error bars do not show them. The refit is a
 (Triggs et al. 2000): it linearises about the smoothed trajectories, integrates the objects out,
 takes a Gauss-Newton step in the constants, finds the associations again, and repeats.
 
-`parents` writes the parent as a function of standard normal noise. `bundle` linearises the model
-along the tracks, and `chains` integrates their states out. `mode` has one round of the
-iteration, and `search` repeats it from several starts, one by `annealing`. `checks` judges the outcome, and `posterior`
-and `stage` put it in a result.
+    parents     the parent as a function of standard normal noise
+    bundle      the model linearised along the tracks, with `sharing` to call it seldom
+    chains      the tracks' states integrated out
+    mode        one round: find the tracks, and adjust the constants to them
+    search      rounds from several starts, one of them by `annealing`
+    checks      whether it settled, and what the data leave open
+    stage       the result, with `posterior` for its draws
 """

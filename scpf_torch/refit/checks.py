@@ -30,7 +30,7 @@ def search_checks(found: Found, in_doubt: bool) -> list[Check]:
         )
     rows = [Check.at_most("refit", "all", moved, _UNSETTLED, message)]
     if found.starts > 1:
-        message = f"{max(found.votes, 1)} of {found.starts} starts led to this estimate of the constants"
+        message = f"{max(found.votes, 1)} of {found.starts} starts led to these constants"
         if in_doubt:
             message += (
                 ", and it fits badly, so a better one was probably missed. The error bars were "
@@ -104,7 +104,7 @@ def unidentified(mode: Mode, names: list[str], slopes: Floats) -> list[Check]:
     direct = np.einsum("sq,st,tq->q", back, mode.likelihood.information.sum(0), back) > 1e-3
     counts = direct | ((loadings**2).sum(1) > _MOSTLY * (slopes**2).sum(1))
     sources = {
-        "their prior": (root.T @ root, True),
+        "the prior": (root.T @ root, True),
         "the model's motion noise and births, and is wrong if those are": (
             root.T @ mode.likelihood.assumed @ root,
             False,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import sys
 import threading
@@ -19,7 +20,9 @@ from scpf_torch.errors import InputError
 from scpf_torch.heartbeat import Heartbeat
 from scpf_torch.inference.filter import Estimate, ScanFilter
 from scpf_torch.inference.observer import Observer
+from scpf_torch.inference.planning.budget import estimate_seconds
 
+_TIMED_SCANS, _WORTH_FORECASTING = 10, 45.0  # a count of scans, and seconds
 LONG_WORK = 2.0  # seconds: a bar that nobody asked for should not flash by
 _SECONDS_BETWEEN_DRAWINGS = 0.25
 # A model may call `infer` itself, for a pilot run. That must not draw over the outer bar.
@@ -162,7 +165,7 @@ class Bar(Observer):
     """Follows a run on a display, while it is entered as a context."""
 
     def __init__(self, display: Display) -> None:
-        self._display, self._total = display, 0
+        self._display, self._total, self._seconds = display, 0, list[float]()
 
     @classmethod
     def asked(cls, progress: bool | None) -> Bar:
@@ -190,12 +193,27 @@ class Bar(Observer):
         """Say how the run treats the model."""
         self._display.note(str(tracker.plan))
 
+    def note(self, text: str) -> None:
+        """Say something beside the bar."""
+        self._display.note(text)
+
+    def _forecast(self, tracker: ScanFilter, seconds: float) -> None:
+        """Say how long the run will take, once a few scans have shown what one costs."""
+        self._seconds.append(seconds)
+        if len(self._seconds) == _TIMED_SCANS and tracker.plan is not None:
+            usual = sorted(self._seconds[_TIMED_SCANS // 2 :])[1]  # the slower ones had replays
+            expected = estimate_seconds(tracker.plan, usual, self._total - tracker.steps)
+            if expected > _WORTH_FORECASTING:
+                self.note(f"Expected time: roughly {math.ceil(expected / 60):,} min")
+
     def start(self, tracker: ScanFilter, total: int) -> None:
-        self._total = total
+        self._total, self._seconds = total, []
         self.announce(tracker, total)
         self.phase("Filtering", total, tracker.steps)
 
     def step(self, tracker: ScanFilter, estimate: Estimate) -> None:
+        if len(self._seconds) < _TIMED_SCANS:
+            self._forecast(tracker, estimate.seconds)
         if tracker.steps == self._total:
             self.phase("Finishing")
         else:

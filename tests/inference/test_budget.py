@@ -1,5 +1,7 @@
 """The limits on memory and on counts."""
 
+from types import SimpleNamespace
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -8,6 +10,7 @@ import torch
 import scpf_torch as scpf
 from scpf_torch import limits
 from scpf_torch.inference.planning.budget import estimate_memory
+from scpf_torch.workflow.progress import Bar, Display
 
 SCANS = [scpf.Scan(t, 5.0 * torch.arange(40.0).reshape(20, 2)) for t in range(3)]
 
@@ -44,3 +47,17 @@ def test_cphd_refuses_a_count_that_it_could_not_tabulate():
     model.birth = scpf.UniformBirth([0, 200, 0, 200], scpf.Poisson(1e9))
     with pytest.raises(scpf.InputError, match="lower its rate"):
         scpf.infer(model, SCANS, filter="cphd", particles=2)
+
+
+@pytest.mark.parametrize(("seconds", "said"), [(0.01, []), (3.0, ["Expected time: roughly 4 min"])])
+def test_the_time_of_a_long_run_is_announced_after_its_first_scans(seconds, said):
+    class Listening(Display):
+        def note(self, text):
+            notes.append(text)
+
+    notes, plan = [], scpf.Plan("phd", smoothers=("trajectories",))
+    bar, tracker = Bar(Listening()), SimpleNamespace(plan=plan, steps=0)
+    bar.start(tracker, 50)
+    for tracker.steps in range(1, 13):
+        bar.step(tracker, SimpleNamespace(seconds=seconds))
+    assert notes[1:] == said

@@ -132,7 +132,7 @@ def test_a_place_that_no_detection_depends_on_is_noted_and_keeps_its_prior():
     assert result.parent["place_4_sd"].iloc[-1] == pytest.approx(0.5)
     assert not result.warnings
     (note,) = result.notes
-    assert "place_4" in note and "place_0" not in note and "their prior" in note
+    assert "place_4" in note and "place_0" not in note and "the prior" in note
 
 
 @pytest.mark.slow

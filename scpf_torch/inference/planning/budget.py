@@ -1,4 +1,4 @@
-"""An estimate of a run's memory, made before any is taken."""
+"""Estimates of a run's memory and of its time, made before much of either is spent."""
 
 from __future__ import annotations
 
@@ -13,10 +13,22 @@ import torch
 from scpf_torch import limits
 from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.errors import InputError
+from scpf_torch.model.plan import Plan
 from scpf_torch.model.program import Program
 
 _COPIES = 4  # of the mixture in a step: before it, predicted, updated and reduced
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The cost of each later stage, roughly, in passes of one filter over the scans: Metropolis replays,
+# the rounds and starts of a refit, and the objects' trajectories.
+_REPLAYS, _REFIT, _TRAJECTORIES = 12.0, 2.0, 1.0
+
+
+def estimate_seconds(plan: Plan, seconds_a_scan: float, scans: int) -> float:
+    """The time of a whole run, to a factor of about two, from that of a scan with no replay."""
+    single = _REFIT * plan.refit + _TRAJECTORIES * ("trajectories" in plan.smoothers)
+    # Those stages follow one parent, which costs little beside many particles.
+    passes = 1 + _REPLAYS * bool(plan.static) + single / plan.particles**0.5
+    return passes * seconds_a_scan * scans
 
 
 def estimate_memory(program: Program, scans: Sequence[Scan]) -> float:
