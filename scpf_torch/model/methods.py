@@ -1,4 +1,7 @@
-"""The table of methods. Each is the one engine, with some of its parts allowed."""
+"""The values of the option `method`. Each says which treatments the planner may give a site.
+
+The plan then decides the `Method` that runs: see `inference/method.py`.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,8 @@ from typing import NamedTuple
 from scpf_torch.errors import InputError
 
 
-class Method(NamedTuple):
-    """What a method may do with a model's sites.
+class Treatments(NamedTuple):
+    """What a plan may do with a model's sites.
 
     Attributes:
         gaussian: Hold them in a Gaussian that is correlated with the objects.
@@ -27,17 +30,17 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(gaussian=True, samples=True, guides=True),
-    "bootstrap": Method(gaussian=False, samples=True, guides=False),
-    "guided": Method(gaussian=False, samples=True, guides=True),
-    "laplace": Method(gaussian=True, samples=False, guides=False),
+    "auto": Treatments(gaussian=True, samples=True, guides=True),
+    "bootstrap": Treatments(gaussian=False, samples=True, guides=False),
+    "guided": Treatments(gaussian=False, samples=True, guides=True),
+    "laplace": Treatments(gaussian=True, samples=False, guides=False),
 }
 DEFAULT = "auto"
 GAUSSIAN_ALONE, PARTICLES_ALONE = "laplace", "guided"  # where only one of its parts can serve
 
 
-def method_named(name: str) -> Method:
-    """The method of this name."""
+def method_named(name: str) -> Treatments:
+    """The treatments that the method of this name allows."""
     if name not in METHODS:
         raise InputError(f"unknown method {name!r}; the choices are {', '.join(METHODS)}")
     return METHODS[name]

@@ -13,7 +13,7 @@ from scpf_torch.core.settings import Settings
 from scpf_torch.daughter.association import Association
 from scpf_torch.daughter.filters import filter_named
 from scpf_torch.errors import InputError
-from scpf_torch.model.methods import DEFAULT, PARTICLES_ALONE, Method, method_named
+from scpf_torch.model.methods import DEFAULT, PARTICLES_ALONE, Treatments, method_named
 
 Treatment = Literal["gaussian", "sampled", "guided"]
 
@@ -22,7 +22,8 @@ class Options(Settings):
     """The keyword arguments of `infer`, `Filter` and `Program`.
 
     Attributes:
-        filter: The daughter filter: phd, so-phd, cphd or pmb. By default the model's, or phd.
+        filter: The daughter filter: phd, so-phd, cphd, pmb or extended. By default the model's,
+            or the planner's choice, which is phd unless the model needs another.
         method: How the parent is inferred. By default the model's choice, or "auto".
         likelihood: "association" weighs particles by the paper's L2 instead.
         particles: The number of parent particles. "auto" takes it as a budget, and "laplace"
@@ -106,7 +107,7 @@ class Options(Settings):
         return Reduction(**{name: x for name, x in limits.items() if x is not None})
 
     @property
-    def allowed(self) -> Method:
+    def allowed(self) -> Treatments:
         """What the method may do."""
         return method_named(self.method or DEFAULT)
 
