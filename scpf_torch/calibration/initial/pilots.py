@@ -132,11 +132,13 @@ class Pilot(NamedTuple):
         first, last = (tracks.scan[x][real] for x in (tracks.starts[:-1], tracks.starts[1:] - 1))
         early, detected = times[first] <= times[0] + settling, hits[real].sum()
         lived, deaths = (times[last] - times[first]).sum(), (last < len(times) - 1).sum()
+        # Before they are revised, two tracks may hold the same detection.
+        taken = np.unique(tracks.detection[real[tracks.track] & (tracks.detection >= 0)])
         return Rates(
             float(early.sum() + 0.5),
             float(((~early).sum() + 0.5) / np.ptp(times)),
             float((deaths + 0.5) / lived),
-            float((len(self.recording.points) - detected + 0.5) / len(times)),
+            float((len(self.recording.points) - len(taken) + 0.5) / len(times)),
             float((detected + 0.5) / ((last - first + 1).sum() + 1)),
         )
 
