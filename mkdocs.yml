@@ -10,6 +10,7 @@ nav:
   - Guides:
       - models.md
       - kinds.md
+      - extended.md
       - examples.md
       - pyro.md
       - python.md

@@ -197,8 +197,8 @@ def draw_objects(figure: FigureBase, view: View) -> None:
 
 def _draw_ellipses(panel: Axes, objects: pd.DataFrame, states: list[str]) -> None:
     """Two standard deviations of the extent of each of these rows of extended objects."""
-    widths, heights = (4 * objects[f"extent_{axis}"] for axis in ("major", "minor"))
-    angles, centres = np.degrees(objects["extent_angle"]), objects[states[:2]].to_numpy()
+    widths, heights = (4 * objects[f"extent_{axis}"].to_numpy() for axis in ("major", "minor"))
+    angles, centres = np.degrees(objects["extent_angle"].to_numpy()), objects[states[:2]].to_numpy()
     style: dict[str, Any] = {"facecolors": "none", "edgecolors": "0.3", "linewidths": 0.6}
     ellipses = EllipseCollection(
         widths,
