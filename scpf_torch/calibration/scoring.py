@@ -20,7 +20,11 @@ from scipy.optimize import lsq_linear
 Array: TypeAlias = NDArray[np.float64]
 
 _NUDGE = 0.3  # the step of the differences, in standard errors: wide enough to span a pruning
-_SPAN = 1.5  # the same, for second differences of the value
+# The same, for second differences. A search may end on a bump of half a nat that merging made, and
+# the second span drowns that. It is taken as far as a quarter in the coordinates.
+_SPAN, _WIDE_SPAN, _LONGEST_WIDE_SPAN = 1.5, 2.5, 0.25
+_RESPAN, _MOST_RESPAN = 1.5, 4  # a span that is off by the first factor changes, up to the second
+_SUSPECT = 1.5  # curvature and information differ by this factor less than once in 20 times
 _PRIOR_NUDGE = 1e-5  # in the coordinates: a prior is smooth, and costs nothing
 _STRIDE, _SWEEPS = 0.9, 8  # a factor of 2.5, so many times: a start may be 1,000 times off
 _ROUGHNESS = 2.0  # in nats: how much merging can make a likelihood jump
@@ -227,7 +231,11 @@ def climb(
                 point, radius = trial, max(radius, 2 * length)
                 break
             radius = length / _SHRINK
-        if point is derivatives.point or number % _STRIDE_EVERY == 0:
+        stuck = point is derivatives.point
+        if stuck and gain < _ROUGHNESS:
+            yield derivatives, True
+            return
+        if stuck or number % _STRIDE_EVERY == 0:
             point = stride(measure, point)
         if point is derivatives.point:
             return
@@ -300,17 +308,18 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     which allows for a model that is not quite true, and for Monte Carlo error. It is never less
     than H^-1.
     """
-    point, steps = derivatives.point, derivatives.steps(_SPAN, _LONGEST_SPAN)
-    scale, gradients = np.outer(steps, steps), [derivatives.gradient]
+    point, gradients = derivatives.point, [derivatives.gradient]
     if len(point.terms) == 1:
-        derivatives, bend = _curvature(derivatives, steps)
+        derivatives, steps, bend = _curvature(derivatives)
         # Autograd's gradient is exact, but on rough ground a wide difference is the better guide.
         own = np.where(derivatives.differenced, derivatives.gradient, gradients[0])
         gradients = [own, *[derivatives.gradient] * (not derivatives.differenced.all())]
     else:  # differences of a replay would hold the paths fixed, and overstate what is known
         if not np.array_equal(derivatives.scored_at, point.place):
             derivatives = differentiate(point, derivatives, afresh=True)
-        bend = (derivatives.information - derivatives.jitter) * scale
+        steps = _spans(derivatives.information.diagonal())
+        bend = (derivatives.information - derivatives.jitter) * np.outer(steps, steps)
+    scale = np.outer(steps, steps)
     curved = bool(np.linalg.eigvalsh(bend)[0] > _FLAT)
     if not curved:  # one rough or noisy direction must not void every standard error
         bend = derivatives.information * scale
@@ -325,27 +334,48 @@ def _newton(measure: Measure, derivatives: Derivatives) -> Optimum:
     return Optimum(point, covariance, curved, derivatives)
 
 
-def _curvature(derivatives: Derivatives, steps: Array) -> tuple[Derivatives, Array]:
-    """The derivatives with new scores, and minus the Hessian (K, K) in units of these steps.
+def _spans(curvature: Array) -> Array:
+    """The steps of second differences, along coordinates with these curvatures."""
+    error = 1 / np.sqrt(np.clip(curvature, 1e-300, None))
+    wide = np.minimum(_WIDE_SPAN * error, _LONGEST_WIDE_SPAN)
+    return np.maximum(np.minimum(_SPAN * error, _LONGEST_SPAN), wide)
+
+
+def _curvature(derivatives: Derivatives) -> tuple[Derivatives, Array, Array]:
+    """The derivatives with new scores, some steps (K,), and minus the Hessian in units of those.
 
     It takes second differences of the value, which span the jumps of pruning and merging that the
     gradient does not see. They cost 2 K values, and one more for each pair that is related.
+    Where one disagrees with the information, the change of autograd's gradient is a second opinion.
     """
-    point, shifts = derivatives.point, np.diag(steps)
+    point, steps = derivatives.point, _spans(derivatives.information.diagonal())
 
     def moved(shift: Array) -> tuple[float, Array]:
         terms = point.nearby(point.place + shift, False)[0]
         change = terms.sum() + point.prior(point.place + shift) - point.value
         return max(change, _REFUSED), _finite(terms - point.terms)
 
-    (up, ahead), (down, behind) = (
-        map(np.array, zip(*(moved(sign * x) for x in shifts), strict=True)) for sign in (1, -1)
-    )
-    scores = np.moveaxis(ahead - behind, 0, -1) / (2 * steps)
+    up, down = np.zeros((2, len(steps)))
+    scores = np.zeros((*point.terms.shape, len(steps)))
+    for k, axis in enumerate(np.eye(len(steps))):
+        # A jump among the scores makes the first step far too short, so the curvature checks it.
+        for last in (False, False, True):
+            (up[k], ahead), (down[k], behind) = moved(steps[k] * axis), moved(-steps[k] * axis)
+            factor = float(_spans((-up[k] - down[k]) / steps[k] ** 2) / steps[k])
+            if last or _apart(factor, 1) < _RESPAN:
+                break
+            steps[k] *= np.clip(factor, 1 / _MOST_RESPAN, _MOST_RESPAN)
+        scores[..., k] = (ahead - behind) / (2 * steps[k])
+    shifts = np.diag(steps)
     derivatives = derivatives._replace(
         gradient=(up - down) / (2 * steps), scores=scores, scored_at=point.place
     )
     information, own = derivatives.information, -up - down
+    expected = information.diagonal() * steps**2
+    for k in np.flatnonzero(~derivatives.differenced & (scores.shape[1] >= _ENOUGH)):
+        if expected[k] > 0 and _apart(own[k], expected[k]) > _SUSPECT:
+            other = _slope_change(point, shifts[k] / 4)[k] * 4 * steps[k]
+            own[k] = min(own[k], other, key=lambda x: _apart(x, expected[k]))
     spread = np.sqrt(information.diagonal()).clip(1e-150)
     correlation = information / spread / spread[:, None]
     bend = correlation * np.sqrt(np.outer(own.clip(0), own.clip(0)))
@@ -353,4 +383,18 @@ def _curvature(derivatives: Derivatives, steps: Array) -> tuple[Derivatives, Arr
     for a, b in combinations(range(len(steps)), 2):
         if abs(correlation[a, b]) > _UNRELATED or scores.shape[1] < _ENOUGH:
             bend[a, b] = bend[b, a] = up[a] + up[b] - moved(shifts[a] + shifts[b])[0]
-    return derivatives, bend
+    return derivatives, steps, bend
+
+
+def _apart(value: float, expected: float) -> float:
+    """The factor, of at least 1, between a value and a positive one."""
+    return max(value / expected, expected / value) if value > 0 else np.inf
+
+
+def _slope_change(point: Point, shift: Array) -> Array:
+    """(K,) by how much the objective's gradient falls over a shift. It is NaN where not known."""
+    there, place = point.nearby(point.place + shift, True)[1], point.place
+    if there is None or point.slopes is None:
+        return np.full(len(shift), np.nan)
+    priors = prior_slopes(point.prior, place) - prior_slopes(point.prior, place + shift)
+    return np.asarray(point.slopes[0] - there[0] + priors)
