@@ -101,3 +101,17 @@ def test_a_smoothed_track_follows_its_turns_within_its_error_bars():
         pairs.sort_values("apart").drop_duplicates(["frame", "label_true"]).query("apart < 15")
     )
     assert ((nearest.x - nearest.x_true) / nearest.x_sd).std() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+def test_objects_with_several_detections_are_noticed_and_followed_as_one():
+    given = {"returns": 12, "extent": 4.0, "measurement_noise": 1.0, "clutter_rate": 8}
+    settings = Settings(**given, extended=True, object_noise=0.2, survival=1.0)
+    truth = scpf.simulate(*Track.example(settings, 25), seed=2)
+    model = Track.build(Settings(), truth.recording)
+    assert model.settings.extended and model.settings.returns == pytest.approx(12, rel=0.15)
+    result = scpf.infer(model, truth.recording)
+    assert result.objects["label"].nunique() == truth.objects["label"].nunique()
+    assert result.objects["extent_major"].median() == pytest.approx(4, rel=0.2)
+    drawn = [type(x).__name__ for panel in result.plot().axes for x in panel.collections]
+    assert "EllipseCollection" in drawn
