@@ -136,6 +136,7 @@ def test_an_update_of_ones_own_takes_effect_in_the_likelihood(scene, method):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.slow
 def test_a_filters_own_tensors_survive_rejuvenation(scene, backend):
     result = run(Scaled(), scene[0], filter="counting", backend=backend)
     assert result.plan.static == ("size",)

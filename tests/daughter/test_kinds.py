@@ -283,6 +283,7 @@ def test_an_object_that_switches_kind_is_listed_throughout(smooth):
     assert not smooth or result.objects.label.nunique() == truth.objects.label.nunique()
 
 
+@pytest.mark.slow
 def test_a_live_filter_names_kinds_and_resumes_and_a_saved_result_keeps_them(tmp_path):
     scans = scpf.simulate(Sky(), 6, seed=2).scans
     live, again = (scpf.Filter(Sky(), history=True) for _ in range(2))
