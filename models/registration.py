@@ -33,7 +33,7 @@ class Registration(scpf.Model):
         self.settings = given = settings
         self.motion, self.birth, self.survival = given.motion(), given.birth(), given.survival
         self.survival_time = given.survival_time
-        # Left to itself, "auto" may sample wide biases, with hundreds of particles.
+        # Biases are nearly linear, so no pilot run is needed to decide against sampling them.
         sites = [f"{name}_bias" for name in given.sensors if name not in given.known]
         sites += [
             f"{x}_time_bias" for x in given.sensors if given.time_bias_sd and x != given.clock
@@ -71,7 +71,7 @@ class Registration(scpf.Model):
         return with_steps(given, scans, dict(zip(given.sensors, spreads, strict=True)))
 
     def _prior(self, name: str) -> tuple[Tensor, Tensor]:
-        """The means and deviations of a sensor's biases of range, bearing and, if any, time."""
+        """The prior means and standard deviations of a sensor's biases, that of any clock last."""
         given = self.settings
         if name in self.pilot:
             return torch.tensor(self.pilot[name][0].tolist()), torch.tensor(

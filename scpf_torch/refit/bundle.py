@@ -71,11 +71,14 @@ class Scene:
     Attributes:
         same_sensor, same_step: (T,) the first scan with the same sensor; with the same dynamics.
         period: (T,) the period of each scan.
+        born_at_detections: Whether the births have a density of detections, not of positions.
     """
 
     def __init__(self, parents: Parents) -> None:
         self.program, self.scans = parents.program, [x.scan for x in parents.scans]
-        self.axes = getattr(self.program.layout.birth, "axes", 0)
+        birth = self.program.layout.birth
+        self.axes, members = getattr(birth, "axes", 0), getattr(birth, "members", [birth])
+        self.born_at_detections = any(isinstance(x, DetectionBirth) for x in members)
         self.starts = np.append(0, np.cumsum([len(scan.detections) for scan in self.scans]))
         self.dt = np.array([scan.dt for scan in self.scans], float)
         self.period = np.arange(len(self.scans)) * PERIODS // len(self.scans)
@@ -224,7 +227,7 @@ class Bundle:
             root = np.sqrt(self._weight[rows] * _OUTLIER / lengths)[:, None]
             detected.append(_Observations(node, root * residual, root[..., None] * jacobian))
             new = self._births[rows]
-            if new.any() and isinstance(scene.program.layout.birth, DetectionBirth):
+            if new.any() and scene.born_at_detections:
                 located = measurement.locate(points[torch.from_numpy(new)])
                 born.append(_left_open(located, node[new], states[:, node[new]], width))
                 both = np.concatenate([jacobian[:, new], born[-1].jacobian], 2)[..., : scene.axes]

@@ -19,6 +19,7 @@ from scpf_torch.checks.table import (
     with_checks,
 )
 from scpf_torch.inference.planning.pilot import beliefs, restarted
+from scpf_torch.inference.planning.refitting import MOST_STEP_NOISE
 from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.inference.tables import with_deviations
 from scpf_torch.refit.checks import disagreement, scatter, search_checks, unidentified
@@ -30,6 +31,10 @@ from scpf_torch.smoothing.run import Run
 
 _STARTS_IF_LOST = 8  # even a plan that expected no need of them gets these if the filter fits badly
 _LEFT_BEHIND = 5.0  # a first pass this far from the mode, by `Mode.distance`, followed another one
+_IMPOSSIBLE = (
+    "The detections cannot be explained if each object gives at most one a scan: allow for clutter "
+    "or births"
+)
 
 
 def refit(run: Run, result: AnyResult, check: Callable[[Run, AnyResult], AnyResult]) -> AnyResult:
@@ -44,13 +49,15 @@ def refit(run: Run, result: AnyResult, check: Callable[[Run, AnyResult], AnyResu
     poor = _fits_badly(first)
     with run.program.running():
         parents = Parents(run.program, run.scans)
+        if parents.steps > MOST_STEP_NOISE:  # a live filter was planned on its first scans
+            return with_checks(first, [_skipped("The parent's path is too long for that")])
         start = parents.start_from(result.paths)
         searches = poor and parents.constant and run.options.allowed.chooses
         starts = max(run.plan.starts, _STARTS_IF_LOST * searches)
         try:
             found = search(parents, start, starts, poor)
         except ImpossibleScan:
-            return with_checks(first, [_IMPOSSIBLE])
+            return with_checks(first, [_skipped(_IMPOSSIBLE)])
         best, paths = found.modes[0], as_paths(parents, found, result.paths.times)
         last = np.append(np.diff(paths.times) > 0, True)
         columns = with_deviations(paths.names, *(x[last] for x in paths.moments))
@@ -76,15 +83,9 @@ def _fits_badly(result: AnyResult) -> bool:
     return any(not row.passed and row.check != WIDENING for row in check_rows(result.checks))
 
 
-_IMPOSSIBLE = Check(
-    "refit",
-    "all",
-    np.nan,
-    np.nan,
-    False,
-    "the constants were not refitted, so their error bars may be too narrow. The detections cannot "
-    "be explained if each object gives at most one a scan: allow for clutter or births",
-)
+def _skipped(reason: str) -> Check:
+    message = f"the constants were not refitted, so their error bars may be too narrow. {reason}"
+    return Check("refit", "all", np.nan, np.nan, False, message)
 
 
 def _second_pass(

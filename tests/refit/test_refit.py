@@ -171,3 +171,41 @@ def test_many_wide_numbers_stay_gaussian_and_an_override_pushes_no_site_into_sam
     assert not planned(sites={"place": "gaussian"}).sampled
     assert planned(sites={"stretch": "sampled"}).sampled == {"stretch"}
     assert "does not refit them" in planned(smooth=False).warnings[0]
+
+
+@pytest.mark.slow
+def test_kinds_of_object_are_refitted_each_under_its_own_motion():
+    def birth(**more):
+        return scpf.UniformBirth(
+            [10, 60, 10, 60], scpf.Poisson(0.01), initial=scpf.Poisson(4), **more
+        )
+
+    class Mixed(scpf.Model):
+        kinds = {  # noqa: RUF012
+            "buoy": scpf.Dynamics(scpf.Static(), birth(), 1.0),
+            "boat": scpf.Dynamics(scpf.ConstantVelocity(0.02), birth(speed=0.5), 1.0),
+        }
+
+        def initial(self):
+            return {"heading": pyro.sample("heading", dist.Normal(0.0, 0.02))}
+
+        def sensor(self, parent, scan):
+            pose = ([70.0, 0.0], parent["heading"]) if scan.sensor == "b" else ()
+            clutter = scpf.Clutter(scpf.Poisson(1), region=[0, 100, -3.2, 3.2])
+            return scpf.Sensor(scpf.RangeBearing([0.1, 0.003], *pose), 0.95, clutter)
+
+    truth = scpf.simulate(
+        Mixed(), [scpf.Scan(t, np.zeros((0, 2)), sensor=x) for t in range(8) for x in "ab"]
+    )
+    result = scpf.infer(Mixed(), truth.scans, method="laplace")
+    last, filtered = result.parent.iloc[-1], result.filtered.iloc[-1]
+    assert result.plan.refit and set(result.objects["kind"]) == {"buoy", "boat"}
+    assert last["heading"] == pytest.approx(truth.parent["heading"][0], abs=3 * last["heading_sd"])
+    assert last["heading_sd"] == pytest.approx(filtered["heading_sd"], rel=0.4)
+
+
+def test_scans_without_a_detection_leave_the_prior():
+    scans = [scpf.Scan(t, np.zeros((0, 1)), sensor="0") for t in range(3)]
+    last = scpf.infer(Ranges(MARKS, PLACES, 0.5), scans).parent.iloc[-1]
+    assert last.iloc[1::2].tolist() == pytest.approx(PLACES.ravel())
+    assert last.iloc[2::2].tolist() == pytest.approx([0.5] * 6)

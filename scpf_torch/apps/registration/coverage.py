@@ -42,5 +42,5 @@ def find_sector(bearings: NDArray[np.float64]) -> tuple[float, float] | None:
 
 
 def _is_clear(share: float, detections: int, places: int) -> bool:
-    """Whether it is no accident that all detections fell in a share, at one of so many places."""
+    """Whether even detections would seldom all fall in such a share, placed in so many ways."""
     return share < 1 - _LEAST_BLIND and places * share**detections < _BY_CHANCE

@@ -2,7 +2,7 @@
 
 From a wide prior, a filter must choose among associations in its first few scans, and it never
 undoes a wrong choice. It also linearises those scans far from the truth. Short runs on several
-stretches of a recording seldom make the same mistake, so their median is a safe place to start.
+segments of a recording seldom make the same mistake, so their median is a safe place to start.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _WIDER = 5.0
 def rehearse(
     model: Model, scans: Sequence[Scan], length: int, runs: int = 7
 ) -> tuple[Floats, Floats]:
-    """A centre (Q,) for each of the model's quantities, and a generous deviation (Q,) about it.
+    """A mean (Q,) for each of the model's quantities, and a generous standard deviation (Q,).
 
     They come from `runs` runs of the method laplace, each on `length` scans.
     """
@@ -52,10 +52,10 @@ def rehearse(
 def with_steps(
     settings: NetworkSettings, scans: Sequence[Scan], spreads: Mapping[str, Floats]
 ) -> list[Scan]:
-    """The scans, whose controls (2,) or (3,) are the deviations of steps for their sensor's biases.
+    """The scans, each with the standard deviations (2,) or (3,) of its biases' step as its control.
 
     Resampling alone would leave one value of a fixed bias. So each takes a random step at its own
-    sensor's scans, which shrinks as they add up. `spreads` are the deviations of their priors.
+    sensor's scans, which shrinks as they add up. `spreads` are the priors' standard deviations.
     """
     seen, stepped = Counter[str](), []
     for scan in scans:

@@ -14,7 +14,7 @@ from scpf_torch.checks.table import Check, with_checks
 from scpf_torch.core.scans import Recording
 from scpf_torch.workflow.result import Result
 
-_LEAST_LEARNED = 1 / 3  # of its prior deviation: with more left, the prior is a ninth of a bias
+_LEAST_LEARNED = 1 / 3  # of the prior's standard deviation: the prior then has 1/9 of the weight
 
 
 def refine_registration(settings: NetworkSettings, result: Result) -> Result:
@@ -52,7 +52,7 @@ def _learned(settings: NetworkSettings, last: pd.Series) -> Iterator[Check]:
                     f"the data say little about {name}: the sensors must see the same objects"
                     + ", and these must move" * (kind == "time")
                     if left > _LEAST_LEARNED
-                    else f"the data leave {left:.1%} of the prior deviation of {name}"
+                    else f"the standard deviation of {name} is {left:.1%} of its prior's"
                 )
                 yield Check.at_most("learned", name, left, _LEAST_LEARNED, message)
 

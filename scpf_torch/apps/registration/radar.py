@@ -23,7 +23,7 @@ from scpf_torch.core.sensor import Clutter, Sensor
 from scpf_torch.core.tensors import as_tensor, identity
 from scpf_torch.parts.polar import FieldOfView
 
-_EDGE = 4.0  # noises: an object whose estimate lies this near an edge may be on either side
+_EDGE = 4.0  # standard deviations of noise: an object this near an edge may be on either side
 _LEAST_CLUTTER = 1e-3  # without any, nothing could explain a range that a bias has put out of view
 _STEEPEST = 1.5  # radians: overhead, a slant range says nothing about the range on the ground
 

@@ -77,11 +77,11 @@ class NetworkSettings(SceneSettings):
         return -1.0 if self.bearings == "compass" else 1.0
 
     def noise(self, sensor: str) -> tuple[float, float]:
-        """The deviations of a sensor's ranges and bearings."""
+        """The standard deviations of a sensor's ranges and bearings."""
         return self.noises.get(sensor, (self.range_noise, self.bearing_noise))
 
     def coverage(self, sensor: str) -> Coverage:
-        """The ranges and bearings that a sensor reports."""
+        """The ranges and bearings that a sensor covers."""
         first, last = self.sector.get(sensor, (-math.pi, math.pi))
         width = (last - first) % math.tau if 0 < abs(last - first) < math.tau else math.tau
         return Coverage(self.reach.get(sensor, self.max_range), first, width)
@@ -123,7 +123,7 @@ class NetworkSettings(SceneSettings):
         )
 
     def _with_platforms(self, recording: Recording) -> Self:
-        """With a sensor that reports its own place standing, if it has none, at its first."""
+        """These settings, where a moving sensor with no place in `sensors` gets its first one."""
         places = own_places(recording)
         if places is None or recording.sensors is None:
             return self

@@ -82,8 +82,8 @@ class Effects:
             own, joint = outputs.size({alone: 1}), outputs.size({1: 1, without: -1, alone: -1})
             sets = changed(outputs.settings, 1, without)
             sets += changed(outputs.fields, 1, without) if own < _NO_EFFECT else []
-            laws = changed(outputs.laws, 1, without)
-            sets += [f"distribution of {k!r}" for k in laws if k != name]
+            others = changed(outputs.densities, 1, without)
+            sets += [f"distribution of {k!r}" for k in others if k != name]
             only_jointly = differ(first[1], first[without]) & ~differ(first[0], first[alone])
             effects[name] = Effect(
                 f"it sets the {sets[0]}" if sets else "",

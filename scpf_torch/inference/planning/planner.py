@@ -193,7 +193,7 @@ class _Planner:
 
     def _undriven(self, names: Collection[str]) -> dict[str, str]:
         sites = {name: self.sites[name] for name in names}
-        return {k: f"its distribution is {x.law}" for k, x in sites.items() if not x.driven}
+        return {k: f"its distribution is {x.family}" for k, x in sites.items() if not x.driven}
 
     def _chosen(self) -> Plan:
         if "self." in self.impure:

@@ -1,4 +1,4 @@
-"""Trying a model on a few scans, to see what each of its sites does.
+"""Running a model on a few scans, to measure what each of its sites does to the detections.
 
 Every run has V variants of B replicates. A variant scales each site's noise by a factor of its
 own, and all variants share the noise of a replicate. So the difference between two variants is the
@@ -23,7 +23,7 @@ from scpf_torch.core.measurement import LinearMeasurement
 from scpf_torch.core.motion import Brownian, ConstantVelocity
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.switching import Modal
+from scpf_torch.core.switching import Modal, Switching
 from scpf_torch.core.tensors import ratio
 from scpf_torch.daughter.marked import log_objects
 from scpf_torch.inference.gaussian.linear import differ, rates_and_noises
@@ -45,13 +45,13 @@ class Site(NamedTuple):
     Attributes:
         method: The name of the model's method that draws it.
         driven: Whether it can be written as a function of normal noise.
-        law: The name of its distribution.
+        family: The name of its distribution.
         size: How many numbers it has.
     """
 
     method: str
     driven: bool
-    law: str = ""
+    family: str = ""
     size: int = 1
 
 
@@ -60,17 +60,17 @@ class Outputs(NamedTuple):
 
     Attributes:
         shifts: (V, B, J, Z) for each scan, how J objects' detections or an observed site's
-            residual differ from those of variant 0, in deviations of their noise.
+            residual differ from those of variant 0, in standard deviations of their noise.
         settings: (V, B, ...) rates, noises and densities, by name.
         fields: (V, B, ...) the same for functions of a place, which a pose moves too.
-        laws: (V, B, ...) by site, what its law makes of variant 0's value.
+        densities: (V, B, ...) by site, its log density at variant 0's value.
         parents: (V, B, P) the parent's numbers at each scan.
     """
 
     shifts: list[Tensor]
     settings: dict[str, list[Tensor]]
     fields: dict[str, list[Tensor]]
-    laws: dict[str, list[Tensor]]
+    densities: dict[str, list[Tensor]]
     parents: list[Tensor]
 
     def size(self, factors: Mapping[int, float]) -> float:
@@ -123,7 +123,7 @@ class _Varied(Reparameterised):
         """A true value, drawn towards the median by the factor. So it stays within its support."""
         scales = self.scales(name).view(-1, *[1] * (noise.dim() - 1))
         centre, value = law.centre.view_as(noise), quantile(base, ratio(noise, scales))
-        assert value is not None, "a banded law has a quantile function"
+        assert value is not None, "a banded distribution has a quantile function"
         return centre + scales * (value - centre)
 
     def _draw(self, name: str, fn: Any) -> Tensor:
@@ -142,7 +142,7 @@ class Probe:
         curved: Whether a measurement or a motion was not linear in the objects' states.
         open_births: Whether objects were born at detections that do not fix their position.
         extended: Whether a sensor had `returns`.
-        unusual: Whether the objects had kinds or modes, or the parent could move a mixture
+        unusual: Whether objects switched between kinds, or the parent could move a mixture
             of births. The refit serves neither.
     """
 
@@ -189,11 +189,12 @@ class Probe:
     def _note_parts(self, sensor: Sensor, dynamics: Dynamics, scan: Scan) -> None:
         birth, motion = dynamics.birth, dynamics.motion
         self.curved |= not isinstance(sensor.measurement, LinearMeasurement)
-        self.curved |= not isinstance(motion, Brownian | ConstantVelocity)
+        motions = motion.motions if isinstance(motion, Switching) else [motion]
+        self.curved |= not all(isinstance(x, Brownian | ConstantVelocity) for x in motions)
         self.marks.update(marks_in(scan, sensor.marks))
         self.extended |= sensor.returns is not None
         self.open_births |= isinstance(birth, DiffuseBirth) and birth.axes > len(scan.detections.T)
-        self.unusual |= isinstance(motion, Modal)
+        self.unusual |= isinstance(motion, Modal) and motion.branches > 1
         self.unusual |= self.program.moves_objects and isinstance(birth, GaussianBirth)
 
     def _note(
@@ -207,10 +208,10 @@ class Probe:
             self.sites[name] = Site(moving, driven and known.driven, kind, size)
             if name in sampled or not driven:
                 density = fn.log_prob(tiled(value[:REPLICATES], copies))
-                outputs.laws[name].append(_by_variant(density.expand(rows)))
+                outputs.densities[name].append(_by_variant(density.expand(rows)))
             for part, own in zip(driver.laws.get(name, ()), (1, 2, 2), strict=False):
                 if part.dim() > own and len(part) == rows:
-                    outputs.laws[name].append(_by_variant(part))
+                    outputs.densities[name].append(_by_variant(part))
         for name, site in driver.observed.items():
             self.observed.add(name)
             if method not in ("initial", "transition"):

@@ -10,7 +10,7 @@ from scpf_torch.inference.planning.screening import STATIC_ERROR
 from scpf_torch.model.plan import Plan
 
 _MOST_STARTS = 10  # if one start in three succeeds, two do in nine runs of ten
-_MOST_STEP_NOISE = 400  # numbers in all the transitions together; a refit costs their square
+MOST_STEP_NOISE = 400  # numbers in all the transitions together; a refit costs their square
 _NORMAL = ("Normal", "MultivariateNormal")
 
 
@@ -29,10 +29,10 @@ def can_refit(effects: Effects, reasons: Mapping[str, str], scans: int) -> bool:
             or effects.probe.unusual
             or effects.probe.extended
         )
-        and all(x.driven and x.law != "MixtureSameFamily" for x in sites.values())
+        and all(x.driven and x.family != "MixtureSameFamily" for x in sites.values())
         and all(x.startswith("it sets") and not steps for x in reasons.values())
-        and all(sites[name].law in _NORMAL for name in steps)
-        and effects.size(steps) * scans <= _MOST_STEP_NOISE
+        and all(sites[name].family in _NORMAL for name in steps)
+        and effects.size(steps) * scans <= MOST_STEP_NOISE
     )
 
 
