@@ -11,6 +11,7 @@ nav:
       - models.md
       - kinds.md
       - extended.md
+      - refit.md
       - examples.md
       - pyro.md
       - python.md
@@ -29,6 +30,7 @@ nav:
       - drift.md
       - tracking.md
       - registration.md
+      - cameras.md
       - slam.md
       - clutter.md
   - Reference:
