@@ -273,12 +273,13 @@ def explain(
     passed = (passed * (passed > NEGLIGIBLE))[is_pair] if has_gradient else passed
     results: list[Array] = [*out[:3], np.bincount(pair, passed, len(codes)).astype(float)]
     if has_gradient:
-        from scpf_torch.kernels.adjoint.nodes import Searched
+        from scpf_torch.kernels.adjoint.nodes import Search, Searched
 
         edges = np.full(len(places), -1)
         edges[is_pair] = pair
-        searched = Searched(places, numbers, edges, scene.periods, results)
-        results = _with_gradient(searched, scene, prior, codes)
+        searched = Searched(places, numbers, edges, *divmod(codes, size), arrays, results)
+        factors = [scene.factors] if scene.factors.shape[2] else []
+        results = Search.apply(searched, *prior, *scene[:7], *factors)
     *mode, probability = (converted(x, loadings) for x in results)
     matches = Matches(
         indices(codes // size, loadings), indices(codes % size, loadings), probability
@@ -292,36 +293,6 @@ def _distinct(codes: Integers) -> tuple[Integers, Integers]:
     rising, first = np.sort(codes), np.ones(len(codes), bool)
     first[1:] = rising[1:] != rising[:-1]
     return rising[first], rising[first].searchsorted(codes)
-
-
-def _with_gradient(searched: Array, scene: Array, prior: Array, codes: Integers) -> list[Tensor]:
-    """The results of the compiled search as functions of the scene and the prior."""
-    from scpf_torch.kernels.adjoint.nodes import Search
-
-    (_, components), size = scene.weights.shape, max(len(scene.detections), 1)
-    flat, places = divmod(codes, size)
-    particle = flat // max(components, 1)
-    component, detection, slot = (
-        placed(x, scene.weights) for x in (flat, places, particle * size + places)
-    )
-    weights, centres, loadings, spreads = (
-        x.flatten(0, 1).index_select(0, component) for x in scene[:4]
-    )
-    if scene.factors.shape[2]:
-        own = placed(particle.clip(max=len(scene.factors) - 1), weights)
-        weights = weights * scene.factors[own, detection, scene.rows.flatten()[component]]
-    log_background = scene.background.log()
-    log_weight, *others = Search.apply(
-        searched,
-        weights.log() - log_background.flatten().index_select(0, slot),
-        scene.detections.index_select(0, detection) - centres,
-        loadings,
-        spreads + torch.diag_embed(scene.extra_variance.index_select(0, detection)),
-        *prior,
-    )
-    # The node has the slopes at a fixed background, which multiplies the weight besides.
-    whole = log_background.sum(1)
-    return [log_weight + (whole - whole.detach()), *others]
 
 
 def _explain_in_torch(

@@ -335,12 +335,18 @@ class Program:
         return self._memo[2]
 
     def innovate(
-        self, state: State, timed: Timed, parent: Parent
+        self, state: State, timed: Timed, parent: Parent, sensor: Sensor | None = None
     ) -> tuple[Prediction, Innovations, Birth | None]:
-        """The objects' prediction under this parent, the scan set against it, and the birth."""
+        """The objects' prediction under this parent, the scan set against it, and the birth.
+
+        `sensor` is the model's for this parent, if that is at hand.
+        """
         scan, backend = timed.scan, self.options.backend
         dynamics = self.dynamics(parent, scan)
-        prediction, sensor = self.predict(state, timed, dynamics), self.sensor(parent, scan)
+        prediction, sensor = (
+            self.predict(state, timed, dynamics),
+            sensor or self.sensor(parent, scan),
+        )
         innovations = self.filter.innovate(
             prediction, scan, sensor, dynamics.birth, timed.first_label, backend
         )

@@ -70,7 +70,7 @@ def fold(
     parent: Array,
     size: int,
     further: Array | None = None,
-    may_use_numpy: bool = True,
+    by_hand: bool = False,
 ) -> Folded:
     """Keep `size` directions of u.
 
@@ -79,9 +79,9 @@ def fold(
         parent: (N, P, K + S) its loadings.
         size: K.
         further: (N, L, K + S) the `scaled_effects` of any other components.
-        may_use_numpy: Whether a gradient on the CPU may come from the adjoint in NumPy.
+        by_hand: Whether to take the gradient of CPU tensors from an adjoint in NumPy.
     """
-    if further is None and may_use_numpy and _has_adjoint(parent):
+    if further is None and by_hand and _has_adjoint(parent):
         return Folded(*_Fold.apply(weights, objects, covariances, parent, size))
     effects = scaled_effects(weights, objects, covariances)
     effects = effects if further is None else joined([effects, further], 1)
@@ -160,11 +160,9 @@ def _principal_axes(gram: Tensor, kept: int, is_sorted: bool) -> Tensor:
     return axes
 
 
-def _has_adjoint(parent: Array) -> bool:
-    """Whether `_Fold` serves: on the CPU, where each number of the parent has its own direction."""
-    if namespace(parent) is np or not (
-        parent.is_cpu and parent.numel() and torch.is_grad_enabled()
-    ):
+def _has_adjoint(parent: Tensor) -> bool:
+    """Whether `_Fold` serves, which needs each number of the parent to have its own direction."""
+    if not parent.numel():
         return False
     loadings = detached(parent)
     _, own = complete_qr(loadings.mT)

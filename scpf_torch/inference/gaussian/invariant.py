@@ -13,6 +13,7 @@ Barrau and Bonnabel, "An EKF-SLAM algorithm with consistency properties", arXiv:
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -57,7 +58,7 @@ def pose_place(program: Program) -> int | None:
     return int(program.numbers(marks, 1).argmax())
 
 
-def tagged(loadings: tuple[Array, ...], terms: UpdateTerms) -> tuple[Array, Array, Array]:
+def tagged(loadings: Sequence[Array], terms: UpdateTerms) -> tuple[Array, Array, Array]:
     """The fields of `Loadings`, with a last column that carries each mean through the update."""
     mixture, expected, newborn = loadings
 

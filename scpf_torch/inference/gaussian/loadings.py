@@ -7,22 +7,28 @@ tensors, and returns the same kind: see `kernels/arrays.py`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
 from scpf_torch.core.gaussian import LOG_TWO_PI, kalman, log_density
 from scpf_torch.core.mixture import GaussianMixture
+from scpf_torch.kernels.adjoint.fallback import with_adjoint
 from scpf_torch.kernels.arrays import (
     Array,
     converted,
+    detached,
     eye,
+    indices,
     inverted,
     namespace,
     product,
     sums,
     to_tensor,
 )
+from scpf_torch.kernels.compiled.jit import Floats, Integers
 from scpf_torch.kernels.interface import Pairs, UpdateTerms
 from scpf_torch.kernels.shift import Gaussians, Matches
 
@@ -67,20 +73,67 @@ def times(loadings: Array, matrix: Array) -> Array:
 
 def shifted(terms: UpdateTerms, moves: Moves, shift: Array) -> UpdateTerms:
     """The terms at u = shift (N, K)."""
-    mixture, expected, newborn = moves.times(shift[..., None])
+    return _with_means(terms, _moved(moves, shift, _means(terms, shift)))
 
-    def moved(means: Tensor, change: Array) -> Tensor:
-        return to_tensor(converted(means, change) + change.reshape(change.shape[:-1]))
 
-    def carried(some: GaussianMixture, change: Array) -> GaussianMixture:
-        means = moved(some.means, change)
-        return GaussianMixture.trusted(some.weights, means, some.covariances, some.labels)
+def standardised(
+    terms: UpdateTerms, moves: Moves, shift: Array, root: Array, owners: Array | None, by_hand: bool
+) -> tuple[UpdateTerms, Sequence[Array]]:
+    """The terms and their `Moves.times`, in variables v with u = shift (N, K) + root (N, K, K) v.
+
+    `by_hand` takes the gradient of CPU tensors from an adjoint in NumPy, and not from autograd.
+    """
+    if not by_hand or owners is not None:
+        return shifted(terms, moves, shift), moves.times(root, owners)
+    given = shift, root, *moves, *_means(terms, shift)
+    results = with_adjoint(_standardised, _standardised_adjoint, *given)
+    return _with_means(terms, results[:3]), results[3:]
+
+
+def _means(terms: UpdateTerms, like: Array) -> list[Array]:
+    return [
+        converted(x, like) for x in (terms.mixture.means, terms.expected.mean, terms.newborn.means)
+    ]
+
+
+def _moved(moves: Moves, shift: Array, means: Sequence[Array]) -> list[Array]:
+    changes = moves.times(shift[..., None])
+    return [x + change.reshape(change.shape[:-1]) for x, change in zip(means, changes, strict=True)]
+
+
+def _with_means(terms: UpdateTerms, means: Sequence[Array]) -> UpdateTerms:
+    def placed_at(some: GaussianMixture, own: Array) -> GaussianMixture:
+        return GaussianMixture.trusted(some.weights, to_tensor(own), some.covariances, some.labels)
 
     return terms._replace(
-        mixture=carried(terms.mixture, mixture),
-        expected=terms.expected._replace(mean=moved(terms.expected.mean, expected)),
-        newborn=carried(terms.newborn, newborn),
+        mixture=placed_at(terms.mixture, means[0]),
+        expected=terms.expected._replace(mean=to_tensor(means[1])),
+        newborn=placed_at(terms.newborn, means[2]),
     )
+
+
+def _standardised(shift: Array, root: Array, *rest: Array) -> list[Array]:
+    moves = Moves._make(rest[:4])
+    return [*_moved(moves, shift, rest[4:]), *moves.times(root)]
+
+
+def _standardised_adjoint(
+    seeds: list[Floats], shift: Floats, root: Floats, *rest: Floats
+) -> list[Floats]:
+    moves, both = Moves._make(rest[:4]), np.concatenate([shift[..., None], root], -1)
+    slopes, d_matrices = [], []
+    for own, matrix, d_means, d_loadings in zip(
+        moves[:3], (both, both, moves.per_step @ both), seeds[:3], seeds[3:], strict=True
+    ):
+        d_product, rows = (
+            np.concatenate([d_means[..., None], d_loadings], -1),
+            own.shape[1] * own.shape[2],
+        )
+        slopes.append(times(d_product, matrix.mT))
+        flat = (x.reshape(len(own), rows, x.shape[-1]) for x in (own, d_product))
+        d_matrices.append(next(flat).mT @ next(flat))
+    d_both = d_matrices[0] + d_matrices[1] + moves.per_step.mT @ d_matrices[2]
+    return [d_both[..., 0], d_both[..., 1:], *slopes, d_matrices[2] @ both.mT, *seeds[:3]]
 
 
 def observed(prior: Gaussians[Array], residual: Array, loadings: Array) -> Gaussians[Array]:
@@ -101,20 +154,50 @@ def observed(prior: Gaussians[Array], residual: Array, loadings: Array) -> Gauss
     )
 
 
-def as_pairs(terms: UpdateTerms, matches: Matches, background: Array) -> tuple[Pairs, Array]:
+def as_pairs(
+    terms: UpdateTerms, matches: Matches, background: Array, by_hand: bool
+) -> tuple[Pairs, Array]:
     """The pairs, weighted so that a PHD update gives them the probabilities that the search found.
 
     The second value (N,) is that update's log product over the detections, whose `background` is
     (N, M). The search's own product replaces it in the likelihood, which leaves the part that
-    depends on the count distributions exact.
+    depends on the count distributions exact. `by_hand` is as in `standardised`.
     """
-    particle = matches.component // max(terms.found.shape[1], 1)
-    slot, base = particle * background.shape[1] + matches.detection, background.reshape(-1)
-    unmatched = (1 - sums(slot, matches.probability, len(base))).clip(_LEAST_UNMATCHED)
-    intensity = matches.probability * (base / unmatched)[slot]
-    objects = converted(terms.counts.object_mean, base).reshape(-1)
-    objects = objects + (objects <= 0)
-    weights = intensity / (objects[particle] if len(objects) > 1 else objects)
-    log_terms = namespace(base).log(base + sums(slot, intensity, len(base)))
-    pairs = Pairs(*map(to_tensor, (matches.component, matches.detection, weights)))
-    return pairs, log_terms.reshape(background.shape).sum(1)
+    component, detection = (detached(x) if by_hand else x for x in matches[:2])
+    particle = component // max(terms.found.shape[1], 1)
+    objects = converted(terms.counts.object_mean, background).reshape(-1)
+    places = particle * background.shape[1] + detection, particle * (len(objects) > 1)
+    given = matches.probability, background, objects
+    if by_hand:
+        parts = partial(_pair_weights, *places), partial(_pair_weights_adjoint, *places)
+        weights, log_product = with_adjoint(*parts, *given)
+    else:
+        weights, log_product = _pair_weights(*places, *given)
+    return Pairs(*map(to_tensor, (matches.component, matches.detection, weights))), log_product
+
+
+def _pair_weights(
+    slot: Array, owner: Array, probability: Array, background: Array, objects: Array
+) -> tuple[Array, Array]:
+    """`slot` and `owner` (L,) index the flattened `background` and the expected `objects`."""
+    base, slot = background.reshape(-1), indices(slot, background)
+    matched = sums(slot, probability, len(base))
+    unit = base / (1 - matched).clip(_LEAST_UNMATCHED)  # the intensity of a unit of probability
+    weights = probability * unit[slot] / (objects + (objects <= 0))[owner]
+    return weights, namespace(base).log(base + matched * unit).reshape(background.shape).sum(1)
+
+
+def _pair_weights_adjoint(
+    slot: Integers, owner: Integers, seeds: list[Floats], *given: Floats
+) -> tuple[Floats, Floats, Floats]:
+    (probability, background, objects), (d_weights, d_log_product) = given, seeds
+    base, objects = background.ravel(), objects + (objects <= 0)
+    matched = sums(slot, probability, len(base))
+    unmatched = (1 - matched).clip(_LEAST_UNMATCHED)
+    unit, d_intensity = base / unmatched, d_weights / objects[owner]
+    d_total = d_log_product.repeat(background.shape[1]) / (base + matched * unit)
+    d_unit = d_total * matched + sums(slot, d_intensity * probability, len(base))
+    d_matched = unit * (d_total + d_unit / unmatched * (unmatched > _LEAST_UNMATCHED))
+    d_objects = -sums(owner, d_intensity * probability * unit[slot], len(objects)) / objects
+    d_background = (d_total + d_unit / unmatched).reshape(background.shape)
+    return d_intensity * unit[slot] + d_matched[slot], d_background, d_objects

@@ -33,7 +33,7 @@ from scpf_torch.inference.gaussian import hypotheses, invariant, passive, precis
 from scpf_torch.inference.gaussian.exclusion import exclusive_mean
 from scpf_torch.inference.gaussian.folding import fold
 from scpf_torch.inference.gaussian.linear import Affine
-from scpf_torch.inference.gaussian.loadings import as_pairs, shifted
+from scpf_torch.inference.gaussian.loadings import as_pairs, standardised
 from scpf_torch.inference.gaussian.tangents import (
     Advance,
     Linearisation,
@@ -329,13 +329,17 @@ class GaussianProgram(Program):
     def _only_torch(self) -> bool:
         return self.options.backend == "torch" or torch._C._are_functorch_transforms_active()
 
+    def _has_adjoints(self) -> bool:
+        """Whether a gradient is wanted, and comes from the CPU's hand-written adjoints."""
+        return torch.is_grad_enabled() and self.like.is_cpu and not self._only_torch()
+
     def _backend(self, innovations: Innovations) -> Backend:
         """That of the update. A gradient may come through u alone, so the filter cannot tell."""
         if not torch.is_grad_enabled():
             if self.like.is_cpu:
                 return innovations.backend
             return growing_in(self._rooms.setdefault(len(innovations.miss), Room()))
-        if self._only_torch() or not self.like.is_cpu:
+        if not self._has_adjoints():
             return backend_in(EXACT)
         from scpf_torch.kernels.adjoint.nodes import BACKEND
 
@@ -344,11 +348,12 @@ class GaussianProgram(Program):
     def _updated(self, scan: Linearisation, found: Explanation, owners: Array | None) -> _Updated:
         """Update the daughter given u, which now stands for its posterior's standard variables."""
         (innovations, moves, _), root = scan, square_root(found.covariance)
-        terms, loadings = innovations.terms, moves.times(root, owners)
-        pairs, log_product = as_pairs(terms, found.matches, found.background)
+        terms, by_hand = innovations.terms, self._has_adjoints()
+        at_mean, loadings = standardised(terms, moves, found.mean, root, owners, by_hand)
+        pairs, log_product = as_pairs(terms, found.matches, found.background, by_hand)
         loadings = loadings if self.pose is None else invariant.tagged(loadings, terms)
         innovations = innovations._replace(
-            terms=shifted(terms, moves, found.mean),
+            terms=at_mean,
             backend=self._backend(innovations),
             pairs=pairs,
             loadings=Loadings(*map(to_tensor, loadings)),
@@ -380,7 +385,7 @@ class GaussianProgram(Program):
         if stored is not None:
             far = converted(stored.effects, root) @ converted(stored.gain, root) @ old
         covariances, *loadings, basis = fold(
-            weights, moves, covariances, after.loadings, size, far, not self._only_torch()
+            weights, moves, covariances, after.loadings, size, far, self._has_adjoints()
         )
         if stored is None:  # only smoothing needs the link then, and has no gradient
             shift, old, basis = map(detached, (shift, old, basis))

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from scpf_torch.core.birth import Birth, DiffuseBirth
 from scpf_torch.core.deferred import require
-from scpf_torch.core.tensors import placed, tiled
+from scpf_torch.core.measurement import LinearMeasurement, Position, RangeBearing
+from scpf_torch.core.sensor import Clutter, Sensor
+from scpf_torch.core.tensors import placed, tiled, trusted
 from scpf_torch.daughter import readings
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.inference.gaussian.linear import (
@@ -42,6 +44,10 @@ from scpf_torch.model.base import Parent
 from scpf_torch.model.program import DAUGHTER, Program, State, Timed
 from scpf_torch.model.reparameterised import Reparameterised, normal_residual
 from scpf_torch.model.sites import Unplanned, log_density
+
+_PLAIN = Position, LinearMeasurement, RangeBearing
+# The dimensions of each of their tensors, besides any batch.
+_OWN_DIMENSIONS = {"noise": 2, "matrix": 2, "offset": 1, "position": 1, "bias": 1, "heading": 0}
 
 
 class Advance(NamedTuple):
@@ -184,12 +190,14 @@ class Tangents:
         program, parent = self.program, at.parent
         if about is not None:
             parent = Affine(parent.at(about), parent.loadings)
+        sensors, dynamics = self._nudged_parts(parent, at.like, timed)
+        sensor = sensors[0] if self.apart else _first_rows(sensors[0], *parent.stencil.shape[:2])
         centre = parent_of(program, parent.mean, at.like)
         prediction, innovations, birth = program.call(
-            len(held), program.innovate, state, timed, centre
+            len(held), program.innovate, state, timed, centre, sensor
         )
         terms, motion = innovations.terms, converted(prediction.jacobian, held)
-        own = self._through_parent(state, timed, terms, parent, at.like, birth)
+        own = self._through_parent(state, timed, terms, parent, birth, sensors, dynamics)
         if innovations.edges is not None:
             variances = (times(own.newborn, own.per_step) ** 2).sum(-1)
             innovations = innovations.blurred(to_tensor(variances))
@@ -204,29 +212,37 @@ class Tangents:
         moved = own.mixture + moved if program.moves_objects else moved
         return Linearisation(innovations, own._replace(mixture=moved, expected=expected), birth)
 
+    def _nudged_parts(
+        self, parent: Affine, like: Parent, timed: Timed
+    ) -> tuple[list[Sensor], list[Any]]:
+        """For each call on the stencil, the sensor, and the dynamics if the parent sets those."""
+        program, stencil, (copies, particles, _) = (
+            self.program,
+            parent.stencil,
+            parent.stencil.shape,
+        )
+        calls, rows = self._calls(copies), particles * (1 if self.apart else copies)
+        nudged = [parent_of(program, stencil[x] if self.apart else stencil, like) for x in calls]
+        sensors = [program.call(rows, program.sensor, x, timed.scan) for x in nudged]
+        dynamics: list[Any] = [None] * len(calls)
+        if program.moves_objects:
+            dynamics = [program.call(rows, program.dynamics, x, timed.scan) for x in nudged]
+        return sensors, dynamics
+
     def _through_parent(
         self,
         state: State,
         timed: Timed,
         terms: UpdateTerms,
         parent: Affine,
-        like: Parent,
         birth: Birth | None,
+        sensors: list[Sensor],
+        dynamics: list[Any],
     ) -> Moves:
         """How the components, their expected detections and the newborn move with the parent."""
-        program, scan, means, stencil = (
-            self.program,
-            timed.scan,
-            terms.mixture.means,
-            parent.stencil,
-        )
-        (copies, particles, _), calls = stencil.shape, self._calls(len(stencil))
+        program, scan, means = self.program, timed.scan, terms.mixture.means
+        stencil, (copies, particles, _) = parent.stencil, parent.stencil.shape
         each = 1 if self.apart else copies
-        nudged = [parent_of(program, stencil[x] if self.apart else stencil, like) for x in calls]
-        sensors = [program.call(each * particles, program.sensor, x, scan) for x in nudged]
-        dynamics: list[Any] = [None] * len(calls)
-        if program.moves_objects:
-            dynamics = [program.call(each * particles, program.dynamics, x, scan) for x in nudged]
         for parts in zip(*map(rates_and_noises, sensors, dynamics), strict=True):
             _check_constant(parts[0][0], joined([x for _, x in parts], 0), particles)
 
@@ -261,6 +277,27 @@ class Tangents:
             places = [x if x.dim() > 2 else x[None] for x in places]
         apart = changed(places).swapaxes(0, 1).swapaxes(1, 2).mT
         return Moves(mixture, expected, padded(apart, size, 2), parent.per_step)
+
+
+def _first_rows(sensor: Sensor, copies: int, rows: int) -> Sensor | None:
+    """The sensor of the first of so many copies of the rows, which spares a call of the model.
+
+    That is None unless the sensor is made of built-in parts, with a batch in its measurement alone.
+    """
+    measurement, clutter = sensor.measurement, sensor.clutter
+    if (type(sensor), type(clutter)) != (Sensor, Clutter) or sensor.marks or sensor.returns:
+        return None
+    shared = sensor.detection, clutter.density, clutter.count.mean, clutter.count.variance
+    if type(measurement) not in _PLAIN or any(not isinstance(x, Tensor) or x.dim() for x in shared):
+        return None
+    fields = vars(measurement).copy()
+    for name in fields.keys() & _OWN_DIMENSIONS.keys():
+        batch = fields[name].shape[: fields[name].dim() - _OWN_DIMENSIONS[name]]
+        if batch == (copies * rows,):
+            fields[name] = fields[name][:rows]
+        elif batch:
+            return None
+    return trusted(Sensor, **vars(sensor) | {"measurement": trusted(type(measurement), **fields)})
 
 
 def _prior(driver: Reparameterised, before: Affine) -> Gaussians[Array]:

@@ -1,9 +1,11 @@
-"""What a hand-written adjoint leaves to autograd: second derivatives, and batches of seeds."""
+"""Hand-written adjoints, and what they leave to autograd: second derivatives and batched seeds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +37,33 @@ def by_autograd(
         return (None,) * len(views)
     outputs, wanted = zip(*pairs, strict=True)
     return torch.autograd.grad(outputs, views, wanted, create_graph=twice, allow_unused=True)
+
+
+def with_adjoint(
+    function: Callable[..., Sequence[Any]], adjoint: Callable[..., Sequence[Any]], *tensors: Tensor
+) -> Sequence[Tensor]:
+    """A function of CPU tensors, run in NumPy as one node of autograd's graph.
+
+    `function` takes arrays or tensors alike, and returns new ones. `adjoint` takes the slopes in
+    its results and then its arguments, as arrays, and returns the slopes in the arguments.
+    """
+    return _InNumPy.apply(function, adjoint, *tensors)
+
+
+class _InNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, function: Any, adjoint: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        context.parts = function, adjoint, [x.numpy(force=True) for x in tensors]
+        context.save_for_backward(*tensors)
+        return tuple(map(torch.from_numpy, function(*context.parts[2])))
+
+    @staticmethod
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        (function, adjoint, arrays), tensors = context.parts, context.saved_tensors
+        if needs_autograd(seeds):
+            return None, None, *by_autograd(function, tensors, seeds)
+        slopes = adjoint([x.numpy(force=True) for x in seeds], *arrays)
+        return None, None, *(torch.from_numpy(np.asarray(x, float)) for x in slopes)
 
 
 def matched(mixture: Sequence[Tensor], model: Sequence[Tensor]) -> list[Tensor]:

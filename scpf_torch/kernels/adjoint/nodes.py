@@ -21,6 +21,8 @@ from scpf_torch.kernels.adjoint import correct as kernel
 from scpf_torch.kernels.adjoint.fallback import by_autograd, matched, needs_autograd
 from scpf_torch.kernels.adjoint.search import Candidates, Graph, Nodes, search_adjoint
 from scpf_torch.kernels.adjoint.tape import NODE
+from scpf_torch.kernels.arrays import Array, eye, namespace
+from scpf_torch.kernels.compiled.hypotheses import Scene
 from scpf_torch.kernels.compiled.jit import Floats, Integers, array
 from scpf_torch.kernels.eager import update as eager
 from scpf_torch.kernels.interface import (
@@ -42,7 +44,8 @@ class Searched(NamedTuple):
     Attributes:
         places, numbers: (E, 5) and (E, 2) the whole graph, as `choose_modes` returns it.
         pair: (E,) each edge's place among the L distinct pairs, or -1.
-        periods: (Z,).
+        component, detection: (L,) those of the pairs, as in `Pairs`.
+        arrays: The fields of the `Scene`, with the detections as they came, and of the prior.
         results: The log weight (N,), mean (N, K) and covariance (N, K, K) of each particle's
             mode, and the pairs' probabilities (L,).
     """
@@ -50,14 +53,39 @@ class Searched(NamedTuple):
     places: Integers
     numbers: Floats
     pair: Integers
-    periods: Floats
+    component: Integers
+    detection: Integers
+    arrays: Sequence[Any]
     results: Sequence[Floats]
+
+    @property
+    def scene(self) -> Scene:
+        """That of all particles."""
+        return Scene._make(self.arrays[:-3])
+
+    def places_of_pairs(self) -> tuple[tuple[Integers, ...], ...]:
+        """The pairs' indices into the scene's components, its background and any factors."""
+        scene = self.scene
+        own = particle, _ = divmod(self.component, max(scene.weights.shape[1], 1))
+        if not scene.factors.shape[2]:
+            return own, (particle, self.detection), ()
+        table = particle.clip(max=len(scene.factors) - 1), self.detection, scene.rows[own]
+        return own, (particle, self.detection), table
+
+    def candidates(self, *scene: Array) -> list[Array]:
+        """The fields of `Candidates`, from the first seven of a scene's and any factors."""
+        weights, centres, loadings, spreads, background, detections, extra, *factors = scene
+        own, slot, table = self.places_of_pairs()
+        odds = weights[own] / background[slot] * (factors[0][table] if factors else 1)
+        variances = extra[self.detection][..., None] * eye(extra.shape[1], extra)
+        offsets = detections[self.detection] - centres[own]
+        return [namespace(odds).log(odds), offsets, loadings[own], spreads[own] + variances]
 
 
 class Search(torch.autograd.Function):
     """Gives the results of a search their gradient.
 
-    The tensors are the fields of the pairs' `Candidates`, and of the prior (N, H).
+    The tensors are the three of the prior (N, H), and those that `Searched.candidates` takes.
     """
 
     @staticmethod
@@ -71,26 +99,46 @@ class Search(torch.autograd.Function):
         searched, tensors = context.searched, context.saved_tensors
         if needs_autograd(seeds):
             return None, *by_autograd(partial(_replayed, searched), tensors, seeds)
-        arrays = [np.ascontiguousarray(x) for x in on_host(*tensors, *seeds)]
-        log_odds, offsets, loadings, spreads, _, means, covariances, *d_modes, d_probability = (
-            arrays
-        )
-        particles, hypotheses, size = means.shape
-        graph, priors, modes = _numbered(searched, particles, hypotheses)
+        slopes = _search_slopes(searched, *map(np.ascontiguousarray, on_host(*seeds)))
+        return None, *(placed(x, tensors[0]) for x in slopes)
 
-        def blank() -> Nodes:
-            number = modes[-1] + 1
-            return Nodes(*map(np.zeros, (number, (number, size, 1), (number, size, size))))
 
-        nodes, d_nodes = blank(), blank()
-        nodes.means[priors, :, 0], nodes.covariances[priors] = means, covariances
-        d_nodes.log_weights[modes], d_nodes.means[modes, :, 0], d_nodes.covariances[modes] = d_modes
-        pairs = Candidates(log_odds, offsets[..., None], loadings, spreads)
-        d_pairs = Candidates._make(map(np.zeros_like, pairs))
-        search_adjoint(graph, nodes, pairs, searched.periods, d_probability, d_nodes, d_pairs)
-        d_log_weights, d_means, d_covariances = (x[priors] for x in d_nodes)
-        slopes = *d_pairs, d_log_weights, d_means, (d_covariances + d_covariances.mT) / 2
-        return None, *(placed(x.reshape(t.shape), t) for x, t in zip(slopes, tensors, strict=True))
+def _search_slopes(searched: Searched, *seeds: Floats) -> list[Floats]:
+    """The slopes in the tensors of `Search`, from those in its results."""
+    scene, (means, covariances), (own, slot, table) = (
+        searched.scene,
+        searched.arrays[-2:],
+        searched.places_of_pairs(),
+    )
+    given, (particles, hypotheses, size) = [*scene[:7], *[scene.factors] * bool(table)], means.shape
+    graph, priors, modes = _numbered(searched, particles, hypotheses)
+    shapes = modes[-1] + 1, (modes[-1] + 1, size, 1), (modes[-1] + 1, size, size)
+    nodes, d_nodes = (Nodes._make(map(np.zeros, shapes)) for _ in range(2))
+    nodes.means[priors, :, 0], nodes.covariances[priors] = means, covariances
+    d_nodes.log_weights[modes], d_nodes.means[modes, :, 0], d_nodes.covariances[modes] = seeds[:3]
+    log_odds, offsets, loadings, spreads = map(np.ascontiguousarray, searched.candidates(*given))
+    pairs = Candidates(log_odds, offsets[..., None], loadings, spreads)
+    d_pairs = Candidates._make(map(np.zeros_like, pairs))
+    search_adjoint(graph, nodes, pairs, scene.periods, seeds[3], d_nodes, d_pairs)
+
+    d_log_odds, d_offsets, detection = d_pairs.log_odds, d_pairs.offsets[..., 0], searched.detection
+    parts = [
+        (own, d_log_odds / scene.weights[own]),
+        (own, -d_offsets),
+        (own, d_pairs.loadings),
+        (own, d_pairs.spreads),
+        (slot, -d_log_odds),
+        (detection, d_offsets),
+        (detection, d_pairs.spreads.diagonal(0, 1, 2)),
+        *([(table, d_log_odds / scene.factors[table])] if table else []),
+    ]
+    slopes = [np.zeros(x.shape) for x in given]
+    for whole, (index, values) in zip(slopes, parts, strict=True):
+        np.add.at(whole, index, values)
+    # The weights in the graph are relative to the product of the background.
+    slopes[4] = (slopes[4] + seeds[0][:, None]) / scene.background
+    d_log_weights, d_means, d_covariances = (x[priors] for x in d_nodes)
+    return [d_log_weights, d_means[..., 0], (d_covariances + d_covariances.mT) / 2, *slopes]
 
 
 def _numbered(searched: Searched, particles: int, hypotheses: int) -> tuple[Graph, Any, Any]:
@@ -108,8 +156,8 @@ def _numbered(searched: Searched, particles: int, hypotheses: int) -> tuple[Grap
 
 
 def _replayed(searched: Searched, *tensors: Tensor) -> list[Tensor]:
-    """The results of `Search` in torch, node by node. The log weights lack a constant."""
-    (log_odds, offsets, loadings, spreads), prior = tensors[:4], tensors[4:]
+    """The results of `Search` in torch, node by node."""
+    prior, (log_odds, offsets, loadings, spreads) = tensors[:3], searched.candidates(*tensors[3:])
     graph, priors, modes = _numbered(searched, *prior[0].shape)
     nodes: dict[int, Any] = dict(
         zip(priors.flat, zip(*(x.flatten(0, 1) for x in prior), strict=True), strict=True)
@@ -119,7 +167,7 @@ def _replayed(searched: Searched, *tensors: Tensor) -> list[Tensor]:
         (log_weight, mean, covariance), p = nodes[graph.parent[e]], graph.pair[e]
         if p < 0:
             return log_weight, mean, covariance
-        residual = wrap(offsets[p] - loadings[p] @ mean, searched.periods.tolist())
+        residual = wrap(offsets[p] - loadings[p] @ mean, searched.scene.periods.tolist())
         precision, volume = invert(loadings[p] @ covariance @ loadings[p].T + spreads[p])
         gain, covariance = kalman(covariance, loadings[p], spreads[p], precision)
         log_weight = log_weight + log_odds[p] + log_density(residual, precision, volume)
@@ -142,8 +190,9 @@ def _replayed(searched: Searched, *tensors: Tensor) -> list[Tensor]:
         flow[graph.parent[e]] = flow.get(graph.parent[e], zero) + passed
         if graph.pair[e] >= 0:
             probabilities[graph.pair[e]] = probabilities[graph.pair[e]] + passed
-    found = map(torch.stack, zip(*(nodes[mode] for mode in modes), strict=True))
-    return [*found, torch.stack([zero, *probabilities])[1:]]
+    log_weight, *moments = map(torch.stack, zip(*(nodes[mode] for mode in modes), strict=True))
+    background = tensors[3 + Scene._fields.index("background")]
+    return [log_weight + background.log().sum(1), *moments, torch.stack([zero, *probabilities])[1:]]
 
 
 def correct(
