@@ -63,6 +63,14 @@ def test_every_link_has_its_file_and_heading(page):
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
 
 
+def test_the_reference_lists_each_public_name_once_and_the_readme_each_page():
+    text = "".join(x.read_text(encoding="utf-8") for x in ROOT.glob("docs/reference/*.md"))
+    public = [*scpf.api.__all__, *(f"extend.{name}" for name in scpf.extend.__all__)]
+    assert sorted(re.findall(r"^::: scpf_torch\.(\S+)", text, re.MULTILINE)) == sorted(public)
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [x.name for x in ROOT.glob("docs/*.md") if f"(docs/{x.name})" not in readme] == []
+
+
 def test_the_package_its_metadata_and_its_citation_have_one_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
