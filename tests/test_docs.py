@@ -63,6 +63,12 @@ def test_every_link_has_its_file_and_heading(page):
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
 
 
+def test_the_manuals_smoother_drops_the_short_track():
+    names = run_blocks(ROOT / "docs" / "smoothers.md")
+    assert [names[x].objects["label"].nunique() for x in ("everything", "long_only")] == [2, 1]
+    assert names["long_only"].plan.smoothers[-1] == "long tracks"
+
+
 def test_the_reference_lists_each_public_name_once_and_the_readme_each_page():
     text = "".join(x.read_text(encoding="utf-8") for x in ROOT.glob("docs/reference/*.md"))
     public = [*scpf.api.__all__, *(f"extend.{name}" for name in scpf.extend.__all__)]

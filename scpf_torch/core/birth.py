@@ -161,7 +161,7 @@ class UniformBirth(DiffuseBirth):
     Args:
         region: A `Box` or its limits, in the objects' coordinates.
         count: The distribution of the number born in one unit of time.
-        speed: A number, or (..., D - P).
+        speed: The standard deviation of a new object's velocity: a number, or (..., D - P).
         initial: The same for the number present at the first scan. By default, `count`.
         extends_to: Where else objects are born, with the same density. "view" adds wherever the
             detection itself lies in the region, which suits a field of view that drifts over new
@@ -218,7 +218,7 @@ class DetectionBirth(DiffuseBirth):
         density: The density of those detections: a constant (...), or a function from detections
             (M, Z) to (..., M). By default, that of the sensor's clutter.
         axes: P, the number of coordinates of a position.
-        speed: A number, or (..., D - P).
+        speed: The standard deviation of a new object's velocity: a number, or (..., D - P).
         initial: The same for the number detected in the first scan. By default, `count`.
         per_scan: Whether `count` is that of one scan instead, however long ago the last was.
             Landmarks, for one, do not pile up while nothing is reported.

@@ -27,7 +27,10 @@ _LEAST_LIKELIHOOD = 1e-12  # of one trial, so that a miss at a probability of 1 
 
 
 class DetectionLikelihood(NamedTuple):
-    """A scan's `innovations` with N predictions, and its `log_likelihood` (N,) under each."""
+    """What `Model.observe` is given: how a scan matched the predictions of N particles.
+
+    It has the scan's `innovations`, and its `log_likelihood` (N,) under each prediction.
+    """
 
     encounter: Innovations
     log_likelihood: Tensor

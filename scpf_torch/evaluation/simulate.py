@@ -43,7 +43,7 @@ class Simulation:
         scans: The scans, with any controls that they were given, and the marks as their `extras`.
         recording: Their detections, packed.
         parent: The frame or time of each scan, and the model's quantities then.
-        objects: The frame or time, `label` state and any `kind` of each object in each scan.
+        objects: The frame or time, `label`, state and any `kind` of each object in each scan.
     """
 
     scans: list[Scan]
@@ -55,7 +55,10 @@ class Simulation:
 def simulate(
     model: Model, scans: int | Sequence[Scan], seed: int = 0, device: str | torch.device = "cpu"
 ) -> Simulation:
-    """Draw from a model: this many scans one unit of time apart, or the detections of these.
+    """Draw a recording and its truth from a model.
+
+    `scans` is a number of scans, one unit of time apart, or scans whose times, sensors and controls
+    are kept and whose detections are drawn anew.
 
     Inside a traced Pyro model, as under `Predictive`, each call is a new draw: Pyro's own
     generator then adds to the seed. `pyro.condition` and `pyro.do` give sites their values.

@@ -41,10 +41,10 @@ def infer(
 
     Args:
         model: The model.
-        scans: A `Recording`, or any scans.
+        scans: A `Recording`, as from `read_scans`, or any iterable of `Scan`.
         guide: A proposal for the sites of `transition`, called as `guide(parent, scan)` with the
             same arguments, like a guide of Pyro's `SMCFilter`. Every site is then sampled.
-        observers: Each is called before the first scan and after every one.
+        observers: Each `Observer` is called before the first scan and after every one.
         progress: Whether to show a bar. By default one appears in a terminal or a notebook once
             the work has taken two seconds.
         tensorboard: A folder for a log of this run, live and then final. It replaces any earlier
@@ -54,6 +54,9 @@ def infer(
             `Simulation` that made the scans. The log then has the errors, and those over their
             standard deviations (z). The estimate does not use it.
         **options: Those of `Options`, such as `filter`, `method` and `particles`.
+
+    Returns:
+        The estimates with their standard deviations. Read its `warnings` before trusting them.
     """
     scans, folder = matched(scans, model), log_folder(tensorboard)
     for checkpoint in (each for each in observers if isinstance(each, Checkpoint)):
