@@ -21,11 +21,12 @@ nav:
       - fitting.md
       - studies.md
       - devices.md
-      - filters.md
       - input.md
       - formats.md
       - command-line.md
       - results.md
+      - filters.md
+      - smoothers.md
   - Built-in models:
       - drift.md
       - tracking.md
