@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from scpf_torch.calibration.batch import Batch, columns_of
-from scpf_torch.core.birth import Birth, DetectionBirth, UniformBirth, newborn_of
+from scpf_torch.core.birth import Birth, DetectionBirth, Newborn, UniformBirth, newborn_of
 from scpf_torch.core.counts import Poisson
 from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.measurement import LinearMeasurement, Position
@@ -46,12 +46,16 @@ class Block(NamedTuple):
 
 
 class _Field(NamedTuple):
-    """A tensor (..., items, *event) whose items may have these numbers. With none, it is (...)."""
+    """A tensor (..., items, *event) whose items may have these numbers. With none, it is (...).
+
+    A field that is `owned` is (B|1, M, ...), with each detection under its own recording alone.
+    """
 
     tensor: Tensor
     items: tuple[int, ...] = ()
     event: tuple[int, ...] = ()
     per_detection: bool = False
+    owned: bool = False
 
 
 def is_affine(sensor: Sensor) -> bool:
@@ -101,18 +105,18 @@ class Blocks:
     def _block(self, *fields: _Field, owners: Tensor | None = None) -> Block:
         """`owners` (M,) are the recordings of the detections, where there are several."""
         pieces, layout, start = [], np.zeros((len(Points._fields), len(Layout._fields)), int), 0
-        for k, (tensor, allowed, event, per_detection) in enumerate(fields):
+        for k, (tensor, allowed, event, per_detection, owned) in enumerate(fields):
             tensor = tensor if allowed else tensor[..., None]
             shape, own = (1,) * (2 + len(event) - tensor.dim()) + tensor.shape, 1 + len(event)
             rows, (items, *rest) = math.prod(shape[:-own]), shape[-own:]
             if items not in (allowed or (1,)) or tuple(rest) != event:
                 raise OddShape
-            if rows != 1 and shape[:-own] != (self.batch.rows,):
-                tensor, rows = self._flattened(tensor, own), self.batch.rows
             per_detection, repeats = per_detection and items == allowed[-1], 1
-            if per_detection and owners is not None and rows > 1:
-                repeats = len(self.batch.recordings)
-                tensor, rows = _owned(tensor.unflatten(0, (-1, repeats)), owners), rows // repeats
+            if per_detection and owners is not None:
+                tensor = tensor if owned else self._owned(tensor, len(event), owners)
+                rows, repeats = len(tensor), len(self.batch.recordings)
+            elif rows != 1 and shape[:-own] != (self.batch.rows,):
+                tensor, rows = self._flattened(tensor, own), self.batch.rows
             layout[k] = start, rows, repeats, items, *(*event, 1, 1)[:2], per_detection
             pieces.append(tensor.reshape(-1))
             start += len(pieces[-1])
@@ -124,6 +128,16 @@ class Blocks:
             return tensor.expand(*self.batch.shape, *[-1] * own).flatten(0, -own - 1)
         except RuntimeError:
             raise OddShape from None
+
+    def _owned(self, tensor: Tensor, event: int, owners: Tensor) -> Tensor:
+        """(B|1, M|1, ...) each detection's value under its own recording, of (..., M|1, ...)."""
+        shape = ((1,) * (1 + event) + tensor.shape)[-1 - event :]
+        if math.prod(tensor.shape[: -1 - event]) == 1:
+            return tensor.reshape(1, *shape)
+        rows = self._flattened(tensor, 1 + event).unflatten(0, (-1, len(self.batch.recordings)))
+        if shape[0] and (shape[0] == 1 or not rows.stride(2)):  # the same for all detections
+            return rows[:, :, 0].index_select(1, owners)
+        return rows[:, owners, torch.arange(len(owners))]
 
     def _moves(self, matrix: Tensor, noise: Tensor, survival: Tensor, births: Tensor) -> Block:
         matrices = (_Field(x, (1,), (self.size, self.size)) for x in (matrix, noise))
@@ -216,19 +230,37 @@ class Blocks:
         variance = detections.new_zeros(width, width)
         if scan.uncertainty is not None:
             variance = torch.diag_embed(scan.uncertainty.square().expand_as(detections))
-        new = newborn_of(birth, sensor, scan, size)
         if sizes.shape[1] > 1:
             owners = places % sizes.shape[1]
+        if owners is not None and type(birth) is UniformBirth:
+            new, owned = (
+                self._confined(birth, birth.newborn(sensor, scan, size), scan, owners),
+                True,
+            )
+        else:
+            new, owned = newborn_of(birth, sensor, scan, size), False
         return self._block(
             _Field(detections, (number,), (width,), True),
             _Field(variance, (1, number), (width, width), True),
             _Field(density, (number,), (), True),
             _Field(new.detection),
-            _Field(new.density, (number,), (), True),
+            _Field(new.density, (number,), (), True, owned),
             _Field(new.means, (number,), (size,), True),
             _Field(new.covariances, (1, number), (size, size), True),
             owners=owners,
         )
+
+    def _confined(self, birth: UniformBirth, new: Newborn, scan: Scan, owners: Tensor) -> Newborn:
+        """`birth.confined`, with an `owned` density. The edges cost too much for every row."""
+        if new.means.shape[-2] != len(owners):
+            raise OddShape
+        # Each detection becomes a batch of its own, with the parameters of its recording.
+        fields = (new.density, 0), (new.means, 1), (new.covariances, 2)
+        own = (self._owned(x, event, owners).unsqueeze(2) for x, event in fields)
+        apart = Newborn(self._owned(new.detection[..., None], 0, owners), *own)
+        columns = {"detections": scan.detections[:, None], "dt": torch.as_tensor(scan.dt)[:, None]}
+        confined = birth.confined(apart, trusted(Scan, **vars(scan) | columns))
+        return new._replace(density=confined.density[..., 0])
 
     def _note(self, log_reference: Tensor, places: Tensor, steps: range) -> None:
         """Add up the marks' terms (N|1, M) by their `places` among the steps and recordings."""
@@ -245,13 +277,6 @@ class _Ahead:
     since: int | None = None
     steps = range(0)
     block: Block | None = None
-
-
-def _owned(tensor: Tensor, owners: Tensor) -> Tensor:
-    """(B, M, ...) of values (B, C, M, ...), each detection's under its own recording's row."""
-    if len(owners) and not tensor.stride(2):  # the same for all detections, as a constant is
-        return tensor[:, :, 0].index_select(1, owners)
-    return tensor[:, owners, torch.arange(len(owners))]
 
 
 def _identity(source: Any) -> Any:

@@ -42,6 +42,15 @@ class Offset(Plain):
         return self.camera
 
 
+class Coasting(Offset):
+    """Objects whose speed blurs the edges of the births, by a detection probability of its own."""
+
+    def __init__(self, noise, rate):
+        super().__init__(noise, rate)
+        self.motion, self.camera.detection = scpf.ConstantVelocity(0.1), 1 - noise
+        self.birth = scpf.UniformBirth([2, 10] * 2, self.birth.count, rate[..., None], None, "view")
+
+
 class Patchy(Plain):
     """A detection probability that depends on the state, so that torch runs between the steps."""
 
@@ -115,7 +124,9 @@ def assert_as_singly(kind, recordings, own, weights=(1.0, 1.0, 1.0), **options):
 
 
 @pytest.mark.parametrize("own", [False, True])
-@pytest.mark.parametrize("kind", [Plain, Offset, Patchy, Clocked, Counting, Sliding, Drifting])
+@pytest.mark.parametrize(
+    "kind", [Plain, Offset, Coasting, Patchy, Clocked, Counting, Sliding, Drifting]
+)
 def test_each_recording_gets_the_value_and_gradient_of_its_own_call(kind, own, recordings):
     assert_as_singly(kind, recordings, own)
 
