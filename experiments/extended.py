@@ -31,9 +31,9 @@ def scaling() -> None:
             clutter = scpf.Clutter(scpf.Poisson(objects), region=field)
             reduction = scpf.Reduction(max_components=20_000)
 
-            def sensor(self, parent, scan):
-                cloud = {"returns": scpf.Poisson(10), "extent": 1.0}
-                return scpf.Sensor(scpf.Position(0.2), 0.95, self.clutter, **cloud)
+            def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
+                position, returns = scpf.Position(0.2), scpf.Poisson(10)
+                return scpf.Sensor(position, 0.95, self.clutter, returns=returns, extent=1.0)
 
         truth, tracker = scpf.simulate(Field(), 12), scpf.Filter(Field())
         for scan in truth.scans[:4]:
@@ -75,7 +75,7 @@ def walkers(files: list[str]) -> None:
         labels = objects[near].groupby("frame")["label"].agg(["size", "first"])
         labels = labels.reindex(np.flatnonzero(alone))
         single += list(labels["size"] == 1)
-        changes += np.count_nonzero(np.diff(labels.loc[labels["size"] == 1, "first"]))
+        changes += int(np.count_nonzero(np.diff(labels.loc[labels["size"] == 1, "first"])))
     print(f"one label in {np.mean(single):.1%} of scans; {changes} changes; {seconds:.0f} CPU s")
 
 

@@ -13,7 +13,9 @@ import numpy as np
 import scpf_torch as scpf
 from experiments.misfit.scenes import SCENES
 from experiments.misfit.world import World
-from scpf_torch.workflow import filter as checked
+from scpf_torch.checks.record import record_fit
+from scpf_torch.checks.review import reviewed
+from scpf_torch.workflow import filter, stages
 
 RUNS = 5
 
@@ -34,8 +36,8 @@ def main() -> None:
     checks: list[float] = []
     whole: list[float] = []
     with (
-        patch.object(checked.Filter, "_review", timed(checked.Filter._review, checks)),
-        patch.object(checked, "reviewed", timed(checked.reviewed, checks)),
+        patch.object(filter, "record_fit", timed(record_fit, checks)),
+        patch.object(stages, "reviewed", timed(reviewed, checks)),
     ):
         for name, make in SCENES.items():
             scans = World(scene := make(), np.random.default_rng(0)).draw()[0]

@@ -11,7 +11,7 @@ SKY = [0, 600, 0, 600]
 CLUTTER = scpf.Clutter(scpf.Poisson(20), region=SKY)
 
 
-class Flocks(scpf.Model):
+class Flock(scpf.Model):
     birth = scpf.UniformBirth(SKY, scpf.Poisson(0.02), initial=scpf.Poisson(5))
 
     def initial(self) -> scpf.Parent:
@@ -28,7 +28,7 @@ class Flocks(scpf.Model):
 
 
 if __name__ == "__main__":
-    truth = scpf.simulate(Flocks(), scans=30)
-    result = scpf.infer(Flocks(), truth.scans)
+    truth = scpf.simulate(Flock(), scans=30)
+    result = scpf.infer(Flock(), truth.scans)
     print(result.plan, result.parent.tail(1).T, truth.parent.tail(1).T, sep="\n")
     print(result.objects["label"].nunique(), "flocks of", truth.objects["label"].nunique())

@@ -23,22 +23,22 @@ from scpf_torch.inference.history import History
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
-# The effective number of paths that is kept up at every scan: a deviation is then good to a tenth.
+# The effective number of paths that is kept up at every scan. An error bar is then good to 10%.
 # More would need further neighbours, and so forget more of the future.
 _FEWEST_PATHS = 40.0
-_TIE_BREAK = 1e-6  # noise on the states, in deviations, so that equal ones are picked at random
-_STILL = 1e-6  # a value that changes by less than this many deviations a scan is a constant
+_TIE_BREAK = 1e-6  # noise on the states, in standard deviations, which breaks ties at random
+_STILL = 1e-6  # a value that changes by fewer standard deviations a scan is a constant
 
 
 def effective_size(weights: Floats) -> float:
-    """That of weights (n,) which add up to 1."""
+    """The effective sample size of weights (n,) which add up to 1."""
     return float(1 / (weights @ weights))
 
 
 def moments(
     weights: Floats, values: Floats, variances: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The mean and deviation (Q,) of a mixture of laws with these means and variances (n, Q)."""
+    """The mean and standard deviation (Q,) of a mixture with these means and variances (n, Q)."""
     heaviest = values[weights.argmax()]
     mean = heaviest + weights @ (values - heaviest)  # exact where all are equal
     return mean, np.sqrt((weights @ ((values - mean) ** 2 + variances)).clip(0))
@@ -50,10 +50,10 @@ def totals_by(places: Integers, weights: Floats, size: int = 0) -> Floats:
 
 
 def _missed(weights: Floats, values: Floats, paths: float) -> Floats:
-    """(V,) the deviation that so many paths can overlook in a filter's cloud (n, V).
+    """(V,) the standard deviation that so many paths can overlook in a filter's cloud (n, V).
 
     It is that of one more path. In a normal cloud that path is a typical one. The rarer the values
-    that make the cloud's spread, the further it lies, up to leaving the filter's own deviation.
+    that make the cloud's spread, the further it lies, up to leaving the filter's own spread.
     """
     squares = (values - moments(weights, values)[0]) ** 2
     variance = weights @ squares
@@ -128,7 +128,7 @@ class SampledSmoother:
         return same
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The means and deviations (T, V) of the values."""
+        """The means and standard deviations (T, V) of the values."""
         rows: list[tuple[Floats, Floats]] = []
         for row, _, weights in self._backwards():
             mean, deviation = moments(weights, row["values"])
@@ -177,7 +177,7 @@ class GaussianSmoother:
         self.history, self.weights, self.numbers = history, weights, numbers
 
     def moments(self, weights: Floats | None = None) -> tuple[Floats, Floats]:
-        """The means and deviations (T, V) of the values."""
+        """The means and standard deviations (T, V) of the values."""
         weights = self.weights if weights is None else weights
         size, found = self.history[-1]["gain"].shape[-1], []
         mean, covariance = np.zeros((len(weights), size, 1)), np.eye(size)

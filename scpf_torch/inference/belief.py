@@ -27,9 +27,8 @@ class Belief(NamedTuple):
     """The posterior after one scan.
 
     Attributes:
-        names: Those of the Q quantities.
-        mean: (Q,).
-        deviation: (Q,).
+        names: The names of the model's Q quantities.
+        mean, deviation: (Q,) their posterior means and standard deviations.
         count_moments: The mean and variance of the number of objects.
         effective_size: That of the particles; NaN where nothing is sampled.
         log_evidence: The log density of all scans so far.
@@ -63,14 +62,14 @@ def _heaviest(weights: Values) -> Values:
 
 
 def _mixed(weights: Values, means: Values, variances: Any) -> tuple[Values, Values]:
-    """The mean and variance (...) of a mixture of laws (N, ...), as arrays or as tensors."""
+    """The mean and variance (...) of a mixture, from its parts' (N, ...): arrays or tensors."""
     heaviest = means[_heaviest(weights)][0]
     mean = heaviest + weights @ (means - heaviest)  # exact where all are equal
     return mean, weights @ ((means - mean) ** 2 + variances)
 
 
 def mixed_moments(weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[float, float]:
-    """The mean and variance of a mixture of N laws."""
+    """The mean and variance of a mixture, from those (N,) of its parts."""
     overall, spread = _mixed(*on_host(weights, mean, variance))
     return float(overall), float(spread)
 

@@ -15,9 +15,9 @@ _COLUMNS = ["check", "where", "value", "limit", "passed", "message"]
 _ONE_PARTICLE = 1.5  # an effective size below this is one particle with four fifths of the weight
 _MANY_PARTICLES = 10  # with fewer, nobody expects error bars from them
 # Resampling forgets what the parent and the map share. Where a typical scan left fewer
-# effective particles than both of these, a drift's errors were over twice its deviations.
+# effective particles than both of these, a drift's errors were over twice its error bars.
 _TYPICAL_SIZE, _TYPICAL_SHARE = 40.0, 0.15
-_FEWEST_VALUES = 10.0  # of a constant: with fewer, its deviation is off by a quarter or more
+_FEWEST_VALUES = 10.0  # of a constant: with fewer, its error bar is off by a quarter or more
 
 
 def convergence(result: ResultTables, plan: Plan, distinct: float) -> pd.DataFrame:

@@ -24,8 +24,8 @@ class Paths:
         history: Their particles.
         weights: (n,) the particles' at the end.
         group_size: The number of particles that share their static sites.
-        sampled: (2, T, Q) where the history is a replay of a few paths, the means and deviations
-            that all particles give to the quantities outside the Gaussian part; NaN for the rest.
+        sampled: (2, T, Q) where the history is a replay of a few paths, the means and standard
+            deviations that all particles give to the sampled quantities; NaN for the rest.
     """
 
     names: list[str]
@@ -45,7 +45,7 @@ class Paths:
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
-        """The smoothed means and deviations (T, Q)."""
+        """The smoothed means and standard deviations (T, Q)."""
         found = np.array(self.smoother.moments())[..., : len(self.names)]
         if self.sampled is not None:
             found = np.where(np.isnan(self.sampled), found, self.sampled)

@@ -59,7 +59,7 @@ def _check_proposals(model: Trace, guide: Trace) -> None:
         if site["type"] != "sample" or site_is_subsample(site):
             continue
         own = model.nodes.get(name)
-        if own is None and site["infer"].get("is_auxiliary"):
+        if own is None and (site["infer"] or {}).get("is_auxiliary"):
             continue
         if own is None or own["is_observed"]:
             latent = ", ".join(model.stochastic_nodes) or "none"

@@ -87,7 +87,7 @@ class ResultTables:
     def sample(self, n: int, seed: int = 0) -> Arrays:
         """Joint draws (n, rows of `parent`) of the whole path, for each quantity by name.
 
-        They have the means and deviations of `parent`. Where a check has widened those, or a
+        They have the means and error bars of `parent`. Where a check has widened those, or a
         model's `refine` has replaced them, the filter's draws are shifted and scaled to match.
         """
         if not (isinstance(n, int | np.integer) and n >= 1):
@@ -160,7 +160,7 @@ class ResultTables:
 
 
 def with_deviations(names: Sequence[str], mean: np.ndarray, deviation: np.ndarray) -> Arrays:
-    """Means and deviations (T, Q) as the columns name, name_sd, name, name_sd, ..."""
+    """Means and standard deviations (T, Q) as the columns name, name_sd, name, name_sd, ..."""
     return {
         name + suffix: values[:, index]
         for index, name in enumerate(names)

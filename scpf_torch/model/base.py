@@ -27,7 +27,7 @@ Parent: TypeAlias = dict[str, Tensor]
 
 
 class Model(Hooks):
-    """A parent process, and the objects and sensor that depend on it.
+    """Objects, a sensor that detects them, and the *parent*: the unknowns that they all share.
 
     A subclass sets the attributes that describe the objects and writes `sensor`. With `initial`
     and `transition` as well it has a parent; without them it is a plain multi-object tracker.

@@ -1,4 +1,4 @@
-"""What a program finds out about the form of a model."""
+"""Checks on how a model is written, and the shapes of its parent."""
 
 from __future__ import annotations
 

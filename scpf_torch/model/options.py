@@ -24,20 +24,23 @@ class Options(Settings):
     Attributes:
         filter: The daughter filter: phd, so-phd, cphd, pmb or extended. By default the model's,
             or the planner's choice, which is phd unless the model needs another.
-        method: How the parent is inferred. By default the model's choice, or "auto".
-        likelihood: "association" weighs particles by the paper's L2 instead.
-        particles: The number of parent particles. "auto" takes it as a budget, and "laplace"
-            has one.
+        method: How the parent is inferred: "auto", "laplace", "guided" or "bootstrap". By default
+            the model's choice, or "auto". That marginalises all sites that it can in a Gaussian
+            which is correlated with the objects, the *Gaussian part*, and samples the rest.
+        likelihood: "association" weighs particles by an explicit sum over associations to the
+            estimated objects (the paper's L2), in place of the filter's own likelihood.
+        particles: The number of particles for the parent. Under "auto" it is a budget: a Gaussian
+            site needs no particles, and up to a twentieth as many hypotheses are kept while the
+            association is ambiguous. "laplace" does not use it.
         seed: Fixes every random draw. Torch's global generator is left as it was.
         smooth: Whether `infer` estimates the parent and the objects' trajectories from the whole
             recording. "parent" leaves the trajectories out.
         smoothers: The names of further smoothers to run, in place of the model's own choice.
         device: Where the tensors live.
-        dtype: Their precision. Weights and count laws are always float64, as is all of a run
-            with a Gaussian part.
+        dtype: Their precision. Weights and the distributions of counts are always float64.
         backend: "auto" takes Numba on the CPU, and torch on a GPU or for gradients.
-        resampling: The scheme.
-        resample_below: The effective share of the particles at which to resample.
+        resampling: "systematic", or the paper's multinomial "roulette".
+        resample_below: Resample when the effective sample size falls below this share.
         rank: The number of directions, besides the parent's own, in which a Gaussian part keeps
             the correlation between objects. Beside sampled sites it keeps a third of them.
         gate, prune, merge, max_components: See `Reduction`. By default, the model's.

@@ -1,4 +1,8 @@
-"""Continuous laws as functions of normal noise, and as mixtures of normals."""
+"""Reparameterise a continuous distribution by standard normal noise, through its quantiles.
+
+`banded` also approximates it by a mixture of normals, one for each band of the noise, which a
+Gaussian part can hold.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,15 @@ import torch
 from scipy import special
 from torch import Tensor, distributions
 
-# A law is summed over these values of the noise, which leave out 3e-5 of it on each side.
+# A distribution is summed over these values of the noise, which leave out 3e-5 of it on each side.
 _NODES = np.linspace(-4, 4, 33)
 # Each normal of a mixture stands for the noise near one of these. The bands overlap, so that the
 # mixture has no gaps.
 _CENTRES, _OVERLAP = np.array([-2.4, -1.1, 0.0, 1.1, 2.4]), 0.6
 _NEAR_NORMAL = 0.3  # the most that the 2% and 98% quantiles may differ from a normal's, in its sd
-_DIGITS = 4  # kept of a law's shape, so that rounding does not make it depend on the law's place
-_ARCS = 256  # over which a von Mises law is summed
-_ARC_REACH = 8.0  # deviations
+_DIGITS = 4  # kept of a distribution's shape, so that rounding does not tie it to its location
+_ARCS = 256  # over which a von Mises density is summed
+_ARC_REACH = 8.0  # standard deviations
 
 
 def _shares() -> np.ndarray:
@@ -30,31 +34,31 @@ def _shares() -> np.ndarray:
 _SHARES = _shares()
 
 
-def quantile(law: Any, noise: Tensor) -> Tensor | None:
-    """The values of a law of one number that have the ranks of standard normal noise.
+def quantile(fn: Any, noise: Tensor) -> Tensor | None:
+    """The values of a scalar distribution at the same quantiles as standard normal noise.
 
-    A falling transform reverses the ranks. It is None if the law is discrete or has no known
-    quantile function.
+    A falling transform reverses their order. It is None if the distribution is discrete or has no
+    known quantile function.
     """
-    if law.event_shape:
+    if fn.event_shape:
         return None
     try:
-        return law.icdf(torch.special.ndtr(noise))
+        return fn.icdf(torch.special.ndtr(noise))
     except (NotImplementedError, AttributeError):
         pass
-    if isinstance(law, distributions.TransformedDistribution):
-        if (value := quantile(law.base_dist, noise)) is not None:
-            for transform in law.transforms:
+    if isinstance(fn, distributions.TransformedDistribution):
+        if (value := quantile(fn.base_dist, noise)) is not None:
+            for transform in fn.transforms:
                 value = transform(value)
         return value
-    if isinstance(law, distributions.Gamma):
-        return _by_scipy(special.gammaincinv, noise, law.concentration) / law.rate
-    if isinstance(law, distributions.Beta):
-        return _by_scipy(special.betaincinv, noise, law.concentration1, law.concentration0)
-    if isinstance(law, distributions.StudentT):
-        return law.loc + law.scale * _by_scipy(special.stdtrit, noise, law.df)
-    if isinstance(law, distributions.VonMises):
-        return law.loc + _von_mises(law.concentration, noise)
+    if isinstance(fn, distributions.Gamma):
+        return _by_scipy(special.gammaincinv, noise, fn.concentration) / fn.rate
+    if isinstance(fn, distributions.Beta):
+        return _by_scipy(special.betaincinv, noise, fn.concentration1, fn.concentration0)
+    if isinstance(fn, distributions.StudentT):
+        return fn.loc + fn.scale * _by_scipy(special.stdtrit, noise, fn.df)
+    if isinstance(fn, distributions.VonMises):
+        return fn.loc + _von_mises(fn.concentration, noise)
     return None
 
 
@@ -76,7 +80,7 @@ def _von_mises(concentration: Tensor, noise: Tensor) -> Tensor:
 
 
 class Banded(NamedTuple):
-    """A law of W numbers, each its `centre` + `unit` (B, W) times a mixture of H normals.
+    """W independent numbers, each its `centre` + `unit` (B, W) times a mixture of H normals.
 
     Attributes:
         log_weights: (H,).
@@ -90,10 +94,10 @@ class Banded(NamedTuple):
     deviations: Tensor
 
 
-def banded(law: Any, like: Tensor) -> Banded | None:
-    """A mixture with the law's mean, variance and tails, for values shaped `like` (B, ...)."""
+def banded(fn: Any, like: Tensor) -> Banded | None:
+    """A mixture with the mean, variance and tails of `fn`, for values shaped `like` (B, ...)."""
     nodes = like.new_tensor(_NODES)
-    values = quantile(law, nodes.view(-1, *[1] * like.dim()))
+    values = quantile(fn, nodes.view(-1, *[1] * like.dim()))
     if values is None:
         return None
     values = values.expand(-1, *like.shape).reshape(len(nodes), len(like), -1).movedim(0, -1)

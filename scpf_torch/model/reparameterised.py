@@ -1,4 +1,7 @@
-"""Running a model's method as a function of standard normal noise."""
+"""Reparameterise a model's sites by standard normal noise.
+
+A method of the model then becomes a deterministic function of that noise, which can be linearised.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +23,18 @@ from scpf_torch.model.plates import Weighted, weight
 from scpf_torch.model.quantiles import Banded, banded, quantile
 from scpf_torch.model.sites import Sites
 
-# A heavy-tailed law is a normal whose variance is random. These bands of that variance, from the
-# lowest up, have the probabilities below, and each stands at the chance of a still larger one.
+# A heavy-tailed distribution is a normal whose variance is random. That variance is cut into bands
+# with these probabilities. Each band takes the value that is exceeded with the probability below.
 _BANDS = np.array([0.4, 0.4, 0.17, 0.028, 0.002])
 _BEYOND = np.array([0.8, 0.38, 0.09, 0.009, 0.0005])
-_MOST_GAUSSIANS = 128  # in the noise's law. The search starts from each, so more are too slow
+_MOST_GAUSSIANS = 128  # in the noise's mixture. The search starts from each, so more are too slow
 # The share of a discrete site's draws that is spread evenly over its values, so that some
 # particles are there when a rare one comes true. It costs at most this share of the others.
 _EVEN_SHARE = 0.25
 
 
 class Draw(NamedTuple):
-    """A site's distribution `fn`, its `value` (B, ...), and whether noise drove it."""
+    """A site's distribution `fn`, its `value` (B, ...), and whether the noise decided that."""
 
     fn: Any
     value: Tensor
@@ -50,13 +53,13 @@ class Reparameterised(Messenger):
         sampled: Names of sites to draw, although noise could drive them.
         particles: N, where the rows are copies of N particles in turn, which share their draws.
             Given this, heavy tails become mixtures of normals, and rare values are favoured.
-        stepping: Whether any other law with quantiles becomes such a mixture too. That suits a
+        stepping: Whether any other continuous site becomes such a mixture too. That suits a
             step, but would soften the edges of a constant's prior.
 
     Attributes:
         draws: Each unobserved site, by name.
         observed: Pyro's message of each of the others.
-        laws: The log weights, means and deviations of each mixture's noise.
+        laws: The log weights, means and standard deviations of each mixture's noise.
         log_ratio: (N,) the log density of what was drawn, less that of its proposal.
     """
 
@@ -85,7 +88,7 @@ class Reparameterised(Messenger):
 
     @property
     def prior(self) -> Gaussians:
-        """(N, H) the law of the `size` columns used, under which the sites have their own laws."""
+        """(N, H) the distribution of the `size` columns used, under which each site has its own."""
         rows = self.particles
         log_weights, means = self.noise.new_zeros(rows, 1), self.noise.new_zeros(rows, 1, self.size)
         deviations = torch.ones_like(means)
@@ -169,7 +172,7 @@ class Reparameterised(Messenger):
         return (centre + unit * noise.reshape(self.rows, 1, width)).reshape(noise.shape)
 
     def _add_heavy_tails(self, name: str, base: Any, width: int) -> bool:
-        """Make each column a mixture of normals, if the law is one and there is room."""
+        """Make each column a mixture of normals, if the site is one and there is room."""
         if self._gaussians * len(_BANDS) ** width > _MOST_GAUSSIANS:
             return False
         if isinstance(base, distributions.Laplace):
@@ -190,7 +193,7 @@ class Reparameterised(Messenger):
         return True
 
     def _add_bands(self, name: str, base: Any, noise: Tensor) -> Banded | None:
-        """Make each column a mixture of normals, if the law has quantiles and there is room."""
+        """Make each column a mixture of normals, if the site has quantiles and there is room."""
         if (law := banded(base, noise)) is None:
             return None
         _, width, bands = law.means.shape
@@ -204,7 +207,7 @@ class Reparameterised(Messenger):
         return law
 
     def _linear(self, name: str, base: Any, law: Banded, noise: Tensor) -> Tensor:
-        """(B, ...) the value of a site whose noise has a banded law."""
+        """(B, ...) the value of a site whose noise is a `Banded` mixture."""
         return (law.centre + law.unit * noise.reshape(law.unit.shape)).reshape(noise.shape)
 
 
@@ -242,7 +245,7 @@ def _padded(values: Tensor, dimensions: int) -> Tensor:
 
 
 def unwrapped(fn: Any) -> Any:
-    """The law of one number of a site."""
+    """A site's distribution, without the `Independent` that `to_event` puts around it."""
     while isinstance(fn, distributions.Independent):
         fn = fn.base_dist
     return fn

@@ -267,8 +267,9 @@ class Filter:
         If the state holds no record of the fit, the checks cover only the scans to come.
         """
         steps, coming = int(state["steps"]), self._planning.coming
+        past: list[Scan] | None = []
         if not steps:
-            self._current, past = None, []
+            self._current = None
         else:
             known = None if coming is None else list(coming[:steps])
             past = unpack_scans(stored) if (stored := part(state, "past")) else known

@@ -42,7 +42,7 @@ def tuned_for_clouds(
         clutter_variance=clouds.clutter_variance * own.clutter_rate / clouds.clutter_rate,
     )
     shared = {name: getattr(given, name) for name in given.model_fields_set - _OF_CLOUDS}
-    settings = tuned_for_points(type(given)(**shared | {"extended": False}), clouds.centroids)
+    settings = tuned_for_points(type(given)(**shared).replace(extended=False), clouds.centroids)
     changes = {name: getattr(own, name) for name in _OF_CLOUDS}
     if given.given("detection") is None and not given.mode_detections:
         # The centroids leave out small cells, so a faint object seems to be missed. To the filter

@@ -54,7 +54,7 @@ class Clouds(NamedTuple):
 def estimate_clouds(recording: Recording, rough: Clusters) -> Clouds:
     """The estimates for a recording of positions, from rough ones."""
     size, volume = len(recording.points) / len(recording), Box.around(recording.points).volume
-    returns, clutter = [rough.returns] * 2, [size / 2] * 2
+    returns, clutter = (rough.returns, rough.returns), (size / 2, size / 2)
     found = Clouds(*returns, rough.extent, size / rough.returns, *clutter, recording)
     every = np.arange(len(recording))
     for turn in range(_ROUNDS + 1):

@@ -48,7 +48,7 @@ class Returns(NamedTuple):
     shape: Array
     variability: Array
 
-    def __getitem__(self, index: object) -> Returns:  # type: ignore[override]
+    def __getitem__(self, index: object) -> Returns:
         """Those of the objects at an index into the leading dimensions."""
         return Returns(*(x[index] for x in self))
 
@@ -135,7 +135,7 @@ class Cells(NamedTuple):
     """
 
     member: Tensor
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]
     centroid: Tensor
     scatter: Tensor
 

@@ -155,12 +155,10 @@ def nearest(
         return torch.arange(len(others), device=places.device).expand(*places.shape[:-1], -1)
     unit = scale.numpy(force=True)
     own, known = (x.double().numpy(force=True) / unit for x in (places, others))
-    box = None if periods is None else np.array(periods) / unit
-    for axis in (
-        () if box is None else box.nonzero()[0]
-    ):  # the tree wants an angle within its period
+    box = np.array(periods or [0.0] * len(unit)) / unit
+    for axis in box.nonzero()[0]:  # the tree wants an angle within its period
         known[:, axis] = known[:, axis] % box[axis] % box[axis]
-    found = KDTree(known, boxsize=box).query(np.nan_to_num(own), number)[1]
+    found = KDTree(known, boxsize=box if periods else None).query(np.nan_to_num(own), number)[1]
     return torch.from_numpy(found).to(places.device)
 
 
@@ -210,8 +208,10 @@ def _sources(seen: Seen, scan: Scan, middle: Tensor, periods: Sequence[float] | 
 
     # A track stands at its heaviest hypothesis, with the weight of them all.
     order = chances.argsort(descending=True, stable=True)
-    _, first, track = np.unique(labels[order].numpy(force=True), True, True)
-    heaviest, track = order[first], torch.from_numpy(track).to(order.device)
+    _, first, inverse = np.unique(
+        labels[order].numpy(force=True), return_index=True, return_inverse=True
+    )
+    heaviest, track = order[first], torch.from_numpy(inverse).to(order.device)
     totals = chances.new_zeros(len(first)).index_add(0, track, chances[order])
     kept = (labels[heaviest] >= 0) & (totals > _FAINTEST)
     heaviest, log_odds = heaviest[kept], totals[kept].clamp(max=_SUREST).logit()

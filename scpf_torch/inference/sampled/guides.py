@@ -155,7 +155,7 @@ def _log_density(mixture: Gaussians, roots: Tensor, noise: Tensor) -> Tensor:
 
 
 def _log_prior(driver: Reparameterised, noise: Tensor) -> Tensor:
-    """As `_log_density`, under the law of a driver's noise, whose covariances are diagonal."""
+    """As `_log_density`, under the prior of a driver's noise, whose covariances are diagonal."""
     if not driver.laws:
         return -noise.square().sum(-1) / 2
     prior = driver.prior

@@ -16,7 +16,7 @@ from scpf_torch.core.gaussian import diagonal
 from scpf_torch.core.tensors import identity
 
 # A cut that explains this share of a direction's variance parts two modes. The best cut through
-# one Gaussian explains 0.64, and through a uniform law 0.75.
+# one Gaussian explains 0.64, and through a uniform distribution 0.75.
 _TWO_MODES = 0.85
 _MOST_CUTS = 3  # in a row, so up to eight modes
 # Each cluster is a Gaussian a little wider than its points, with a far wider one for the tails.
