@@ -87,8 +87,8 @@ class Drift(scpf.Model):
         if given.jumpy:
             scale = (given.walk * dt**0.5 or NO_STEP * push * dt**2) * ones
             chance = 1 - (1 - given.jump_probability) ** scans
-            law: Any = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
-            moved["offset"] = moved["offset"] + pyro.sample("step", law)
+            step: Any = scpf.jumpy_normal(scale, given.jump_noise * ones, chance)
+            moved["offset"] = moved["offset"] + pyro.sample("step", step)
         elif given.walk:
             moved["offset"] = moved["offset"] + normal("step", given.walk * dt**0.5 * ones)
         for name, noise in self.turns.items():

@@ -1,1 +1,1 @@
-"""Tools for a parent that shifts every detection alike: self-tuning and whole-recording fits."""
+"""What serves the built-in drift model alone: tuning, pooling, channels, groups and checks."""

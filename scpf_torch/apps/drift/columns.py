@@ -14,11 +14,14 @@ from scpf_torch.apps.drift.settings import DriftSettings
 from scpf_torch.checks.table import Check
 from scpf_torch.core.scans import Recording
 from scpf_torch.kernels.compiled.jit import Integers
+from scpf_torch.smoothing.static_map.arrays import Flags
 from scpf_torch.smoothing.static_map.checks import MOST_APART
 from scpf_torch.smoothing.static_map.coarse import BLINK, PROBES
 from scpf_torch.smoothing.static_map.path import Known
 
 _LEAST_SHARE = 0.05  # of the detections, for a value to be fitted
+# A single track has under this many detections a scan, and steps under this share of the view.
+_ONE_A_SCAN, _SHORT_STEP = 1.5, 0.1
 _PROBE_POINTS = 500  # detections in each probe, which fix Cohen's kappa to a few percent
 # The kappa from which a column labels objects. One that rates each detection, such as the number of
 # iterations of its fit, stays below it. Separate samples give 0.6 to 1.
@@ -39,6 +42,7 @@ def compare_columns(
         large = values[(counts >= _LEAST_SHARE * len(codes)) & (values >= 0)]
         if len(large) < 2 or _agreement(recording, codes) < _LABELS_OBJECTS:
             continue
+        large = [k for k in large if not _is_one_object(recording, codes == k)]
         fits = {labels.categories[k]: fitted_group(recording, codes == k) for k in large}
         motions = {value: group.motion for value, group in fits.items() if group}
         pairs = [(a, b) for a, b in combinations(motions, 2) if motions[a].differs_from(motions[b])]
@@ -59,6 +63,16 @@ def compare_columns(
         )
         return None, [Check.at_most("columns", f"column {column}", apart, MOST_APART, message)]
     return None, []
+
+
+def _is_one_object(recording: Recording, rows: Flags) -> bool:
+    """Whether some detections (R,) are those of a single track, which is not worth a fit."""
+    points, scans = recording.points[rows], recording.scan_of_point[rows]
+    if len(points) < 2 or len(points) > _ONE_A_SCAN * len(np.unique(scans)):
+        return len(points) < 2
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    extent = np.linalg.norm(recording.points.std(0))
+    return bool(np.quantile(steps, 1 - _LEAST_SHARE) < _SHORT_STEP * extent)
 
 
 def _agreement(recording: Recording, codes: Integers) -> float:

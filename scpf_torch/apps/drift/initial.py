@@ -1,4 +1,9 @@
-"""What a recording shows of its objects, its sensor and its drift, with no setting given."""
+"""Initial estimates of the objects, the sensor and the drift, from the detections alone.
+
+`calibration.initial` does this for a still sensor. It cannot serve here, since it takes the steps
+of the stage for those of the objects: on a shaking stage it gave an object noise of 0.43 to 0.59
+for a true 0.3, where this module gave 0.29 to 0.31.
+"""
 
 from __future__ import annotations
 
@@ -40,9 +45,9 @@ from scpf_torch.smoothing.static_map.path import (
     outlying_steps,
 )
 
-# The tracker reads a stretch of at most this many scans and detections.
-STRETCH = 150, 20_000
-LONG_STRETCH = FEW_SCANS, 200_000
+# The tracker reads a segment of at most this many scans and detections.
+SEGMENT = 150, 20_000
+LONG_SEGMENT = FEW_SCANS, 200_000
 # The tracker's first guess is lenient, so that it links too much rather than too little. It runs
 # again until the birth rate changes by less than a tenth.
 _FIRST_DETECTION, _FIRST_SURVIVAL, _FIRST_BIRTHS = 0.7, 0.98, 1 / 20
@@ -58,7 +63,7 @@ _NO_OBJECTS = Rates(objects=1e-3, detection=0.5, survival=0.9, birth=1e-3, clutt
 
 @dataclass(frozen=True)
 class DriftEstimates:
-    """The findings, along the D axes on which the detections vary.
+    """The estimates, along the D axes on which the detections vary.
 
     Attributes:
         motion: Of the objects.
@@ -118,7 +123,7 @@ def initial_estimates(
     if not cloud.is_informative:
         return _uninformed(cloud, kind)
     scale = scale_of_scans(cloud)
-    if kind is None and scale and len(cloud) > LONG_STRETCH[0] and persists(cloud, scale):
+    if kind is None and scale and len(cloud) > LONG_SEGMENT[0] and persists(cloud, scale):
         kind = "static"
     tracked = None
     if scale and kind != "static":
@@ -134,8 +139,8 @@ def initial_estimates(
 
 
 def _learn_tracks(cloud: Cloud, scale: MatchScale, kind: str | None) -> tuple[ObjectMotion, Rates]:
-    """Link and fit by turns, from the guess that half the detections are of diffusing objects."""
-    cloud = cloud.stretch(*STRETCH)
+    """Alternate linking and fitting, from the guess that half the detections are of diffusers."""
+    cloud = cloud.segment(*SEGMENT)
     half = len(cloud.points) / int(cloud.looks[-1]) / 2
     motion = ObjectMotion("brownian", scale.spread / 2, float(scale.spread.min()) / cloud.tick**0.5)
     rates = Rates(half, _FIRST_DETECTION, _FIRST_SURVIVAL, half * _FIRST_BIRTHS, clutter=half)
@@ -176,7 +181,7 @@ def _estimate_blinks(
 def _estimate_tracks(
     cloud: Cloud, known: Known, scale: MatchScale, motion: ObjectMotion, rates: Rates
 ) -> DriftEstimates:
-    cloud = cloud.stretch(*LONG_STRETCH)
+    cloud = cloud.segment(*LONG_SEGMENT)
     tracks = link(cloud, motion, rates, scale.spread)
     if np.count_nonzero(tracks.weights[:, 0]) < 2:
         return replace(_uninformed(cloud, motion.kind), motion=motion, pool=1)
@@ -211,7 +216,7 @@ def _estimate_static(
     if batch is None:
         return None
     fit, rates = batch.fit, _rates_of_emitters(batch.cloud, batch.fit)
-    least = 1 if scale and len(cloud) <= LONG_STRETCH[0] else batch.pool
+    least = 1 if scale and len(cloud) <= LONG_SEGMENT[0] else batch.pool
     pool = pool or max(least, _calm_pool(cloud, fit, rates.detection))
     steps = np.diff(fit.path, axis=0, prepend=0)[fit.jumps]
     return DriftEstimates(ObjectMotion("static", fit.noise), rates, fit.priors, steps, pool, batch)
@@ -249,7 +254,7 @@ def _uninformed(cloud: Cloud, kind: str | None) -> DriftEstimates:
     rates = replace(_NO_OBJECTS, clutter=count)
     motion = ObjectMotion(kind or "static", np.maximum(extent * _BLIND_NOISE, cloud.floor))
     pool = (
-        -(-len(cloud) // POOLS) if motion.kind == "static" and len(cloud) > LONG_STRETCH[0] else 1
+        -(-len(cloud) // POOLS) if motion.kind == "static" and len(cloud) > LONG_SEGMENT[0] else 1
     )
     jumps = np.zeros((0, cloud.dims))
     return DriftEstimates(motion, rates, [prior] * cloud.dims, jumps, pool, informed=False)

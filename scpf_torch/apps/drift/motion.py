@@ -20,7 +20,8 @@ MOST_ENTRIES = 12_000  # differences, which fix a noise to about 1%
 # The log likelihood that a richer motion must gain.
 DECISIVE = 10.0
 PARTS = {"static": (), "brownian": ("walk",), "ncv": ("acceleration", "speed")}
-_WILD, _WILD_WIDTH = 0.01, 5  # the share of wrong links, and their Cauchy width in deviations
+# The share of wrong links, and the width of their Cauchy distribution in standard deviations.
+_WILD, _WILD_WIDTH = 0.01, 5
 _VAGUE = 1e6  # the variance of a first position, in that of a detection
 # Logarithms, against the spread of a true pair. A smaller noise cannot be told from the motion,
 # a motion may be as good as absent, and much more of either would have shown in the spread.

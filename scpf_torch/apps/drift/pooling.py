@@ -1,4 +1,4 @@
-"""Many sparse scans as a few full ones for the filter, and its result back on every scan."""
+"""Pooling sparse scans for the filter, and interpolating its result back to every scan."""
 
 from __future__ import annotations
 

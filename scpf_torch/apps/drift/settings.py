@@ -16,19 +16,21 @@ MOST_DETECTION = 0.99  # at 1, a single miss would end an object
 class DriftSettings(SceneSettings):
     """`SceneSettings`, and those of a drifting sensor. `tune_drift` estimates the ones left out.
 
+    Each noise, speed and size is a standard deviation.
+
     Attributes:
-        measurement_noise: Of a detection along each axis, beyond its own stated uncertainty.
+        measurement_noise: A detection's error along each axis, beyond its stated uncertainty.
         z_noise: The same along z, where that differs.
         drift_motion: Whether the drift takes random steps or has a random acceleration.
-        drift_noise: Of the step in one unit of time, or of the acceleration.
-        drift_creep: Of an acceleration that acts besides a random walk's steps.
-        drift_speed: Of the drift's velocity at the first scan.
+        drift_noise: The drift's random step in one unit of time, or for "ncv" its acceleration.
+        drift_creep: A random acceleration that acts in addition to a random walk's steps.
+        drift_speed: The drift's velocity at the first scan.
         jump_noise, jump_probability: The size of a sudden jump, and its chance in each scan.
         rotation, scaling: Whether the view also turns, or grows, about the region's centre.
-        rotation_noise, scale_noise: Of the step of the angle and the log scale in a unit of time.
+        rotation_noise, scale_noise: The steps of the angle and the log scale in a unit of time.
         pool: The number of scans that the filter takes as one.
-        window: The part of the region that the filter follows, where all would be too much.
-        refine: Whether the batch estimator may answer for a smoothed drift, in place of the filter.
+        window: The part of the region that the filter follows, if there are too many objects.
+        refine: Whether a static map may give the smoothed drift, in place of the filter.
         clutter_region: Where nearly all false detections fall, if that is a small part of `region`.
         channels: Whether several channels share one drift, or are separate acquisitions.
         follow: Where groups of objects move differently, the one whose motion is the drift: its

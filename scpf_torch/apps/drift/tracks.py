@@ -1,4 +1,8 @@
-"""A quick nearest-neighbour tracker, good enough to read settings from."""
+"""A nearest-neighbour tracker that registers each scan first, to estimate settings from.
+
+Tuning links a recording several times, before the settings that a filter needs are known. So it
+uses this greedy association and not the filter's, which took 10 times as long on 600 colloids.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,8 @@ FADED = 0.003  # the probability of existence at which a track is closed
 LEAST_HITS = 3  # two detections are often linked by chance, and three seldom
 _UNLIKELY = 0.01  # tracks this far below the likeliest would only blur the registration
 _NEAREST = 4  # the tracks that a detection may join
-_WIDE_SHARE, _WIDE = 0.1, 2.5  # the heavy tail of a step: its weight, and its width in deviations
+# The heavy tail of a step: its weight, and its width in standard deviations.
+_WIDE_SHARE, _WIDE = 0.1, 2.5
 _LEAST_BIRTH = 0.05  # a new track's existence, so that it outlives a miss even in heavy clutter
 _LEAST_SIDE = 10  # of the view, in spreads, so that a lone object is not taken for a crowd
 _TREND = 4  # scans, whose three steps have a median that one jump does not move

@@ -13,7 +13,7 @@ from scpf_torch.apps.drift.columns import compare_columns
 from scpf_torch.apps.drift.groups.choice import Groups
 from scpf_torch.apps.drift.groups.kinds import Movers, flow_of, moving_group
 from scpf_torch.apps.drift.groups.search import find_groups
-from scpf_torch.apps.drift.initial import LONG_STRETCH, DriftEstimates, initial_estimates
+from scpf_torch.apps.drift.initial import LONG_SEGMENT, DriftEstimates, initial_estimates
 from scpf_torch.apps.drift.pooling import as_recording
 from scpf_torch.apps.drift.settings import MOST_DETECTION, UNTUNED_TURN, DriftSettings
 from scpf_torch.apps.drift.turning import unturn
@@ -45,7 +45,7 @@ _NOTHING_REPEATS = (
     "scans than their spacing"
 )
 _NO_TURN = "successive scans do not match well enough to show how the view turns or grows"
-_NEGLIGIBLE = 0.1  # a share of a variance that changes its deviation by 5%
+_NEGLIGIBLE = 0.1  # a share of a variance that changes its standard deviation by 5%
 # A jump that was never seen has this share of the view as its size, or else enough steps of the
 # walk to stand out from it. Such jumps come a tenth as often as one that was seen once.
 _UNSEEN_JUMP, _JUMP_STEPS = 1 / 20, 10
@@ -272,7 +272,7 @@ def _needs_estimates(settings: DriftSettings, scans: int) -> bool:
     conditional = {
         "object_noise": settings.object_motion != "static",
         "birth_speed": settings.object_motion == "ncv",
-        "pool": settings.object_motion == "static" and scans > LONG_STRETCH[0],
+        "pool": settings.object_motion == "static" and scans > LONG_SEGMENT[0],
         "rotation_noise": settings.rotation,
         "scale_noise": settings.scaling,
     }

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from scpf_torch.apps.drift.initial import LONG_STRETCH
+from scpf_torch.apps.drift.initial import LONG_SEGMENT
 from scpf_torch.checks.table import Check
 from scpf_torch.errors import InputError
 from scpf_torch.inference.tables import name_scans
@@ -32,7 +32,7 @@ from scpf_torch.smoothing.static_map.validation import Gain
 
 Complexes = NDArray[np.complex128]
 _WIDTHS = 3.0, 3.0, 2.0, 1.5  # of the weights on pairs, in spreads: wide at first, for the rim
-_UNDERFLOW = 30  # deviations at which a weight is still above 0
+_UNDERFLOW = 30  # standard deviations at which a weight is still above 0
 _LEAST_LEVER = 10  # in spreads, which fixes an angle to 0.1 radians
 _PARTNERED = 1 / 4  # the check's width is set by this nearest share, as most may have no partner
 _INSTANT = 0.01  # of the usual interval: what scans of one time are taken to be apart
@@ -81,7 +81,7 @@ def unturn(cloud: Cloud, rotation: bool, scaling: bool) -> tuple[Cloud, float, f
     if cloud.varying[:2].sum() < 2:
         raise InputError("rotation and scaling need detections that vary in both x and y")
     scale = scale_of_scans(cloud)
-    if scale is None or (scale.step < SHAKING and len(cloud) > LONG_STRETCH[0]):
+    if scale is None or (scale.step < SHAKING and len(cloud) > LONG_SEGMENT[0]):
         scale = scale_of_pools(cloud) or scale
     if scale is None:
         return cloud, 0.0, 0.0

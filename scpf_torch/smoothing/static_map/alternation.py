@@ -1,4 +1,9 @@
-"""The drift of static objects from a whole recording, by turns of map and path."""
+"""Expectation maximisation (Dempster, Laird and Rubin 1977) over the map and the drift's path.
+
+The E step shares each detection among the nearby emitters and clutter. The M step fits the noise,
+the path's prior, and then the path jointly with the emitters' positions. The map is seeded afresh a
+few times, as the corrected detections grow sharper.
+"""
 
 from __future__ import annotations
 
@@ -36,8 +41,8 @@ from scpf_torch.smoothing.static_map.path import (
 from scpf_torch.smoothing.static_map.weak import Placer, predict, weak_scans
 
 MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two maps of two or three
-# Iterations end once the path moves by this part of its deviation. Maps end at twice that, if the
-# spread has changed by less than this share too.
+# Iterations end once the path moves by this part of its standard deviation. Maps end at twice
+# that, if the spread has changed by less than this share too.
 _SETTLED = 0.15
 _NEGLIGIBLE = 0.1  # of the noise: a drift of this size changes a spot's width by half a percent
 _TRIAL_ITERATIONS = 3  # enough for the noise to follow a new map
@@ -91,7 +96,7 @@ class StaticFit:
 
     @property
     def lasting(self) -> bool:
-        """Whether the emitters last. Objects that come and go leave no map: the filter has them."""
+        """Whether the emitters outlive a blink. Short-lived objects are left to the filter."""
         return self.lifetime >= min(BLINK, len(self.path) * _LASTING)
 
     @property
@@ -107,7 +112,15 @@ class StaticFit:
 
 
 class _Alternation:
-    """The state of EM. `noise` (D,), `path_variance` and `rivals` (T, D) are variances."""
+    """The state of EM.
+
+    Attributes:
+        noise: (D,) the variance of a detection, beyond its stated one.
+        path, path_variance: (T, D) the drift, and its variance if the emitters were known.
+        pull, rivals: (T, D) the mean and the variance that a scan's other possible offsets add.
+        block: The number of scans over which the path averages, and so errors add up.
+        freedom: (T,) the weight of each scan's own detections in its drift, from 0 to 1.
+    """
 
     emitters: EmitterMap
     tally: Tally

@@ -34,7 +34,7 @@ _MESSAGES = {
     ),
     "precision": (
         "the data fix the drift less well than a single detection's position in {}",
-        "no stretch is fixed far less well than the rest",
+        "no segment is fixed far less well than the rest",
     ),
     "directions": (
         "the data barely fix the drift along one direction in {}: the sample's structures all run "
@@ -65,10 +65,10 @@ def scan_check(
 def map_checks(batch: BatchFit, time_name: str) -> list[Check]:
     """Where the batch estimator matched little or learned little, and how it stood its test."""
     cloud, fit = batch.cloud, batch.fit
-    # The empty scans within a lost stretch belong to it.
+    # The empty scans within a lost segment belong to it.
     filled = np.flatnonzero(cloud.counts)
     unmatched = np.interp(np.arange(len(cloud)), filled, fit.lost[filled]) == 1
-    # In a stretch with few detections at all, their own noise is not the yardstick.
+    # In a segment with few detections at all, their own noise is not the yardstick.
     usual = np.maximum(fit.spread, _LOOSE * np.median(fit.precision, axis=0))
     loose = (fit.precision > usual).any(1) & ~unmatched & ~fit.breaks.any()
     flags = {"continuity": fit.breaks, "map": unmatched, "precision": loose}

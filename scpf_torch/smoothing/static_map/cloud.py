@@ -1,4 +1,4 @@
-"""A recording as the estimators here see it: a cloud of points in time."""
+"""A recording as plain arrays, with the scales that the drift's estimators take from it."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ _STRAYS = 0.001  # the share of the detections on each side that do not count to
 # A peak is the scene's outline if it holds more than one detection of a scan by chance, with a
 # margin, and is this wide: the extent of a Gaussian cloud is about 6 standard deviations.
 _CROWDED, _OUTLINE = 1.5, 1 / 8
-_SHORTEST_STRETCH = 12  # scans, which a track needs to show its motion
-_TYPICAL = 0.6  # the quantile of a stretch's size: above the median, to pass over gaps
+_SHORTEST_SEGMENT = 12  # scans, which a track needs to show its motion
+_TYPICAL = 0.6  # the quantile of a segment's size: above the median, to pass over gaps
 # Empty scans cost too little to fold below this many. A folded pause is left as two long steps.
 _LONG_PAUSE, _PAUSE_PARTS = 1000, 3
 
@@ -152,11 +152,11 @@ class Cloud:
         """(M, D) the detections of the scans from `first` up to but without `last`."""
         return self.points[self.starts[first] : self.starts[min(last, len(self))]]
 
-    def stretch(self, scans: int, most: int) -> Cloud:
+    def segment(self, scans: int, most: int) -> Cloud:
         """A typical run of at most this many scans, and of about this many detections."""
         looks = int(self.looks[-1])
         scans = (
-            min(scans, max(most * looks // max(len(self.points), 1), _SHORTEST_STRETCH))
+            min(scans, max(most * looks // max(len(self.points), 1), _SHORTEST_SEGMENT))
             * len(self)
             // looks
         )

@@ -1,9 +1,9 @@
 """A map of static objects: a Gaussian mixture over all detections, with the drift removed.
 
 With a static intensity, the PHD likelihood of a whole recording is that of a Poisson mixture.
-A component is an *emitter*: a bead, a binding site, or a short stretch of an extended structure.
+A component is an *emitter*: a bead, a binding site, or a short segment of an extended structure.
 Each detection is judged against the map as it would be without the scans around its own, so
-that neither it nor the rest of its blink can vouch for the current path.
+that neither it nor the rest of its blink counts as evidence for the current path.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The batch estimator: the drift of a static sample from a whole recording, tested on itself.
+"""The batch estimator: the drift of a static sample from a whole recording, cross-validated.
 
 The sample is described at one of two levels. In an *emitter map*, each detection is an independent
 measurement of an emitter that is seen many times, such as a bead or a star. In a *burst map*, each
@@ -143,7 +143,7 @@ def retried_from(
 
 
 def emitter_map_from(cloud: Cloud, known: Known, fit: StaticFit) -> BatchFit:
-    """A fit whose matches are not in doubt, with the test of halves that start from its path.
+    """Cross-validate a fit whose matches are not in doubt, with halves that start from its path.
 
     Half of the detections may be too few to register, though they can refine a path.
     """
@@ -242,7 +242,10 @@ def _centroid(cloud: Cloud, known: Known) -> Start:
 
 
 def _judged(found: BatchFit) -> BatchFit:
-    """With the drift shrunk, and error bars that hold what was taken off and what halves show."""
+    """Shrink the drift to the `kept` share, and widen its error bars to cover the rest.
+
+    They are widened further if the two halves differ by more than their own error bars allow.
+    """
     fit, misfit = found.fit, found.validation.misfit
     widening = misfit if REPRODUCED < misfit < np.inf else 1.0
     removed = (1 - found.kept) * fit.path

@@ -1,4 +1,4 @@
-"""The path and the emitters together, along one axis, once the detections are shared out.
+"""The path and the emitters together, along one axis, given the association probabilities.
 
 This is a linear Gaussian model. Eliminating the emitters leaves (M - C) path = pull, where M holds
 the path's prior and each scan's weight, and C couples scans that see the same emitters. A Kalman
@@ -25,7 +25,7 @@ from scpf_torch.smoothing.static_map.prefetch import AHEAD, prefetch
 _SOLVED, _MOST_ITERATIONS = 1e-3, 60
 _ROUGHLY = 0.02  # the same for a simulated error, whose own size is about 1 or more
 _FAINT = 1e-6  # a weight that changes nothing, but lets an empty first scan be probed
-# Sixteen draws fix a deviation to 18%. Fewer are made if they would pass this many links in all.
+# Sixteen draws fix a standard deviation to 18%. Fewer are made beyond this many links in all.
 _DRAWS, _DRAW_BUDGET = (3, 16), 1e7
 
 
@@ -65,7 +65,7 @@ def _links(
 
 
 class Joint:
-    """The model along one axis, linearised at a path.
+    """The model along one axis, expanded about the current path.
 
     Attributes:
         series: What each scan says of the drift if the emitters are taken as known.

@@ -15,7 +15,7 @@ from scpf_torch.smoothing.static_map.coarse import SPREAD_POINTS, PoolShifts, sp
 from scpf_torch.smoothing.static_map.matching import CELL, Reference
 from scpf_torch.smoothing.static_map.path import FEWEST_STEPS, outlying_steps
 
-STRETCHES = 64  # a blink that lasts longer than this part of the recording is as good as a bead
+SEGMENTS = 64  # a blink that lasts longer than this part of the recording is as good as a bead
 _PROBES = 4  # samples of one half, each against a thinning of its own of the other
 _REFERENCE_POINTS = 500_000  # bounds the time that placing a jump takes
 
@@ -45,8 +45,8 @@ class Start:
 def spread_of_emitters(cloud: Cloud, path: Floats) -> Floats | None:
     """(D,) the scatter of one emitter's detections once a path (T, D) is removed, if any show."""
     points, rng = cloud.corrected(path), np.random.default_rng(0)
-    # Alternate stretches of time, long enough that few blinks span two of them.
-    odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // STRETCHES, 1) % 2 == 1, cloud.counts)
+    # Alternate segments of time, long enough that few blinks span two of them.
+    odd = np.repeat(np.arange(len(cloud)) // max(len(cloud) // SEGMENTS, 1) % 2 == 1, cloud.counts)
     if odd.all() or not odd.any():
         return None
     one, other = (points.compress(rows, 0) for rows in (odd, ~odd))

@@ -1,8 +1,9 @@
-"""Where a map fails to hold a recording together: lost stretches, and breaks.
+"""Scans that the map does not explain (lost segments), and times that it does not bridge (breaks).
 
-In a lost stretch the map is matched no more often than by chance. A path that is free to follow
-chance matches looks precise, and is wrong. So the smoother leaves these stretches out, and the
-prior bridges them as it does a gap. At a break, no emitter is seen on both sides.
+In a lost segment the map is matched no more often than by chance. A path that is free to follow
+chance matches looks precise, and is wrong. So the smoother leaves these segments out, and the
+prior bridges them as it does a gap. At a break, no emitter is seen on both sides. A *tie* is
+a pair of detections of one emitter, one before a given time and one after it.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from scpf_torch.smoothing.static_map.emitters import SPACING, EmitterMap
 
 # To find none of this many expected detections is no chance: its probability is 3e-7.
 SURELY_SEEN = 15.0
-# A poor stretch has this part of the usual matches, and costs this log likelihood at each end.
+# A poor segment has this part of the usual matches, and costs this log likelihood at each end.
 POOR = 0.15
 SWITCH = 7.0
 # False detections make faint emitters among themselves. One with more detections than this is real.
@@ -86,7 +87,7 @@ def find_breaks(links: Links, scans: int) -> Flags:
 
 
 @kernel
-def _stretches(gains: Floats) -> Flags:
+def _segments(gains: Floats) -> Flags:
     """(T,) the runs with the largest sum of gains (T,), less the cost of their ends (Viterbi)."""
     lead, total = np.empty(len(gains)), 0.0
     for t in range(len(gains)):
@@ -99,7 +100,7 @@ def _stretches(gains: Floats) -> Flags:
 
 
 def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Floats) -> Flags:
-    """(T,) the scans that have detections, in stretches whose matches chance can explain.
+    """(T,) the scans that have detections, in segments whose matches chance can explain.
 
     Args:
         counts, matched: (T,) each scan's detections, and those that come from an emitter.
@@ -113,13 +114,13 @@ def lost_scans(counts: Integers, matched: Floats, covered: float, freedom: Float
     gains = (1 - POOR) * share * counts + np.log(POOR) * matched
     chance = min(covered, POOR * share) * counts + 2 * freedom
     lost = np.zeros(len(counts), bool)
-    for (part,) in find_objects(label(_stretches(gains))[0]):
+    for (part,) in find_objects(label(_segments(gains))[0]):
         expected = chance[part].sum()
         if gains[part].sum() < SWITCH:
             continue
         if matched[part].sum() < expected + _BEYOND_CHANCE * expected**0.5:
             lost[part] = True
         elif counts[part].sum() < counts.sum():
-            # A dim stretch, as after bleaching, is judged by its own standard.
+            # A dim segment, as after bleaching, is judged by its own standard.
             lost[part] = lost_scans(counts[part], matched[part], covered, freedom[part])
     return lost & (counts > 0)

@@ -1,4 +1,4 @@
-"""What the displacements between pairs of detections reveal, before any setting is known.
+"""The shift and the noise between two scans, from the displacements of all pairs of detections.
 
 Two detections of one object differ by the drift between them plus noise. Among all pairs they
 form a sharp peak on a smooth background. Nothing here needs a unit or a starting value.
@@ -39,7 +39,7 @@ def around_peak(differences: Floats, floor: float) -> Floats | None:
     """The differences (N, D) less the centre of their sharpest cluster, if one is significant.
 
     Where points are locally uniform, the volume to the k-th neighbour over that to the m-th has
-    the law Beta(k, m - k). A cluster of k + 1 points shows as a ratio far too small for it.
+    the distribution Beta(k, m - k). A cluster of k + 1 points gives a ratio far too small for it.
     """
     count, dims = differences.shape
     if count <= 2 * _CLUSTER_SIZES[0]:

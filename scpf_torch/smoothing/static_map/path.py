@@ -55,7 +55,7 @@ class PathPrior:
 
 @dataclass(frozen=True)
 class Known:
-    """What is given, and so is not learned. None stands for "learn it".
+    """The parameters that the user has given. Those that are None are estimated.
 
     Attributes:
         noise: Of a detection along x, y and z.

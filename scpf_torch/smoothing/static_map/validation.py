@@ -1,9 +1,9 @@
-"""A drift put to the test on molecules that it was not fitted to.
+"""Cross-validation of a drift, on molecules that it was not fitted to.
 
-The molecules are dealt into two halves. The drift is fitted to each, and corrects the other.
+The molecules are split into two halves. The drift is fitted to each, and corrects the other.
 Sharpness is the log density that a molecule's nearest neighbours give it (Kozachenko and
 Leonenko's estimate, which needs no kernel width). Only neighbours from other times count, so a
-burst cannot vouch for itself.
+burst's own detections cannot make it look sharp.
 """
 
 from __future__ import annotations
@@ -20,10 +20,10 @@ from scpf_torch.smoothing.static_map.alternation import StaticFit
 from scpf_torch.smoothing.static_map.arrays import TINY, thinned
 from scpf_torch.smoothing.static_map.bursts import find_bursts, merged
 from scpf_torch.smoothing.static_map.cloud import Cloud
-from scpf_torch.smoothing.static_map.jumps import STRETCHES
+from scpf_torch.smoothing.static_map.jumps import SEGMENTS
 
 _RANKS = [1, 2, 4, 8]  # the nearest see the finest detail, and the others steady the estimate
-_CLASSES = 8  # stretches of time are dealt into these; each is judged by the five not next to it
+_CLASSES = 8  # segments of time are dealt into these; each is judged by the five not next to it
 _PROBES = 1000  # molecules of each class, which fix a gain to about 1%
 # A large recording is tested on a part of the view, with this many detections or as many a pool.
 _MOST_POINTS, _POOL_POINTS = 100_000, 200
@@ -76,7 +76,7 @@ def log_densities(cloud: Cloud, path: Floats, unit: Floats) -> Floats:
     `unit` (D,) is the length along each axis that counts as 1.
     """
     points, parts = cloud.corrected(path) / unit, [np.zeros(0)]
-    classes = cloud.scan_of_point // max(len(cloud) // STRETCHES, 1) % _CLASSES
+    classes = cloud.scan_of_point // max(len(cloud) // SEGMENTS, 1) % _CLASSES
     floor = np.linalg.norm(cloud.floor / unit)
     for own in range(_CLASSES):
         probes, others = points[classes == own], points[(classes - own + 1) % _CLASSES > 2]
@@ -94,7 +94,7 @@ def validate(
     pool: int = 1,
     size: int = 1,
 ) -> Validation:
-    """Test the way to `fit`, which `refit` goes on other detections, `pool` scans at a time.
+    """Cross-validate `fit`. `refit` repeats its procedure on each half, `pool` scans at a time.
 
     To save time, `refit` is given each run of `size` scans as one.
     """

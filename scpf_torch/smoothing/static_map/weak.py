@@ -1,6 +1,6 @@
 """Scans with few matched detections on a stage that shakes by more than the noise.
 
-There one chance match can carry the path off, and no small step leads back. So each such scan is
+There one chance match can give the scan a wrong offset, which EM cannot undo. So each such scan is
 placed anew: every way to put one of its detections on an emitter is weighed against the others, and
 against what the well-matched scans around it predict.
 """
