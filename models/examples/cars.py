@@ -8,6 +8,7 @@ import scpf_torch as scpf
 
 CLUTTER = scpf.Clutter(scpf.Poisson(10), region=[0, 120, -0.8, 0.8])
 MOUNTS = {"left": [0.0, 0.8], "right": [0.0, -0.8]}
+FRAMES = [scpf.Scan(k / 10, torch.zeros(0, 2), sensor=x) for k in range(20) for x in MOUNTS]
 
 
 class Cars(scpf.Model):
@@ -27,8 +28,7 @@ class Cars(scpf.Model):
 
 
 if __name__ == "__main__":
-    blank = [scpf.Scan(k / 10, torch.zeros(0, 2), sensor=x) for k in range(20) for x in MOUNTS]
-    truth = scpf.simulate(Cars(extent=[1.3, 0.5]), blank)
+    truth = scpf.simulate(Cars(extent=[1.3, 0.5]), FRAMES)
     result = scpf.infer(Cars(), truth.scans)  # it is not told that cars are long
     print(result.plan, result.parent.tail(1).T, truth.parent.tail(1).T, sep="\n")
     print(result.objects.groupby("label")[["extent_major", "extent_minor", "returns"]].last())

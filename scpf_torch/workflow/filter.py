@@ -14,7 +14,7 @@ import torch
 from numba.core import event
 
 from scpf_torch.checks.matching import Matched
-from scpf_torch.checks.record import FitRecord, match, split_totals
+from scpf_torch.checks.record import FitRecord, match, record_fit, split_totals
 from scpf_torch.checks.review import series
 from scpf_torch.compat import states as first_format
 from scpf_torch.core.columns import Arrays, nest, part
@@ -106,7 +106,7 @@ class Filter:
                 belief, matched = belief_of(method, state, info), None
                 objects = self._logbook.listed(self.program, belief)
                 if self._history:
-                    matched = stages.record_fit(self._record, self.steps, scan, belief)
+                    matched = record_fit(self._record, self.steps, scan, belief)
         self._current, self._last, self._run = (method, state), (info, belief.terms, matched), None
         self.steps += 1
         if self.steps % _FORGET_EVERY == 0:
