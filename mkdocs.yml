@@ -46,6 +46,7 @@ nav:
       - reference/extend.md
   - Background:
       - mathematics.md
+      - drift-method.md
       - paper.md
       - figures.md
       - architecture.md

@@ -1,4 +1,4 @@
-"""Studies of drift correction with no settings given. docs/drift.md describes them."""
+"""Studies of drift correction with no settings given. docs/drift-method.md describes them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from experiments.microscopy.compare import compare
 
 def _data() -> Path:
     if "SCPF_DATA" not in os.environ:
-        raise SystemExit("set SCPF_DATA to the folder of the recordings; see docs/drift.md")
+        raise SystemExit("set SCPF_DATA to the folder of the recordings; see docs/drift-method.md")
     return Path(os.environ["SCPF_DATA"])
 
 

@@ -13,7 +13,7 @@ from scpf_torch.smoothing.parent import ParentPaths
 from scpf_torch.smoothing.static_map.smoother import StaticMap
 from scpf_torch.smoothing.trajectories.tables import WholeTrajectories
 
-# A run's smoothers take their turns in this order.
+# A run's smoothers take their turns in this order, within each stage.
 SMOOTHERS: dict[str, Smoother] = {
     "parent": ParentPaths(),
     "static map": StaticMap(),
@@ -49,8 +49,11 @@ def choose_smoothers(program: Program, scans: Sequence[Scan]) -> tuple[str, ...]
         if not smoother_named(name).applies(program, scans):
             raise InputError(f"the smoother {name!r} does not apply to this model and these scans")
     wanted = {smoother_named(x) for x in (program.model.smoothers if asked is None else asked)}
+    staged = sorted(
+        SMOOTHERS.items(), key=lambda x: (not x[1].before_checks, not x[1].before_refine)
+    )
     return tuple(
         name
-        for name, smoother in SMOOTHERS.items()
+        for name, smoother in staged
         if (smoother.by_default or smoother in wanted) and smoother.applies(program, scans)
     )

@@ -21,7 +21,7 @@ from scpf_torch.smoothing.static_map.arrays import TINY, Flags, squares, thinned
 FEWEST_OBJECTS = 3  # of a group: two objects often move alike, as when they are joined
 BINS = 6  # in the life of a typical object: few enough to average the noise, and show a curve
 _DEGREES = 4  # of freedom: objects differ in their precision and in their speed
-_MOST_ITERATIONS, _MOST_SEEDED = 30, 2000  # bound the time
+_MOST_ITERATIONS, _MOST_SEEDED, _MOST_POINTS = 30, 2000, 200_000  # bound the time
 _LEAST_SCATTER = 1e-3  # in units of the noise, for coordinates that repeat exactly
 # The distance between two clusters, over the sum of their widths. Cutting a Gaussian in two gives
 # 1.3, a uniform spread 1.7 and a ring 2.1. With N objects, chance adds about this many over N.
@@ -144,6 +144,13 @@ def clusters(labels: Integers, scans: Integers, points: Floats, moving: bool) ->
     taken = labels >= 0
     if not taken.any():
         return []
+    # A cluster of static objects is large, so a sample of them shows whether there is one.
+    if not moving and (stride := int(taken.sum() // _MOST_POINTS)) > 1:
+        some = np.where(labels % stride == 0, labels, -1)
+        enough = np.count_nonzero(np.bincount(some + 1)) > BINS * FEWEST_OBJECTS / _LEAST_SHARE
+        sampled = enough and (some >= 0).sum() < 2 * _MOST_POINTS
+        if sampled and not clusters(some, scans, points, moving):
+            return []
     owner = np.unique(labels[taken], return_inverse=True)[1]
     steps = _Steps.of(owner, scans[taken], points[taken])
     if len(steps.owner) < BINS:
