@@ -122,7 +122,7 @@ def _search_slopes(searched: Searched, *seeds: Floats) -> list[Floats]:
     search_adjoint(graph, nodes, pairs, scene.periods, seeds[3], d_nodes, d_pairs)
 
     d_log_odds, d_offsets, detection = d_pairs.log_odds, d_pairs.offsets[..., 0], searched.detection
-    parts = [
+    parts: list[tuple[Any, Floats]] = [
         (own, d_log_odds / scene.weights[own]),
         (own, -d_offsets),
         (own, d_pairs.loadings),
