@@ -24,7 +24,7 @@ from scpf_torch.calibration.objective import Objective
 from scpf_torch.calibration.scoring import Array, Derivatives, Optimum, Point, climb, polish, stride
 from scpf_torch.calibration.training import Schedule, train
 from scpf_torch.calibration.unknowns import Unknowns
-from scpf_torch.core.scans import Recording, Scan
+from scpf_torch.core.scans import Scan
 from scpf_torch.errors import InputError
 from scpf_torch.model.base import Model
 
@@ -52,7 +52,7 @@ def fit(
     """The fit behind `scpf.fit`, whose docstring has the arguments."""
     _check_arguments(max_steps, learning_rate, minibatch)
     likelihood = Likelihood(model, scans, options)
-    likelihood.compiled, first = True, likelihood.given[0]
+    likelihood.compiled = True
     if not any(len(scan.detections) for each in likelihood.recordings for scan in each):
         raise InputError("the scans hold no detections to fit to")
     if math.prod(likelihood.shape) != len(likelihood.recordings):
@@ -62,7 +62,7 @@ def fit(
         )
     unknowns = Unknowns(
         model,
-        first if isinstance(first, Recording) else Recording.from_scans(first),
+        max(likelihood.given, key=len),
         [names] if isinstance(names, str | nn.Module) else names,
         likelihood.parameters,
         priors or {},
@@ -97,13 +97,12 @@ class _Fitting:
 
     def run(self, schedule: Schedule, max_steps: int, names: Any) -> Fit:
         unknowns, likelihood = self.unknowns, self.objective.likelihood
-        place, warnings, notes, settled = self._start(), [*likelihood.warnings], [], True
+        place, warnings, notes, fault = self._start(), [*likelihood.warnings], [], ""
         if trained := ", ".join(dict.fromkeys(x.name for x in unknowns.weights)):
-            place, settled = train(self.objective, place, schedule, self._note)
+            place, fault = train(self.objective, place, schedule, self._note)
             notes.append(f"{trained} was trained on {schedule.steps} minibatches")
             notes[-1] += ", and the standard errors take it as known" * bool(len(place))
-            if not settled:
-                warnings.append(f"{trained} was still improving: fit again, or raise max_steps")
+            warnings += [f"{trained} {fault}"] * bool(fault)
         converged, differenced, covariance = True, [], np.zeros((0, 0))
         if len(place):
             optimum, converged = self._search(place, max_steps)
@@ -126,7 +125,7 @@ class _Fitting:
             model if unknowns.settings else unknowns.model,
             point.log_likelihood,
             pd.DataFrame(self.rows),
-            converged and settled,
+            converged and not fault,
             warnings + _bias(unknowns.scalars, likelihood.options.filter),
             likelihood.options.model_dump(),
             unknowns.scalars,

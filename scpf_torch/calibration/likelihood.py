@@ -205,6 +205,11 @@ class Likelihood:
             self._passes = [self._pass(sorted(members)) for members in places]
         return self._passes
 
+    def regroup(self, field: str) -> None:
+        """From now on, keep apart the recordings that differ in this field of their scans."""
+        self._fields.append(field)
+        self._passes = None
+
     def _pass(self, members: list[int]) -> Pass:
         scans, count = [self.recordings[k] for k in members], len(self.recordings)
         if not self.own:
@@ -240,8 +245,8 @@ class Likelihood:
                 one = self.passes[len(results)]
                 results.append(self._evaluated(model, one, draws, segment, parameters))
             except Disagreement as found:
-                self._fields.append(found.field)
-                self._passes, results = None, []
+                self.regroup(found.field)
+                results = []
         totals, terms = zip(*results, strict=True)
         order = np.argsort([k for one in self.passes for k in one.members]).tolist()
         return Evaluation(torch.cat(totals, 1)[:, order].reshape(self.shape), torch.cat(terms))

@@ -7,26 +7,31 @@ from one window to the next, and the gradient stops there (truncated backpropaga
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.calibration.likelihood import Likelihood, Parameters
+from scpf_torch.calibration.batch import Disagreement
+from scpf_torch.calibration.likelihood import Draws, Likelihood, Parameters
 from scpf_torch.calibration.objective import Objective, tensors_as_numbers
 from scpf_torch.calibration.scoring import Array, prior_slopes
 from scpf_torch.calibration.segments import Carry
 from scpf_torch.errors import InputError
 from scpf_torch.inference.smc import ImpossibleScan
+from scpf_torch.model.base import Model
 
 # The learning rate is held for this share of the steps, and then falls to 0 in a straight line.
 _HELD = 0.6
 # Training counts as settled if the second half of the steps brought less than this share of the
 # whole gain. The fall of the rate alone gains some, by averaging out the minibatches' noise.
 _SETTLED = 0.1
+_MOST_SKIPPED = 0.1  # the share of minibatches that may have no finite gradient, without a warning
+_STALE = re.compile("graph a second time|modified by an inplace operation")  # torch's words
 
 
 class Schedule(NamedTuple):
@@ -38,13 +43,21 @@ class Schedule(NamedTuple):
     scans: int
 
 
+class _Minibatch(NamedTuple):
+    """The log likelihood `value` of so many `scans`, and its `slopes` (K,) in the scalars."""
+
+    value: float
+    scans: int
+    slopes: Array
+
+
 def train(
     objective: Objective,
     place: Array,
     schedule: Schedule,
     note: Callable[[Array, int, float], None],
-) -> tuple[Array, bool]:
-    """The scalars' coordinates after training, and whether the likelihood had stopped rising.
+) -> tuple[Array, str]:
+    """The scalars' coordinates after training, and what is amiss with the result, if anything.
 
     The weights are changed in place. `note` gets each step's coordinates, number of scans and loss.
     """
@@ -53,34 +66,41 @@ def train(
     optimiser = torch.optim.Adam([scalars, *weights], schedule.rate, maximize=True)
 
     def whole(strict: bool = False) -> float:
-        return objective.measure(max(map(len, recordings)), scalars.numpy(), strict=strict).value
+        point = objective.measure(max(map(len, recordings)), scalars.numpy(), strict=strict)
+        return point.value + float(torch.as_tensor(unknowns.log_prior_of_weights()).detach())
 
     first = halfway = whole(strict=True)
-    total = sum(map(len, recordings))
-    for step, (value, scans, slopes) in enumerate(
-        islice(_minibatches(objective, scalars, schedule), schedule.steps)
-    ):
+    total, seen, skipped = sum(map(len, recordings)), 0, 0
+    minibatches = islice(_minibatches(objective, scalars, schedule), schedule.steps)
+    for step, (value, scans, slopes) in enumerate(minibatches):
+        if not step and math.isfinite(value):
+            _check_reached(objective)
         if step == schedule.steps // 2:
             halfway = whole()
         note(scalars.numpy(), scans, -value / scans)
         # Each minibatch takes its share of the prior.
         slopes = slopes + scans / total * prior_slopes(unknowns.log_prior, scalars.numpy())
-        scalars.grad = torch.from_numpy(slopes)
-        if not step:
-            _check_reached(objective)
+        scalars.grad, seen = torch.from_numpy(slopes), seen + scans
         gradients = [x.grad for x in (scalars, *weights) if x.grad is not None]
-        if math.isfinite(value) and all(x.isfinite().all() for x in gradients):
-            left = (schedule.steps - step) / schedule.steps
-            optimiser.param_groups[0]["lr"] = schedule.rate * min(left / (1 - _HELD), 1)
-            optimiser.step()
+        if not (math.isfinite(value) and all(x.isfinite().all() for x in gradients)):
+            skipped += 1
+            continue
+        left = (schedule.steps - step) / schedule.steps
+        optimiser.param_groups[0]["lr"] = schedule.rate * min(left / (1 - _HELD), 1)
+        optimiser.step()
     optimiser.zero_grad()
-    last = whole()
-    if not last >= first - 1:
-        raise InputError(
-            f"training took the log likelihood from {first:.1f} down to {last:.1f}: "
-            f"try a learning_rate below {schedule.rate:g}"
-        )
-    return scalars.numpy(), last - halfway <= max(_SETTLED * (last - first), 1)
+
+    if not (last := whole()) >= first:
+        unknowns.restore()
+        return place, "got no better, and keeps its start: try a lower learning_rate"
+    fault = ""
+    if skipped > _MOST_SKIPPED * schedule.steps:
+        fault = f"had no finite gradient on {skipped} minibatches, which were skipped"
+    elif seen < total:
+        fault = f"saw only {seen:,} of the {total:,} scans: raise max_steps, or the minibatch"
+    elif last - halfway > max(_SETTLED * (last - first), 1):
+        fault = "was still improving: fit again, or raise max_steps"
+    return scalars.numpy(), fault
 
 
 def _check_reached(objective: Objective) -> None:
@@ -94,45 +114,68 @@ def _check_reached(objective: Objective) -> None:
         )
 
 
-def _minibatches(
-    objective: Objective, scalars: Tensor, schedule: Schedule
-) -> Iterator[tuple[float, int, Array]]:
-    """Each one's log likelihood, scans and slopes in the scalars. The weights get a `grad`."""
+def _minibatches(objective: Objective, scalars: Tensor, schedule: Schedule) -> Iterator[_Minibatch]:
+    """Those of one epoch after another. Each sets the `grad` of the weights."""
     likelihood = objective.likelihood
     rng, count = np.random.default_rng(likelihood.options.seed), len(likelihood.recordings)
     while True:
         # Parameters with a value for each recording need all the recordings in their order.
-        order = np.arange(count) if likelihood.own else rng.permutation(count)
-        for chosen in np.array_split(
-            order, 1 if likelihood.own else -(-count // schedule.recordings)
-        ):
-            part = likelihood.only([likelihood.recordings[k] for k in chosen])
-            yield from _windows(objective, part, scalars, schedule, int(rng.integers(2**31)))
+        chosen = [np.arange(count)]
+        if not likelihood.own:
+            chosen = np.array_split(rng.permutation(count), math.ceil(count / schedule.recordings))
+        parts = (likelihood.only([likelihood.recordings[k] for k in x]) for x in chosen)
+        runs = [_Windows(objective, part, int(rng.integers(2**31))) for part in parts]
+        # The groups of recordings take turns, so that the last steps do not all see the same one.
+        for turn in zip_longest(*(x.starts(schedule.scans) for x in runs)):
+            for run, start in zip(runs, turn, strict=True):
+                if start is not None and not run.stopped:
+                    yield run.minibatch(scalars.numpy().copy(), start, start + schedule.scans)
 
 
-def _windows(
-    objective: Objective, part: Likelihood, scalars: Tensor, schedule: Schedule, seed: int
-) -> Iterator[tuple[float, int, Array]]:
-    unknowns, everything = objective.unknowns, sum(map(len, objective.likelihood.recordings))
-    draws = part.draw(unknowns.model_at(scalars.numpy())[0], seed)
-    carries = [Carry() for _ in part.passes]
-    for start in range(0, max(map(len, part.recordings)), schedule.scans):
-        place, parameters, live = scalars.numpy().copy(), Parameters(), objective.live
-        scans = sum(len(x[start : start + schedule.scans]) for x in part.recordings)
-        with torch.enable_grad(), tensors_as_numbers():
+class _Windows:
+    """Takes a few recordings window by window, and carries their filters' states."""
+
+    def __init__(self, objective: Objective, part: Likelihood, seed: int) -> None:
+        self.objective, self.part, self.seed, self.stopped = objective, part, seed, False
+        self.carries = [Carry() for _ in part.passes]
+        self.draws: Draws | None = None
+
+    def starts(self, length: int) -> range:
+        return range(0, max(map(len, self.part.recordings)), length)
+
+    @torch.enable_grad()
+    def minibatch(self, place: Array, start: int, stop: int) -> _Minibatch:
+        unknowns, live = self.objective.unknowns, self.objective.live
+        scans = sum(len(x[start:stop]) for x in self.part.recordings)
+        share = scans / sum(map(len, self.objective.likelihood.recordings))
+        with tensors_as_numbers():
             model, tensors = unknowns.model_at(place, live)
-            total = torch.zeros((), dtype=torch.float64)
-            for k, one in enumerate(part.passes):
-                if window := range(len(one.batch.scans))[start : start + schedule.scans]:
-                    try:
-                        carry, terms = part.stepper(model, one, draws, parameters)(
-                            window, False, carries[k]
-                        )
-                    except ImpossibleScan:
-                        yield -math.inf, scans, 0 * place
-                        return
-                    carries[k] = {name: x.detach() for name, x in carry.items()}
-                    total = total + terms.unflatten(1, (-1, one.width))[..., one.columns].sum()
-            prior = scans / everything * unknowns.log_prior_of_weights()
-            slopes = unknowns.slopes(total + prior, place, live, tensors)
-        yield total.item(), scans, slopes
+            try:
+                total = self._total(model, start, stop)
+            except (ImpossibleScan, Disagreement) as cause:
+                if isinstance(cause, Disagreement):
+                    self.part.regroup(cause.field)
+                self.stopped = True  # until the next epoch
+                return _Minibatch(-math.inf, scans, 0 * place)
+            whole = total + share * unknowns.log_prior_of_weights()
+            try:
+                slopes = unknowns.slopes(whole, place, live, tensors, weights=True)
+            except RuntimeError as error:
+                if not _STALE.search(str(error)):
+                    raise
+                raise InputError(
+                    "the model keeps a tensor that it made from the weights, which does not follow "
+                    "their training: call the module in the model's methods, not in __init__"
+                ) from error
+        return _Minibatch(total.item(), scans, slopes)
+
+    def _total(self, model: Model, start: int, stop: int) -> Tensor:
+        part, parameters, totals = self.part, Parameters(), []
+        self.draws = self.draws if start else part.draw(model, self.seed)
+        for k, one in enumerate(part.passes):
+            if window := range(len(one.batch.scans))[start:stop]:
+                step = part.stepper(model, one, self.draws, parameters)
+                carry, terms = step(window, False, self.carries[k])
+                self.carries[k] = {name: x.detach() for name, x in carry.items()}
+                totals.append(terms[:, one.columns].sum())
+        return torch.stack(totals).sum()

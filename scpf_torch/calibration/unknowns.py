@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from torch.distributions import Distribution, constraints, transform_to
 
 from scpf_torch.calibration.bounds import Coordinate, coordinates
 from scpf_torch.calibration.scoring import Array
-from scpf_torch.core.scans import Recording
+from scpf_torch.core.scans import Recording, Scan
 from scpf_torch.core.settings import Settings
 from scpf_torch.errors import InputError
 from scpf_torch.model import context
@@ -50,7 +51,7 @@ class Unknowns:
 
     Args:
         model: The model, which has been run once, so that Pyro's store holds its parameters.
-        recording: What its `rebuilt` is given.
+        scans: The recording that its `rebuilt` is given.
         names: Those asked for, or None for the default ones.
         used: The names of the `pyro.param`s that the model asked for.
         priors: Distributions for some of them.
@@ -63,12 +64,12 @@ class Unknowns:
     def __init__(
         self,
         model: Model,
-        recording: Recording,
+        scans: Sequence[Scan],
         names: Sequence[Any] | None,
         used: Collection[str],
         priors: Mapping[str, Distribution],
     ) -> None:
-        self.model, self.recording, self.priors = model, recording, priors
+        self.model, self.scans, self.priors = model, scans, priors
         settings = model.settings if isinstance(model.settings, Settings) else Settings()
         fields = type(settings).model_fields
         if names is None and not fields:
@@ -98,6 +99,11 @@ class Unknowns:
         fitted = {x.name for x in (*self.settings, *self._leaves)}
         for name in priors.keys() - fitted:
             raise InputError(f"there is a prior for {name!r}, which is not fitted: name it too")
+
+    @cached_property
+    def recording(self) -> Recording:
+        """The scans as `rebuilt` takes them."""
+        return self.scans if isinstance(self.scans, Recording) else Recording.from_scans(self.scans)
 
     @property
     def _leaves(self) -> list[Leaf]:
@@ -145,11 +151,16 @@ class Unknowns:
         return model, tensors
 
     def slopes(
-        self, total: Tensor, place: Array, live: Collection[int], tensors: dict[int, Tensor]
+        self,
+        total: Tensor,
+        place: Array,
+        live: Collection[int],
+        tensors: dict[int, Tensor],
+        weights: bool = False,
     ) -> Array:
-        """(K,) the gradient in the `live` coordinates, and else 0. It sets the weights' `grad`."""
+        """(K,) the gradient in the `live` coordinates, and else 0. The `weights` get a `grad`."""
         small = [(leaf, part) for leaf, part in self._small if part.start in live]
-        trained = [x.unconstrained for x in self.weights]
+        trained = [x.unconstrained for x in self.weights if weights]
         inputs = [*tensors.values(), *(leaf.unconstrained for leaf, _ in small), *trained]
         found = dict.fromkeys(inputs)
         if total.requires_grad and inputs:

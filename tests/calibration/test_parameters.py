@@ -169,6 +169,34 @@ def test_a_module_that_the_model_does_not_use_is_refused():
         scpf.fit(model, counted(COUNTS[0]), ["idle"])
 
 
+def test_a_module_that_only_the_constructor_calls_is_refused():
+    class Stale(Rate):
+        def __init__(self):
+            self.network = torch.nn.Linear(9, 1)
+            self.level = self.network(torch.ones(9))[0].exp()
+
+        def rate(self, scan):
+            return self.level
+
+    with pytest.raises(scpf.InputError, match="not in __init__"):
+        scpf.fit(Stale(), counted(COUNTS[0]), ["network"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"learning_rate": 30.0}, "keeps its start"),
+        ({"minibatch": (1, 1)}, "only 5 of the 8 scans"),
+    ],
+)
+def test_a_training_that_went_wrong_says_so(options, words):
+    scans = [scpf.Scan(t, torch.rand(30, 1) ** 1.3) for t in range(8)]
+    fitted = scpf.fit(model := Mapped(), scans, ["cells"], max_steps=1, **options)
+    assert not fitted.converged
+    assert words in fitted.warnings[0]
+    assert model.cells.weight.any() == ("minibatch" in options)
+
+
 def test_a_misspelt_parameter_is_named():
     with pytest.raises(scpf.InputError, match="did you mean 'rate'"):
         scpf.fit(Rate(), counted(COUNTS[0]), ["rates"])
