@@ -25,15 +25,15 @@ class ResultTables:
 
     Attributes:
         parent: Each quantity and its `<name>_sd`, smoothed unless the option `smooth` was off.
-        filtered: The same from each scan and those before it alone.
+        filtered: The same columns for the causal estimate, which uses only the scans so far.
         counts: The `mean` and `variance` of the number of objects, and each `mean_<kind>`.
         objects: A row for each object in each scan: `label`, `weight`, its state and their `_sd`,
             and its `kind` if the model has kinds.
         diagnostics: A row for each scan that was filtered: `effective_size`, `log_evidence` so
             far, the number of `components`, and `seconds`.
-        options: Those that the run used.
+        options: The options that the run used.
         warnings: What the user should know before trusting the rest.
-        tables: Any more that the model adds, by name. `scpf run` writes each as `<name>.csv`.
+        tables: Further tables by name, such as "associations". Each is saved as `<name>.csv`.
         checks: A row for each check of fit. Those that fail are also in `warnings`.
         estimator: What produced `parent`: the filter, or the name that a model's `refine` gave.
         plan: What ran at each stage, and how each of the model's sites was treated.

@@ -24,6 +24,7 @@ from scpf_torch.model.methods import DEFAULT
 from scpf_torch.model.options import Treatment
 
 Parent: TypeAlias = dict[str, Tensor]
+"""The parent's tensors by name, each with the N particles as its first dimension."""
 
 
 class Model(Hooks):
@@ -32,7 +33,7 @@ class Model(Hooks):
     A subclass sets the attributes that describe the objects and writes `sensor`. With `initial`
     and `transition` as well it has a parent; without them it is a plain multi-object tracker.
     Each tensor of the parent that these methods receive has the particles as its first dimension.
-    What the command line and `infer` ask of a model besides is in its base class, `Hooks`.
+    The base class `Hooks` has optional methods for settings, and for work before and after a run.
 
     Attributes:
         motion: How objects move.
@@ -42,8 +43,8 @@ class Model(Hooks):
         survival_time: See `Dynamics`.
         kinds: For several kinds of object, the `Dynamics` of each by name, in place of the four
             attributes above. Kinds never merge, and their states may differ in length.
-        objects: (J,) those known before the first scan, such as a star catalogue. With `kinds`, a
-            dict of them by kind.
+        objects: A `GaussianMixture` (J,) of the objects that are known before the first scan, such
+            as a star catalogue. With `kinds`, a dict of them by kind.
         object_count: The number of objects, if it is known that just these are there throughout.
             Smoothing then joins the tracks into so many. The filter still needs a `birth`, by
             which it finds an object again after losing it.
@@ -52,8 +53,9 @@ class Model(Hooks):
         filter: The daughter filter used unless the caller names another.
         smoothers: The names of the smoothers that it wants besides the default ones.
         reduction: The limits on the mixture, unless the caller names others.
-        set_aside: Whether a Gaussian part, under phd or pmb, may keep the components out of view
-            in a passive map, so that a large map costs little. They must keep still and last.
+        set_aside: Whether objects that are out of view may be left out of the update, so that a
+            large map costs little. They must keep still and never die, and the run must have a
+            Gaussian part and the filter phd or pmb.
             They are counted at every scan, but listed only at the last of a `Result`.
         pose: The parent's entry that is the sensor's x, y and heading among the objects, if any.
             A Gaussian part then updates as the invariant EKF does, and stays consistent.
@@ -99,7 +101,7 @@ class Model(Hooks):
         raise InputError(f"the model {type(self).__name__} needs a method sensor(parent, scan)")
 
     def observe(self, parent: Parent, scan: Scan, sightings: DetectionLikelihood) -> None:
-        """Weigh the parent (N, ...) further by `pyro.factor`, once the scan has met the objects."""
+        """Add a `pyro.factor` for the parent (N, ...) that depends on how the scan matched."""
 
     def quantities(self, parent: Parent) -> dict[str, Tensor]:
         """The numbers (N,) to report. By default all of the parent's, as name or name_index."""

@@ -43,13 +43,16 @@ class Hooks:
     Each has a default, so a model that is only passed to `infer` needs none of them.
 
     Attributes:
-        Settings: What `scpf run --set` accepts.
+        Settings: The class of the model's settings, whose fields `scpf run --set` accepts.
         settings: The settings that `build` settled on, to be saved with the results.
         given_settings: Those that an override of `build` was given, before it filled in the rest.
-        axes, optional_axes, needs_sensor: The columns that `scpf run` reads.
-        optional_columns: Further ones that it reads into `Scan.extras`, where the input has them.
+        axes: The coordinates that `scpf run` reads, in the order of the model's detections.
+        optional_axes: Further coordinates that it reads if the input has them.
+        needs_sensor: Whether each row must name its sensor.
+        optional_columns: Other columns that it reads into `Scan.extras`, where the input has them.
         other_axes: What it reads in place of `axes`, where the input lacks those.
-        asynchronous: Whether objects report at times of their own, so that rows need form no scans.
+        asynchronous: Whether each object reports at its own times, so that the reader need not
+            warn of rows that form no scans.
     """
 
     Settings: ClassVar[type[settings.Settings]] = settings.Settings

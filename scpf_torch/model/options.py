@@ -44,8 +44,8 @@ class Options(Settings):
         rank: The number of directions, besides the parent's own, in which a Gaussian part keeps
             the correlation between objects. Beside sampled sites it keeps a third of them.
         gate, prune, merge, max_components: See `Reduction`. By default, the model's.
-        association_threshold, association_first_threshold, association_group_cap: See
-            `Association`. A cap of 0 lifts the cap.
+        association_threshold, association_first_threshold, association_group_cap: The limits on
+            the pairs and groups that the "association" likelihood sums over. A cap of 0 is none.
         sites: How "auto" is to treat named sites, whatever it would choose: "gaussian",
             "sampled", or "guided", which is sampled with proposals from the scan. "gaussian" in
             place of the dict asks that of every site that a Gaussian can learn.
@@ -105,7 +105,7 @@ class Options(Settings):
 
     @property
     def reduction(self) -> Reduction:
-        """The limits on the mixture, with the library's own where these options are silent."""
+        """The limits on the mixture, with the defaults for those that were not given."""
         limits = {name: getattr(self, name) for name in asdict(Reduction())}
         return Reduction(**{name: x for name, x in limits.items() if x is not None})
 
@@ -120,7 +120,7 @@ class Options(Settings):
         return self.allowed.samples
 
     def completed(self, method: str, filter: str | None, reduction: Reduction) -> Options:
-        """These options, with a model's choices where they are silent."""
+        """These options, with a model's choices for those that were not given."""
         if self.likelihood == "association":
             if not self.allowed.samples:
                 raise InputError(

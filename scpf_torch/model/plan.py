@@ -27,10 +27,10 @@ class Plan:
         gaussian: Whether each particle has a Gaussian part.
         guided: Whether the transition is proposed from the scan.
         static: The sampled sites of `initial` that Metropolis steps move.
-        groups: The number of values of those that are kept; 1 where there are none.
+        groups: The number of values that are kept of the static sites; 1 if there are none.
         group_size: The number of particles for each, which differ in the other sampled sites.
-        hypotheses: Where nothing is sampled, the most distant explanations that are kept.
-        constants: The places, among the parent's flattened numbers, of those that are random at
+        hypotheses: Where nothing is sampled, the most hypotheses kept about an ambiguous scan.
+        constants: The indices, among the parent's flattened numbers, of those that are random at
             the start and never change.
         warnings: What this plan cannot do well.
         passes: How often a Gaussian part linearises each scan, as in the iterated Kalman filter.
