@@ -96,7 +96,7 @@ class Blocks:
     def _remembered(self, make: Callable[[], Any], *sources: Any) -> Any:
         """What was made from the very same sources before. They are held, to keep their ids."""
         if any(callable(x) or isinstance(x, list | np.ndarray) for x in sources):
-            return make()  # it may have changed unseen
+            return make()  # it may have changed in a way that cannot be seen
         key = tuple(map(_identity, sources))
         if key not in self._known:
             self._known[key] = make(), list(sources)
@@ -156,8 +156,8 @@ class Blocks:
             _, matrix, noise = motion.linearise(self.origin, self.eye[None], dt)
             return self._moves(matrix, noise, lives, born)
 
-        laws = () if birth is None else (birth.count, birth.initial)
-        counts = (x for law in laws for x in vars(law).values())
+        numbers = () if birth is None else (birth.count, birth.initial)
+        counts = (x for count in numbers for x in vars(count).values())
         when = "first" if dt is None else float(dt)
         sources = motion.noise, dynamics.survival, getattr(birth, "per_scan", None), *counts
         span = float(dynamics.survival_time)
@@ -256,8 +256,8 @@ class Blocks:
             raise OddShape
         # Each detection becomes a batch of its own, with the parameters of its recording.
         fields = (new.density, 0), (new.means, 1), (new.covariances, 2)
-        own = (self._owned(x, event, owners).unsqueeze(2) for x, event in fields)
-        apart = Newborn(self._owned(new.detection[..., None], 0, owners), *own)
+        density, means, spread = (self._owned(x, event, owners).unsqueeze(2) for x, event in fields)
+        apart = Newborn(self._owned(new.detection[..., None], 0, owners), density, means, spread)
         columns = {"detections": scan.detections[:, None], "dt": torch.as_tensor(scan.dt)[:, None]}
         confined = birth.confined(apart, trusted(Scan, **vars(scan) | columns))
         return new._replace(density=confined.density[..., 0])

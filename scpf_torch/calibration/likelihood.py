@@ -48,7 +48,7 @@ Draws: TypeAlias = list[list[Choices]]
 # From some scans, whether they are the last, and a carry, to the next carry and the scans' terms.
 Stepper: TypeAlias = Callable[[range, bool, Carry], tuple[Carry, Tensor]]
 
-_DEFAULTS = {"filter": "pmb", "particles": 32}
+_DEFAULTS: dict[str, Any] = {"filter": "pmb", "particles": 32}
 _SEGMENT = 256  # scans, whose graph takes about 100 MB
 # A compiled step keeps up to 1 kB for each detection and row, so this many take about as much.
 _HELD = 10**5

@@ -114,8 +114,8 @@ def restated_steps(
             floats = floats_of(daughter)
             state = [*matched(floats[:3], state[:3]), *floats[3:]]
         results.append([torch.stack(terms, 1), *state])
-    terms, *state = (torch.stack(x, 1).flatten(0, 1) for x in zip(*results, strict=True))
-    return [terms.T, *state]
+    joined = [torch.stack(x, 1).flatten(0, 1) for x in zip(*results, strict=True)]
+    return [joined[0].T, *joined[1:]]
 
 
 def _arguments(numbers: Tensor, schedule: Schedule, k: int, rows: Integers) -> tuple[Inputs, Rules]:

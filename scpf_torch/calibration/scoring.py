@@ -166,9 +166,9 @@ def differentiate(point: Point, last: Derivatives | None, afresh: bool = False) 
     gradient = np.where(differenced, scores.sum(1).mean(0) + behind, gradient)
     up, down = (np.array([point.prior(point.place + x) for x in s]) for s in (shifts, -shifts))
     prior_precision = np.diag((2 * point.prior(point.place) - up - down).clip(0) / steps**2)
-    scored = (scores, point.place) if afresh or last is None else (last.scores, last.scored_at)
+    scores, at = (scores, point.place) if afresh or not last else (last.scores, last.scored_at)
     gradient = gradient + (up - down) / (2 * steps)
-    return Derivatives(point, gradient, differenced, *scored, prior_precision)
+    return Derivatives(point, gradient, differenced, scores, at, prior_precision)
 
 
 def _finite(values: Array) -> Array:
@@ -372,7 +372,7 @@ def _curvature(derivatives: Derivatives) -> tuple[Derivatives, Array, Array]:
     )
     information, own = derivatives.information, -up - down
     expected = information.diagonal() * steps**2
-    for k in np.flatnonzero(~derivatives.differenced & (scores.shape[1] >= _ENOUGH)):
+    for k in np.flatnonzero(~derivatives.differenced & (scores.shape[1] >= _ENOUGH)).tolist():
         if expected[k] > 0 and _apart(own[k], expected[k]) > _SUSPECT:
             other = _slope_change(point, shifts[k] / 4)[k] * 4 * steps[k]
             own[k] = min(own[k], other, key=lambda x: _apart(x, expected[k]))

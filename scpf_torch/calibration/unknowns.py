@@ -43,7 +43,7 @@ class Leaf(NamedTuple):
     @property
     def value(self) -> Tensor:
         """The constrained tensor."""
-        return transform_to(self.constraint)(self.unconstrained)  # type: ignore[no-any-return]
+        return transform_to(self.constraint)(self.unconstrained)
 
 
 class Unknowns:
@@ -96,7 +96,7 @@ class Unknowns:
         self._starts: dict[Tensor, Tensor] = {}
         for _, leaves in found:
             self._add([x for x in leaves if x.unconstrained not in self._starts])
-        fitted = {x.name for x in (*self.settings, *self._leaves)}
+        fitted = {x.name for x in self.settings} | {x.name for x in self._leaves}
         for name in priors.keys() - fitted:
             raise InputError(f"there is a prior for {name!r}, which is not fitted: name it too")
 
@@ -254,7 +254,7 @@ def _leaves(model: Model, name: Any) -> list[Leaf]:
     if name in held:
         named = held[name].named_parameters()
         return [Leaf(name, f"{name}.{k}", x) for k, x in named if x.requires_grad]
-    store = pyro.get_param_store()
+    store: Any = pyro.get_param_store()
     keys = [k for k in store.keys() if k == name or k.startswith((f"{name}$$$", f"{name}."))]  # noqa: SIM118
     rules = store.get_state()["constraints"] if keys else {}
     return [Leaf(name, k.replace("$$$", "."), store[k].unconstrained(), rules[k]) for k in keys]

@@ -57,13 +57,14 @@ def learn(recordings: int = 8, scans: int = 40, max_steps: int = 30, seed: int =
     torch.manual_seed(seed)
     layers = nn.Linear(2, 16), nn.SiLU(), nn.Linear(16, 16), nn.SiLU(), nn.Linear(16, 2)
     network = nn.Sequential(*layers).double()
-    options = {"max_steps": max_steps, "minibatch": (8, 4), "learning_rate": 0.05}
-    return scpf.fit(Camera(network), data, ["maps"], **options)
+    model = Camera(network)
+    return scpf.fit(model, data, "maps", max_steps=max_steps, minibatch=(8, 4), learning_rate=0.05)
 
 
 @torch.no_grad()
-def errors(model: Camera) -> tuple[float, float]:
+def errors(model: scpf.Model) -> tuple[float, float]:
     """The RMS errors over the image: of the detection probability, and of the clutter's log."""
+    assert isinstance(model, Camera)
     truth = Camera(true_maps)
     detection = model.detection(GRID) - truth.detection(GRID)
     clutter = (model.clutter(GRID) / truth.clutter(GRID)).log()
