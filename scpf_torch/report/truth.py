@@ -44,7 +44,7 @@ class Truth:
 
     def table(self, quantities: Sequence[str]) -> pd.DataFrame:
         """The true values of those quantities that have any, indexed by the scans' times."""
-        columns = {}
+        columns: dict[str, Floats] = {}
         for name, values in self._values.items():
             parts = _parts(name, quantities)
             if parts:

@@ -51,7 +51,7 @@ class Quadratic(NamedTuple):
         gradient = _times(shrink, slope)
         exponent = mean * (self.vector + slope) + slope * _times(covariance, gradient)
         log_integral = self.constant + (exponent.sum(1) - np.linalg.slogdet(widening)[1]) / 2
-        return log_integral, gradient, shrink
+        return log_integral, gradient, np.asarray(shrink, np.float64)
 
 
 class _Rows(NamedTuple):
@@ -284,5 +284,5 @@ def _neighbours(rows: _Rows, kinds: Integers, axes: int) -> tuple[Integers, Inte
     return head[possible], tail[possible]
 
 
-def _times(matrices: Floats, vectors: Floats) -> Floats:
+def _times(matrices: np.ndarray, vectors: Floats) -> Floats:
     return np.einsum("nij,nj->ni", matrices, vectors)
