@@ -216,6 +216,34 @@ def test_detections_that_never_repeat_get_a_warning(scans, count, named):
     _, result = run(pack(np.random.default_rng(0).uniform(0, 100, (scans, count, 2))))
     assert result.warnings[0].startswith(f"the data cannot fix the drift in {named}:")
     assert np.isfinite(result.parent.to_numpy()).all()
+    assert any("drift_noise" in text and "are placeholders" in text for text in result.warnings)
+
+
+def test_one_coordinate_is_enough():
+    points, drift = beads(15)
+    recording = replace(pack(30 * points[:, :8, :1] + drift[:, None, :1]), axes=("x",))
+    _, result = run(recording)
+    assert result.quantities == ["x"]
+    assert (np.abs(result.parent["x"] - drift[:, 0]) <= 4 * result.parent["x_sd"]).all()
+
+
+def test_rounding_puts_a_floor_under_the_noise_of_a_few_objects_in_a_wide_view():
+    places = np.random.default_rng(0).uniform(0, 5000, (10, 2)).round()
+    tuning = scpf.tune_drift(scpf.DriftSettings(), pack(np.tile(places, (15, 1, 1))))
+    assert tuning.settings.measurement_noise >= 12**-0.5
+
+
+def test_a_subclass_that_overrides_refine_sees_the_static_maps_answer():
+    class Labelled(Drift):
+        def refine(self, result, scans):
+            result = super().refine(result, scans)
+            return replace(result, estimator=f"{result.estimator}, labelled")
+
+    points, drift = beads(8)
+    recording = pack(points + drift[:, None])
+    result = scpf.infer(Labelled.build(Drift.Settings(), recording), recording)
+    assert result.estimator == "site-map smoother, labelled"
+    assert result.plan.smoothers == ("parent", "drift map")
 
 
 def test_a_few_detections_in_many_frames_are_pooled():

@@ -42,8 +42,8 @@ def compare_columns(
         large = values[(counts >= _LEAST_SHARE * len(codes)) & (values >= 0)]
         if len(large) < 2 or _agreement(recording, codes) < _LABELS_OBJECTS:
             continue
-        large = [k for k in large if not _is_one_object(recording, codes == k)]
-        fits = {labels.categories[k]: fitted_group(recording, codes == k) for k in large}
+        several = [k for k in large if not _is_one_object(recording, codes == k)]
+        fits = {labels.categories[k]: fitted_group(recording, codes == k) for k in several}
         motions = {value: group.motion for value, group in fits.items() if group}
         pairs = [(a, b) for a, b in combinations(motions, 2) if motions[a].differs_from(motions[b])]
         if not pairs:
@@ -84,7 +84,7 @@ def _agreement(recording: Recording, codes: Integers) -> float:
     pool = int(np.clip(_PROBE_POINTS * scans / len(codes), 1, max(scans // PROBES, 1)))
     lag = pool + min(BLINK, scans // PROBES**2)  # so that one blink is seldom on both sides
     same = chance = total = 0.0
-    for first in np.unique(np.linspace(0, max(scans - lag - pool, 0), PROBES).astype(int)):
+    for first in np.unique(np.linspace(0, max(scans - lag - pool, 0), PROBES).astype(int)).tolist():
         before, after = (
             np.arange(starts[min(t, scans)], starts[min(t + pool, scans)])
             for t in (first, first + lag)

@@ -116,7 +116,7 @@ class DriftTuning:
             else:
                 groups = _groups(recording, self.settings) if len(recording.points) else None
             self._searched.update(scans=scans, groups=groups)
-        return self._searched["groups"]  # type: ignore[no-any-return]
+        return self._searched["groups"]
 
     def _aligned(self, scans: Sequence[Scan]) -> Sequence[Scan]:
         """The scans with the channels that share one drift, and without their offsets."""

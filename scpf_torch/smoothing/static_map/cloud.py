@@ -92,7 +92,7 @@ class Cloud:
     @property
     def is_informative(self) -> bool:
         """Whether there are enough detections, in enough scans, to find any object twice."""
-        return len(self.points) >= CLUSTER and np.count_nonzero(self.counts) > 1
+        return len(self.points) >= CLUSTER and int(np.count_nonzero(self.counts)) > 1
 
     @cached_property
     def counts(self) -> Integers:

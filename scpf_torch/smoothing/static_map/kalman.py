@@ -21,7 +21,7 @@ from scpf_torch.kernels.compiled.jit import Floats, kernel
 
 # The position x and velocity v, and their covariances xx, xv and vv: numbers in compiled code, or
 # arrays of one shape.
-State: TypeAlias = tuple[Any, Any, Any, Any, Any]
+State: TypeAlias = tuple[Any, ...]
 
 
 @register_jitable
@@ -73,7 +73,8 @@ def forward(
         innovation, the innovation's inverse variance, and the filtered velocity.
     """
     out = np.empty((6, len(values)))
-    state = first = 0.0, 0.0, vague, 0.0, speed
+    first: State = 0.0, 0.0, vague, 0.0, speed
+    state = first
     for t in range(len(values)):
         state = first if np.isnan(dt[t]) else predict(state, dt[t], steps[t], acceleration)
         x, _, xx, xv, _ = state

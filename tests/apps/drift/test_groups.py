@@ -55,7 +55,7 @@ def test_the_saved_settings_repeat_the_choice_without_a_warning(dithered):
 @pytest.mark.slow
 def test_follow_chooses_another_group_or_all_and_names_those_that_exist(dithered):
     table = dithered[0]
-    assert np.abs(tuned(table, follow="fixed").estimates.fit.path).max() < 0.1
+    assert np.abs(tuned(table, follow=1).estimates.fit.path).max() < 0.1
     assert tuned(table, follow="all").groups is None
     with pytest.raises(scpf.InputError, match=r"follow=moving names none .* 1: 20 points fixed"):
         tuned(table, follow="moving")

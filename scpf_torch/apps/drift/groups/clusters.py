@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from scipy.special import gammaln
 
 from scpf_torch.kernels.compiled.jit import Floats, Integers
-from scpf_torch.smoothing.static_map.arrays import TINY, Flags, squares, thinned
+from scpf_torch.smoothing.static_map.arrays import TINY, Flags, squares
 
 FEWEST_OBJECTS = 3  # of a group: two objects often move alike, as when they are joined
 BINS = 6  # in the life of a typical object: few enough to average the noise, and show a curve
@@ -101,8 +101,8 @@ class _Steps:
         """(N,) of each object's steps, under the cluster of the other members (N,)."""
         own, size, dims = members[self.owner], int(self.bin.max()) + 1, self.values.shape[1]
         counts = np.bincount(self.bin[own], minlength=size)[self.bin] - own
-        sums = np.stack([np.bincount(self.bin[own], x, size) for x in self.values[own].T], 1)
-        sums = sums[self.bin] - own[:, None] * self.values
+        by_bin = np.stack([np.bincount(self.bin[own], x, size) for x in self.values[own].T], 1)
+        sums = by_bin[self.bin] - own[:, None] * self.values
         known, overall = own & (counts > 0), self.values[own].mean(0)
         if not known.any():
             return np.full(self.count, -np.inf)
@@ -155,7 +155,9 @@ def clusters(labels: Integers, scans: Integers, points: Floats, moving: bool) ->
     steps = _Steps.of(owner, scans[taken], points[taken])
     if len(steps.owner) < BINS:
         return []
-    objects, features = (thinned(each, _MOST_SEEDED) for each in steps.complete())
+    objects, features = steps.complete()
+    stride = len(objects) // _MOST_SEEDED + 1
+    objects, features = objects[::stride], features[::stride]
     if len(objects) < FEWEST_OBJECTS:
         return []
     stepped, dims = np.bincount(steps.owner, minlength=steps.count) > 0, points.shape[1]
