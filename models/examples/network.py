@@ -25,7 +25,7 @@ class Network(scpf.Model):
     def sensor(self, parent: scpf.Parent, scan: scpf.Scan) -> scpf.Sensor:
         k = int(scan.sensor or 0) - 1
         pose = (parent["place"][:, k], parent["heading"][:, k]) if k >= 0 else ()
-        return scpf.Sensor(scpf.RangeBearing([0.15, 0.003], *pose), 0.9, CLUTTER)  # type: ignore
+        return scpf.Sensor(scpf.RangeBearing([0.15, 0.003], *pose), 0.9, CLUTTER)
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ class Lens(NamedTuple):
 def _series(x: Tensor, *coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """1 + c1 x + c2 x^2 + ..., and its derivative."""
     value, slope = coefficients[-1], torch.zeros_like(x)
-    for coefficient in (*coefficients[-2::-1], 1.0):
+    for coefficient in (*coefficients[-2::-1], x.new_ones(())):
         value, slope = value * x + coefficient, slope * x + value
     return value, slope
 

@@ -19,6 +19,7 @@ from scpf_torch.smoothing.trajectories.tables import trajectories
 _ADJUSTED, SETTLED = 0.1, 0.5
 _STEPS, ROUNDS = 12, 5
 _DAMPED_FROM = 6  # steps are halved from this one on, since they then overshoot by turns
+_MOST_GAIN = 1.0  # in log likelihood, for each detection and round
 _BATCH = 2e7  # numbers in the largest array of a bundle, which bounds the memory
 # The prior's curvature costs S^2 rows of `initial`, and matters only in small hierarchies.
 _CURVED_SIZE, _CURVE_STEP, _PRIOR_STEPS = 64, 1e-3, 40
@@ -45,7 +46,7 @@ class Mode(NamedTuple):
 
     def distance(self, noise: Floats) -> float:
         """The length of the step from here to other noise (S,)."""
-        return _length(noise - self.noise, np.linalg.inv(self.covariance))
+        return _length(noise - self.noise, np.linalg.inv(self.covariance).astype(np.float64))
 
 
 def one_round(parents: Parents, scene: Scene, start: Floats) -> Mode:
@@ -74,10 +75,12 @@ def one_round(parents: Parents, scene: Scene, start: Floats) -> Mode:
         if length <= _ADJUSTED:
             break
     # Laplace's approximation, from the filter's likelihood at the start and the gain since then.
+    # A fit that diverged claims any gain, but the tracks' own gates bound what is to be had.
+    held = int((tracks.detection >= 0).sum())
+    gain = min(gain, _MOST_GAIN * (held + path.residuals.size))
     log_evidence = found.evidence.log_likelihood - (path.residuals**2).sum() / 2 + gain
     log_evidence -= (noise @ noise + np.linalg.slogdet(precision)[1]) / 2
     moved = max(_length(noise - start, precision), length / damping)
-    held = int((tracks.detection >= 0).sum())
     return Mode(noise, np.linalg.inv(precision), likelihood, float(log_evidence), held, moved)
 
 
@@ -126,7 +129,7 @@ def _with_prior(
         more = -np.linalg.solve(precision, slope)
         if damping < 1 or _length(more, precision) < _ADJUSTED / 10:
             break
-        better = better + more / max(abs(more).max(), 1) / 2  # a whole step overshoots in a scale
+        better = better + more / np.maximum(abs(more).max(), 1) / 2  # a whole step overshoots
     return better, step, change
 
 

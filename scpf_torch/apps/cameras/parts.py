@@ -41,8 +41,8 @@ class Gliding(Motion):
             matrix, noise = np.eye(size), dt * (self.growth or 0.0) * np.eye(size)
             matrix[moving], noise[moving] = step, push @ self.acceleration @ push.T
             self._steps = {dt: (torch.from_numpy(matrix), torch.from_numpy(noise[None]))}
-        matrix, noise = (x.to(means) for x in self._steps[dt])
-        return Linearised(means @ matrix.T, matrix, noise)
+        transition, added = (x.to(means) for x in self._steps[dt])
+        return Linearised(means @ transition.T, transition, added)
 
 
 class Lagging(Pinhole):

@@ -35,7 +35,7 @@ class Poses(NamedTuple):
     @property
     def known(self) -> np.ndarray:
         """(C,) whether each camera has a pose."""
-        return np.isfinite(self.positions).all(1)
+        return np.isfinite(self.positions.sum(1))
 
     @property
     def vectors(self) -> Floats:
@@ -94,7 +94,8 @@ class Rig:
         if len(seen) < 2:
             raise InputError("the detections must come from two cameras or more")
         kept = [k for k, name in enumerate(self.names) if name in seen]
-        keys, names, lenses = ([x[k] for k in kept] for x in (self.keys, self.names, self.lenses))
+        keys, names = ([x[k] for k in kept] for x in (self.keys, self.names))
+        lenses = [self.lenses[k] for k in kept]
         return Rig(self.content, keys, names, lenses, Poses(*(x[kept] for x in self.poses)))
 
     def at(self, poses: Poses) -> Rig:
@@ -119,7 +120,7 @@ def _camera(table: Any, where: str) -> tuple[str, dict[str, Any], Floats, Floats
     if not isinstance(table, Mapping):
         raise InputError(f"{where} is not a camera: {_FORMAT}")
     for field in ("name", "size", "matrix"):
-        if field not in table:
+        if table.get(field, "") == "":
             raise InputError(f"{where} has no {field}: {_FORMAT}")
 
     def numbers(field: str, count: int | None) -> Floats:
@@ -140,7 +141,7 @@ def _camera(table: Any, where: str) -> tuple[str, dict[str, Any], Floats, Floats
     if not isinstance(fisheye := table.get("fisheye", False), bool):
         raise InputError(f"{where}: fisheye must be true or false")
     bend = numbers("distortions", None) if "distortions" in table else np.zeros(0)
-    lens = {"matrix": matrix, "size": tuple(size), "fisheye": fisheye}
+    lens: dict[str, Any] = {"matrix": matrix, "size": tuple(size), "fisheye": fisheye}
     lens["distortion"] = bend if bend.any() else None
     try:
         Lens.of(lens["distortion"], fisheye)

@@ -93,8 +93,8 @@ class Scene:
 
     def _sensor(self, index: int, pose: Tensor) -> Sensor:
         given, view = vars(self.settings), self.views.each[index]
-        own = {"position": pose[..., :3], "rotation": pose[..., 3:6], "lag": pose[..., 6]}
-        own |= self.rig.lenses[index] | {"blur": self._speed * abs(self.rig.poses.lags[index])}
+        own = self.rig.lenses[index] | {"position": pose[..., :3], "rotation": pose[..., 3:6]}
+        own |= {"lag": pose[..., 6], "blur": self._speed * abs(self.rig.poses.lags[index])}
         if self.sides is None:
             camera = Lagging(given["noise"], depth=given["depth"], **own)
         else:
