@@ -55,7 +55,8 @@ def misplaced(points: NDArray[np.float64]) -> NDArray[np.bool_]:
         found |= far
         found[~far] |= placeholders(values[~far])
     # Among measured fractions, exactly (0, 0) or (-1, -1) below all of them is no measurement.
-    blank = (points == 0).all(1) | (points == -1).all(1)
+    blank = (points[:, :1] == 0).all(1) | (points[:, :1] == -1).all(1)
+    blank[blank] = (points[blank] == points[blank, :1]).all(1)
     if blank.any() and len(others := points[~(blank | found)]) >= FEWEST_VALUES:
         measured = (others % 1 != 0).mean() > 0.5
         found |= blank & measured & (points < others.min(0)).all(1)

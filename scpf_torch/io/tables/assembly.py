@@ -18,6 +18,7 @@ from scpf_torch.io.tables.geography import Projection, off_the_globe
 from scpf_torch.io.tables.grouping import group, named_codes, swept
 from scpf_torch.io.tables.groups import (
     acquisitions_as_channels,
+    labels_in,
     settle_restarts,
     source_labels,
     unused_labels,
@@ -72,8 +73,7 @@ def assemble(
     values.columns.clear()
     recording = group(sheet, kept, clock, times, axes, points, uncertainty, sensors, extras, judged)
     recording = swept(sheet, recording, options.sweep or (None if judged else "none"))
-    groups = {sheet.names[i]: x[recording.rows] for i, x in labels.items()}
-    groups = {name: x.remove_unused_categories() for name, x in groups.items()}
+    groups = {sheet.names[i]: labels_in(x, recording.rows) for i, x in labels.items()}
     if judged:
         recording, skipped = without_skipped_frames(recording)
         sheet.notes += [skipped] * bool(skipped)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +31,8 @@ def byte_set(members: bytes) -> Mask:
     return np.isin(np.arange(256), list(members))
 
 
-BLANK = byte_set(b" \t\r\n\x1a")  # \x1a ends a file under DOS
+_PADDING = b" \t\r\x1a"  # \x1a ends a file under DOS
+BLANK = byte_set(_PADDING + b"\n")
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Block:
         first: (N + 1,) row n has the cells `first[n]:first[n + 1]`.
         bounds: (N + 1,) row n has the bytes `bounds[n]:bounds[n + 1]`.
         lines: (N + 1,) the line on which each row begins.
+        bare: Whether no cell can have padding or quotes.
     """
 
     text: bytes
@@ -53,6 +56,7 @@ class Block:
     first: Indices
     bounds: Indices
     lines: Indices
+    bare: bool
 
     def __len__(self) -> int:
         return len(self.first) - 1
@@ -74,15 +78,24 @@ class Block:
     def spans(self, rows: Indices, column: int) -> tuple[Indices, Indices]:
         """Where a column's content starts and ends. It is empty in a row that is too short."""
         cell = self.first[rows] + column
-        present = cell < self.first[rows + 1]
-        starts, ends = self.bounds[rows], self.bounds[rows]
-        starts[present], ends[present] = self.starts[cell[present]], self.ends[cell[present]]
+        if column < self._fewest_cells:
+            starts, ends = self.starts[cell], self.ends[cell]
+        else:
+            present = cell < self.first[rows + 1]
+            starts, ends = self.bounds[rows], self.bounds[rows]
+            starts[present], ends[present] = self.starts[cell[present]], self.ends[cell[present]]
+        if self.bare:
+            return starts, ends
         self._trim(starts, ends)
         quoted = (ends - starts > 1) & (self.data[starts] == QUOTE) & (self.data[ends - 1] == QUOTE)
         if quoted.any():
             starts, ends = starts + quoted, ends - quoted
             self._trim(starts, ends)
         return starts, ends
+
+    @cached_property
+    def _fewest_cells(self) -> int:
+        return int(np.diff(self.first).min()) if len(self) else 0
 
     def _trim(self, starts: Indices, ends: Indices) -> None:
         for edge, inside, step in ((starts, 0, 1), (ends, -1, -1)):
@@ -160,7 +173,7 @@ def long_line(label: str, line: int, least: int) -> InputError:
 def _last_row_end(text: bytes) -> int:
     """The last place to cut at, outside quotes where they pair up, or 0."""
     end = text.rfind(b"\n") + 1 or text.rstrip(b"\r").rfind(b"\r") + 1
-    cut, quotes = end, text.count(b'"', 0, end)
+    cut, quotes = end, text.count(b'"', 0, end) if b'"' in text else 0  # a search is far quicker
     while quotes % 2 and end - cut < LONGEST_QUOTED_CELL:
         previous = text.rfind(b"\n", 0, cut - 1) + 1
         cut, quotes = previous, quotes - text.count(b'"', previous, cut)
@@ -173,17 +186,20 @@ def split(text: bytes, delimiter: str, line: int = 1) -> Block:
     breaks = _line_breaks(data)
     all_breaks = np.flatnonzero(breaks)
     parts = BLANK[data] if delimiter == WHITESPACE else (data == ord(delimiter)) | breaks
-    if b'"' in text:
+    if has_quotes := b'"' in text:
         parts &= ~_quoted(text, data, parts, delimiter)
     bounds = np.concatenate([[0], all_breaks[parts[all_breaks]] + 1])
     if delimiter == WHITESPACE:
         edges = np.flatnonzero(np.diff(parts, prepend=True))
         starts, ends = edges[0::2], edges[1::2]
+        first, padded = np.searchsorted(starts, bounds), False
     else:
         ends = np.flatnonzero(parts)
         starts = np.concatenate([[0], ends[:-1] + 1])
-    first, lines = np.searchsorted(starts, bounds), line + np.searchsorted(all_breaks, bounds)
-    return Block(text, data, starts, ends, first, bounds, lines)
+        first = np.concatenate([[0], np.flatnonzero(breaks[ends]) + 1])
+        padded = any(blank in text for blank in _PADDING if blank != ord(delimiter))
+    lines = line + (np.searchsorted(all_breaks, bounds) if has_quotes else np.arange(len(bounds)))
+    return Block(text, data, starts, ends, first, bounds, lines, not (has_quotes or padded))
 
 
 def _line_breaks(data: Bytes) -> Mask:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scpf_torch.io.tables.extras import SOURCES
 from scpf_torch.io.tables.grouping import named_codes
 from scpf_torch.io.tables.restarts import counting_column, find_restart
-from scpf_torch.io.tables.sheet import MOST_CATEGORIES, Floats, Mask, shown
+from scpf_torch.io.tables.sheet import MOST_CATEGORIES, Floats, Indices, Mask, shown
 from scpf_torch.io.tables.values import Values
 
 ACQUISITION = "filenumber"  # SMAP's column for the file that each row was loaded from
@@ -27,6 +27,15 @@ def unused_labels(values: Values, kept: Mask) -> dict[int, pd.Categorical]:
         if np.count_nonzero(np.bincount(labels.codes[kept])) > 1:
             found[index] = labels
     return found
+
+
+def labels_in(labels: pd.Categorical, rows: Indices) -> pd.Categorical:
+    """The labels of some rows, without the categories that none of them has."""
+    codes = labels.codes[rows]
+    # Counting spares the sort that `remove_unused_categories` would make.
+    used = np.bincount(codes, minlength=len(labels.categories)) > 0
+    places = (used.cumsum() - 1).astype(codes.dtype)
+    return pd.Categorical.from_codes(places[codes], labels.categories[used])
 
 
 def source_labels(values: Values, role: str, kept: Mask) -> dict[int, pd.Categorical]:

@@ -48,7 +48,7 @@ class Screen:
 
     def misplaced(self, points: Floats, axes: Sequence[str]) -> None:
         """Drop the points (R, Z) that are far from the rest, or are placeholders."""
-        rows = self._among_kept(misplaced(points[self.kept]))
+        rows = self._among_kept(misplaced(points if self.kept.all() else points[self.kept]))
         pairs = zip(axes, points[rows.argmax()], strict=True)
         example = ", ".join(f"{axis} = {value:.6g}" for axis, value in pairs)
         self.leave_out(rows, f"far from the rest or with a placeholder ({example})", doubtful=True)
