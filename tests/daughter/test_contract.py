@@ -117,6 +117,33 @@ def test_a_filter_finds_the_parent_and_the_objects_and_resumes_exactly(scene, na
         assert getattr(again, field) == getattr(last, field)
 
 
+class Clouds(Walk):
+    """Each object gives about six detections a scan."""
+
+    def sensor(self, parent, scan):
+        position = scpf.Position(0.1, parent["offset"])
+        return scpf.Sensor(position, 0.9, self.clutter, returns=scpf.Poisson(6.0), extent=0.2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_objects_with_several_returns_are_found_with_the_parent_and_resume_exactly(method):
+    rng, places = np.random.default_rng(1), np.array([[8.0, 8], [30, 12], [18, 31]])
+    offsets = np.arange(4)[:, None] * [0.2, -0.15]
+    points = (rng.normal(places.repeat(6, 0) + x, 0.2) for x in offsets)
+    scans = [scpf.Scan(t, np.r_[x, rng.uniform(0, 40, (2, 2))]) for t, x in enumerate(points)]
+    options = {"filter": "extended", "method": method, "particles": 60}
+    live, resumed = (scpf.Filter(Clouds(objects=3.0, step=0.2), **options) for _ in range(2))
+    for scan in scans[:-1]:
+        live.step(scan)
+    resumed.restore(live.state())
+    last, again = live.step(scans[-1]), resumed.step(scans[-1])
+    assert_allclose(list(last.parent.values()), offsets[-1], atol=0.2)
+    assert len(last.objects.labels) == 3
+    assert last.count_mean == pytest.approx(3, abs=0.5)
+    for field in ("parent", "count_mean", "count_variance", "log_evidence"):
+        assert getattr(again, field) == getattr(last, field)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_an_update_of_ones_own_takes_effect_and_keeps_its_own_tensors(scene, method):
     own, plain = (run(Walk(), scene[0], filter=x, method=method) for x in ("counting", "phd"))
