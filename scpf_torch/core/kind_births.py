@@ -14,13 +14,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scpf_torch.core.birth import Birth, DiffuseBirth, GaussianBirth, Newborn, newborn_of
+from scpf_torch.core.birth import (
+    Birth,
+    DetectionBirth,
+    DiffuseBirth,
+    GaussianBirth,
+    Newborn,
+    UniformBirth,
+    newborn_of,
+)
 from scpf_torch.core.counts import CountLaw, Panjer, Poisson
+from scpf_torch.core.deferred import readable
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.switching import embedded, padded
-from scpf_torch.core.tensors import ratio
+from scpf_torch.core.tensors import ratio, steps, trusted
 
 SHARES = "undetected_kinds"  # the name in `Daughter.extras` of each kind's share (N, K) of the pool
 
@@ -51,10 +60,11 @@ class KindBirths(Birth):
 
     def count_since(self, dt: float | None) -> CountLaw:
         counts = [birth.count_since(dt) for _, birth in self._born()]
-        like = max((x.mean for x in counts), key=lambda x: not x.is_cpu)
+        if far := [x.mean.device for x in counts if not x.mean.is_cpu]:
+            counts = [x.to(far[0]) for x in counts]
         # A sum has the class of its first term, so the one that holds the most goes first.
         counts.sort(key=lambda x: isinstance(x, Poisson) * 2 + isinstance(x, Panjer))
-        return reduce(lambda total, x: total.plus(x), (x.to(like.device) for x in counts))
+        return reduce(lambda total, x: total.plus(x), counts)
 
     def undetected_since(self, dt: float | None, like: Tensor) -> Tensor:
         """(..., K) the expected number of each kind that join the pool."""
@@ -115,11 +125,53 @@ class DiffuseKinds(KindBirths, DiffuseBirth):
         newborn: Callable[..., Newborn] = newborn_of,
     ) -> tuple[Newborn, Tensor]:
         """One object from a pool with these shares (..., K); and the shares of those missed."""
-        number, chances = len(scan.detections), [shares.new_zeros(())] * len(self.members)
-        own = {
-            kind: newborn(birth, sensor.of_kind(kind), scan, self.sizes[kind])
-            for kind, birth in self._diffuse()
-        }
+        sensors = [sensor.of_kind(kind) for kind in range(len(self.members))]
+        if shares.shape[:-1] == (1,) and readable(shares) and self._alike(sensors):
+            # One particle leaves the batch dimension free for the kinds, so one call serves all.
+            chances = torch.stack([x.detection.reshape(()) for x in sensors])
+            batched = trusted(Sensor, **vars(sensors[0]) | {"detection": chances})
+            new = self._from_batch(newborn(self.members[0], batched, scan, self.sizes[0]), shares)
+        else:
+            own = {k: newborn(x, sensors[k], scan, self.sizes[k]) for k, x in self._diffuse()}
+            new = self._from_each(own, shares, len(scan.detections))
+        found = shares * new.detection
+        missed = (shares - found).clamp(min=0)
+        return new._replace(detection=found.sum(-1)), ratio(missed, missed.sum(-1, keepdim=True))
+
+    def _alike(self, sensors: Sequence[Sensor]) -> bool:
+        """Whether the kinds' first detections differ in a constant detection probability alone."""
+        first = self.members[0]
+        if type(first) not in (UniformBirth, DetectionBirth) or len(set(self.sizes)) > 1:
+            return False
+        shared = [(name, x) for name, x in vars(first).items() if name not in ("count", "initial")]
+        return all(
+            type(birth) is type(first)
+            and all(vars(birth).get(name) is x for name, x in shared)
+            and type(sensor) is Sensor
+            and isinstance(sensor.detection, Tensor)
+            and sensor.detection.is_cpu
+            and sensor.detection.numel() == 1
+            for birth, sensor in zip(self.members, sensors, strict=True)
+        )
+
+    def _from_batch(self, new: Newborn, shares: Tensor) -> Newborn:
+        """The pool's newborn, in K parts a detection, from one whose batch (K|1,) is the kinds."""
+        kinds, length, number = len(self.members), self.sizes[0], new.means.shape[-2]
+        means = shares.new_empty(*new.means.shape[:-2], number, kinds, self.size)
+        means[..., :length], means[..., -1] = new.means.unsqueeze(-2), steps(kinds, shares) + 1
+        covariances = padded(new.covariances, self.size).unsqueeze(-3)
+        covariances = covariances.expand(*covariances.shape[:-4], number, kinds, -1, -1)
+        return Newborn(
+            new.detection,
+            (shares.T * new.density).T.expand(number, kinds).flatten()[None],
+            means.flatten(-3, -2),
+            covariances.flatten(-4, -3),
+            partial(_blurred_batch, new.edges, kinds) if number and new.edges else None,
+        )
+
+    def _from_each(self, own: dict[int, Newborn], shares: Tensor, number: int) -> Newborn:
+        """The same from each diffuse kind's own. In both, `detection` (..., K) is still by kind."""
+        chances = [shares.new_zeros(())] * len(self.members)
         widths = [x.means.shape[-2] // number if number else 1 for x in own.values()]
         parts, size = sum(widths), self.size
 
@@ -139,16 +191,14 @@ class DiffuseKinds(KindBirths, DiffuseBirth):
             means[..., place, :length] = _apart(new.means, width, 1)
             means[..., place, -1] = kind + 1
             covariances[..., place, :length, :length] = _apart(new.covariances, width, 2)
-        found = shares * torch.stack(torch.broadcast_tensors(*chances), -1)
-        missed, edges = (shares - found).clamp(min=0), [x.edges for x in own.values()]
-        new = Newborn(
-            found.sum(-1),
+        edges = [x.edges for x in own.values()]
+        return Newborn(
+            torch.stack(torch.broadcast_tensors(*chances), -1),
             density.flatten(-2),
             means.flatten(-3, -2),
             covariances.flatten(-4, -3),
             partial(_blurred, edges, widths) if number and any(edges) else None,
         )
-        return new, ratio(missed, missed.sum(-1, keepdim=True))
 
 
 class MixedKinds(DiffuseKinds, GaussianKinds):
@@ -171,6 +221,11 @@ def _apart(values: Tensor, width: int, event: int) -> Tensor:
     if width == 1 or values.dim() == event or values.shape[axis] == 1:
         return values.unsqueeze(axis)
     return values.unflatten(axis, (-1, width))
+
+
+def _blurred_batch(edges: Callable[[Tensor], Tensor], kinds: int, variances: Tensor) -> Tensor:
+    """`Newborn.edges` for all kinds, from one whose batch is the kinds."""
+    return edges(variances.unflatten(-2, (-1, kinds)).transpose(-2, -3)).mT.flatten(-2)
 
 
 def _blurred(

@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from scpf_torch.core.deferred import readable
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.mixture import GaussianMixture
 from scpf_torch.core.motion import Motion
@@ -121,8 +122,11 @@ class Switching(Modal):
         if self.rates is None:
             return identity(len(self.motions), like)[None]
         rates = self.rates.to(like)
-        generator = rates - torch.diag_embed(rates.sum(-1))
-        return torch.linalg.matrix_exp(dt * generator).clamp(min=0)
+        if len(rates) == 1 and readable(rates) and not torch.is_grad_enabled():
+            values = rates.numpy(force=True)
+            known = _known_changes(values.tobytes(), values.dtype, values.shape, float(dt))
+            return torch.from_numpy(known.copy())
+        return _changes(rates, dt)
 
     def branched(self, mixture: GaussianMixture, dt: float) -> GaussianMixture:
         weights, means, covariances, labels = vars(mixture).values()
@@ -151,6 +155,18 @@ class Switching(Modal):
         else:
             moved = by_kind([pad(x.mean, (0, size - x.mean.shape[-1])) for x in own], kind, 1)
         return Linearised(moved + pad(kind[..., None] + 1, (size - 1, 0)), jacobian, noise)
+
+
+def _changes(rates: Tensor, dt: float) -> Tensor:
+    generator = rates - torch.diag_embed(rates.sum(-1))
+    return torch.linalg.matrix_exp(dt * generator).clamp(min=0)
+
+
+@lru_cache(maxsize=16)
+def _known_changes(rates: bytes, dtype: np.dtype, shape: tuple[int, ...], dt: float) -> np.ndarray:
+    """`_changes`, kept by the rates' values, so that no change to a model can make it stale."""
+    table = np.frombuffer(bytearray(rates), dtype).reshape(shape)
+    return _changes(torch.from_numpy(table), dt).numpy()
 
 
 def _rows(table: Tensor, kind: Tensor) -> Tensor:

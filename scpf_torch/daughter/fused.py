@@ -1,14 +1,12 @@
-"""`predict`, `prepare` and `posterior` as a few compiled calls, for the CPU without gradients.
+"""`prepare` and `posterior` as a few compiled calls, for the CPU without gradients.
 
 A torch call costs ten times its arithmetic on a small scan. These give what those functions do, and
-call them for whatever is not built in. With 15 objects and 10 false detections a scan, they save
-30% of the CPU time of a `Filter.step` with no parent, 14% with a Gaussian parent, and 7% with 300
-particles (medians of alternating steps).
+call them for whatever is not built in. With 15 objects and 10 false detections a scan, they and
+`fused_predict` save 30% of the CPU time of a `Filter.step` with no parent, 14% with a Gaussian
+parent, and 7% with 300 particles (medians of alternating steps).
 """
 
 from __future__ import annotations
-
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,23 +14,17 @@ from torch import Tensor, from_numpy
 
 from scpf_torch.core.birth import Birth, Newborn, newborn_of
 from scpf_torch.core.counts import Poisson
-from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, coasting
 from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
-from scpf_torch.core.tensors import as_tensor, trusted
+from scpf_torch.core.tensors import trusted
 from scpf_torch.daughter import gated, readings
-from scpf_torch.daughter import predict as plain
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.kernels.compiled.backend import BACKEND
-from scpf_torch.kernels.compiled.jit import Floats, array, strided
-from scpf_torch.kernels.compiled.maps import mapped, spread
+from scpf_torch.kernels.compiled.jit import array, strided
 from scpf_torch.kernels.compiled.shares import split_weights
 from scpf_torch.kernels.interface import Assignment, CountTerms, UpdateTerms
-
-_coasting = lru_cache(maxsize=16)(coasting)
 
 
 def applies(backend: str, like: Tensor) -> bool:
@@ -43,42 +35,6 @@ def applies(backend: str, like: Tensor) -> bool:
         and like.dtype == torch.float64
         and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
     )
-
-
-def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | None:
-    """The matrix (D, D) and the noise (N|1, 1, D, D) of a step, if the motion is built in."""
-    method = type(motion).linearise
-    if method is ConstantVelocity.linearise and size % 2 == 0:
-        (matrix, push), scale = _coasting(size // 2, dt), 1.0
-    elif method is Brownian.linearise:
-        matrix = push = np.eye(size)
-        scale = dt
-    else:
-        return None
-    noise = array(motion.noise, 2)  # type: ignore[attr-defined]
-    if noise.ndim > 2 or noise.shape[1] not in (1, push.shape[1]):
-        return None
-    return matrix, (push * (scale * noise**2)[:, None, None]) @ push.T
-
-
-def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str) -> Prediction:
-    """As `predict.predict`."""
-    (mixture, unseen, count), survival, birth = daughter[:3], dynamics.survival, dynamics.birth
-    (particles, _, size), span = mixture.means.shape, dynamics.survival_time
-    step = _linear(dynamics.motion, size, dt) if dt and not callable(survival) else None
-    if step is None or not dt or callable(survival) or len(step[1]) not in (1, particles):
-        return plain.predict(daughter, dynamics, dt, backend)
-    matrix, noise = step
-    lives = array(as_tensor(survival, "the survival probability", 0, 1), 1) ** (dt / span)
-    means = mapped(matrix[None], np.zeros((1, size)), strided(mixture.means))
-    covariances = spread(matrix[None, None], noise, strided(mixture.covariances))
-    moved = map(from_numpy, (lives[:, None] * strided(mixture.weights), means, covariances))
-    survivors = Daughter(
-        GaussianMixture.trusted(next(moved), next(moved), next(moved), mixture.labels),
-        from_numpy(lives * strided(unseen)),
-        count.thin(from_numpy(lives), BACKEND.convolve),
-    )
-    return plain.with_births(survivors, birth, dt, from_numpy(matrix))
 
 
 def newborn(birth: Birth | None, sensor: Sensor, scan: Scan, size: int) -> Newborn:

@@ -17,7 +17,7 @@ from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.mixture import GaussianMixture, Reduction
 from scpf_torch.core.regions import Region
 from scpf_torch.core.switching import branches_of
-from scpf_torch.daughter import fused, gated, regional
+from scpf_torch.daughter import fused, fused_predict, gated, regional
 from scpf_torch.daughter.gated import Innovations
 from scpf_torch.daughter.interface import DaughterFilter
 from scpf_torch.daughter.predict import predict
@@ -59,7 +59,7 @@ class MixtureFilter(DaughterFilter):
     def predict(
         self, daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str
     ) -> Prediction:
-        step = fused.predict if fused.applies(backend, daughter.unseen) else predict
+        step = fused_predict.predict if fused.applies(backend, daughter.unseen) else predict
         prediction, attributes = step(daughter, dynamics, dt, backend), {}
         for name, values in daughter.attributes.items():
             weights = prediction.mixture.weights

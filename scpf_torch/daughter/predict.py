@@ -48,18 +48,20 @@ def predict(
         else:
             left, average = unseen * lives[..., 0], lives[..., 0]
         mixture, unseen, count = moved, left, count.thin(average.double(), kernels.convolve)
-    prediction = with_births(Daughter(mixture, unseen, count), birth, dt, jacobian)
-    if pool is None or not isinstance(birth, KindBirths):
-        return prediction
-    pool = pool + birth.undetected_since(dt, pool)
-    unseen = pool.sum(-1)
-    return prediction._replace(unseen=unseen, extras={SHARES: ratio(pool, unseen[:, None])})
+    return with_births(Daughter(mixture, unseen, count), birth, dt, jacobian, pool)
 
 
 def with_births(
-    survivors: Daughter, birth: Birth | None, dt: float | None, jacobian: Tensor
+    survivors: Daughter,
+    birth: Birth | None,
+    dt: float | None,
+    jacobian: Tensor,
+    pool: Tensor | None = None,
 ) -> Prediction:
-    """The prediction from the survivors of a step, whose motion has this Jacobian."""
+    """The prediction from the survivors of a step, whose motion has this Jacobian.
+
+    With kinds that are born diffusely, `pool` (N, K) holds the undetected survivors of each.
+    """
     mixture, unseen, count = survivors[:3]
     if birth is None:
         return Prediction(mixture, unseen, count, _nobody(unseen), jacobian)
@@ -69,9 +71,15 @@ def with_births(
         # Labels of 0 or more are the user's own, to be handed on.
         labels = torch.where(labels < 0, labels + UNDETECTED, labels)
         mixture = mixture.joined(GaussianMixture.trusted(weights, means, covariances, labels))
-    else:
+    elif pool is None:
         unseen = unseen + births.mean.to(unseen)
-    return Prediction(mixture, unseen, count, births.to(unseen.device, torch.float64), jacobian)
+    births = births.to(unseen.device, torch.float64)
+    if pool is None or not isinstance(birth, KindBirths):
+        return Prediction(mixture, unseen, count, births, jacobian)
+    pool = pool + birth.undetected_since(dt, pool)
+    unseen = pool.sum(-1)
+    extras = {SHARES: ratio(pool, unseen[:, None])}
+    return Prediction(mixture, unseen, count, births, jacobian, extras=extras)
 
 
 def _nobody(like: Tensor) -> Poisson:
