@@ -30,6 +30,7 @@ from scpf_torch.smoothing.static_map.emitters import (
 from scpf_torch.smoothing.static_map.joint import Joint
 from scpf_torch.smoothing.static_map.jumps import Start, spread_of_emitters
 from scpf_torch.smoothing.static_map.lost import Links, find_breaks, lost_scans
+from scpf_torch.smoothing.static_map.pairs import CLUSTER
 from scpf_torch.smoothing.static_map.path import (
     Known,
     PathPrior,
@@ -45,6 +46,10 @@ MOST_MAPS, MOST_ITERATIONS = 5, 6  # bound the time; a fit usually needs two map
 # that, if the spread has changed by less than this share too.
 _SETTLED = 0.15
 _NEGLIGIBLE = 0.1  # of the noise: a drift of this size changes a spot's width by half a percent
+# A finer map of filaments or rings gains 0.04 to 0.1 in log likelihood for each detection, and one
+# of isolated emitters under 0.005.
+_FINER_GAIN = 0.02
+_FILLED = 0.5  # of the view: point-like emitters that covered so much could not be told apart
 _TRIAL_ITERATIONS = 3  # enough for the noise to follow a new map
 _SPANS = 4  # the smoother's weights die out within this many of the spans that it averages over
 _FEWEST_BINS = 100  # so that binning hides no part of the walk that the path follows
@@ -240,19 +245,22 @@ class _Alternation:
         return joint.variances(prior, roughest_prior(binned, fit_prior(binned, self.known, prior)))
 
 
-def finer_map_gain(cloud: Cloud, fit: StaticFit, known: Known) -> float:
-    """The log likelihood that a map at `FINE_SPACING` gains for each detection, on a fit's path."""
-    start, logs = replace(fit.start, path=fit.path), []
+def is_extended(cloud: Cloud, fit: StaticFit, known: Known) -> bool:
+    """Whether a fit's emitters are patches of larger structures, which a finer map would resolve.
+
+    Either several of them fill the view, or a map at `FINE_SPACING` is clearly likelier.
+    """
+    area = np.minimum(2 * SPACING * fit.spread / cloud.extent, 1)[:2].prod()
+    if len(fit.emitters) > CLUSTER and len(fit.emitters) * area > _FILLED:
+        return True
+    start, points, logs = replace(fit.start, path=fit.path), cloud.corrected(fit.path), []
     for spacing in (SPACING, FINE_SPACING):
-        state, points = (
-            _Alternation(cloud, start, known, fit.spread, spacing),
-            cloud.corrected(fit.path),
-        )
+        state = _Alternation(cloud, start, known, fit.spread, spacing)
         state.new_map()
         for _ in range(_TRIAL_ITERATIONS):
             state.share_out(points)
-        logs.append(state.tally.log_likelihood)
-    return (logs[1] - logs[0]) / len(cloud.points)
+        logs.append(state.tally.log_likelihood / len(points))
+    return logs[1] - logs[0] > _FINER_GAIN
 
 
 def smooth_static(

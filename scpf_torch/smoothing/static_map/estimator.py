@@ -19,7 +19,7 @@ from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.smoothing.static_map.alternation import (
     FITTED_SCANS,
     StaticFit,
-    finer_map_gain,
+    is_extended,
     smooth_static,
 )
 from scpf_torch.smoothing.static_map.arrays import TINY
@@ -47,9 +47,7 @@ REPRODUCED = 2.0
 # A held-out gain of fewer standard errors than the first supports no drift (chance gives it once
 # in 40 times), and one of the second supports all of it (once in 700).
 SUPPORT = 2.0, 3.0
-# A sample is extended if a finer map gains this log likelihood for each of so many detections.
-# Filaments and rings gain 0.04 to 0.1, and isolated emitters less than 0.005.
-_EXTENDED, _TRIAL_POINTS = 0.02, 30_000
+_TRIAL_POINTS = 30_000  # detections, which are enough to show whether a sample is extended
 _BINS_A_POOL = 4  # the halves are fitted to bins of scans, which blur far less than a pool
 
 
@@ -163,7 +161,7 @@ def _sharpened(found: BatchFit, known: Known) -> BatchFit:
     the noise. So it only moves the path within the first map's error bars, and decides nothing.
     """
     cloud, fit = found.cloud, found.fit
-    if finer_map_gain(middle_part(cloud, fit.path, _TRIAL_POINTS), fit, known) < _EXTENDED:
+    if not is_extended(middle_part(cloud, fit.path, _TRIAL_POINTS), fit, known):
         return found
     start = replace(fit.start, path=fit.path, jumps=fit.jumps)
     fine = smooth_static(cloud, start, known, FINE_SPACING)

@@ -84,7 +84,7 @@ def test_a_finer_map_follows_filaments_more_closely_and_leaves_isolated_emitters
     fine = emitter_map_from(cloud, Known(), coarse).fit
     errors = [np.linalg.norm((fit.path - drift).std(0)) for fit in (coarse, fine)]
     assert errors[1] < 0.9 * errors[0] and (fine.noise == coarse.noise).all()
-    assert alternation.finer_map_gain(emitters[0], emitters[1].fit, Known()) < 0.01
+    assert not alternation.is_extended(emitters[0], emitters[1].fit, Known())
 
 
 def test_a_path_that_follows_its_own_detections_fails_on_the_others(emitters):
