@@ -65,7 +65,7 @@ def recovery(
         own = {"pd": table.estimate["detection"], "seconds": time.process_time() - began}
         rows.append(errors.to_dict() | own | {"warnings": len(fitted.warnings)})
         print(filter, seed, {name: round(float(x), 2) for name, x in rows[-1].items()}, flush=True)
-    print(pd.DataFrame(rows).agg(["mean", "std", "min", "max"]).round(2))
+    print(pd.DataFrame(rows).agg(["mean", "std", "min", "max"]).round(2).to_string())
 
 
 @app.command()
