@@ -8,11 +8,10 @@ from scipy import special
 from scpf_torch.checks.table import Check
 from scpf_torch.inference.tables import IDENTIFIED
 from scpf_torch.kernels.compiled.jit import Floats
-from scpf_torch.refit.mode import Mode
+from scpf_torch.refit.mode import UNSETTLED, Mode
 from scpf_torch.refit.parents import inverse_lengths
 from scpf_torch.refit.search import CONFIRMED, Found
 
-_UNSETTLED = 1.5  # standard deviations in the last round: more than associations flicker by
 _FALSE_ALARMS = 0.002  # of a test over all the quantities
 _WORTH_WIDENING = 1.1  # error bars are not known to better than a tenth
 _UNSTEADY = 3.0  # the periods' estimates may scatter this many times as much as they should
@@ -23,12 +22,12 @@ def search_checks(found: Found, in_doubt: bool) -> list[Check]:
     """Whether the best mode was reached, is not `in_doubt`, and is the only one."""
     moved = max(mode.moved for mode in found.modes)
     message = f"the refit's last round moved the constants by {moved:.2g} standard deviations"
-    if moved > _UNSETTLED:
+    if moved > UNSETTLED:
         message += (
             ", so it did not settle and they may be far outside their error bars. Narrow their "
             "prior about a better guess, or look for what the model leaves out"
         )
-    rows = [Check.at_most("refit", "all", moved, _UNSETTLED, message)]
+    rows = [Check.at_most("refit", "all", moved, UNSETTLED, message)]
     if found.starts > 1:
         message = f"{max(found.votes, 1)} of {found.starts} starts led to these constants"
         if in_doubt:

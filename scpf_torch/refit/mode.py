@@ -17,7 +17,8 @@ from scpf_torch.smoothing.trajectories.tables import trajectories
 # deviations. Gauss-Newton stops at the first, which adds 1% to the variance of the error. Finding
 # the associations again stops at the second: each round moves a fraction of the one before.
 _ADJUSTED, SETTLED = 0.1, 0.5
-_STEPS, ROUNDS = 12, 5
+_STEPS, _ROUNDS = 12, 5
+UNSETTLED = 1.5  # more than associations flicker by: such a mode gets twice the rounds
 _DAMPED_FROM = 6  # steps are halved from this one on, since they then overshoot by turns
 _MOST_GAIN = 1.0  # in log likelihood, for each detection and round
 _BATCH = 2e7  # numbers in the largest array of a bundle, which bounds the memory
@@ -43,6 +44,10 @@ class Mode(NamedTuple):
     log_evidence: float
     detections: int
     moved: float
+
+    def needs_round(self, done: int) -> bool:
+        """Whether another round is worth its cost, after so many."""
+        return self.moved > SETTLED and done < _ROUNDS * (1 + (self.moved > UNSETTLED))
 
     def distance(self, noise: Floats) -> float:
         """The length of the step from here to other noise (S,)."""

@@ -24,7 +24,7 @@ from scpf_torch.inference.smc import ImpossibleScan
 from scpf_torch.kernels.compiled.jit import Floats
 from scpf_torch.refit.annealing import annealed
 from scpf_torch.refit.bundle import Scene
-from scpf_torch.refit.mode import ROUNDS, SETTLED, Mode, one_round
+from scpf_torch.refit.mode import Mode, one_round
 from scpf_torch.refit.parents import Parents
 
 _SAME_MODE = 4.0  # two solutions this close, by `Mode.distance`, differ in a few associations only
@@ -158,7 +158,7 @@ class _Search:
                 for x, w in zip(self.found, _weights(self.found), strict=True)
                 if w >= _LEAST_WEIGHT
             ]
-            moving = [x for x in kept if x.mode.moved > SETTLED and x.rounds < ROUNDS]
+            moving = [x for x in kept if x.mode.needs_round(x.rounds)]
             if not moving:
                 return kept
             self.found.remove(last := moving[0])
