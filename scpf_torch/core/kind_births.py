@@ -128,7 +128,7 @@ class DiffuseKinds(KindBirths, DiffuseBirth):
         sensors = [sensor.of_kind(kind) for kind in range(len(self.members))]
         if shares.shape[:-1] == (1,) and readable(shares) and self._alike(sensors):
             # One particle leaves the batch dimension free for the kinds, so one call serves all.
-            chances = torch.stack([x.detection.reshape(()) for x in sensors])
+            chances = torch.stack([x.detection for x in sensors])
             batched = trusted(Sensor, **vars(sensors[0]) | {"detection": chances})
             new = self._from_batch(newborn(self.members[0], batched, scan, self.sizes[0]), shares)
         else:
@@ -150,22 +150,22 @@ class DiffuseKinds(KindBirths, DiffuseBirth):
             and type(sensor) is Sensor
             and isinstance(sensor.detection, Tensor)
             and sensor.detection.is_cpu
-            and sensor.detection.numel() == 1
+            and not sensor.detection.dim()
             for birth, sensor in zip(self.members, sensors, strict=True)
         )
 
     def _from_batch(self, new: Newborn, shares: Tensor) -> Newborn:
         """The pool's newborn, in K parts a detection, from one whose batch (K|1,) is the kinds."""
         kinds, length, number = len(self.members), self.sizes[0], new.means.shape[-2]
-        means = shares.new_empty(*new.means.shape[:-2], number, kinds, self.size)
+        means = shares.new_zeros(1, number, kinds, self.size)
+        covariances = shares.new_zeros(1, number, kinds, self.size, self.size)
         means[..., :length], means[..., -1] = new.means.unsqueeze(-2), steps(kinds, shares) + 1
-        covariances = padded(new.covariances, self.size).unsqueeze(-3)
-        covariances = covariances.expand(*covariances.shape[:-4], number, kinds, -1, -1)
+        covariances[..., :length, :length] = new.covariances.unsqueeze(-3)
         return Newborn(
             new.detection,
-            (shares.T * new.density).T.expand(number, kinds).flatten()[None],
-            means.flatten(-3, -2),
-            covariances.flatten(-4, -3),
+            (shares.T * new.density).T.expand(number, kinds).reshape(1, number * kinds),
+            means.flatten(1, 2),
+            covariances.flatten(1, 2),
             partial(_blurred_batch, new.edges, kinds) if number and new.edges else None,
         )
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -110,6 +110,25 @@ def coasting(axes: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """What a step makes of the state (D, D) and of an acceleration (D, P)."""
     position, velocity = np.eye(2 * axes, axes), np.eye(2 * axes, axes, -axes)
     return np.eye(2 * axes) + dt * position @ velocity.T, dt * dt / 2 * position + dt * velocity
+
+
+_known_coasting = lru_cache(maxsize=16)(coasting)
+
+
+def step_arrays(motion: Motion, size: int, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The matrix (D, D) and the noise (N|1, 1, D, D) of a step, if the motion is built in."""
+    method = type(motion).linearise
+    if method is ConstantVelocity.linearise and size % 2 == 0:
+        (matrix, push), scale = _known_coasting(size // 2, dt), 1.0
+    elif method is Brownian.linearise:
+        matrix = push = np.eye(size)
+        scale = dt
+    else:
+        return None
+    noise = np.array(motion.noise.numpy(force=True), np.float64, ndmin=2)  # type: ignore[attr-defined]
+    if noise.ndim > 2 or noise.shape[1] not in (1, push.shape[1]):
+        return None
+    return matrix, (push * (scale * noise**2)[:, None, None]) @ push.T
 
 
 class NonlinearMotion(Motion):

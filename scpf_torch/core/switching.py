@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 from scpf_torch.core.deferred import readable
 from scpf_torch.core.gaussian import Linearised
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.motion import Motion
+from scpf_torch.core.motion import Motion, step_arrays
 from scpf_torch.core.tensors import TensorLike, as_tensor, identity, steps
 
 
@@ -140,16 +140,36 @@ class Switching(Modal):
             weights.flatten(1), self.in_each_mode(means), covariances, labels
         )
 
+    def step_tables(self, dt: float, means: Tensor) -> np.ndarray | None:
+        """(2, K, D, D) each kind's matrix and noise, if they hold for all `means` (..., J, D)."""
+        if not self.is_linear:
+            return None
+        size = means.shape[-1]
+        tables = np.zeros((2, len(self.sizes), size, size))
+        for kind, (motion, n) in enumerate(zip(self.motions, self.sizes, strict=True)):
+            if (own := step_arrays(motion, n, dt)) is None:
+                none = means[..., :0, :n]
+                step = motion.linearise(none, none.new_zeros(*none.shape, n), dt)
+                own = step.jacobian.numpy(force=True), step.noise.numpy(force=True)
+            if any(x.size != n * n for x in own):
+                return None
+            tables[0, kind, :n, :n], tables[1, kind, :n, :n] = own
+        return tables
+
     def linearise(self, means: Tensor, covariances: Tensor, dt: float) -> Linearised:
         """The step of each Gaussian under the motion of its own kind."""
         size, kind = means.shape[-1], kind_of(means, len(self.motions))
-        # A linear motion is the same everywhere, so no component at all need be shown to it.
-        some = slice(0 if self.is_linear else None)
-        own = [
-            motion.linearise(means[..., some, :n], covariances[..., some, :n, :n], dt)
-            for motion, n in zip(self.motions, self.sizes, strict=True)
-        ]
-        jacobian, noise = (by_kind([padded(x[k], size) for x in own], kind, 2) for k in (1, 2))
+        on_host = readable(means) and means.dtype == torch.float64 and not torch.is_grad_enabled()
+        if on_host and (tables := self.step_tables(dt, means)) is not None:
+            jacobian, noise = (torch.from_numpy(table)[kind] for table in tables)
+        else:
+            # A linear motion is the same everywhere, so no component at all need be shown to it.
+            some = slice(0 if self.is_linear else None)
+            own = [
+                motion.linearise(means[..., some, :n], covariances[..., some, :n, :n], dt)
+                for motion, n in zip(self.motions, self.sizes, strict=True)
+            ]
+            jacobian, noise = (by_kind([padded(x[k], size) for x in own], kind, 2) for k in (1, 2))
         if self.is_linear:
             moved = (jacobian * means[..., None, :]).sum(-1)
         else:

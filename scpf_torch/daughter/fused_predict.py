@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 from torch import Tensor, from_numpy
 
@@ -12,32 +10,13 @@ from scpf_torch.core.dynamics import Dynamics
 from scpf_torch.core.kind_births import SHARES
 from scpf_torch.core.kinds import Kinds
 from scpf_torch.core.mixture import GaussianMixture
-from scpf_torch.core.motion import Brownian, ConstantVelocity, Motion, coasting
-from scpf_torch.core.switching import Switching
+from scpf_torch.core.motion import step_arrays
 from scpf_torch.core.tensors import as_tensor
 from scpf_torch.daughter import predict as plain
 from scpf_torch.daughter.state import Daughter, Prediction
 from scpf_torch.kernels.compiled.backend import BACKEND
 from scpf_torch.kernels.compiled.jit import Floats, array, strided
 from scpf_torch.kernels.compiled.maps import mapped, spread
-
-_coasting = lru_cache(maxsize=16)(coasting)
-
-
-def _linear(motion: Motion, size: int, dt: float) -> tuple[Floats, Floats] | None:
-    """The matrix (D, D) and the noise (N|1, 1, D, D) of a step, if the motion is built in."""
-    method = type(motion).linearise
-    if method is ConstantVelocity.linearise and size % 2 == 0:
-        (matrix, push), scale = _coasting(size // 2, dt), 1.0
-    elif method is Brownian.linearise:
-        matrix = push = np.eye(size)
-        scale = dt
-    else:
-        return None
-    noise = array(motion.noise, 2)  # type: ignore[attr-defined]
-    if noise.ndim > 2 or noise.shape[1] not in (1, push.shape[1]):
-        return None
-    return matrix, (push * (scale * noise**2)[:, None, None]) @ push.T
 
 
 def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: str) -> Prediction:
@@ -46,7 +25,7 @@ def predict(daughter: Daughter, dynamics: Dynamics, dt: float | None, backend: s
         return _of_kinds(daughter, dynamics, dt) or plain.predict(daughter, dynamics, dt, backend)
     (mixture, unseen, count), survival, birth = daughter[:3], dynamics.survival, dynamics.birth
     particles, _, size = mixture.means.shape
-    step = _linear(dynamics.motion, size, dt) if dt and not callable(survival) else None
+    step = step_arrays(dynamics.motion, size, dt) if dt and not callable(survival) else None
     if step is None or not dt or callable(survival) or len(step[1]) not in (1, particles):
         return plain.predict(daughter, dynamics, dt, backend)
     matrix, noise = step
@@ -68,31 +47,13 @@ def _lives(dynamics: Dynamics, dt: float) -> Floats:
     return array(survival, 1) ** (dt / dynamics.survival_time)
 
 
-def _steps(switching: Switching, mixture: GaussianMixture, dt: float) -> Floats | None:
-    """(2, K, D, D) each kind's matrix and noise, if they are the same for all particles."""
-    if not switching.is_linear:
-        return None
-    size = mixture.means.shape[-1]
-    steps = np.zeros((2, len(switching.sizes), size, size))
-    for kind, (motion, n) in enumerate(zip(switching.motions, switching.sizes, strict=True)):
-        if (own := _linear(motion, n, dt)) is None:
-            step = motion.linearise(
-                mixture.means[:, :0, :n], mixture.covariances[:, :0, :n, :n], dt
-            )
-            own = strided(step.jacobian), strided(step.noise)
-        if any(x.size != n * n for x in own):
-            return None
-        steps[0, kind, :n, :n], steps[1, kind, :n, :n] = own
-    return steps
-
-
 def _of_kinds(daughter: Daughter, kinds: Kinds, dt: float) -> Prediction | None:
     """The prediction, if each kind has one linear step and one survival for all particles."""
     (mixture, unseen, count), motion = daughter[:3], kinds.motion
     if any(callable(x.survival) for x in kinds.members):
         return None
     own = [_lives(member, dt) for member in kinds.members]
-    steps = _steps(motion, mixture, dt) if all(x.size == 1 for x in own) else None
+    steps = motion.step_tables(dt, mixture.means) if all(x.size == 1 for x in own) else None
     if steps is None:
         return None
     lives, (particles, components, size) = np.concatenate(own, None), mixture.means.shape
@@ -127,8 +88,8 @@ def _of_kinds(daughter: Daughter, kinds: Kinds, dt: float) -> Prediction | None:
         shares = strided(daughter.extras[SHARES]) if SHARES in daughter.extras else 0.0
         pool = left[:, None] * shares * lives
         left = pool.sum(1)
-    before = weights.sum(1) + strided(unseen)
-    average = np.minimum((moved[0].sum(1) + left) / np.where(before > 0, before, 1), 1)
+    before, after = _mass(weights) + strided(unseen), _mass(moved[0]) + left
+    average = np.minimum(after / np.where(before > 0, before, 1), 1)
     survivors = Daughter(
         GaussianMixture.trusted(*map(from_numpy, moved), labels),
         from_numpy(left),
@@ -137,6 +98,11 @@ def _of_kinds(daughter: Daughter, kinds: Kinds, dt: float) -> Prediction | None:
     jacobian = from_numpy(jacobians).expand(particles, -1, -1, -1)
     undetected = None if pool is None else from_numpy(pool)
     return plain.with_births(survivors, kinds.birth, dt, jacobian, undetected)
+
+
+def _mass(weights: Floats) -> Floats:
+    """(N,) the sums of weights (N, J), rounded as torch rounds them."""
+    return from_numpy(weights).sum(-1).numpy()
 
 
 def _rows(table: Tensor, kind: np.ndarray) -> Floats:
