@@ -81,17 +81,19 @@ def _of_kinds(daughter: Daughter, kinds: Kinds, dt: float) -> Prediction | None:
             covariances[..., diagonal, diagonal] += _rows(motion.gained, kind).reshape(means.shape)
         kind = np.tile(np.arange(motion.branches), (1, components))
     jacobians, noises = steps.take(kind, 1)
-    moved = lives[kind] * weights, means, spread(jacobians, noises, covariances)
+    moved, covariances = lives[kind] * weights, spread(jacobians, noises, covariances)
 
     pool, left = None, strided(unseen)
     if isinstance(kinds.birth, DiffuseBirth):
         shares = strided(daughter.extras[SHARES]) if SHARES in daughter.extras else 0.0
         pool = left[:, None] * shares * lives
         left = pool.sum(1)
-    before, after = _mass(weights) + strided(unseen), _mass(moved[0]) + left
+    before, after = _mass(weights) + strided(unseen), _mass(moved) + left
     average = np.minimum(after / np.where(before > 0, before, 1), 1)
     survivors = Daughter(
-        GaussianMixture.trusted(*map(from_numpy, moved), labels),
+        GaussianMixture.trusted(
+            from_numpy(moved), from_numpy(means), from_numpy(covariances), labels
+        ),
         from_numpy(left),
         count.thin(from_numpy(average), BACKEND.convolve),
     )

@@ -100,21 +100,27 @@ def run(model, scans, **options):
     return scpf.infer(model, scans, smooth=False, **{"particles": 60} | options)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", [*FILTERS, "counting"])
-def test_a_filter_finds_the_parent_and_the_objects_and_resumes_exactly(scene, name, method):
-    (scans, offsets, _), options = scene, {"filter": name, "method": method, "particles": 60}
-    live, resumed = (scpf.Filter(Walk(step=0.1), **options) for _ in range(2))
+def filtered_and_resumed(model, scans, **options):
+    """A filter after the scans and its last estimate, which one restored just before must match."""
+    live, resumed = (scpf.Filter(model, particles=60, **options) for _ in range(2))
     for scan in scans[:-1]:
         live.step(scan)
     resumed.restore(live.state())
     last, again = live.step(scans[-1]), resumed.step(scans[-1])
+    for field in ("parent", "count_mean", "count_variance", "log_evidence"):
+        assert getattr(again, field) == getattr(last, field)
+    return live, last
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", [*FILTERS, "counting"])
+def test_a_filter_finds_the_parent_and_the_objects_and_resumes_exactly(scene, name, method):
+    scans, offsets, _ = scene
+    live, last = filtered_and_resumed(Walk(step=0.1), scans, filter=name, method=method)
     assert_allclose(list(last.parent.values()), offsets[-1], atol=0.2)
     assert len(last.objects.labels) == 8
     assert last.count_mean == pytest.approx(8.5, abs=1)
     assert live.count_in([-9, 49, -9, 49])[0] == pytest.approx(last.count_mean, rel=1e-3)
-    for field in ("parent", "count_mean", "count_variance", "log_evidence"):
-        assert getattr(again, field) == getattr(last, field)
 
 
 class Clouds(Walk):
@@ -131,17 +137,11 @@ def test_objects_with_several_returns_are_found_with_the_parent_and_resume_exact
     offsets = np.arange(4)[:, None] * [0.2, -0.15]
     points = (rng.normal(places.repeat(6, 0) + x, 0.2) for x in offsets)
     scans = [scpf.Scan(t, np.r_[x, rng.uniform(0, 40, (2, 2))]) for t, x in enumerate(points)]
-    options = {"filter": "extended", "method": method, "particles": 60}
-    live, resumed = (scpf.Filter(Clouds(objects=3.0, step=0.2), **options) for _ in range(2))
-    for scan in scans[:-1]:
-        live.step(scan)
-    resumed.restore(live.state())
-    last, again = live.step(scans[-1]), resumed.step(scans[-1])
+    model = Clouds(objects=3.0, step=0.2)
+    _, last = filtered_and_resumed(model, scans, filter="extended", method=method)
     assert_allclose(list(last.parent.values()), offsets[-1], atol=0.2)
     assert len(last.objects.labels) == 3
     assert last.count_mean == pytest.approx(3, abs=0.5)
-    for field in ("parent", "count_mean", "count_variance", "log_evidence"):
-        assert getattr(again, field) == getattr(last, field)
 
 
 @pytest.mark.parametrize("method", METHODS)

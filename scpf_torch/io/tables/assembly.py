@@ -73,6 +73,7 @@ def assemble(
     values.columns.clear()
     recording = group(sheet, kept, clock, times, axes, points, uncertainty, sensors, extras, judged)
     recording = swept(sheet, recording, options.sweep or (None if judged else "none"))
+    assert recording.rows is not None
     groups = {sheet.names[i]: labels_in(x, recording.rows) for i, x in labels.items()}
     if judged:
         recording, skipped = without_skipped_frames(recording)
