@@ -160,7 +160,8 @@ def _mostly_new(found: Innovations) -> np.ndarray:
     """
     scan, label = found.fit.looks[:2]
     first, total = scan[np.unique(label, return_index=True)[1]], len(found.fit.times)
-    new, looks = (found.stretches.sums(1.0 * np.bincount(x, None, total)) for x in (first, scan))
+    counts = (np.bincount(x, None, total).astype(np.float64) for x in (first, scan))
+    new, looks = map(found.stretches.sums, counts)
     return np.asarray(2 * new >= looks)
 
 

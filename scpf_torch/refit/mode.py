@@ -139,4 +139,4 @@ def _with_prior(
 
 
 def _length(step: Floats, precision: Floats) -> float:
-    return float(np.sqrt(max(step @ precision @ step, 0) / len(step)))
+    return float(np.sqrt(max(float(step @ precision @ step), 0.0) / len(step)))

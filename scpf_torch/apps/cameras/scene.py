@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -93,7 +94,8 @@ class Scene:
 
     def _sensor(self, index: int, pose: Tensor) -> Sensor:
         given, view = vars(self.settings), self.views.each[index]
-        own = self.rig.lenses[index] | {"position": pose[..., :3], "rotation": pose[..., 3:6]}
+        own: dict[str, Any] = dict(self.rig.lenses[index])
+        own |= {"position": pose[..., :3], "rotation": pose[..., 3:6]}
         own |= {"lag": pose[..., 6], "blur": self._speed * abs(self.rig.poses.lags[index])}
         if self.sides is None:
             camera = Lagging(given["noise"], depth=given["depth"], **own)

@@ -25,6 +25,7 @@ from scpf_torch.core.scans import Scan
 from scpf_torch.core.sensor import Sensor
 from scpf_torch.core.switching import Modal, Switching
 from scpf_torch.core.tensors import ratio
+from scpf_torch.daughter.extended.shapes import NEW, Prior, Shapes, extent_axes
 from scpf_torch.daughter.marked import log_objects
 from scpf_torch.inference.gaussian.linear import differ, rates_and_noises
 from scpf_torch.model.base import Parent
@@ -237,6 +238,8 @@ class Probe:
             noise = (
                 noise + scan.uncertainty.expand_as(scan.detections).median(0).values.square().diag()
             )
+        if sensor.returns is not None:  # the filter works on the centroids of extended objects
+            noise = _centroid_noise(sensor, dynamics, states)
         whiten = torch.linalg.cholesky(noise).inverse().mT
 
         def add(readings: Tensor) -> None:
@@ -291,6 +294,16 @@ class Probe:
                 born = torch.cat([places, hidden * birth.speed.to(places).mean()], -1)
                 parts += [born] if program.kinds is None else program.kinds.in_each_kind(born)
         return torch.cat([program.like.new_zeros(rows, 0, size), *parts], 1)
+
+
+def _centroid_noise(sensor: Sensor, dynamics: Dynamics, states: Tensor) -> Tensor:
+    """(B, Z, Z) the covariance of a new object's centroid, at the first of states (V B, J, D)."""
+    first, size = states[:, :1], states.shape[-1]
+    prior = Prior.of(sensor, extent_axes(dynamics.birth, sensor, size), states)
+    blank = {name: x.to(states).expand(len(first), 1, *x.shape) for name, x in NEW.items()}
+    seen = sensor.measurement.linearise(first, torch.eye(size).expand(len(first), 1, size, size))
+    returns = Shapes.of(prior, blank, seen).returns[:REPLICATES, 0]
+    return returns.spread * (1 / returns.mean.clamp(min=1) + returns.variability)[:, None, None]
 
 
 def _by_variant(values: Tensor) -> Tensor:
